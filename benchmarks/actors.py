@@ -7,20 +7,20 @@ import numpy as np
 
 from benchmarks.archives import prepared_demo
 from benchmarks.timing import row, side_by_side
-from distheat.stages.progress import Display
+from distheat.runtime.progress import Display
 
 
 def measure(quick=False):
     sizes = ["data.face_size=16", "model.width=16", "splits.train=[2000,2000]"]
     with prepared_demo(*sizes) as (settings, prepared, out):
         from distheat.data.ensemble import EnsembleStore
+        from distheat.model.checkpoints import write_weights
         from distheat.model.forecaster import flat, initial_weights
-        from distheat.stages.checkpoints import write_weights
+        from distheat.runs.ledger import Ledger
+        from distheat.runtime.placement import Cluster
+        from distheat.runtime.pool import Pool
         from distheat.stages.infer import InferTask
-        from distheat.stages.ledger import Ledger
-        from distheat.stages.placement import Cluster
-        from distheat.stages.pool import Pool
-        from distheat.stages.run_cases import RunCases, run_study
+        from distheat.verify.network_cases import RunCases, run_study
 
         write_weights(out, flat(initial_weights(settings.model, 0, len(prepared.cube.channels) + 1, 3)))
         starts = prepared.starts["validation"][: 16 if quick else 96]

@@ -10,13 +10,13 @@ import numcodecs
 import numpy as np
 import zarr
 
+from distheat.commands.run import run
+from distheat.core.storage import Folder
 from distheat.data.prepared import Prepared
-from distheat.data.simulated import simulated_weather
-from distheat.loading import load_settings
-from distheat.record import RunRecord
-from distheat.stages.run import run
-from distheat.stages.session import ray_session
-from distheat.storage import Folder
+from distheat.readers.archive.simulated import simulated_weather
+from distheat.runs.record import RunRecord
+from distheat.runtime.session import ray_session
+from distheat.settings.loading import load_settings
 
 LEVELS = [50, 100, 150, 200, 250, 300, 400, 500, 600, 700, 850, 925, 1000]
 

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import signal, stats
 from scipy.special import ndtr, ndtri
 
-from distheat.config import EvaluateSettings, EventSettings
-from distheat.days import Calendar
+from distheat.core.calendars import Calendar
+from distheat.settings.verify import EvaluateSettings, EventSettings
 from distheat.verify.calibration import fit_calibration
 from distheat.verify.cases import Batch, Layout, Study
-from distheat.verify.finish import finish
-from distheat.verify.tally import tally
+from distheat.verify.counting.tally import tally
+from distheat.verify.tables.finish import finish
 from distheat.verify.tuning import finish_tuning, sweep
 
 QUANTILES = (0.7, 0.8, 0.9)

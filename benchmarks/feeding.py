@@ -11,9 +11,9 @@ def measure(quick=False):
     sizes = ["data.face_size=16", "model.width=16", "data.levels=[500,700]", "splits.train=[2000,2002]"]
     steps = [f"train.max_steps={32 * (rounds + 1)}", "train.validate_every=100000"]
     with prepared_demo(*sizes, *steps) as (settings, prepared, _):
-        from distheat.stages.feed import Feed
-        from distheat.stages.placement import Cluster
+        from distheat.runtime.placement import Cluster
         from distheat.stages.train import ahead, gather, trainers
+        from distheat.stages.training.feed import Feed
 
         feed = Feed(prepared, settings.train.batch_size, 1, 0)
         held = list(feed.rounds(0, 0, rounds))

@@ -5,8 +5,9 @@ import os
 import numpy as np
 
 from benchmarks.timing import has_gpu, row, side_by_side
-from distheat.config import LEADS, Settings
 from distheat.model.devices import Device, use_device
+from distheat.settings.model import LEADS
+from distheat.settings.schema import Settings
 
 CHANNELS, STATICS, MEMBERS = 16, 3, 50
 
@@ -37,7 +38,7 @@ def plain_steps(settings, static):
 
     from distheat.model.forecaster import network_inputs
     from distheat.model.loss import mean_crps
-    from distheat.model.network import Network
+    from distheat.model.networks.paper import Network
 
     network, adam = Network(settings.model, tiled=False), optax.adam(1e-3)
 

@@ -8,10 +8,10 @@ import xarray as xr
 
 from benchmarks.archives import repeated, weatherbench_store
 from benchmarks.timing import row, side_by_side
-from distheat.loading import load_settings
-from distheat.stages.run import run
-from distheat.stages.session import ray_session
-from distheat.storage import Folder
+from distheat.commands.run import run
+from distheat.core.storage import Folder
+from distheat.runtime.session import ray_session
+from distheat.settings.loading import load_settings
 
 
 @cache

@@ -11,15 +11,15 @@ from benchmarks.archives import weatherbench_store
 from benchmarks.commands import cost
 from benchmarks.network import useful_operations
 from benchmarks.timing import RESULTS, side_by_side
-from distheat.data.archive import open_archive
-from distheat.data.lanes import ROUND, Lane
+from distheat.core.storage import Folder
+from distheat.data.time_chunks import ROUND, TimeChunk
 from distheat.model.forecaster import nested
-from distheat.record import STAGES
-from distheat.stages.finished import open_finished
-from distheat.stages.run_cases import RunCases
-from distheat.storage import Folder
-from distheat.verify.plan import Plan
-from distheat.verify.tally import _Scorer, tally
+from distheat.readers.archive.archive import open_archive
+from distheat.runs.outputs import open_finished
+from distheat.runs.record import STAGES
+from distheat.verify.counting.plan import Plan
+from distheat.verify.counting.tally import _Scorer, tally
+from distheat.verify.network_cases import RunCases
 
 DAYS = {2001: 56, 2002: 28, 2003: 28}
 PAPER = {"days": 10_592, "validation": 1_815, "test": 1_450}  # 1990 to 2018, and its samples
@@ -51,7 +51,7 @@ def rehearse(scratch):
     finished = open_finished(Folder(out))
     prepared, archive = finished.prepared, open_archive(finished.settings.data)
     starts, piece = prepared.starts["train"][:ROUND], archive.pieces(archive.days)[0]
-    lane = Lane.load(prepared, starts)
+    slot = TimeChunk.load(prepared, starts)
     study, tuning, calibration = finished.study, finished.tuning, finished.calibration
     cases = RunCases(finished.settings, prepared, study.layout, f"{out}/train/{finished.addresses['train']}")
     (batch,) = cases.batches("test", study.test_starts[:1])
@@ -61,8 +61,8 @@ def rehearse(scratch):
         lambda: [scorer.score(batch) for batch in batches],
         lambda: tally(study, tuning, "test", batches, calibration),
         lambda: archive.read(piece),
-        lambda: Lane.load(prepared, starts),
-        lambda: np.stack([lane.sample(place)[0] for place in range(ROUND)]),
+        lambda: TimeChunk.load(prepared, starts),
+        lambda: np.stack([slot.sample(place)[0] for place in range(ROUND)]),
     ).min(axis=1)
     cells = prepared.cube.grid.cells
     first, shared, member = useful_operations(nested(finished.predictor.weights), cells)
@@ -71,7 +71,7 @@ def rehearse(scratch):
         "core_seconds_to_load_a_sample": loading / ROUND,
         "core_seconds_to_stack_a_sample": stacking / ROUND,
         "core_seconds_to_count_a_forecast": (tallying - scoring) / len(batches),  # on the host, beside a GPU
-        "bytes_shipped_a_sample": sum(array.nbytes for array in lane.arrays().values()) / ROUND,
+        "bytes_shipped_a_sample": sum(array.nbytes for array in slot.arrays().values()) / ROUND,
         "operations_to_train_a_sample": 3 * (shared + 2 * member) - first,
         "operations_a_forecast": shared + 50 * member,
         "cube_bytes_a_day": size(out, "prepare/**/*") / sum(DAYS.values()),

@@ -8,7 +8,7 @@ import numpy as np
 from benchmarks.archives import daily_files
 from benchmarks.commands import cost
 from benchmarks.timing import row
-from distheat.record import STAGES
+from distheat.runs.record import STAGES
 
 
 def costs(scratch, source, years, name):

@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
 from distheat import auc_sweep
-from distheat.config import TuneSettings
+from distheat.settings.verify import TuneSettings
 
 QUANTILES = TuneSettings().quantiles
 POWERS = np.geomspace(1, 1000, 24)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from distheat.errors import RunError, UserError
+from distheat.core.errors import RunError, UserError
 
 ACCOUNT = "postgres"  # PostgreSQL refuses to run as root, so root runs it as this user
 

@@ -17,10 +17,10 @@ from pathlib import Path
 
 from own_postgres import own_postgres
 
-from distheat.errors import DistheatError, UserError
-from distheat.report.tracking_state import PRIVATE_ENVIRONMENT
-from distheat.report.tracking_store import plain_reason, quieten_mlflow, with_driver
-from distheat.storage import Folder
+from distheat.core.errors import DistheatError, UserError
+from distheat.core.storage import Folder
+from distheat.tracking.state import PRIVATE_ENVIRONMENT
+from distheat.tracking.store import plain_reason, quieten_mlflow, with_driver
 
 
 def arguments() -> argparse.Namespace:

@@ -30,7 +30,7 @@ def shared_data():
 @pytest.fixture(scope="session")
 def ray_running():
     """Commands use a Ray that is already there, so it starts once for all tests."""
-    from distheat.stages.session import ray_session
+    from distheat.runtime.session import ray_session
 
     with ray_session(num_cpus=2):
         yield

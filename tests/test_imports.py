@@ -1,8 +1,9 @@
-"""Imports point one way: cli → stages → {data, model, verify, report} → sphere → the top-level modules."""
+"""Imports point down the list of packages, no files import each other, and Ray and MLflow stay in theirs."""
 
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -10,8 +11,28 @@ import pytest
 import distheat
 
 ROOT = Path(distheat.__file__).parent
-HEIGHTS = {"cli": 4, "stages": 3, "data": 2, "model": 2, "verify": 2, "report": 2, "sphere": 1}
-OWNERS = {"ray": "stages", "mlflow": "report"}
+PACKAGES = [
+    "cli",
+    "commands",
+    "stages",
+    "runtime",
+    "runs",
+    "tracking",
+    "report",
+    "verify",
+    "methods",
+    "model",
+    "data",
+    "readers",
+    "grids",
+    "settings",
+    "core",
+]
+OWNERS = {"ray": {"stages", "runtime"}, "mlflow": {"tracking"}}
+MODULES = {
+    ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("*/**/*.py")
+}
 
 
 def imported(source):
@@ -24,23 +45,35 @@ def imported(source):
 
 
 def wrong_way(layer, source):
+    above = PACKAGES[: PACKAGES.index(layer)]
     for name in imported(source):
         package, other, *_ = [*name.split("."), ""]
-        upward = package == "distheat" and other != layer and HEIGHTS.get(other, -1) >= HEIGHTS.get(layer, 0)
-        if upward or OWNERS.get(package, layer) != layer:
+        if (package == "distheat" and other in above) or layer not in OWNERS.get(package, {layer}):
             yield name
 
 
 def test_no_import_points_the_wrong_way():
-    files = set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}
-    found = {path: list(wrong_way(path.relative_to(ROOT).parts[0], path.read_text())) for path in files}
-    assert len(files) > 50
-    assert {path: names for path, names in found.items() if names} == {}
+    found = {name: list(wrong_way(name.split(".")[1], path.read_text())) for name, path in MODULES.items()}
+    assert len(found) > 50
+    assert {name: names for name, names in found.items() if names} == {}
 
 
-@pytest.mark.parametrize("line", ["import ray", "from distheat import model", "import distheat.stages.run"])
+@pytest.mark.parametrize("line", ["import ray", "from distheat import model", "import distheat.stages.tune"])
 def test_the_rule_catches(line):
     assert list(wrong_way("data", f"def inner():\n    {line}"))
+
+
+def test_no_files_import_each_other():
+    """Imports inside functions and for type checking count too."""
+    graph = {
+        module: {name if name in MODULES else name.rpartition(".")[0] for name in imported(path.read_text())}
+        for module, path in MODULES.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) >= set(MODULES)  # raises CycleError with the cycle
+
+
+def test_no_module_lies_loose_at_the_root():
+    assert {path.name for path in ROOT.glob("*.py")} == {"__init__.py", "__main__.py"}
 
 
 def loaded_by(code):
@@ -63,4 +96,4 @@ def test_the_science_needs_neither_ray_nor_mlflow():
 
 
 def test_data_workers_never_load_jax():
-    assert "jax" not in loaded_by("import distheat.stages.prepare, distheat.stages.feed")
+    assert "jax" not in loaded_by("import distheat.stages.prepare, distheat.stages.training.feed")

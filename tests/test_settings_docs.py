@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pytest
 
-from distheat import limits
-from distheat.config import Settings
-from distheat.keys import setting_keys
-from distheat.loading import load_settings, preset_names
-from distheat.yaml_text import parse_yaml
+from distheat.core import limits
+from distheat.settings.keys import setting_keys
+from distheat.settings.loading import load_settings, preset_names
+from distheat.settings.schema import Settings
+from distheat.settings.yaml_text import parse_yaml
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGE = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")

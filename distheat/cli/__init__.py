@@ -12,8 +12,8 @@ import typer
 
 import distheat
 from distheat.cli import check, compare, forecast, score, search, stages, ui
-from distheat.errors import DistheatError
-from distheat.redaction import redact
+from distheat.core.errors import DistheatError
+from distheat.core.redaction import redact
 
 app = typer.Typer(
     name="distheat",

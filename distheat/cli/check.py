@@ -7,9 +7,9 @@ from distheat.cli.arguments import Config, Overrides
 
 def check(config: Config, overrides: Overrides = None) -> None:
     """Validate the settings and the source, and print the download, disk and memory that a run needs."""
-    from distheat.loading import load_settings
-    from distheat.redaction import redact
-    from distheat.stages.check import findings
+    from distheat.commands.check import findings
+    from distheat.core.redaction import redact
+    from distheat.settings.loading import load_settings
 
     previous = ""
     for label, text in findings(load_settings(config, overrides or ())):

@@ -9,8 +9,8 @@ from rich.console import Console
 from rich.table import Table
 
 if TYPE_CHECKING:
-    from distheat.results import Results
-    from distheat.storage import Folder
+    from distheat.core.storage import Folder
+    from distheat.verify.results import Results
 
 console = Console(markup=False, highlight=False, emoji=False)
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distheat.cli.ui import RunFolder
-from distheat.errors import UserError
+from distheat.core.errors import UserError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,10 +19,10 @@ def compare(
     csv: Annotated[bool, typer.Option("--csv", help="Print one table as CSV, with every digit.")] = False,
 ) -> None:
     """Compare p_opt, the fit and test RI across the finished runs in MLflow."""
-    from distheat.report.browsing import find_store, reading
-    from distheat.report.comparison import comparison
-    from distheat.report.tracking_state import without_login
-    from distheat.results import table_csv
+    from distheat.tracking.browsing import find_store, reading
+    from distheat.tracking.comparison import comparison
+    from distheat.tracking.state import without_login
+    from distheat.verify.results import table_csv
 
     uri, _ = find_store(folder)
     with reading(uri) as client:

@@ -19,10 +19,10 @@ def forecast(
     ] = None,
 ) -> None:
     """Write probabilities of extremes for the next 12 days, and maps of them."""
-    from distheat.redaction import redact
+    from distheat.commands.forecast import issue_forecast
+    from distheat.core.redaction import redact
+    from distheat.core.storage import Folder
     from distheat.report.labels import SIMULATED_LABEL
-    from distheat.stages.forecast import issue_forecast
-    from distheat.storage import Folder
 
     issued = issue_forecast(Folder(run), date, source or [], out)
     made = issued.forecast

@@ -34,8 +34,8 @@ def score(
     ] = None,
 ) -> None:
     """Tune p for any ensemble, and score it against observations."""
-    from distheat.stages.score_request import parse_request
-    from distheat.storage import Folder
+    from distheat.commands.score_request import parse_request
+    from distheat.core.storage import Folder
 
     request = parse_request(
         forecast,
@@ -48,7 +48,7 @@ def score(
         quantiles=quantiles,
         powers=powers,
     )
-    from distheat.stages import score as stage  # slow to import, so mistakes in the arguments come first
+    from distheat.commands import score as stage  # slow to import, so mistakes in the arguments come first
 
     folder = Folder(out)
     print_closing(stage.score(request, folder), folder)

@@ -11,9 +11,9 @@ def search(config: Config, out: Out, overrides: Overrides = None) -> None:
     from rich.table import Table
 
     from distheat.cli.closing import console
-    from distheat.loading import load_settings
-    from distheat.stages.search import search as run_search
-    from distheat.storage import Folder
+    from distheat.commands.search import search as run_search
+    from distheat.core.storage import Folder
+    from distheat.settings.loading import load_settings
 
     folder = Folder(out)
     outcomes = run_search(load_settings(config, overrides or ()), folder)

@@ -26,12 +26,12 @@ def alone(stage: str) -> Callable[..., None]:
 
 
 def _execute(config: str, overrides: Sequence[str] | None, out: str, stages: Sequence[str]) -> None:
-    from distheat.loading import load_settings
+    from distheat.settings.loading import load_settings
 
     settings = load_settings(config, overrides or ())
     from distheat.cli.closing import console, print_closing, print_tuning
-    from distheat.stages import run
-    from distheat.storage import Folder
+    from distheat.commands import run
+    from distheat.core.storage import Folder
 
     folder = Folder(out)
     results = run.run(settings, folder, stages)

@@ -18,9 +18,9 @@ def ui(
     ] = None,
 ) -> None:
     """Serve the MLflow UI on this machine only, until Ctrl-C."""
-    from distheat.report.browsing import find_store, reading
-    from distheat.report.tracking_state import is_server, without_login
-    from distheat.report.ui import first_page, listen, ui_server
+    from distheat.tracking.browsing import find_store, reading
+    from distheat.tracking.state import is_server, without_login
+    from distheat.tracking.ui import first_page, listen, ui_server
 
     uri, run_id = find_store(folder)
     if is_server(uri):

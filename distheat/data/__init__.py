@@ -1,1 +1,1 @@
-"""Reading weather, and the arrays that a run stores."""
+"""Climatologies and anomalies, and the fields and members that a run stores."""

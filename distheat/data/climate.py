@@ -6,12 +6,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from distheat.config import ClimatologySettings
+from distheat.core.formats import VERSIONS, check_version
+from distheat.core.storage import Arrays, Folder
 from distheat.data.climatology import Climatology, fit_climatology, fit_damping
 from distheat.data.cube import CubeStore
-from distheat.data.samples import TARGET_OFFSETS
-from distheat.formats import VERSIONS, check_version
-from distheat.storage import Arrays, Folder
+from distheat.settings.data import ClimatologySettings
+from distheat.settings.samples import TARGET_OFFSETS
 
 _DAYS_AT_ONCE = 64
 

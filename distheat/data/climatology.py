@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from distheat.config import ClimatologySettings
+from distheat.core.calendars import Calendar
+from distheat.core.errors import UserError
 from distheat.data import seasons
 from distheat.data.damping import fit_damping
-from distheat.data.knots import KNOT_LEVELS, fit_knots
-from distheat.days import Calendar
-from distheat.errors import UserError
+from distheat.data.local_quantiles import QUANTILE_LEVELS, fit_local_quantiles
+from distheat.settings.data import ClimatologySettings
 
 __all__ = ["Climatology", "fit_climatology", "fit_damping"]
 
@@ -39,7 +39,7 @@ class Climatology:
     origin: float = 0.0
     trend: np.ndarray | None = None  # (sites,) units a year
     quantiles: np.ndarray | None = None  # (months, sites, levels)
-    knot_levels: np.ndarray | None = None  # the quantiles are those at Φ(knot_levels)
+    quantile_levels: np.ndarray | None = None  # the quantiles are those at Φ(quantile_levels)
 
     def mean(self, days: ArrayLike) -> np.ndarray:
         mean = seasons.interpolate(self.means, self.calendar.phase(days))
@@ -54,7 +54,7 @@ class Climatology:
     def anomalies(self, values: ArrayLike, days: ArrayLike) -> np.ndarray:
         return ((np.asarray(values) - self.mean(days)) / self.deviation(days)).astype(np.float32, copy=False)
 
-    def knots(self, days: ArrayLike) -> np.ndarray | None:
+    def local_quantiles(self, days: ArrayLike) -> np.ndarray | None:
         """The empirical quantiles of the anomaly, (days, sites, levels), if they were fitted."""
         if self.quantiles is None:
             return None
@@ -71,6 +71,7 @@ class Climatology:
 
     def to_arrays(self) -> dict[str, np.ndarray]:
         values = vars(self) | {"calendar": self.calendar.name}
+        values["knot_levels"] = values.pop("quantile_levels")  # its name in the stored format
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
     @classmethod
@@ -132,7 +133,11 @@ def fit_climatology(
     anomalies = (
         (calendar.phase(days), climatology.anomalies(values, days)) for days, values in _bounded(read)
     )
-    return replace(climatology, quantiles=fit_knots(anomalies, len(usable), window), knot_levels=KNOT_LEVELS)
+    return replace(
+        climatology,
+        quantiles=fit_local_quantiles(anomalies, len(usable), window),
+        quantile_levels=QUANTILE_LEVELS,
+    )
 
 
 class _Sums:

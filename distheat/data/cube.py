@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from distheat.core.calendars import Calendar
+from distheat.core.storage import Folder
 from distheat.data.day_store import DayStore
-from distheat.days import Calendar
-from distheat.sphere.cube import Cube
-from distheat.storage import Folder
+from distheat.grids.cube import Cube
 
 if TYPE_CHECKING:
-    from distheat.data.archive import Archive
+    from distheat.readers.archive.archive import Archive
 
-Field = tuple[str, int | None, str]  # name, pressure level and units
+ChannelLabel = tuple[str, int | None, str]  # name, pressure level and units
 
 
 def cube_bytes(days: int, channels: int, face_size: int) -> int:
@@ -59,11 +59,11 @@ class CubeStore:
         return self.store.cube
 
     @property
-    def channels(self) -> tuple[Field, ...]:
+    def channels(self) -> tuple[ChannelLabel, ...]:
         return tuple(tuple(channel) for channel in self.store.attributes["channels"])
 
     @property
-    def target(self) -> Field:
+    def target(self) -> ChannelLabel:
         return tuple(self.store.attributes["target"])
 
     @property
@@ -84,6 +84,6 @@ class CubeStore:
         return self.store.read("target", days)
 
 
-def _plain(field: Field) -> Field:
+def _plain(field: ChannelLabel) -> ChannelLabel:
     name, level, units = field
     return name, None if level is None else int(level), units

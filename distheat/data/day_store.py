@@ -12,10 +12,10 @@ from typing import Any
 import google_crc32c
 import numpy as np
 
-from distheat.days import TIME_UNITS, Calendar
-from distheat.formats import VERSIONS, check_version
-from distheat.sphere.cube import Cube
-from distheat.storage import DamagedFile, Folder
+from distheat.core.calendars import TIME_UNITS, Calendar
+from distheat.core.formats import VERSIONS, check_version
+from distheat.core.storage import DamagedFile, Folder
+from distheat.grids.cube import Cube
 
 CUBE_DIMENSIONS = ("face", "y", "x")
 _REQUESTS_AT_ONCE = 16

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distheat.core.storage import Folder
 from distheat.data.cube import CubeStore
 from distheat.data.day_store import DayStore
-from distheat.storage import Folder
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from distheat.core.formats import check_version
+from distheat.core.storage import Folder
 from distheat.data.climate import Climate, stored_climate
 from distheat.data.cube import CubeStore
-from distheat.formats import check_version
-from distheat.storage import Folder
 
 
 @dataclass(frozen=True, eq=False)

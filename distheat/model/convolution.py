@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distheat.sphere.halo import padded_cells, stencil
+from distheat.grids.halo import padded_cells, stencil
 
 TILE_BYTES = 1 << 20  # gathered patches of this size stay in a CPU's cache
 

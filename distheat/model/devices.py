@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
-from distheat.errors import RunError, UserError
+from distheat.core.errors import RunError, UserError
 
 # Peak bytes for each cell and unit of width, from XLA's memory analysis, with a margin of about two.
 _BYTES_TO_SAMPLE = 100

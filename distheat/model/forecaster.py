@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax import traverse_util
 
-from distheat.config import HISTORY, ModelSettings
+from distheat.core.storage import Arrays
+from distheat.grids.cube import Cube
+from distheat.grids.noise import perlin_noise
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
 from distheat.model.layers import initial_value
-from distheat.model.network import Network
-from distheat.sphere.cube import Cube
-from distheat.sphere.noise import perlin_noise
-from distheat.storage import Arrays
+from distheat.model.networks.paper import Network
+from distheat.settings.model import HISTORY, ModelSettings
 
 Weights = dict[str, Any]
 TRAINING, VALIDATION, FORECAST = range(3)  # the independent streams of one seed

@@ -6,23 +6,23 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from distheat.config import Settings
+from distheat.core.storage import Arrays
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
 from distheat.model.forecaster import initial_weights
-from distheat.model.network import Network
-from distheat.model.training import EVERYWHERE, LANES, SHARED_OUT, Samples, State, Steps, optimiser
-from distheat.storage import Arrays
+from distheat.model.networks.paper import Network
+from distheat.model.training import BATCH, EVERYWHERE, SHARED_OUT, Samples, State, Steps, optimiser
+from distheat.settings.schema import Settings
 
 
 class Learner:
-    """Each process passes its own lanes of a batch, and all must make the same calls in the same order."""
+    """Each process passes its own slots of a batch, and all must make the same calls in the same order."""
 
     def __init__(self, settings: Settings, static: np.ndarray, channels: int, saved: Arrays | None) -> None:
         train, memory = settings.train, gpu_memory()
-        mesh = Mesh(np.array(jax.devices()), (LANES,))
-        lanes = train.batch_size // mesh.size
-        suited = chunk_size(lanes, static.shape[1], settings.model.width, memory, train.members)
-        chunk = even_chunk(lanes, settings.compute.chunk or suited)
+        mesh = Mesh(np.array(jax.devices()), (BATCH,))
+        slots = train.batch_size // mesh.size
+        suited = chunk_size(slots, static.shape[1], settings.model.width, memory, train.members)
+        chunk = even_chunk(slots, settings.compute.chunk or suited)
         self.steps = Steps(Network(settings.model, tiled=memory is None), train, mesh, chunk)
         self._train = jax.jit(self.steps.train, donate_argnums=0)
         self._validate = jax.jit(self.steps.validate)

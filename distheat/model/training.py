@@ -10,7 +10,6 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
-from distheat.config import TrainSettings
 from distheat.model.forecaster import (
     TRAINING,
     VALIDATION,
@@ -21,10 +20,11 @@ from distheat.model.forecaster import (
     stream,
 )
 from distheat.model.loss import mean_crps
-from distheat.model.network import Network
+from distheat.model.networks.paper import Network
+from distheat.settings.model import TrainSettings
 
-LANES = "lanes"  # the axis of a batch, and of the devices that share it
-EVERYWHERE, SHARED_OUT = PartitionSpec(), PartitionSpec(LANES)
+BATCH = "batch"  # the axis of a batch, and of the devices that share it
+EVERYWHERE, SHARED_OUT = PartitionSpec(), PartitionSpec(BATCH)
 VALIDATION_MEMBERS = 4
 
 
@@ -37,7 +37,7 @@ class State(NamedTuple):
 class Samples(NamedTuple):
     windows: Any  # (batch, history, channels, cells)
     truth: Any  # (batch, leads, cells)
-    labels: Any  # (batch,), from which the noise follows: the lane in training, the start in validation
+    labels: Any  # (batch,), from which the noise follows: the slot in training, the start in validation
 
 
 def optimiser(settings: TrainSettings) -> optax.GradientTransformation:
@@ -76,7 +76,7 @@ class Steps:
                 return jax.tree.map(jnp.add, total, jax.value_and_grad(loss)(weights, chunk)), None
 
             zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, weights)
-            return jax.lax.psum(jax.lax.scan(add, zero, self._chunks(samples))[0], LANES)
+            return jax.lax.psum(jax.lax.scan(add, zero, self._chunks(samples))[0], BATCH)
 
         specs = (EVERYWHERE, SHARED_OUT, EVERYWHERE, EVERYWHERE, EVERYWHERE)
         spread = jax.shard_map(
@@ -98,7 +98,7 @@ class Steps:
 
         def on_device(weights: Weights, samples: Samples, static: jax.Array, seed: jax.Array) -> jax.Array:
             one = partial(self._loss, weights, static, stream(seed, VALIDATION), VALIDATION_MEMBERS, True)
-            return jax.lax.psum(jax.lax.map(partial(_over, one), self._chunks(samples)).sum(), LANES)
+            return jax.lax.psum(jax.lax.map(partial(_over, one), self._chunks(samples)).sum(), BATCH)
 
         specs = (EVERYWHERE, SHARED_OUT, EVERYWHERE, EVERYWHERE)
         spread = jax.shard_map(

@@ -1,1 +1,1 @@
-"""Figures, the report page and tracking; the only package that imports MLflow."""
+"""Figures, the report page, and the files and maps of a forecast."""

@@ -10,13 +10,13 @@ import numpy as np
 import xarray as xr
 
 from distheat import __version__
-from distheat.days import TIME_UNITS
-from distheat.formats import VERSIONS
-from distheat.redaction import redact
-from distheat.report.forecast import Forecast
+from distheat.core.calendars import TIME_UNITS
+from distheat.core.formats import VERSIONS
+from distheat.core.redaction import redact
+from distheat.core.storage import Folder, explained
+from distheat.grids.latlon import latitude_edges, longitude_edges
+from distheat.report.forecast_fields import Forecast
 from distheat.report.labels import SIMULATED_LABEL
-from distheat.sphere.latlon import latitude_edges, longitude_edges
-from distheat.storage import Folder, explained
 
 _VERSION = "distheat_forecast_version"
 _FIELD = ("quantile", "lead", "latitude", "longitude")

@@ -7,14 +7,14 @@ from contourpy import contour_generator
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
+from distheat.grids.latlon import latitude_edges, longitude_edges
 from distheat.report.coastlines import coastlines
 from distheat.report.figures.globe import draw_coasts, draw_maps, pixel_places
 from distheat.report.figures.selection import few_quantiles
 from distheat.report.figures.sheet import Sheet, printable
 from distheat.report.figures.style import UNDEFINED, house_style, palette
-from distheat.report.forecast import Forecast
+from distheat.report.forecast_fields import Forecast
 from distheat.report.labels import quantile_label
-from distheat.sphere.latlon import latitude_edges, longitude_edges
 
 
 def draw_forecast(forecast: Forecast) -> dict[str, bytes]:

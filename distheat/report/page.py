@@ -8,10 +8,10 @@ from typing import Any
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from distheat.redaction import redact
+from distheat.core.redaction import redact
 from distheat.report.labels import SIMULATED_LABEL, event_label, lead_label, lookup
 from distheat.report.page_tables import detail_tables, estimate, flattened, headline, number
-from distheat.results import Results
+from distheat.verify.results import Results
 
 # In the order of the page. A key also stands for the names that add "_something" to it.
 _CAPTIONS = {

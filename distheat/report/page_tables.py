@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from distheat.report.labels import method_label
-from distheat.results import Results
+from distheat.verify.results import Results
 
 MOST_ROWS = 300  # of one table; its CSV file holds them all
 UNDEFINED = "–"

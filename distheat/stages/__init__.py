@@ -1,1 +1,1 @@
-"""The stages of a run, and the only package that imports Ray."""
+"""The five stages (prepare, train, infer, tune and evaluate), and the pipelines that order them."""

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distheat.errors import RunError
-from distheat.stages.ledger import Ledger, year_shards
-from distheat.stages.runtime import Runtime
-from distheat.storage import Arrays, Folder
+from distheat.core.errors import RunError
+from distheat.core.storage import Arrays, Folder
+from distheat.runs.ledger import Ledger
+from distheat.runtime.context import Runtime
+from distheat.runtime.shards import year_shards
 from distheat.verify.calibration import Calibration, fit_calibration
 from distheat.verify.cases import Batch, Cases, Study
-from distheat.verify.finish import finish
-from distheat.verify.tally import tally
+from distheat.verify.counting.tally import tally
+from distheat.verify.tables.finish import finish
 from distheat.verify.tuning import Tuning
 
 Tap = Callable[[Iterable[Batch]], Iterable[Batch]]  # sees the batches on their way, and passes them on
@@ -77,7 +78,3 @@ def evaluate(
 
 def is_evaluated(folder: Folder) -> bool:
     return (folder / "tables").exists("summary.json")
-
-
-def read_calibration(folder: Folder) -> Calibration:
-    return Calibration.from_arrays(Ledger(folder, "calibration").read("calibration"))

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
-from distheat.stages.ledger import Ledger, year_shards
-from distheat.stages.run_cases import RunCases
-from distheat.stages.runtime import Runtime
-from distheat.storage import Folder
+from distheat.runs.ledger import Ledger
+from distheat.runtime.context import Runtime
+from distheat.runtime.shards import year_shards
 from distheat.verify.cases import Batch
+from distheat.verify.network_cases import RunCases
 
 
 def storing(batches: Iterable[Batch], store: EnsembleStore) -> Iterator[Batch]:

@@ -8,25 +8,26 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from distheat.core.errors import UserError
+from distheat.core.redaction import redact
+from distheat.core.storage import Folder, fingerprint
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.prepared import Prepared
-from distheat.errors import UserError
-from distheat.record import STAGES, RunRecord
-from distheat.redaction import redact
-from distheat.report.tracking import Tracker
-from distheat.results import Results
-from distheat.stages import addresses
-from distheat.stages.lock import locked
+from distheat.runs import fingerprints
+from distheat.runs.lock import locked
+from distheat.runs.outputs import open_finished
+from distheat.runs.record import STAGES, RunRecord
+from distheat.runtime.context import Runtime, runtime_for
 from distheat.stages.publish import PAPER, describe, publish, tracked
-from distheat.stages.run import Request, data_key
-from distheat.stages.run_cases import RunCases, run_study
-from distheat.stages.runtime import Runtime, runtime_for
-from distheat.storage import Folder, fingerprint
-from distheat.verify.groups import Groups
+from distheat.stages.request import RunRequest, data_key
+from distheat.tracking.tracker import Tracker
+from distheat.verify.counting.groups import Groups
+from distheat.verify.network_cases import RunCases, run_study
+from distheat.verify.results import Results
 
 if TYPE_CHECKING:
-    from distheat.data.archive import Archive
-    from distheat.data.reference import ReferenceForecast
+    from distheat.readers.archive.archive import Archive
+    from distheat.readers.forecasts.reference import ReferenceForecast
 
 _LAST_FILES = {
     "train": "weights.npz",
@@ -37,7 +38,7 @@ _LAST_FILES = {
 
 
 @contextmanager
-def open_pipeline(request: Request, stages: Sequence[str]) -> Iterator["Pipeline"]:
+def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipeline"]:
     """Mistakes are found here, before the folder is touched and before Ray starts."""
     settings, out, archive = request.settings, request.out, None
     if request.is_prepared:
@@ -45,7 +46,7 @@ def open_pipeline(request: Request, stages: Sequence[str]) -> Iterator["Pipeline
     elif "prepare" not in stages:
         raise _missing("prepare", out)
     else:
-        from distheat.data.archive import open_archive
+        from distheat.readers.archive.archive import open_archive
         from distheat.stages.sizes import refuse_absurd
 
         archive = open_archive(settings.data)
@@ -55,7 +56,7 @@ def open_pipeline(request: Request, stages: Sequence[str]) -> Iterator["Pipeline
         calendar = archive.calendar
     references = {}
     for name, reference in settings.evaluate.references.items() if "evaluate" in stages else ():
-        from distheat.data.reference import open_reference
+        from distheat.readers.forecasts.reference import open_reference
 
         references[name] = open_reference(name, reference, settings.data, calendar)
         if not calendar.within(references[name].starts + 1, settings.splits.test).any():
@@ -82,7 +83,7 @@ def _missing(stage: str, out: Folder) -> UserError:
 
 @dataclass
 class Pipeline:
-    request: Request
+    request: RunRequest
     stages: Sequence[str]
     runtime: Runtime
     record: RunRecord
@@ -126,11 +127,11 @@ class Pipeline:
             for warning in prepared.warnings:
                 say(f"Warning: {warning}")
         found = self.addresses
-        found["train"] = addresses.train_address(settings, prepared.digests)
-        found["infer"] = addresses.infer_address(settings, found["train"])
-        found["tune"] = addresses.tune_address(settings, found["infer"])
+        found["train"] = fingerprints.train_fingerprint(settings, prepared.digests)
+        found["infer"] = fingerprints.infer_fingerprint(settings, found["train"])
+        found["tune"] = fingerprints.tune_fingerprint(settings, found["infer"])
         test = [prepared.digests["test"], self.request.references]
-        found["evaluate"] = addresses.evaluate_address(settings, found["tune"], test)
+        found["evaluate"] = fingerprints.evaluate_fingerprint(settings, found["tune"], test)
         if "prepare" in self.stages:
             self._remember()
 
@@ -194,7 +195,7 @@ class Pipeline:
     def _infer(self, folder: Folder) -> None:
         from distheat.stages.infer import infer
 
-        infer(self.runtime, self._cases(stored=False), addresses.stored_leads(self.settings), folder)
+        infer(self.runtime, self._cases(stored=False), fingerprints.stored_leads(self.settings), folder)
         folder.write_json(_LAST_FILES["infer"], {})
 
     def _tune(self, folder: Folder) -> None:
@@ -204,18 +205,18 @@ class Pipeline:
         tune(self.runtime, self._cases(stored=True), study, self.settings.infer.workers, folder)
 
     def _evaluate(self, folder: Folder) -> None:
+        from distheat.runs.outputs import read_tuning
         from distheat.stages.evaluate import evaluate
-        from distheat.stages.keepsakes import Keepsakes
-        from distheat.stages.tune import read_tuning
+        from distheat.stages.kept_members import KeptMembers
 
         settings, prepared = self.settings, self.prepared
         cases = replace(self._cases(stored=True), references=self.references)
         study, tuning = run_study(settings, prepared), read_tuning(self._folder("tune"))
-        keepsakes = Keepsakes.create(settings, prepared, folder)
-        evaluate(self.runtime, cases, study, tuning, settings.infer.workers, folder, keepsakes)
+        kept_members = KeptMembers.create(settings, prepared, folder)
+        evaluate(self.runtime, cases, study, tuning, settings.infer.workers, folder, kept_members)
 
     def _tuning_results(self, about: dict[str, Any]) -> Results:
-        from distheat.stages.tune import read_tuning
+        from distheat.runs.outputs import read_tuning
 
         tuning = read_tuning(self._folder("tune"))
         results = Results(tuning.tables(), tuning.summary() | {"about": about})
@@ -223,8 +224,8 @@ class Pipeline:
         return Results(results.tables, results.summary | {"folder": str(self._folder("tune") / "tables")})
 
     def _publish(self, tracker: Tracker, about: dict[str, Any]) -> Results:
-        from distheat.stages.keepsakes import read_example
-        from distheat.stages.served import save_model
+        from distheat.stages.kept_members import read_example
+        from distheat.tracking.logged_model import save_model
 
         scored = Results.read(self._folder("evaluate") / "tables")
         tables = scored.tables | {"training": pd.DataFrame(self._folder("train").read_json("history.json"))}
@@ -240,5 +241,6 @@ class Pipeline:
         }
         example = read_example(self.settings, self.prepared, self._folder("evaluate"))
         results = publish(Results(tables, summary), self.out, record, finished, tracker, example)
-        tracker.log_model(partial(save_model, self.out))
+        facts = {"simulated": about["simulated"], "p_opt": summary["p_opt"]}
+        tracker.log_model(lambda path: save_model(open_finished(self.out).predictor, facts, path))
         return results

@@ -6,19 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from distheat.config import HISTORY, LEADS, Settings
-from distheat.data.archive import Archive, review
+from distheat.core.calendars import describe_days
+from distheat.core.errors import UserError
+from distheat.core.formats import VERSIONS
+from distheat.core.storage import Arrays, Folder, fingerprint
 from distheat.data.climate import Climate, daily_moments, fit_climate
 from distheat.data.cube import CubeStore
 from distheat.data.prepared import selection_file, to_spans
-from distheat.data.samples import SPLITS, needed_days, sample_days, sample_starts
-from distheat.days import describe_days
-from distheat.errors import UserError
-from distheat.formats import VERSIONS
-from distheat.stages.ledger import Ledger
-from distheat.stages.runtime import Runtime
+from distheat.readers.archive.archive import Archive
+from distheat.readers.archive.problems import review
+from distheat.runs.ledger import Ledger
+from distheat.runtime.context import Runtime
+from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.samples import SPLITS, needed_days, sample_days, sample_starts
+from distheat.settings.schema import Settings
 from distheat.stages.sizes import size_text
-from distheat.storage import Arrays, Folder, fingerprint
 
 _LEAST_SHARD_DAYS = 32
 
@@ -67,8 +69,8 @@ def fill_cube(runtime: Runtime, archive: Archive, cube: CubeStore, days: np.ndar
         if archive.is_remote:
             runtime.display.say(f"Download: up to {size_text(archive.download_bytes(missing))}.")
         compute = runtime.cluster.compute
-        from distheat.stages.failures import LOST, gave_up
-        from distheat.stages.streams import stream
+        from distheat.runtime.failures import LOST, gave_up
+        from distheat.runtime.streams import stream
 
         filler = _Filler(archive, cube, ledger, _shards(archive.pieces(missing)))
         done = len(days) - len(missing)

@@ -7,15 +7,15 @@ from importlib import metadata
 from typing import Any
 
 import distheat
-from distheat.config import Settings
-from distheat.errors import DistheatError
-from distheat.record import RunRecord
-from distheat.redaction import redact
+from distheat.core.errors import DistheatError
+from distheat.core.redaction import redact
+from distheat.core.storage import Folder
 from distheat.report.example import Example
-from distheat.report.tracking import Tracker
-from distheat.results import Results
-from distheat.stages.runtime import Runtime
-from distheat.storage import Folder
+from distheat.runs.record import RunRecord
+from distheat.runtime.context import Runtime
+from distheat.settings.schema import Settings
+from distheat.tracking.tracker import Tracker
+from distheat.verify.results import Results
 
 # The paper's own figures, on ERA5's validation years. They are printed beside ours and used for nothing else.
 PAPER = {"quantile": 0.9, "lead": 7, "p_opt": 18.3, "ri": 2.67}

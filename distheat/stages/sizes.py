@@ -7,15 +7,16 @@ from typing import TYPE_CHECKING
 
 import psutil
 
-from distheat.config import HISTORY, LEADS, Settings
+from distheat.core.errors import UserError
+from distheat.core.storage import Folder
 from distheat.data.cube import cube_bytes
-from distheat.data.samples import SPLITS, needed_days, sample_starts
-from distheat.errors import UserError
-from distheat.sphere.cube import Cube
-from distheat.storage import Folder
+from distheat.grids.cube import Cube
+from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.samples import SPLITS, needed_days, sample_starts
+from distheat.settings.schema import Settings
 
 if TYPE_CHECKING:
-    from distheat.data.archive import Archive
+    from distheat.readers.archive.archive import Archive
 
 _WEIGHTS_PER_SQUARE_WIDTH = 1150  # the paper's 1.17 million parameters at a width of 32
 _COPIES_OF_WEIGHTS = 5  # the weights, their average, the best ones and Adam's two moments

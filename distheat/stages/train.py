@@ -9,17 +9,17 @@ from typing import Any
 
 import ray
 
-from distheat.config import Settings
-from distheat.data.lanes import ROUND, validation_starts
+from distheat.core.errors import DistheatError, RunError
+from distheat.core.storage import Arrays, Folder
 from distheat.data.prepared import Prepared
-from distheat.errors import DistheatError, RunError
-from distheat.stages.checkpoints import Checkpoint, write_weights
-from distheat.stages.failures import LOST, after_loss, gave_up, no_room, unwrapped
-from distheat.stages.feed import Feed
-from distheat.stages.placement import Cluster
-from distheat.stages.runtime import Runtime
-from distheat.stages.trainer import Trainer
-from distheat.storage import Arrays, Folder
+from distheat.data.time_chunks import ROUND, validation_starts
+from distheat.model.checkpoints import Checkpoint, write_weights
+from distheat.runtime.context import Runtime
+from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, unwrapped
+from distheat.runtime.placement import Cluster
+from distheat.settings.schema import Settings
+from distheat.stages.training.feed import Feed
+from distheat.stages.training.trainer import Trainer
 
 _CHECKPOINT_SECONDS = 60
 _LEGS_AHEAD = 2  # that wait on the trainers, so that they never wait for the driver

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.special import log_ndtr, ndtri
 
-from distheat import limits
-from distheat.errors import UserError
+from distheat.core import limits
+from distheat.core.errors import UserError
 from distheat.verify.labelled import is_labelled, matched, member_dimension
 
 _CASES_AT_ONCE = 16_384
@@ -76,11 +76,13 @@ def auc_sweep(members: Any, truth: Any, quantiles: Any, powers: Any) -> np.ndarr
     `members` is (cases, n) and `truth` (cases,), both anomalies; cases may span several axes. Up to 65,536
     cases are ranked one by one, and more through histograms. NaN is returned where there is one class only.
     """
-    from distheat.verify import aggregation, events
-    from distheat.verify.bins import Bins, is_small
-    from distheat.verify.chunks import over_chunks
-    from distheat.verify.counts import Counter
-    from distheat.verify.roc import by_band
+    from distheat.methods import aggregation
+    from distheat.methods.chunks import over_chunks
+    from distheat.verify import events
+    from distheat.verify.counting.bins import Bins, is_small
+    from distheat.verify.counting.counts import Counter
+    from distheat.verify.counting.power_codes import mean_and_powers
+    from distheat.verify.counting.roc import by_band
 
     members, truth = _ensemble(members, truth)
     members, truth = members.reshape(-1, members.shape[-1]), truth.ravel()
@@ -94,7 +96,7 @@ def auc_sweep(members: Any, truth: Any, quantiles: Any, powers: Any) -> np.ndarr
         for first in range(0, len(truth), _CASES_AT_ONCE):
             part = slice(first, first + _CASES_AT_ONCE)
             size, _, codes = over_chunks(
-                lambda chunk: aggregation.mean_and_powers(chunk, padded, bins),
+                lambda chunk: mean_and_powers(chunk, padded, bins),
                 members[part].T.astype(np.float32, copy=False),
             )
             valid = (size > 0) & ~np.isnan(truth[part])
@@ -113,7 +115,7 @@ def crps(members: Any, truth: Any, fair: bool = False) -> Any:
     The default is the paper's estimator. The fair one does not favour too little spread when n is small;
     it is undefined for one member.
     """
-    from distheat.verify import accuracy
+    from distheat.verify.counting import accuracy
 
     def score(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
         distance, pairs, size = accuracy.crps_terms(np.sort(rows, axis=-1), observed)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from distheat.config import EvaluateSettings
-from distheat.verify.roc import Placements, ratio, relative_improvement
+from distheat.settings.verify import EvaluateSettings
+from distheat.verify.counting.roc import Placements, ratio, relative_improvement
 
 LEVEL = 0.95
 MOST_BLOCKS = 40  # longer periods get longer blocks, so that the statistics do not grow with the years

@@ -6,8 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from distheat.config import EvaluateSettings, EventSettings, Settings
-from distheat.days import Calendar
+from distheat.core.calendars import Calendar
+from distheat.settings.schema import Settings
+from distheat.settings.verify import EvaluateSettings, EventSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,9 +40,9 @@ class Batch:
     singles: dict[str, np.ndarray] = field(default_factory=dict)  # baselines and references, like truth
     scale: np.ndarray | None = None  # like truth: physical units per unit of anomaly
     # Only with empirical thresholds, (starts, leads, sites, levels): the local quantiles of the anomaly,
-    # strictly ascending, at the probabilities Φ(knot_levels).
-    knots: np.ndarray | None = None
-    knot_levels: np.ndarray | None = None
+    # strictly ascending, at the probabilities Φ(quantile_levels).
+    local_quantiles: np.ndarray | None = None
+    quantile_levels: np.ndarray | None = None
 
 
 class Cases(Protocol):

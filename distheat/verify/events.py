@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from distheat.config import EventSettings
+from distheat.settings.verify import EventSettings
 
 
 def thresholds(quantiles: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -41,7 +41,7 @@ def as_event(
     values: Any,
     event: EventSettings,
     windows: np.ndarray,
-    knots: np.ndarray | None,
+    local_quantiles: np.ndarray | None,
     levels: np.ndarray | None,
 ) -> Any:
     """Anomalies (starts, leads, members, sites) as values (starts, spells, members, sites) of the event.
@@ -50,30 +50,35 @@ def as_event(
     its mildest day: each day passes the threshold exactly when that one does.
     """
     if event.thresholds == "normal":
-        knots = levels = None
+        local_quantiles = levels = None
         if event.tail == "hot" and windows.shape == (values.shape[1], 1):
             return values
-    elif knots is None or levels is None:
+    elif local_quantiles is None or levels is None:
         raise ValueError("Empirical thresholds need the local quantiles, and these cases have none.")
-    return _as_event(values, windows, knots, levels, event.tail == "cold")
+    return _as_event(values, windows, local_quantiles, levels, event.tail == "cold")
 
 
 @partial(jax.jit, static_argnums=4)
-def _as_event(values: jax.Array, windows: jax.Array, knots: Any, levels: Any, cold: bool) -> jax.Array:
-    if knots is not None:
-        values = _through(values, list(jnp.moveaxis(knots, -1, 0)[..., None, :]), list(levels))
+def _as_event(
+    values: jax.Array, windows: jax.Array, local_quantiles: Any, levels: Any, cold: bool
+) -> jax.Array:
+    if local_quantiles is not None:
+        values = _through(values, list(jnp.moveaxis(local_quantiles, -1, 0)[..., None, :]), list(levels))
     values = -values if cold else values
     return reduce(jnp.minimum, [values[:, day] for day in windows.T])
 
 
 def event_thresholds(
-    quantiles: Sequence[float], event: EventSettings, knots: np.ndarray | None, levels: np.ndarray | None
+    quantiles: Sequence[float],
+    event: EventSettings,
+    local_quantiles: np.ndarray | None,
+    levels: np.ndarray | None,
 ) -> np.ndarray:
-    """The anomaly at which each event begins: (quantiles, 1, 1), or (quantiles, leads, sites) from knots."""
+    """The anomaly at which each event begins: (quantiles, 1, 1), or (quantiles, leads, sites) if local."""
     normal = ndtri(np.asarray(quantiles))[:, None, None] * (-1 if event.tail == "cold" else 1)
-    if event.thresholds == "normal" or knots is None or levels is None:
+    if event.thresholds == "normal" or local_quantiles is None or levels is None:
         return normal
-    return np.asarray(jax.jit(_through)(normal, list(levels), list(np.moveaxis(knots, -1, 0))))
+    return np.asarray(jax.jit(_through)(normal, list(levels), list(np.moveaxis(local_quantiles, -1, 0))))
 
 
 def _through(x: Any, xs: list, ys: list) -> jax.Array:

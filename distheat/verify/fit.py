@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from distheat import limits
-from distheat.verify.roc import ratio
+from distheat.core import limits
+from distheat.verify.counting.roc import ratio
 
 
 def fit_line(quantiles: np.ndarray, powers: np.ndarray) -> np.ndarray:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Hashable
 from typing import Any
 
-from distheat.errors import UserError
+from distheat.core.errors import UserError
 
 _MEMBER_NAMES = ("member", "number", "realization", "sample")
 

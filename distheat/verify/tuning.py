@@ -7,17 +7,19 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from distheat.errors import UserError
-from distheat.storage import Arrays
-from distheat.verify import aggregation, events
+from distheat.core.errors import UserError
+from distheat.core.storage import Arrays
+from distheat.methods import aggregation
+from distheat.methods.chunks import by_case, over_chunks
+from distheat.verify import events
 from distheat.verify.bootstrap import LEVEL, Bootstrap
 from distheat.verify.cases import Batch, Study
-from distheat.verify.chunks import by_case, over_chunks
-from distheat.verify.counts import Counter
+from distheat.verify.counting.counts import Counter
+from distheat.verify.counting.plan import Plan
+from distheat.verify.counting.power_codes import mean_and_powers
+from distheat.verify.counting.roc import Placements, by_band, relative_improvement
+from distheat.verify.encoding import Stored, by_quantile, check_stamp, plain, stamp, table
 from distheat.verify.fit import at_quantiles, fit_line, fit_note, fitted_powers
-from distheat.verify.plan import Plan
-from distheat.verify.records import Stored, by_quantile, check_stamp, plain, stamp, table
-from distheat.verify.roc import Placements, by_band, relative_improvement
 
 # From 1 to 1000 in steps of a tenth. Every fifth is tried for all quantiles, the others around each best.
 _GRID = tuple(float(f"{10 ** (step / 25):.4g}") for step in range(76))
@@ -106,7 +108,7 @@ def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Ar
         window = np.array([[events.find_lead(batch.leads, lead) for lead in spell]], int)
         truth = plan.single(batch.truth, batch, window)[:, 0]
         sizes, mean, scores = over_chunks(
-            lambda chunk: aggregation.mean_and_powers(chunk, padded, plan.bins),
+            lambda chunk: mean_and_powers(chunk, padded, plan.bins),
             by_case(plan.members(batch, window)),
         )
         valid = np.isfinite(truth) & (sizes.reshape(truth.shape) > 0)

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import zarr
 
-from distheat.stages import check
-from tests.data.archive.sources import saved, weather
-from tests.data.flaky_server import FlakyServer, weatherbench_like, write_store
+from distheat.commands import check
+from tests.readers.archive.sources import saved, weather
+from tests.readers.flaky_server import FlakyServer, weatherbench_like, write_store
 from tests.running import command, succeed
 
 # file: (what is found, why it cannot be trained on). Each was read off the file's own header.
@@ -138,7 +138,7 @@ def test_bad_days_are_reported_and_taken_out_of_the_samples(config):
 
 def test_a_large_source_is_sampled_and_check_says_so(config, monkeypatch):
     monkeypatch.setattr(check, "SAMPLED_BYTES", 1)
-    monkeypatch.setattr("distheat.data.archive.pieces.PIECE_DAYS", 10)
+    monkeypatch.setattr("distheat.readers.archive.pieces.PIECE_DAYS", 10)
     assert "examined on 10 days (2001-01-01 to 2001-01-10); prepare examines the rest" in succeed(
         "check", config
     )

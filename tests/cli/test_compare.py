@@ -9,12 +9,12 @@ import pandas as pd
 import pytest
 
 from distheat.cli.compare import compare
-from distheat.config import TrackingSettings
-from distheat.errors import RunError, UserError
-from distheat.report.tracking import Tracker
-from distheat.report.tracking_store import open_client
-from distheat.storage import Folder
-from tests.report.tracked import about, log_study, results
+from distheat.core.errors import RunError, UserError
+from distheat.core.storage import Folder
+from distheat.settings.compute import TrackingSettings
+from distheat.tracking.store import open_client
+from distheat.tracking.tracker import Tracker
+from tests.tracking.tracked import about, log_study, results
 
 AWKWARD = "=[red]a:smile:"
 

@@ -2,9 +2,9 @@
 
 import pytest
 
-from distheat.stages import runtime
-from distheat.stages.lock import locked
-from distheat.storage import Folder
+from distheat.core.storage import Folder
+from distheat.runs.lock import locked
+from distheat.runtime import context as runtime
 from tests.running import TINY, command
 
 

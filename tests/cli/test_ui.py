@@ -10,8 +10,8 @@ import pytest
 import requests
 
 from distheat.cli.ui import ui
-from distheat.errors import UserError
-from tests.report.tracked import log_study
+from distheat.core.errors import UserError
+from tests.tracking.tracked import log_study
 
 DISTHEAT = [sys.executable, "-c", "from distheat.cli import main; main()"]
 

@@ -6,8 +6,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from distheat.results import Results
-from distheat.storage import Folder
+from distheat.core.storage import Folder
+from distheat.verify.results import Results
 from tests.cli.test_ui import serving
 from tests.running import succeed
 

@@ -13,7 +13,7 @@ import jsonschema
 import pytest
 import yaml
 
-from distheat.loading import load_settings
+from distheat.settings.loading import load_settings
 
 ROOT = Path(__file__).parents[2]
 CLUSTER = yaml.safe_load((ROOT / "cluster.yaml").read_text())

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distheat.report.tracking_store import open_client
-from distheat.results import Results
-from distheat.stages.ledger import shard_nodes
-from distheat.storage import Folder
+from distheat.core.storage import Folder
+from distheat.runs.record import RunRecord
+from distheat.tracking.store import open_client
+from distheat.verify.results import Results
 from tests.cluster.services import BUCKET, MLFLOW, kill, wait_for
 
 pytestmark = pytest.mark.cluster
@@ -131,3 +131,20 @@ def test_no_credential_is_kept(cluster, calm):
     assert any(name.endswith("calm/run.json") for name in kept) and any("MLmodel" in name for name in kept)
     secrets = [secret.encode() for secret in cluster.secrets.values()]
     assert [name for name, content in kept.items() if any(secret in content for secret in secrets)] == []
+
+
+def shard_nodes(out):
+    """For each finished stage that has shards, the Ray node that did each one."""
+    latest = RunRecord.existing(out).latest
+    folders = {}
+    if "prepare" in latest:
+        folders["prepare"] = [out / "prepare" / latest["prepare"]["cube"] / "ledger"]
+    for stage in {"infer", "tune"} & set(latest):
+        folders[stage] = [out / stage / latest[stage] / "ledger"]
+    if "evaluate" in latest:
+        root = out / "evaluate" / latest["evaluate"] / "ledger"
+        folders["evaluate"] = [root / "validation", root / "test"]
+    return {
+        stage: [str(folder.read_arrays(name)["ledger.node"]) for folder in found for name in folder.names()]
+        for stage, found in folders.items()
+    }

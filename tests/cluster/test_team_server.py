@@ -9,10 +9,10 @@ import pytest
 import requests
 import sqlalchemy
 
-from distheat.report.comparison import comparison
-from distheat.report.tracking_store import open_client, with_driver
+from distheat.tracking.comparison import comparison
+from distheat.tracking.store import open_client, with_driver
 from tests.cluster.services import BUCKET, MLFLOW, ROOT, family
-from tests.report.tracked import about, log_study, results
+from tests.tracking.tracked import about, log_study, results
 
 pytestmark = pytest.mark.cluster
 

@@ -4,12 +4,12 @@ import xarray as xr
 from scipy.signal import lfilter
 from scipy.special import ndtr, ndtri
 
-from distheat.config import ClimatologySettings
+from distheat.core.calendars import Calendar
+from distheat.core.errors import UserError
+from distheat.core.periods import Period
+from distheat.core.storage import pack_arrays, unpack_arrays
 from distheat.data.climatology import Climatology, fit_climatology, fit_damping
-from distheat.days import Calendar
-from distheat.errors import UserError
-from distheat.periods import Period
-from distheat.storage import pack_arrays, unpack_arrays
+from distheat.settings.data import ClimatologySettings
 
 CALENDAR = Calendar()
 
@@ -83,7 +83,7 @@ def test_each_site_is_fitted_on_its_own_days():
     assert gappy.covers_sites(CALENDAR.day("2000-10-01")).tolist() == [False, False, True, True]
     assert np.abs(gappy.mean(days) - whole.mean(days))[:, 2].max() < 0.4
     np.testing.assert_allclose(gappy.mean(days)[:, 3], whole.mean(days)[:, 3], atol=1e-3)
-    assert (np.diff(gappy.knots(days), axis=-1) > 0).all()
+    assert (np.diff(gappy.local_quantiles(days), axis=-1) > 0).all()
 
 
 @pytest.mark.parametrize("window", [7, 30, 365])
@@ -101,7 +101,7 @@ def test_a_constant_site_gets_the_floor():
     values = 271.35 + weather(days, 9) * [0, 0, 0, 0, 0, 0, 2, 2, 2]
     climatology = fit(days, values, empirical=True, floor=0.1)
     np.testing.assert_allclose(climatology.deviation(days)[:, 0], 0.2, rtol=0.1)
-    assert (np.diff(climatology.knots(days), axis=-1) > 0).all()
+    assert (np.diff(climatology.local_quantiles(days), axis=-1) > 0).all()
 
 
 def test_refuses_what_has_no_climate():
@@ -142,27 +142,30 @@ def test_a_trend_needs_five_years(period):
     assert np.isfinite(fit(days, weather(days, 2), trend=True).trend).all()
 
 
-def test_empirical_knots_hit_the_rates_of_skewed_weather():
+def test_empirical_local_quantiles_hit_the_rates_of_skewed_weather():
     days = days_of("1990:2019")
     values = seasons(days) + np.exp(0.5 * weather(days, 100, memory=0.3))
     train = CALENDAR.years(days) < 2010
     climatology = fit(days[train], values[train], empirical=True)
-    anomalies, knots = climatology.anomalies(values[~train], days[~train]), climatology.knots(days[~train])
-    below = (anomalies[..., None] < knots).mean(axis=(0, 1))
-    np.testing.assert_allclose(below, ndtr(climatology.knot_levels), atol=0.005)
+    anomalies, local_quantiles = (
+        climatology.anomalies(values[~train], days[~train]),
+        climatology.local_quantiles(days[~train]),
+    )
+    below = (anomalies[..., None] < local_quantiles).mean(axis=(0, 1))
+    np.testing.assert_allclose(below, ndtr(climatology.quantile_levels), atol=0.005)
     assert (anomalies >= ndtri(0.99)).mean() > 0.025  # the normal assumption is far out here
     assert 1 - below[-2] == pytest.approx(0.01, rel=0.1)
 
 
 @pytest.mark.parametrize("trend", [False, True])
-def test_survives_storage_and_knots_change_nothing_else(trend):
+def test_survives_storage_and_local_quantiles_change_nothing_else(trend):
     days = days_of("1990:1995")
     values = seasons(days) + weather(days, 11)
     plain, empirical = (fit(days, values, empirical=flag, trend=trend) for flag in (False, True))
     stored = Climatology.from_arrays(unpack_arrays(pack_arrays(empirical.to_arrays()), "climate"))
-    assert plain.knots(days) is None
+    assert plain.local_quantiles(days) is None
     np.testing.assert_array_equal(stored.anomalies(values, days), plain.anomalies(values, days))
-    np.testing.assert_array_equal(stored.knots(days), empirical.knots(days))
+    np.testing.assert_array_equal(stored.local_quantiles(days), empirical.local_quantiles(days))
 
 
 def test_three_plasim_years_standardise_a_fourth(shared_data):

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from distheat.core.calendars import Calendar
+from distheat.core.errors import UserError
+from distheat.core.storage import DamagedFile, Folder
 from distheat.data.day_store import DayStore
-from distheat.days import Calendar
-from distheat.errors import UserError
-from distheat.sphere.cube import Cube
-from distheat.storage import DamagedFile, Folder
+from distheat.grids.cube import Cube
 
 VALUES = np.random.default_rng(0).normal(size=(2, 3, 24)).astype(np.float32)
 

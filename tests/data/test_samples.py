@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from distheat.config import Splits
-from distheat.data.lanes import ROUND, SEGMENT, training_starts, validation_starts
-from distheat.data.samples import SPLITS, input_days, needed_days, sample_starts
-from distheat.days import Calendar
+from distheat.core.calendars import Calendar
+from distheat.data.time_chunks import ROUND, SEGMENT, training_starts, validation_starts
+from distheat.settings.data import Splits
+from distheat.settings.samples import SPLITS, input_days, needed_days, sample_starts
 
 CALENDAR = Calendar()
 DAYS = np.arange(CALENDAR.day("2000-01-01"), CALENDAR.day("2004-01-01"))
@@ -41,7 +41,7 @@ def test_no_sample_crosses_a_gap_or_sees_a_split_held_out_from_it(seed):
 @pytest.mark.parametrize("count", [5, 250, 256])
 def test_an_epoch_meets_every_sample(count):
     starts = 3 * np.arange(count)
-    met = training_starts(starts, seed=0, lanes=8, round_number=0)
+    met = training_starts(starts, seed=0, slots=8, round_number=0)
     assert met.shape == (8, ROUND)
     assert set(met.ravel()) == set(starts)
 
@@ -53,7 +53,7 @@ def test_the_order_is_shuffled_by_seed_and_round_and_ships_few_days():
     assert np.mean(training_starts(starts, 1, 8, 3) == first) < 0.05
     assert not np.isin(training_starts(starts, 0, 8, 4), first).any()
     assert np.mean(np.diff(first) == 1) < 0.15
-    assert np.mean([len(input_days(lane)) for lane in first]) < 1.25 * 2 * SEGMENT
+    assert np.mean([len(input_days(slot)) for slot in first]) < 1.25 * 2 * SEGMENT
 
 
 @pytest.mark.parametrize("most", [1, 7, 64, 1000])

@@ -2,9 +2,9 @@ import jax
 import numpy as np
 import pytest
 
-from distheat.config import ModelSettings
+from distheat.grids.cube import Cube
 from distheat.model.forecaster import Forecaster, flat, initial_weights, static_fields
-from distheat.sphere.cube import Cube
+from distheat.settings.model import ModelSettings
 
 SMALL = ModelSettings(width=4, noise_frequencies=(2,))
 STATIC = static_fields(Cube(4), None, SMALL)

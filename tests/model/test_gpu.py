@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 from jax.sharding import Mesh
 
-from distheat.config import ModelSettings, TrainSettings
-from distheat.errors import RunError
+from distheat.core.errors import RunError
 from distheat.model.devices import chunk_size, memory_explained
 from distheat.model.forecaster import initial_weights, sample_step
-from distheat.model.network import Network
-from distheat.model.training import LANES, Samples, State, Steps, optimiser
+from distheat.model.networks.paper import Network
+from distheat.model.training import BATCH, Samples, State, Steps, optimiser
+from distheat.settings.model import ModelSettings, TrainSettings
 
 CELLS, MEMORY = 6 * 48**2, int(0.75 * 16e9)  # JAX takes three quarters of a GPU
 
@@ -24,7 +24,7 @@ def paper_steps(precision="float32"):
     model, train = ModelSettings(precision=precision), TrainSettings()
     network, weights = Network(model, tiled=False), initial_weights(model, 0, 16, 3)
     chunk = chunk_size(8, CELLS, 32, MEMORY, train.members)
-    steps = Steps(network, train, Mesh(np.array(jax.devices()[:1]), (LANES,)), chunk)
+    steps = Steps(network, train, Mesh(np.array(jax.devices()[:1]), (BATCH,)), chunk)
     state = State(weights, weights, jax.eval_shape(optimiser(train).init, weights))
     samples = Samples(like(8, 4, 16, CELLS), like(8, 12, CELLS), like(8, kind=np.int32))
     constants = like(3, CELLS), like(kind=np.int32), like(kind=np.int32)

@@ -2,10 +2,10 @@ import jax
 import numpy as np
 import pytest
 
+from distheat.grids.cube import Cube
+from distheat.grids.halo import stencil
 from distheat.model.convolution import padded_convolution, tiled_convolution
 from distheat.model.layers import fitting_dilation, max_pooling, up_sampling
-from distheat.sphere.cube import Cube
-from distheat.sphere.halo import stencil
 
 
 def example(size, channels=3, filters=2):

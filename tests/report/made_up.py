@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from distheat.config import EventSettings
-from distheat.days import Calendar
+from distheat.core.calendars import Calendar
+from distheat.grids.cube import Cube, unit_vectors
 from distheat.report.example import Example
-from distheat.report.forecast import Forecast
-from distheat.results import Results
-from distheat.sphere.cube import Cube, unit_vectors
+from distheat.report.forecast_fields import Forecast
+from distheat.settings.verify import EventSettings
+from distheat.verify.results import Results
 
 QUANTILES = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
 POWERS = tuple(np.geomspace(1, 1000, 19))

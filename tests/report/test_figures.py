@@ -7,11 +7,11 @@ import pytest
 from matplotlib.text import Text
 from PIL import Image
 
+from distheat.core.storage import Folder
+from distheat.grids.cube import Cube
 from distheat.report.figures import draw_figures, gain, globe, sheets, skill, tuning
 from distheat.report.figures.style import house_style, method_style
-from distheat.results import Results
-from distheat.sphere.cube import Cube
-from distheat.storage import Folder
+from distheat.verify.results import Results
 from tests.report.made_up import AWKWARD, made_up_example, made_up_results
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")

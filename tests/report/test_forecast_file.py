@@ -3,10 +3,10 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from distheat.config import EventSettings
-from distheat.days import Calendar
+from distheat.core.calendars import Calendar
+from distheat.core.storage import Folder
 from distheat.report.forecast_file import forecast_netcdf, is_forecast
-from distheat.storage import Folder
+from distheat.settings.verify import EventSettings
 from tests.report.conventions import cf_complaints
 from tests.report.made_up import made_up_forecast
 

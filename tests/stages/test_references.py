@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from distheat.data.simulated import simulated_weather
+from distheat.readers.archive.simulated import simulated_weather
 from tests.running import TINY, succeed
 
 SHIFTS = {"truth": 0, "early": -1, "late": 1}

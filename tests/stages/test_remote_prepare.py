@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import distheat
-from tests.data.flaky_server import FlakyServer, weatherbench_like, write_store
+from tests.readers.flaky_server import FlakyServer, weatherbench_like, write_store
 from tests.running import command, succeed
 from tests.stages.processes import AS_IN_A_TERMINAL
 

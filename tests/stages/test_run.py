@@ -11,11 +11,11 @@ from scipy.special import log_ndtr, logsumexp, ndtri
 from sklearn.metrics import roc_auc_score
 
 import distheat
-from distheat.data.lanes import Lane
-from distheat.data.simulated import simulated_weather
-from distheat.sphere.regrid import conservative
-from distheat.stages.finished import open_finished
-from distheat.storage import Folder
+from distheat.core.storage import Folder
+from distheat.data.time_chunks import TimeChunk
+from distheat.grids.regrid import conservative
+from distheat.readers.archive.simulated import simulated_weather
+from distheat.runs.outputs import open_finished
 from tests.running import TINY, command, succeed
 
 
@@ -81,7 +81,7 @@ def test_a_lead_is_that_many_days_after_the_last_input(finished_run):
     anomaly, number = days.anomaly.values.reshape(16, -1), finished.prepared.starts["validation"][5]
     np.testing.assert_array_equal(ensemble.obs.sel(time=start, lead=2).values.ravel(), anomaly[3 + 2])
 
-    window, truth = Lane.load(finished.prepared, np.array([number + 20, number])).sample(1)
+    window, truth = TimeChunk.load(finished.prepared, np.array([number + 20, number])).sample(1)
     np.testing.assert_array_equal(window[:, -1], anomaly[:4])
     np.testing.assert_array_equal(truth, anomaly[4:])
 

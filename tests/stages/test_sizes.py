@@ -3,11 +3,11 @@ from types import SimpleNamespace
 
 import pytest
 
-from distheat.data.archive import open_archive
-from distheat.errors import UserError
-from distheat.loading import load_settings
+from distheat.core.errors import UserError
+from distheat.core.storage import Folder
+from distheat.readers.archive.archive import open_archive
+from distheat.settings.loading import load_settings
 from distheat.stages.sizes import estimate, refuse_absurd, size_text
-from distheat.storage import Folder
 from tests.running import TINY
 
 

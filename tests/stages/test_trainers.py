@@ -3,27 +3,29 @@
 import numpy as np
 import pytest
 
-from distheat.data.lanes import Lane, training_starts, validation_starts
-from distheat.loading import with_overrides
+from distheat.core.storage import Folder
+from distheat.data.time_chunks import TimeChunk, training_starts, validation_starts
 from distheat.model.forecaster import static_fields
 from distheat.model.learner import Learner
 from distheat.model.training import Samples
-from distheat.stages.finished import open_finished
-from distheat.storage import Folder
+from distheat.runs.outputs import open_finished
+from distheat.settings.loading import with_overrides
 
 
 def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_run):
-    from distheat.stages.feed import Feed
-    from distheat.stages.placement import Cluster
+    from distheat.runtime.placement import Cluster
     from distheat.stages.train import gather, trainers
+    from distheat.stages.training.feed import Feed
 
     finished, step = open_finished(Folder(finished_run)), 37
     settings, prepared = with_overrides(finished.settings, {"train.workers": 2}), finished.prepared
-    (shares,) = Feed(prepared, lanes=4, workers=2, retries=0).rounds(settings.seed, 1, 2)
+    (shares,) = Feed(prepared, slots=4, workers=2, retries=0).rounds(settings.seed, 1, 2)
     with trainers(Cluster.survey(settings.compute), settings, prepared, None) as group:
         asked = [trainer.gradient.remote(step, *own) for trainer, own in zip(group, shares, strict=True)]
         starts = training_starts(prepared.starts["train"], settings.seed, 4, 1)
-        windows, truth = zip(*(Lane.load(prepared, lane).sample(step % 32) for lane in starts), strict=True)
+        windows, truth = zip(
+            *(TimeChunk.load(prepared, slot).sample(step % 32) for slot in starts), strict=True
+        )
         alone = Learner(settings, static_fields(prepared.cube.grid, prepared.land, settings.model), 3, None)
         expected = alone.gradient(Samples(np.stack(windows), np.stack(truth), np.arange(4, dtype="i4")), step)
         first, second = gather(asked)
@@ -34,11 +36,11 @@ def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_ru
 
 
 def test_the_kept_weights_have_the_validation_loss_that_was_reported(finished_run):
-    """The lanes are filled up here, 10 samples to 12, and the repeats must not count."""
-    from distheat.stages.checkpoints import Checkpoint
-    from distheat.stages.feed import Feed
-    from distheat.stages.placement import Cluster
+    """The slots are filled up here, 10 samples to 12, and the repeats must not count."""
+    from distheat.model.checkpoints import Checkpoint
+    from distheat.runtime.placement import Cluster
     from distheat.stages.train import gather, trainers
+    from distheat.stages.training.feed import Feed
 
     finished = open_finished(Folder(finished_run))
     settings, prepared = finished.settings, finished.prepared

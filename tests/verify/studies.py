@@ -6,13 +6,13 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtri
 from sklearn.metrics import roc_auc_score
 
-from distheat.config import EvaluateSettings, EventSettings
-from distheat.days import Calendar
-from distheat.storage import pack_arrays, unpack_arrays
+from distheat.core.calendars import Calendar
+from distheat.core.storage import pack_arrays, unpack_arrays
+from distheat.settings.verify import EvaluateSettings, EventSettings
 from distheat.verify.calibration import Calibration, fit_calibration
 from distheat.verify.cases import Batch, Layout, Study
-from distheat.verify.finish import finish
-from distheat.verify.tally import tally
+from distheat.verify.counting.tally import tally
+from distheat.verify.tables.finish import finish
 from distheat.verify.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep
 
 QUANTILES = (0.5, 0.8, 0.95)
@@ -29,8 +29,8 @@ class Forecasts:
     truth: np.ndarray
     singles: dict = field(default_factory=dict)
     scale: np.ndarray | None = None
-    knots: np.ndarray | None = None
-    knot_levels: np.ndarray | None = None
+    local_quantiles: np.ndarray | None = None
+    quantile_levels: np.ndarray | None = None
     first_test: int | None = None
 
     def rows(self, split):
@@ -39,11 +39,20 @@ class Forecasts:
 
     def batches(self, rows, size=64, wrap=np.asarray):
         for part in np.split(rows, range(size, len(rows), size)):
-            scale, knots = (None if array is None else array[part] for array in (self.scale, self.knots))
+            scale, local_quantiles = (
+                None if array is None else array[part] for array in (self.scale, self.local_quantiles)
+            )
             singles = {name: values[part] for name, values in self.singles.items()}
             members, truth = wrap(self.members[part]), self.truth[part]
             yield Batch(
-                self.starts[part], self.leads, members, truth, singles, scale, knots, self.knot_levels
+                self.starts[part],
+                self.leads,
+                members,
+                truth,
+                singles,
+                scale,
+                local_quantiles,
+                self.quantile_levels,
             )
 
     def study(self, quantiles=QUANTILES, powers=(1, 3, 10, 100), lead=None, event=(), evaluate=(), **layout):

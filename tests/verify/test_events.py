@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from scipy.special import ndtr, ndtri
 
-from distheat.errors import UserError
-from distheat.verify.outlook import outlook
+from distheat.core.errors import UserError
+from distheat.verify.prediction import predict
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, run
 
 LEVELS = ndtri([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])
@@ -15,10 +15,10 @@ LEVELS = ndtri([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])
 def skewed(data):
     """The same weather seen through a distortion that differs by site, with its local quantiles."""
     bend = np.linspace(0.2, 0.8, data.truth.shape[-1])
-    knots = np.broadcast_to(np.exp(bend[:, None] * LEVELS), (*data.truth.shape, len(LEVELS)))
+    local_quantiles = np.broadcast_to(np.exp(bend[:, None] * LEVELS), (*data.truth.shape, len(LEVELS)))
     members, truth = np.exp(bend * data.members), np.exp(bend * data.truth)
-    arrays = {"members": members, "truth": truth, "knots": knots}
-    return replace(data, knot_levels=LEVELS, **{name: a.astype(np.float32) for name, a in arrays.items()})
+    arrays = {"members": members, "truth": truth, "local_quantiles": local_quantiles}
+    return replace(data, quantile_levels=LEVELS, **{name: a.astype(np.float32) for name, a in arrays.items()})
 
 
 def test_cold_extremes_mirror_hot_ones():
@@ -32,7 +32,7 @@ def test_cold_extremes_mirror_hot_ones():
     for name in ("sweep", "auc", "probability"):
         pd.testing.assert_frame_equal(cold.tables[name], hot.tables[name])
     warm, chill = (
-        outlook(d.study, d.tuning, d.calibration, s.members[0]) for d, s in ((hot, data), (cold, mirror))
+        predict(d.study, d.tuning, d.calibration, s.members[0]) for d, s in ((hot, data), (cold, mirror))
     )
     np.testing.assert_array_equal(chill.probability, warm.probability)
     np.testing.assert_array_equal(chill.threshold, -warm.threshold)
@@ -54,7 +54,7 @@ def test_a_spell_needs_every_day_past_the_threshold():
     )
     rates = done.row("events", split="test", quantile=0.8, lead=2)
     assert rates["rate"] < rates["daily_rate"] == pytest.approx((truth >= ndtri(0.8)).mean())
-    assert outlook(done.study, done.tuning, done.calibration, data.members[0]).leads == (1, 2)
+    assert predict(done.study, done.tuning, done.calibration, data.members[0]).leads == (1, 2)
 
 
 def test_a_spell_past_the_last_lead_is_refused():
@@ -71,8 +71,12 @@ def test_empirical_thresholds_restore_the_events_of_skewed_weather(tail, places)
     pd.testing.assert_frame_equal(done.tables["events"], plain.tables["events"])
     counted = (result.rows("auc", method="fraction")["auc"] for result in (done, plain))
     np.testing.assert_allclose(*counted, atol=1e-12)
-    ahead = outlook(done.study, done.tuning, done.calibration, bent.members[0], bent.knots[0], LEVELS)
-    np.testing.assert_allclose(ahead.threshold, np.moveaxis(bent.knots[0][..., places], -1, 0), rtol=1e-5)
+    ahead = predict(
+        done.study, done.tuning, done.calibration, bent.members[0], bent.local_quantiles[0], LEVELS
+    )
+    np.testing.assert_allclose(
+        ahead.threshold, np.moveaxis(bent.local_quantiles[0][..., places], -1, 0), rtol=1e-5
+    )
 
 
 def test_an_event_rate_that_parts_from_its_quantile_is_warned_of():
@@ -87,7 +91,7 @@ def test_an_outlook_is_the_calibrated_power_mean_and_never_rises_with_the_quanti
     data = forecasts()
     done, members = run(data), forecasts(1, 500, seed=5).members[0]
     members[0, :, 0] = np.nan
-    ahead = outlook(done.study, done.tuning, done.calibration, members)
+    ahead = predict(done.study, done.tuning, done.calibration, members)
     assert np.isnan([*ahead.probability[:, 0, 0], *ahead.score[:, 0, 0], ahead.mean[0, 0]]).all()
     probability = ahead.probability[..., 1:]
     assert (np.diff(probability, axis=0) <= 0).all() and ((probability > 0) & (probability < 1)).all()

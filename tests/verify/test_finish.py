@@ -12,8 +12,8 @@ import xarray as xr
 from scipy.special import ndtri
 from scores.probability import crps_for_ensemble
 
-from distheat.errors import UserError
-from distheat.verify import chunks
+from distheat.core.errors import UserError
+from distheat.methods import chunks
 from tests.verify.studies import MEMBERS, QUANTILES, flat, forecasts, oracle_auc, oracle_score, run
 
 REGIONS = {"<seam>": {"longitude": (300, 60)}, "north land": {"latitude": (10, 90), "surface": "land"}}

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from distheat.errors import UserError
+from distheat.core.errors import UserError
 from distheat.verify.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep, sweep_aucs
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, tune
 

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from distheat.verify.verdict import RIVALS, verdict
+from distheat.verify.tables.verdict import RIVALS, verdict
 
 
 @pytest.mark.parametrize(

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator
 
-from distheat.config import SIMULATED
 from distheat.report.example import Example
 from distheat.report.figures import gain, globe, probability, skill, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import lookup
-from distheat.results import Results
+from distheat.settings.data import SIMULATED
+from distheat.verify.results import Results
 
 # The paper's line figures, which are also saved as vectors.
 _VECTORS = ("auc_against_p", "p_opt_against_q", "ri_against_q", "auc_by_lead", "auc_reference")

@@ -18,7 +18,7 @@ from distheat.report.figures.selection import (
 from distheat.report.figures.sheet import Sheet, printable, zero_line
 from distheat.report.figures.style import ACCENT, METHODS, method_style, ordered_style
 from distheat.report.labels import method_label, quantile_label
-from distheat.results import Results
+from distheat.verify.results import Results
 
 MOST_NAMED = 16  # a larger group of the breakdown is drawn by rank, in a figure of its own
 

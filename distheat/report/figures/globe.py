@@ -6,12 +6,12 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.patches import Ellipse
 
+from distheat.grids.cube import Cube, unit_vectors
 from distheat.report.coastlines import coastlines
 from distheat.report.example import Example
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import INK, palette
 from distheat.report.labels import lead_label
-from distheat.sphere.cube import Cube, unit_vectors
 
 _ROWS = 320  # of pixels: about one for each dot that is printed
 

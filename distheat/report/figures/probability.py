@@ -18,7 +18,7 @@ from distheat.report.figures.selection import (
 from distheat.report.figures.sheet import Sheet, zero_line
 from distheat.report.figures.style import GREY, INK, Style, method_style, ordered_style
 from distheat.report.labels import at_lead, lead_label, method_label, quantile_label
-from distheat.results import Results
+from distheat.verify.results import Results
 
 _CALIBRATED = "Test period, power mean calibrated on the validation period"
 _IDEAL: Style = {"color": INK, "linestyle": ":", "linewidth": 0.9}

@@ -7,7 +7,7 @@ import pandas as pd
 
 from distheat.report.figures.style import METHODS
 from distheat.report.labels import at_lead
-from distheat.results import Results
+from distheat.verify.results import Results
 
 PAPER_QUANTILES = (0.8, 0.9, 0.98)
 

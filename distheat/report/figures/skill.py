@@ -17,7 +17,7 @@ from distheat.report.figures.selection import (
 from distheat.report.figures.sheet import Sheet, printable
 from distheat.report.figures.style import GREY, INK, Style, method_style
 from distheat.report.labels import at_lead, method_label, quantile_label
-from distheat.results import Results
+from distheat.verify.results import Results
 
 _BESIDE_A_REFERENCE = ("power", "mean", "persistence")  # the paper's comparison
 

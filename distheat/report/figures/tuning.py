@@ -18,7 +18,7 @@ from distheat.report.figures.selection import (
 from distheat.report.figures.sheet import Sheet, zero_line
 from distheat.report.figures.style import INK, Style, method_style, ordered_style
 from distheat.report.labels import lookup, method_label, quantile_label
-from distheat.results import Results
+from distheat.verify.results import Results
 
 _BEST: Style = {
     "marker": "o",

@@ -1,0 +1,118 @@
+"""What `score` is asked to do, checked before any file is opened."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from distheat.core.errors import UserError
+from distheat.core.periods import Period
+from distheat.core.redaction import redact
+from distheat.settings.keys import assignments
+from distheat.settings.loading import OVERRIDE, load_settings, with_overrides
+from distheat.settings.model import LEADS
+from distheat.settings.schema import Settings
+from distheat.settings.yaml_text import parse_yaml
+
+# The settings that apply: whole sections, or some of their keys.
+_APPLY: dict[str, Any] = {
+    "seed": True,
+    "data": {"names", "units", "select", "anonymous", "simulated"},
+    "climatology": True,
+    "event": True,
+    "tune": True,
+    "evaluate": {"references", "regions", "block_days", "resamples"},
+    "compute": True,
+    "tracking": True,
+}
+
+
+@dataclass(frozen=True)
+class ScoreRequest:
+    forecast: str
+    obs: str | None
+    periods: dict[str, Period]  # "validation" and "test"
+    climatology: Period | None  # None: the files hold standardised anomalies
+    settings: Settings
+    lead: int | None  # tune.lead, if the user gave it
+
+    def described(self) -> dict[str, Any]:
+        periods = self.periods | ({"climatology": self.climatology} if self.climatology else {})
+        return {"splits": {name: period.ends() for name, period in periods.items()}}
+
+    def applied_settings(self) -> dict[str, Any]:
+        applying = {name: keys for name, keys in _APPLY.items() if self.climatology or name != "climatology"}
+        return self.settings.model_dump(mode="json", include=applying)
+
+
+def parse_request(
+    forecast: str,
+    overrides: Sequence[str] = (),
+    *,
+    validation: str,
+    test: str,
+    obs: str | None = None,
+    climatology: str | None = None,
+    anomalies: bool = False,
+    quantiles: str | None = None,
+    powers: str | None = None,
+) -> ScoreRequest:
+    if anomalies == (climatology is not None):
+        raise UserError(
+            "Give either --climatology A:B, the years of observations by which raw values are standardised, "
+            "or --anomalies, if the files hold standardised anomalies already."
+        )
+    if not forecast or obs == "":
+        raise UserError("The name of a file is empty. Check the command, and any shell variable in it.")
+    periods = {"validation": _period("validation", validation), "test": _period("test", test)}
+    normal = None if climatology is None else _period("climatology", climatology)
+    for name, period in (("validation", periods["validation"]), ("climatology", normal)):
+        if period and period.overlaps(periods["test"]):
+            raise UserError(
+                f"The {name} period ({period}) and the test period ({periods['test']}) overlap, so the test "
+                "would not be independent. Periods include both ends; keep the test period apart."
+            )
+    keys = [key for override in overrides for key in _keys(override, anomalies)]
+    lists = {"quantiles": quantiles, "powers": powers}
+    for name, values in lists.items():
+        if values is not None and ("tune", name) in keys:
+            raise UserError(f"--{name} and tune.{name} are the same setting. Give one of them.")
+    flags = [f"tune.{name}=[{values.strip('[] ')}]" for name, values in lists.items() if values is not None]
+    # The default lead leaves room for only some spells, and the files decide which lead will do.
+    settings = load_settings(None, ["tune.lead=1", *overrides, *flags])
+    lead = settings.tune.lead if ("tune", "lead") in keys else None
+    if lead is None:
+        usual = min(load_settings(None).tune.lead, LEADS + 1 - settings.event.spell_days)
+        settings = with_overrides(settings, {"tune.lead": usual})
+    if anomalies and settings.event.thresholds == "empirical":
+        raise UserError("event.thresholds=empirical is fitted with the climatology. Give --climatology A:B.")
+    return ScoreRequest(forecast, obs, periods, normal, settings, lead)
+
+
+def _period(name: str, text: str) -> Period:
+    try:
+        return Period.parse(text)
+    except UserError as error:
+        raise UserError(f"--{name}: {error} Write it as 2006:2009 or 2006-06-01:2009-08-31.") from None
+
+
+def _keys(override: str, anomalies: bool) -> list[tuple[str, ...]]:
+    """The settings that an override changes, if all of them apply."""
+    if os.path.exists(override):
+        raise UserError(
+            f"{redact(override)} is a second file. Give observations with --obs, and several files as one "
+            "pattern in quotes, such as 'forecasts/*.nc'."
+        )
+    dotted, equals, text = (part.strip() for part in override.partition("="))
+    if not equals:
+        raise UserError(f"{redact(override)!r} is no key=value setting. Give observations with --obs.")
+    inner = parse_yaml(text, f"The value of {dotted!r}") if text.startswith("{") else None
+    keys = [key for key, _ in assignments({dotted: inner}, OVERRIDE)]
+    for key in keys:
+        name, applying = ".".join(key), _APPLY.get(key[0], ())
+        if applying is not True and not (len(key) > 1 and key[1] in applying):
+            hint = "Use --validation and --test." if key[0] == "splits" else "Remove it."
+            raise UserError(f"{name} does not apply to `score`, which reads a finished ensemble. {hint}")
+        if anomalies and key[0] == "climatology":
+            raise UserError(f"{name} does not apply with --anomalies, where no climatology is fitted.")
+    return keys

@@ -1,0 +1,1 @@
+"""What every other package uses: errors, storage, calendars, redaction and the versions of stored formats."""

@@ -1,0 +1,27 @@
+"""Versions of everything that a run stores. A change of layout needs a new version and a migration."""
+
+from distheat.core.errors import UserError
+
+VERSIONS = {
+    "run": 1,
+    "cube": 1,
+    "climate": 1,
+    "checkpoint": 1,
+    "forecaster": 1,
+    "ensemble": 1,
+    "tuning": 1,
+    "statistics": 1,
+    "calibration": 1,
+    "results": 1,
+    "forecast": 1,
+    "search": 1,
+}
+
+
+def check_version(kind: str, found: object, where: str) -> None:
+    """Refuse a stored `kind` whose version this release cannot read."""
+    if found != VERSIONS[kind]:
+        raise UserError(
+            f"{where} holds {kind} format {found}, and this distheat reads format {VERSIONS[kind]}. "
+            "If a later release wrote it, upgrade distheat."
+        )

@@ -1,0 +1,206 @@
+"""Files on a local disk or an object store. A reader sees a file whole or not at all."""
+
+import errno
+import hashlib
+import io
+import json
+import os
+import time
+import uuid
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+import fsspec
+import numpy as np
+
+from distheat.core.errors import DistheatError, RunError, UserError
+from distheat.core.redaction import redact
+
+T = TypeVar("T")
+Arrays = dict[str, np.ndarray]
+
+ATTEMPTS = 6
+PUBLIC_BUCKETS = ("weatherbench2", "gcp-public-data-arco-era5", "cmip6")
+_FINAL = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError, DistheatError)
+_PASSING_MODULES = ("aiohttp", "botocore", "aiobotocore", "gcsfs", "requests", "urllib3", "http")
+
+
+def is_local(url: str) -> bool:
+    return "://" not in url or url.startswith("file://")
+
+
+def storage_options(url: str, anonymous: bool = False) -> dict[str, Any]:
+    """fsspec's options for a URL. Public buckets are opened with no search for credentials."""
+    protocol, _, path = url.partition("://")
+    if protocol in ("gs", "gcs") and (anonymous or path.split("/")[0] in PUBLIC_BUCKETS):
+        return {"token": "anon"}
+    return {"anon": True} if protocol == "s3" and anonymous else {}
+
+
+def retrying(action: Callable[[], T], what: str) -> T:
+    """The result of a remote `action`, tried again with growing pauses while the network fails."""
+    attempt = 1
+    while True:
+        try:
+            return action()
+        except Exception as error:
+            from_network = type(error).__module__.split(".")[0] in _PASSING_MODULES
+            if isinstance(error, _FINAL) or not (from_network or isinstance(error, OSError)):
+                raise
+            if attempt == ATTEMPTS:
+                raise RunError(
+                    redact(f"Could not {what} in {ATTEMPTS} attempts: {error or type(error).__name__}. ")
+                    + "Check the connection, then run the same command to resume."
+                ) from error
+        time.sleep(0.1 * 2**attempt)
+        attempt += 1
+
+
+def fingerprint(*parts: object) -> str:
+    """A short digest of values that JSON can hold."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def pack_arrays(arrays: Mapping[str, Any], compress: bool = False) -> bytes:
+    """Arrays as the bytes of an ``.npz`` file, which holds a checksum of each and no pickle."""
+    buffer = io.BytesIO()
+    (np.savez_compressed if compress else np.savez)(buffer, allow_pickle=False, **arrays)
+    return buffer.getvalue()
+
+
+class DamagedFile(RunError):
+    """A stored file that cannot be decoded."""
+
+
+def unpack_arrays(content: bytes, name: str) -> Arrays:
+    try:
+        with np.load(io.BytesIO(content), allow_pickle=False) as stored:
+            return {key: stored[key] for key in stored.files}
+    except Exception as error:  # zipfile, zlib and NumPy each have their own
+        raise DamagedFile(f"{name} is damaged ({error}). Restore it, or delete it and run again.") from error
+
+
+class Folder:
+    """A local path or an fsspec URL. It holds only the address, so it can be sent to a worker."""
+
+    def __init__(self, url: str | os.PathLike[str]) -> None:
+        url = os.fspath(url)
+        self.is_local = is_local(url)
+        if self.is_local:
+            self.url = os.path.abspath(os.path.expanduser(url.removeprefix("file://")))
+        else:
+            self.url = url.rstrip("/")
+
+    def __truediv__(self, name: str) -> "Folder":
+        return Folder(f"{self.url}/{name}")
+
+    def __str__(self) -> str:
+        return redact(self.url)
+
+    def exists(self, name: str) -> bool:
+        return self._do("look for", name, lambda fs, path: fs.exists(path))
+
+    def names(self) -> list[str]:
+        """The files and folders directly inside, sorted; none if the folder does not exist."""
+        try:
+            paths = self._do("list", "", lambda fs, path: fs.ls(path, detail=False))
+        except FileNotFoundError:
+            return []
+        names = (path.rstrip("/").rpartition("/")[2] for path in paths)
+        return sorted(name for name in names if not name.endswith(".partial"))
+
+    def remove(self, name: str) -> None:
+        if self.exists(name):
+            self._do("delete", name, lambda fs, path: fs.rm_file(path))
+
+    def read_bytes(self, name: str) -> bytes:
+        # To read in parts, s3fs would first ask for the size, which doubles the requests.
+        whole = {"max_concurrency": 1} if self.url.startswith("s3://") else {}
+        return self._do("read", name, lambda fs, path: fs.cat_file(path, **whole))
+
+    def write_bytes(self, name: str, content: bytes) -> None:
+        """Object stores publish a whole object at once; on a disk, a rename does the same."""
+        if self.is_local:
+            self._do("write", name, lambda _, path: _write_then_rename(Path(path), content))
+        else:
+            self._do("write", name, lambda fs, path: fs.pipe_file(path, content))
+
+    def create(self, name: str, content: bytes) -> bool:
+        """Write a file only if there is none of that name, and say whether it was written."""
+
+        def attempt(fs: Any, path: str) -> bool:
+            try:
+                fs.pipe_file(path, content, mode="create")
+            except FileExistsError:  # perhaps our own, if the answer to an earlier attempt was lost
+                return fs.cat_file(path) == content
+            return True
+
+        if self.is_local:
+            self.access("write to", lambda: os.makedirs(self.url, exist_ok=True))
+        return self._do("write", name, attempt)
+
+    def read_json(self, name: str) -> Any:
+        content = self.read_bytes(name)
+        try:
+            return json.loads(content)
+        except ValueError as error:
+            raise DamagedFile(
+                f"{self}/{name} is damaged ({error}). Restore it, or delete it and run again."
+            ) from error
+
+    def write_json(self, name: str, value: object) -> None:
+        self.write_bytes(name, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
+
+    def read_arrays(self, name: str) -> Arrays:
+        return unpack_arrays(self.read_bytes(name), f"{self}/{name}")
+
+    def write_arrays(self, name: str, arrays: Mapping[str, Any], compress: bool = False) -> None:
+        self.write_bytes(name, pack_arrays(arrays, compress))
+
+    def access(self, verb: str, action: Callable[[], T]) -> T:
+        """Run `action`, which touches this folder, with retries and plain messages."""
+        with explained(f"{verb} {self}"):
+            return action() if self.is_local else retrying(action, f"{verb} {self}")
+
+    def _do(self, verb: str, name: str, action: Callable[[Any, str], T]) -> T:
+        target = self / name if name else self
+        if self.is_local:  # not through url_to_fs, which reads "::" in a path as a chain of URLs
+            return target.access(verb, lambda: action(fsspec.filesystem("file"), target.url))
+        try:  # other processes write here too, so no listing is cached
+            fs, path = fsspec.url_to_fs(target.url, use_listings_cache=False, **storage_options(self.url))
+        except (ValueError, ImportError) as error:
+            raise UserError(f"Cannot open {self}: {error}. Use a local path, s3:// or gs://.") from error
+        return target.access(verb, lambda: action(fs, path))
+
+
+@contextmanager
+def explained(what: str) -> Iterator[None]:
+    """Turn a full disk or a refused path into a message."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise RunError(
+                f"Could not {what}: the disk is full. Finished work is kept; "
+                "free some space and run the same command to resume."
+            ) from error
+        refused = PermissionError | NotADirectoryError | IsADirectoryError | FileExistsError
+        if isinstance(error, refused) or error.errno == errno.EROFS:
+            reason = redact(error.strerror or str(error))
+            raise UserError(f"Could not {what}: {reason}. Check the path and your access to it.") from error
+        raise
+
+
+def _write_then_rename(path: Path, content: bytes) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    aside = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with aside.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        aside.replace(path)
+    finally:
+        aside.unlink(missing_ok=True)

@@ -1,0 +1,1 @@
+"""Turns a user's ensemble and observations into standardised anomalies."""

@@ -1,0 +1,81 @@
+"""A user's ensemble and its truth as standardised anomalies. Values stay in their files until asked for."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from distheat.core.periods import Period
+from distheat.data.ensemble_files.standard import Standard, pieces
+from distheat.data.local_quantiles import QUANTILE_LEVELS
+from distheat.readers.conventions.times import DAY
+from distheat.readers.conventions.units import conversion
+from distheat.readers.forecasts.matching import Matched
+
+
+@dataclass(frozen=True, eq=False)
+class Anomalies:
+    """Matched files, standardised. Times and leads are in seconds."""
+
+    files: Matched
+    periods: dict[str, Period]  # "validation" and "test"; a case belongs to that of its valid time
+    standard: Standard | None  # None if the files hold anomalies
+    empirical: bool = False
+    persistence: bool = False
+    damping: np.ndarray | None = None  # (leads, sites)
+
+    @property
+    def baselines(self) -> tuple[str, ...]:
+        return ("persistence",) * self.persistence + ("damped_persistence",) * (self.damping is not None)
+
+    def within(self, split: str, times: np.ndarray) -> np.ndarray:
+        return self.files.forecast.calendar.within(times // DAY, self.periods[split])
+
+    def starts(self, split: str, leads: np.ndarray | None = None) -> np.ndarray:
+        """Those with a forecast that is valid in the split, at any of the leads."""
+        starts, ahead = self.files.forecast.records
+        scored = np.isin(ahead, self.files.leads if leads is None else leads)
+        return np.unique(starts[scored & self.within(split, starts + ahead)])
+
+    def observed(self, times: np.ndarray) -> np.ndarray:
+        values = self.files.observed(times)
+        return self.standard.anomalies(values, times) if self.standard else values
+
+    def read(self, split: str, starts: np.ndarray, leads: np.ndarray) -> Iterator[dict[str, Any]]:
+        """The fields of a batch, for bounded runs of the starts."""
+        forecast = self.files.forecast
+        each = len(leads) * forecast.sites.count * (forecast.members + len(QUANTILE_LEVELS) * self.empirical)
+        for some in pieces(starts, each):
+            yield {"starts": some} | self._batch(split, some, leads)
+
+    def _batch(self, split: str, starts: np.ndarray, leads: np.ndarray) -> dict[str, Any]:
+        files, valid = self.files, starts[:, None] + leads
+        members, truth = files.forecast.read(starts, leads), files.truth(starts, leads)
+        singles = {name: present_mean(one.read(starts, leads)) for name, one in files.references.items()}
+        batch: dict[str, Any] = {"members": members, "truth": truth, "singles": singles}
+        if self.standard:
+            mean, deviation = self.standard.moments(valid)
+            for values in (np.moveaxis(members, 2, 0), truth, *singles.values()):
+                values -= mean
+                values /= deviation
+            if files.units and (way := conversion(files.obs.units or files.forecast.units, files.units)):
+                batch["scale"] = deviation * np.float32(way[0])
+            if self.empirical:
+                batch |= {
+                    "local_quantiles": self.standard.local_quantiles(valid),
+                    "quantile_levels": QUANTILE_LEVELS,
+                }
+        truth[~self.within(split, valid)] = np.nan
+        if self.persistence:
+            singles["persistence"] = np.repeat(self.observed(starts)[:, None], len(leads), axis=1)
+        if self.damping is not None:
+            slopes = self.damping[np.searchsorted(files.leads, leads)]
+            singles["damped_persistence"] = singles["persistence"] * slopes
+        return batch
+
+
+def present_mean(members: np.ndarray) -> np.ndarray:
+    """Over the members that are present; NaN where none is."""
+    present = np.isfinite(members).sum(axis=2, dtype=np.float32)
+    return np.nansum(members, axis=2) / np.where(present > 0, present, np.nan)

@@ -1,0 +1,73 @@
+"""Three-dimensional Perlin noise, sampled on the sphere so that it has no seam."""
+
+from dataclasses import dataclass
+from functools import cache
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distheat.grids.cube import Cube
+
+_CORNERS = np.array(list(product((0, 1), repeat=3)))
+# Perlin noise vanishes on its lattice's nodes. Unshifted, every even frequency has a node at the centre
+# of each face, and no member would differ there. Multiples of this shift keep the lattices apart.
+_SHIFT = np.sqrt([2.0, 3.0, 5.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """At fixed points, Perlin noise is a fixed sparse linear map of the gradients at the nodes."""
+
+    nodes: int  # only those next to a point
+    corners: np.ndarray  # (points, 8): the nodes around each point
+    weights: np.ndarray  # (points, 8, 3): what each component of each corner's gradient adds
+
+
+def fade(t: np.ndarray) -> np.ndarray:
+    return 6 * t**5 - 15 * t**4 + 10 * t**3
+
+
+def lattice(points: np.ndarray, frequency: int, shift: np.ndarray) -> Lattice:
+    """The map for unit vectors (points, 3), with `frequency` lattice cells across the sphere's diameter."""
+    position = (points + 1) / 2 * frequency + shift
+    corners = np.floor(position).astype(int)[:, None] + _CORNERS
+    offsets = position[:, None] - corners
+    blend = np.prod(1 - fade(np.abs(offsets)), axis=-1, keepdims=True)
+    used, numbers = np.unique(corners @ (frequency + 3) ** np.arange(3), return_inverse=True)
+    return Lattice(len(used), numbers.reshape(-1, 8).astype(np.int32), (blend * offsets).astype(np.float32))
+
+
+@cache
+def cube_lattices(face_size: int, frequencies: tuple[int, ...]) -> tuple[Lattice, ...]:
+    centres = Cube(face_size).centres
+    return tuple(lattice(centres, f, (octave + 1) * _SHIFT % 1) for octave, f in enumerate(frequencies))
+
+
+def random_gradients(key: jax.Array, nodes: int, channels: int, sigma: float) -> jax.Array:
+    """Gradients (nodes, 3, channels) of uniform direction and log-normal length."""
+    draws = jax.random.normal(key, (4, nodes, channels))
+    direction = draws[:3] * jax.lax.rsqrt(jnp.sum(draws[:3] ** 2, axis=0) + 1e-30)
+    return jnp.moveaxis(direction * jnp.exp(sigma * draws[3]), 0, 1)
+
+
+def interpolate(grid: Lattice, gradients: jax.Array) -> jax.Array:
+    """The noise (points, channels) that the gradients give."""
+    # Written out, the 24 terms fuse into one loop; as an einsum they take twenty times as long on a CPU.
+    terms = [
+        grid.weights[:, corner, axis, None]
+        * gradients[:, axis].at[grid.corners[:, corner]].get(mode="promise_in_bounds")
+        for corner, axis in product(range(8), range(3))
+    ]
+    return sum(terms[1:], terms[0])
+
+
+def perlin_noise(
+    key: jax.Array, face_size: int, channels: int, frequencies: tuple[int, ...], sigma: float
+) -> jax.Array:
+    """Independent noise fields (frequencies, cells, channels) on the cube."""
+    grids = cube_lattices(face_size, frequencies)
+    ends = np.cumsum([grid.nodes for grid in grids])
+    gradients = jnp.split(random_gradients(key, int(ends[-1]), channels, sigma), ends[:-1])
+    return jnp.stack([interpolate(grid, part) for grid, part in zip(grids, gradients, strict=True)])

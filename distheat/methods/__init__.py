@@ -1,0 +1,1 @@
+"""The methods that turn the members of an ensemble into one score."""

@@ -1,0 +1,80 @@
+"""Training's progress, and its files. The step fixes the position in the data and the noise."""
+
+import json
+import re
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from distheat.core.formats import VERSIONS, check_version
+from distheat.core.storage import Arrays, DamagedFile, Folder
+from distheat.settings.model import TrainSettings
+
+_KEPT = 2
+
+
+@dataclass
+class Checkpoint:
+    step: int = 0
+    state: Arrays | None = None  # weights, their average and the optimiser
+    best: Arrays = field(default_factory=dict)  # the weights with the least validation loss
+    history: list[dict[str, float]] = field(default_factory=list)  # step, train_loss, validation_loss
+    losses: list[float] = field(default_factory=list)  # of the steps since the last validation
+
+    @property
+    def best_row(self) -> dict[str, float]:
+        return min(self.history, key=lambda row: row["validation_loss"])
+
+    def validated(self, loss: float) -> None:
+        row = {"step": self.step, "train_loss": float(np.mean(self.losses)), "validation_loss": loss}
+        self.history.append(row)
+        self.losses = []
+        if self.best_row is row:
+            self.best = _under("average/", self.state or {})
+
+    def ends(self, settings: TrainSettings) -> bool:
+        """After the last step, or once the validation loss has stopped falling."""
+        since_best = len(self.history) - 1 - self.history.index(self.best_row) if self.history else 0
+        return self.step >= settings.max_steps or since_best >= settings.patience
+
+    def save(self, folder: Folder) -> None:
+        progress = {"step": self.step, "history": self.history, "losses": self.losses}
+        arrays = {"format_version": VERSIONS["checkpoint"], "progress": json.dumps(progress)}
+        for prefix, part in (("state/", self.state or {}), ("best/", self.best)):
+            arrays |= {prefix + name: array for name, array in part.items()}
+        folder.write_arrays(f"checkpoint-{self.step:08d}.npz", arrays)
+        for name in [name for name in _files(folder) if int(name[11:-4]) <= self.step][:-_KEPT]:
+            folder.remove(name)
+
+    @classmethod
+    def latest(cls, folder: Folder, say: Callable[[str], None]) -> "Checkpoint":
+        """The newest that can be read, or the very start."""
+        for name in reversed(_files(folder)):
+            try:
+                arrays = folder.read_arrays(name)
+            except DamagedFile:
+                say(f"The checkpoint {folder}/{name} is damaged. Training resumes from before it.")
+                continue
+            check_version("checkpoint", int(arrays["format_version"]), f"{folder}/{name}")
+            progress = json.loads(str(arrays["progress"]))
+            return cls(state=_under("state/", arrays), best=_under("best/", arrays), **progress)
+        return cls()
+
+
+def write_weights(folder: Folder, weights: Arrays) -> None:
+    folder.write_arrays("weights.npz", weights | {"format_version": np.array(VERSIONS["forecaster"])})
+
+
+def read_weights(folder: Folder) -> Arrays:
+    arrays = folder.read_arrays("weights.npz")
+    check_version("forecaster", int(arrays.pop("format_version")), f"{folder}/weights.npz")
+    return arrays
+
+
+def _files(folder: Folder) -> list[str]:
+    return [name for name in folder.names() if re.fullmatch(r"checkpoint-\d+\.npz", name)]
+
+
+def _under(prefix: str, arrays: Arrays) -> Arrays:
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}

@@ -1,0 +1,95 @@
+"""A trained forecaster with all that it needs to start from physical fields. It needs no Ray."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from distheat.core.calendars import Calendar
+from distheat.core.errors import UserError
+from distheat.core.formats import VERSIONS, check_version
+from distheat.core.redaction import redact
+from distheat.core.storage import Arrays, Folder
+from distheat.data.climate import Climate
+from distheat.data.climatology import Climatology
+from distheat.data.cube import ChannelLabel
+from distheat.grids.cube import Cube
+from distheat.model.checkpoints import read_weights, write_weights
+from distheat.settings.model import HISTORY
+from distheat.settings.samples import INPUT_OFFSETS
+from distheat.settings.schema import Settings
+
+if TYPE_CHECKING:
+    from distheat.model.forecaster import Forecaster
+
+
+@dataclass(frozen=True, eq=False)
+class Predictor:
+    settings: Settings
+    channels: tuple[ChannelLabel, ...]
+    target: ChannelLabel
+    climate: Climate
+    static: Arrays  # source_latitude, source_longitude and perhaps land
+    weights: Arrays
+
+    @property
+    def climatology(self) -> Climatology:
+        return self.climate.climatology
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.climatology.calendar
+
+    @property
+    def source_latitude(self) -> np.ndarray:
+        return self.static["source_latitude"]
+
+    @property
+    def source_longitude(self) -> np.ndarray:
+        return self.static["source_longitude"]
+
+    def members(
+        self, start: int, inputs: np.ndarray, target: np.ndarray, members: int | None = None
+    ) -> np.ndarray:
+        """Anomalies (leads, members, cells) from the four days up to `start`, in physical units."""
+        shape = (HISTORY, len(self.channels), Cube(self.settings.data.face_size).cells)
+        if np.shape(inputs) != shape or np.shape(target) != shape[::2]:
+            raise UserError(
+                f"The forecaster takes inputs of shape {shape} (days, channels, cells) and a target of shape "
+                f"{shape[::2]}, not {np.shape(inputs)} and {np.shape(target)}."
+            )
+        window = self.climate.tensors(start + INPUT_OFFSETS, inputs, target)
+        return np.asarray(self._forecaster.members(window, start, members or self.settings.infer.members))
+
+    def save(self, folder: Folder) -> None:
+        write_weights(folder, self.weights)
+        folder.write_arrays("climate.npz", self.climate.to_arrays())
+        folder.write_arrays("static.npz", self.static)
+        facts = {
+            "settings": redact(self.settings.changed()),
+            "channels": self.channels,
+            "target": self.target,
+        }
+        folder.write_json("forecaster.json", {"format_version": VERSIONS["forecaster"]} | facts)
+
+    @classmethod
+    def load(cls, folder: Folder) -> "Predictor":
+        facts = folder.read_json("forecaster.json")
+        check_version("forecaster", facts.get("format_version"), str(folder))
+        return cls(
+            Settings.model_validate(facts["settings"]),
+            tuple(map(tuple, facts["channels"])),
+            tuple(facts["target"]),
+            Climate.read(folder, "climate.npz"),
+            folder.read_arrays("static.npz"),
+            read_weights(folder),
+        )
+
+    @cached_property
+    def _forecaster(self) -> "Forecaster":
+        from distheat.model.forecaster import Forecaster, static_fields
+
+        settings = self.settings
+        static = static_fields(Cube(settings.data.face_size), self.static.get("land"), settings.model)
+        return Forecaster.load(settings.model, self.weights, static, settings.seed)

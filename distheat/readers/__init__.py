@@ -1,0 +1,1 @@
+"""Reads users' files: archives of weather, other models' forecasts, and observations."""

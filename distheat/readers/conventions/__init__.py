@@ -1,0 +1,1 @@
+"""What names, units and time stamps in a file mean."""

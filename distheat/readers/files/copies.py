@@ -1,0 +1,98 @@
+"""Local copies of what cannot be read in place: unpacked ZIP files and downloads.
+
+Each machine makes its own on first use, so a worker needs to see only the original.
+"""
+
+import fcntl
+import os
+import shutil
+import time
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+from distheat.core import limits
+from distheat.core.errors import RunError, UserError
+from distheat.core.redaction import redact
+from distheat.core.storage import explained
+from distheat.readers.files.locations import location_identity, remote_facts
+from distheat.readers.files.remote import filesystem, request
+
+KEPT_DAYS = 7  # a copy that nothing has opened for this long is deleted when the next one is made
+
+
+def copies_folder() -> Path:
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "distheat" / "sources"
+
+
+def unpacked(path: str, name: str) -> str:
+    """A folder with the contents of the ZIP file at `path`, which messages call `name`."""
+    try:
+        with zipfile.ZipFile(path) as packed:
+            size = sum(member.file_size for member in packed.infolist())
+            if size > limits.UNPACKED_ZIP_BYTES:
+                raise UserError(
+                    f"{name} unpacks to {size / 2**30:,.1f} GiB, past the limit of "
+                    f"{limits.UNPACKED_ZIP_BYTES / 2**30:,.0f} GiB. Unpack it yourself and name the folder."
+                )
+            return str(_copy(f"zip-{location_identity(path)}", size, name, packed.extractall))
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise UserError(f"{name} is cut off or damaged ({error}). Download it again.") from error
+    except (NotImplementedError, RuntimeError) as error:  # an unknown compression, or a password
+        raise UserError(f"Cannot unpack {name} ({error}). Unpack it yourself and name the folder.") from error
+
+
+def downloaded(url: str, anonymous: bool) -> str:
+    """The path of a whole copy of a remote file."""
+    fs, size = filesystem(url, anonymous), remote_facts(url, anonymous).get("size") or 0
+
+    def download(folder: Path) -> None:
+        fs.get_file(url, str(folder / "file"))
+        if (folder / "file").stat().st_size < size:
+            raise ConnectionError("the download ended early")
+
+    key = f"file-{location_identity(url, anonymous)}"
+    return str(_copy(key, size, redact(url), lambda folder: request(lambda: download(folder), url)) / "file")
+
+
+def index_folder(path: str) -> Path:
+    """Where the index of a GRIB file is kept, since the file's own folder is not ours to write in."""
+    return _copy(f"index-{location_identity(path)}", 0, path, lambda folder: None)
+
+
+def _copy(key: str, size: int, name: str, fill: Callable[[Path], object]) -> Path:
+    root = copies_folder()
+    folder, aside = root / key, root / f"{key}.partial"
+    with explained(f"keep a copy of {name} in {root} (XDG_CACHE_HOME moves it)"):
+        root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with (root / f"{key}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)  # the other workers of this machine wait for the first
+            if not folder.exists():
+                _delete_unused(root)
+                shutil.rmtree(aside, ignore_errors=True)
+                if size > shutil.disk_usage(root).free:
+                    raise RunError(
+                        f"A copy of {name} needs {size / 1e9:,.1f} GB, more than is free in {root}. "
+                        "Free some space, or set XDG_CACHE_HOME to a larger disk."
+                    )
+                aside.mkdir()
+                try:
+                    fill(aside)
+                    aside.rename(folder)
+                finally:
+                    shutil.rmtree(aside, ignore_errors=True)
+    return folder
+
+
+def _delete_unused(root: Path) -> None:
+    """Every use of a copy rewrites its lock file, whose time is thus that of the last use."""
+    for lock in root.glob("*.lock"):
+        try:
+            unused = time.time() - lock.stat().st_mtime > KEPT_DAYS * 86_400
+        except FileNotFoundError:
+            continue
+        if unused:
+            for folder in (lock.with_suffix(""), lock.with_suffix(".partial")):
+                shutil.rmtree(folder, ignore_errors=True)
+            lock.unlink(missing_ok=True)

@@ -1,0 +1,161 @@
+"""Opens NetCDF, Zarr, GRIB and ZIP lazily. The kind of a file is told by its content, not its name."""
+
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+
+from distheat.core.errors import DistheatError, UserError
+from distheat.core.redaction import redact
+from distheat.core.storage import explained, is_local, retrying
+from distheat.readers.files import copies
+from distheat.readers.files.locations import find_locations, folder_contents, remote_facts, zarr_mark
+from distheat.readers.files.netcdf3 import declared_size
+from distheat.readers.files.remote import fetch, filesystem, is_http, request
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_DECODING: dict[str, Any] = {"decode_timedelta": False, "cache": False}
+
+
+def open_datasets(sources: Sequence[str], anonymous: bool = False) -> list[xr.Dataset]:
+    """Every dataset in the given paths, folders, globs and URLs.
+
+    Times, packing and fill values are decoded; durations stay numbers with a `units` attribute.
+    `encoding["source"]` names each dataset for messages.
+    """
+    locations = find_locations(sources, anonymous)
+    return [dataset for location in locations for dataset in open_location(location, anonymous)]
+
+
+def open_location(location: str, anonymous: bool = False) -> list[xr.Dataset]:
+    """The datasets of one file or store, always in the same order. GRIB and ZIP may hold several."""
+    name = redact(location)
+    with decoding(name):
+        datasets = _open_local(location, name) if is_local(location) else _open_remote(location, anonymous)
+    if not any(dataset.data_vars for dataset in datasets):
+        raise UserError(f"{name} is empty: it holds no variables. Check the path, or download it again.")
+    return datasets
+
+
+def load(values: xr.DataArray | xr.Variable, name: str) -> Any:
+    """The NumPy array of a lazy variable from the dataset called `name`, with plain messages."""
+    with decoding(name):
+        return values.values if is_local(name) else retrying(lambda: values.values, f"read {name}")
+
+
+@contextmanager
+def decoding(name: str) -> Iterator[None]:
+    """Turn whatever a decoder raises into a message about the file."""
+    try:
+        with explained(f"read {name}"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # of quirks that xarray resolves, such as two fill values
+            yield
+    except (DistheatError, MemoryError):
+        raise
+    except Exception as error:
+        reason = redact(str(error).split(". Try opening")[0].strip() or type(error).__name__)
+        if "decode time" in reason:
+            raise UserError(
+                f"The times in {name} cannot be read: {reason}. "
+                "They need units such as 'hours since 1900-01-01' and a CF calendar."
+            ) from error
+        raise UserError(f"{name} is cut off or damaged ({reason}). Download or copy it again.") from error
+
+
+def _open_local(path: str, name: str, in_zip: bool = False) -> list[xr.Dataset]:
+    if os.path.isdir(path):
+        return [_open_zarr(path, name, anonymous=False)]
+    if not os.path.isfile(path):
+        raise UserError(f"{name} is not a file on this machine. Every node must see it at the same path.")
+    with open(path, "rb") as file:
+        head = file.read(2056)
+    if not head:
+        raise UserError(f"{name} is empty (0 bytes). Download or copy it again.")
+    if head.startswith(b"PK"):
+        if in_zip:
+            raise UserError(f"{name} is a ZIP file inside a ZIP file. Unpack the outer one.")
+        return _open_zip(path, name)
+    if head.startswith(b"CDF"):
+        _check_classic(path, name)
+    elif not any(head.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048)):
+        if b"GRIB" in head[:256]:
+            return _open_grib(path, name)
+        raise UserError(
+            f"{name} is not NetCDF, GRIB or ZIP: it begins with {head[:16]!r}. "
+            "Check the path; a failed download often leaves an error page."
+        )
+    return [_named(xr.open_dataset(path, engine="netcdf4", **_DECODING), name)]
+
+
+def _open_remote(url: str, anonymous: bool) -> list[xr.Dataset]:
+    name = redact(url)
+    if mark := zarr_mark(url, anonymous):
+        return [_open_zarr(url, name, anonymous, zarr_format=3 if mark[0] == "zarr.json" else 2)]
+    fs = filesystem(url, anonymous)
+    remote_facts(url, anonymous)
+    if not is_http(url) and fetch(fs, url, 0, len(_HDF5)) == _HDF5:  # object stores always serve ranges
+
+        def in_place() -> xr.Dataset:
+            file = fs.open(url, block_size=4 << 20, cache_type="blockcache", cache_options={"maxblocks": 8})
+            with decoding(name):
+                return xr.open_dataset(file, engine="h5netcdf", **_DECODING)
+
+        return [_named(request(in_place, url), name)]
+    return _open_local(copies.downloaded(url, anonymous), name)
+
+
+def _open_zarr(url: str, name: str, anonymous: bool, zarr_format: int | None = None) -> xr.Dataset:
+    from distheat.readers.files.zarr_store import SourceStore
+
+    store = SourceStore(url, anonymous)
+    dataset = xr.open_dataset(store, engine="zarr", zarr_format=zarr_format, **_DECODING)  # type: ignore[arg-type]
+    for key, variable in dataset.data_vars.items():
+        stored = variable.encoding
+        missing = stored.get("_FillValue")
+        if stored.get("add_offset") and (missing is None or stored.get("fill_value", missing) != missing):
+            store.whole.add(str(key))
+    return _named(dataset, name)
+
+
+def _open_zip(path: str, name: str) -> list[xr.Dataset]:
+    folder = copies.unpacked(path, name)
+    datasets = []
+    for member in folder_contents(folder):
+        label = name if member == folder else f"{name}/{os.path.relpath(member, folder)}"
+        with decoding(label):
+            datasets += _open_local(member, label, in_zip=True)
+    if not datasets:
+        raise UserError(f"{name} is empty of data: it holds no NetCDF or GRIB file and no Zarr store.")
+    return datasets
+
+
+def _open_grib(path: str, name: str) -> list[xr.Dataset]:
+    try:
+        import cfgrib
+    except (ImportError, RuntimeError) as error:
+        raise UserError(f"{name} is GRIB, which needs an extra: pip install 'distheat[grib]'.") from error
+    with open(path, "rb") as file:
+        file.seek(max(0, os.path.getsize(path) - 4096))
+        if b"7777" not in file.read().rstrip(b"\0")[-12:]:
+            raise EOFError("its last message has no end")
+    index = str(copies.index_folder(path)).replace("{", "{{").replace("}", "}}")
+    options = {"indexpath": index + "/{short_hash}.idx", "errors": "raise"}
+    return [_named(one, name) for one in cfgrib.open_datasets(path, backend_kwargs=options, **_DECODING)]
+
+
+def _check_classic(path: str, name: str) -> None:
+    with open(path, "rb") as file:
+        needed = declared_size(file)
+    if (size := os.path.getsize(path)) < needed:
+        raise UserError(
+            f"{name} is cut off: it has {size:,} of the {needed:,} bytes that its header declares. "
+            "Download or copy it again."
+        )
+
+
+def _named(dataset: xr.Dataset, name: str) -> xr.Dataset:
+    dataset.encoding["source"] = name
+    return dataset

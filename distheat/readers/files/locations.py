@@ -1,0 +1,165 @@
+"""Turns paths, folders, globs and URLs into files and stores, and fingerprints them. Decodes nothing."""
+
+import glob
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from distheat.core.errors import UserError, did_you_mean
+from distheat.core.redaction import redact
+from distheat.core.storage import PUBLIC_BUCKETS, explained, fingerprint, is_local
+from distheat.readers.files.remote import fetch, filesystem, inside, is_http, request
+from distheat.settings.data import SIMULATED, DataSettings
+
+ZARR_MARKS = (".zmetadata", "zarr.json", ".zgroup")
+SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".zip")
+_SIDE_FILES = (".idx", ".md", ".txt", ".md5", ".sha256")
+
+
+def find_locations(sources: Sequence[str], anonymous: bool = False) -> list[str]:
+    """Every file and Zarr store that the sources name, once each: absolute paths and URLs."""
+    found: list[str] = []
+    for source in sources:
+        with explained(f"read {redact(source)}"):
+            found += _local(source) if is_local(source) else _remote(source, anonymous)
+    return list(dict.fromkeys(found))
+
+
+def source_identity(data: DataSettings) -> str:
+    """A fingerprint of the source's files and of the weight file: their names, sizes and times."""
+    weights = [data.weights] if data.weights else []
+    if data.source == (SIMULATED,):
+        return fingerprint(SIMULATED, sources_identity(weights, data.anonymous))
+    return sources_identity([*data.source, *weights], data.anonymous)
+
+
+def sources_identity(sources: Sequence[str], anonymous: bool = False) -> str:
+    locations = find_locations(sources, anonymous)
+    return fingerprint(sorted(location_identity(location, anonymous) for location in locations))
+
+
+def location_identity(location: str, anonymous: bool = False) -> str:
+    """Changes when the file or store does. The public archives are known by their address alone."""
+    if is_local(location):
+        with explained(f"read {location}"):
+            return fingerprint(os.path.basename(location), sorted(_stamps(location, "")))
+    if _is_public(location):
+        return fingerprint(location)
+    address = redact(location.partition("?")[0])
+    if mark := zarr_mark(location, anonymous):
+        return fingerprint(address, hashlib.sha256(mark[1]).hexdigest())
+    facts = remote_facts(location, anonymous)
+    keys = ("size", "ETag", "etag", "LastModified", "Last-Modified", "mtime", "generation")
+    return fingerprint(address, [str(facts.get(key)) for key in keys])
+
+
+def zarr_mark(url: str, anonymous: bool) -> tuple[str, bytes] | None:
+    """The name and content of the file that makes a remote address a Zarr store."""
+    if url.partition("?")[0].lower().endswith(SUFFIXES):
+        return None
+    fs = filesystem(url, anonymous)
+    for mark in ZARR_MARKS:
+        content = fetch(fs, inside(url, mark), confirm=True)
+        if content is not None:
+            return mark, content
+    return None
+
+
+def remote_facts(url: str, anonymous: bool) -> dict:
+    try:
+        return request(partial(filesystem(url, anonymous).info, url), url)
+    except FileNotFoundError:
+        raise UserError(f"There is no file or Zarr store at {redact(url)}. Check the address.") from None
+
+
+def is_store(path: str) -> bool:
+    return any(os.path.isfile(os.path.join(path, mark)) for mark in ZARR_MARKS)
+
+
+def folder_contents(folder: str) -> list[str]:
+    """The data files and stores in a local folder, at any depth."""
+    if is_store(folder):
+        return [folder]
+    found = []
+    for parent, folders, files in os.walk(folder, followlinks=True):
+        visible = [name for name in sorted(folders) if not name.startswith((".", "__MACOSX"))]
+        stores = [name for name in visible if is_store(os.path.join(parent, name))]
+        here = os.path.realpath(parent) + os.sep
+        folders[:] = [  # a link to a folder above would never end
+            name
+            for name in visible
+            if name not in stores
+            and not here.startswith(os.path.realpath(os.path.join(parent, name)) + os.sep)
+        ]
+        wanted = [name for name in files if name.lower().endswith(SUFFIXES) and not name.startswith(".")]
+        found += [os.path.join(parent, name) for name in sorted(stores + wanted)]
+    return found
+
+
+def _local(source: str) -> list[str]:
+    path = os.path.abspath(os.path.expanduser(source.removeprefix("file://")))
+    if os.path.exists(path):
+        paths = [path]
+    elif glob.has_magic(source):
+        matches = glob.glob(os.path.expanduser(source.removeprefix("file://")), recursive=True)
+        paths = _outermost(sorted(os.path.abspath(m) for m in matches if not m.endswith(_SIDE_FILES)))
+        if not paths:
+            raise UserError(f"No file matches {path}. Check the pattern.")
+    else:
+        parent, name = os.path.split(path)
+        hint = did_you_mean(name, os.listdir(parent)) if os.path.isdir(parent) else ""
+        raise UserError(f"{path} does not exist.{hint or ' Check the path.'}")
+    found = [one for match in paths for one in (folder_contents(match) if os.path.isdir(match) else [match])]
+    if not found:
+        raise UserError(
+            f"{path} is empty of data: it is no Zarr store and holds no NetCDF, GRIB or ZIP file. "
+            "Check the path, or download the data again."
+        )
+    return found
+
+
+def _outermost(paths: list[str]) -> list[str]:
+    """Without what lies inside another match: `**` also matches the chunks of a store."""
+    folders = tuple(path + os.sep for path in paths if os.path.isdir(path))
+    return [path for path in paths if not path.startswith(folders)]
+
+
+def _remote(source: str, anonymous: bool) -> list[str]:
+    url = source.rstrip("/")
+    is_pattern = glob.has_magic(url.partition("://")[2].partition("/")[2].partition("?")[0])
+    if not is_pattern and ((_is_public(url) and url.endswith(".zarr")) or is_http(url)):
+        return [url]
+    fs = filesystem(url, anonymous)
+    if is_pattern or (glob.has_magic(url) and not is_http(url)):
+        paths = [path for path in request(partial(fs.glob, url), url) if not path.endswith(_SIDE_FILES)]
+    elif url.lower().endswith(SUFFIXES) or zarr_mark(url, anonymous):
+        return [url]
+    elif remote_facts(url, anonymous)["type"] == "directory":
+        files = request(partial(fs.find, url), url)
+        stores = {os.path.dirname(path) for path in files if os.path.basename(path) in ZARR_MARKS}
+        paths = [path for path in files if path.lower().endswith(SUFFIXES)]
+        paths += [store for store in stores if os.path.dirname(store) not in stores]
+    else:
+        return [url]
+    if not paths:
+        raise UserError(f"No NetCDF, GRIB or ZIP file and no Zarr store matches {redact(url)}. Check it.")
+    protocol = url.partition("://")[0]
+    return sorted(path.rstrip("/") if "://" in path else f"{protocol}://{path.rstrip('/')}" for path in paths)
+
+
+def _is_public(url: str) -> bool:
+    protocol, _, path = url.partition("://")
+    return protocol in ("gs", "gcs") and path.split("/")[0] in PUBLIC_BUCKETS
+
+
+def _stamps(path: str, name: str) -> Iterator[tuple[str, int, int]]:
+    if os.path.isdir(path):
+        for entry in os.listdir(path):
+            yield from _stamps(os.path.join(path, entry), f"{name}/{entry}")
+        return
+    try:
+        status = os.stat(path)
+    except FileNotFoundError:
+        raise UserError(f"{path} is a link to a file that does not exist. Restore or remove it.") from None
+    yield name, status.st_size, status.st_mtime_ns

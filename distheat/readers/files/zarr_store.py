@@ -1,0 +1,93 @@
+"""A read-only Zarr store that retries. Zarr fills an absent chunk in, so absence must be certain."""
+
+import asyncio
+import struct
+from collections.abc import AsyncIterator, Iterable
+from typing import Any
+
+import fsspec
+from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Store
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
+
+from distheat.core.errors import UserError
+from distheat.core.redaction import redact
+from distheat.core.storage import is_local
+from distheat.readers.files.remote import fetch, filesystem, inside, request
+
+_BLOSC_HEADER = struct.Struct("<2sBBIII")
+
+
+class SourceStore(Store):
+    supports_writes = False
+    supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, url: str, anonymous: bool) -> None:
+        super().__init__(read_only=True)
+        self.url = url
+        self.fs = fsspec.filesystem("file") if is_local(url) else filesystem(url, anonymous)
+        self.whole: set[str] = set()  # arrays in which an absent chunk would pass for data
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SourceStore) and other.url == self.url
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        address, (start, end) = inside(self.url, key), _ends(byte_range)
+        content = await asyncio.to_thread(fetch, self.fs, address, start, end, confirm=True)
+        if content is None and key.partition("/")[0] in self.whole:
+            raise UserError(f"{redact(self.url)} is incomplete: it lacks the chunk {key}. Copy it again.")
+        if content is not None and byte_range is None and _is_cut_blosc(content):
+            raise EOFError(f"the chunk {key} ends early")
+        return None if content is None else prototype.buffer.from_bytes(content)
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
+
+    async def exists(self, key: str) -> bool:
+        return await self.get(key, default_buffer_prototype()) is not None
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        root = self.fs._strip_protocol(self.url).rstrip("/")
+        for path in await self._listing(self.fs.find, prefix):
+            yield path.removeprefix(f"{root}/")
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for path in await self._listing(self.fs.ls, prefix):
+            yield path.rstrip("/").rpartition("/")[2]
+
+    async def _listing(self, method: Any, prefix: str) -> Iterable[str]:
+        address = inside(self.url, prefix)
+        try:
+            return await asyncio.to_thread(request, lambda: method(address, detail=False), address)
+        except FileNotFoundError:
+            return []
+
+
+def _is_cut_blosc(content: bytes) -> bool:
+    """Blosc trusts the length in its header, and decodes whatever lies in memory past a shorter chunk."""
+    if len(content) < _BLOSC_HEADER.size:
+        return content.startswith(b"\2\1")
+    versions, _, item, plain, block, packed = _BLOSC_HEADER.unpack_from(content)
+    is_blosc = versions == b"\2\1" and item in (1, 2, 4, 8) and block <= plain and packed <= plain + 16
+    return is_blosc and len(content) < packed
+
+
+def _ends(span: ByteRequest | None) -> tuple[int | None, int | None]:
+    if span is None:
+        return None, None
+    if isinstance(span, RangeByteRequest):
+        return span.start, span.end
+    return (span.offset, None) if isinstance(span, OffsetByteRequest) else (-span.suffix, None)

@@ -1,0 +1,1 @@
+"""Reads CSV and other delimited text."""

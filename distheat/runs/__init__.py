@@ -1,0 +1,1 @@
+"""The run folder: its record, the fingerprints of its outputs, its ledgers and its lock."""

@@ -1,0 +1,122 @@
+"""A run's cube and members as xarray Datasets. Values are read when they are used."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from xarray.core import indexing
+
+from distheat.core.errors import UserError
+from distheat.core.storage import Folder
+from distheat.data.day_store import CUBE_DIMENSIONS, DayStore
+from distheat.data.ensemble import EnsembleStore
+from distheat.data.prepared import Prepared
+from distheat.runs.record import RunRecord
+from distheat.settings.schema import Settings
+
+_VALUES_AT_ONCE = 1 << 21
+
+
+def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
+    """The inputs by name in physical units, and the target's `anomaly`, over (time, [level,] face, y, x)."""
+    out = Folder(run)
+    address = RunRecord.existing(out).latest.get("prepare")
+    if address is None:
+        raise UserError(f"{out} holds no finished cube. Run `distheat prepare` or `distheat run` first.")
+    prepared = Prepared.open(out, address)
+    cube, days = prepared.cube, prepared.days
+    store, variables = cube.store, {}
+    levels = sorted({level for _, level, _ in cube.channels if level is not None})
+
+    def channels(rows: list[int], wanted: np.ndarray) -> np.ndarray:
+        return cube.inputs(wanted)[:, rows]
+
+    for name, units in {name: units for name, _, units in cube.channels}.items():
+        rows = {level: row for row, (other, level, _) in enumerate(cube.channels) if other == name}
+        leading = {} if None in rows else {"level": len(levels)}
+        read = partial(channels, [rows[None]] if None in rows else [rows[level] for level in levels])
+        variables[name] = _lazy(store, days, leading, read, units=units)
+    name, _, units = cube.target
+    variables["target"] = _lazy(store, days, {}, cube.targets, units=units, long_name=name)
+    variables["anomaly"] = _lazy(store, days, {}, prepared.anomalies, units="1")
+    if prepared.land is not None:
+        variables["land_sea_mask"] = xr.Variable(CUBE_DIMENSIONS, prepared.land.reshape(cube.grid.shape))
+    dataset = _dataset(store, days, variables)
+    return dataset.assign_coords(level=("level", levels, {"units": "hPa"})) if levels else dataset
+
+
+def open_ensemble(run: str | os.PathLike[str], split: str = "validation") -> xr.Dataset:
+    """`forecast` (time, lead, member, face, y, x) and `obs`, as anomalies. `time` is the last input day."""
+    out = Folder(run)
+    if split not in ("validation", "test"):
+        raise UserError(f"The split is 'validation' or 'test', not {split!r}.")
+    record = RunRecord.existing(out)
+    if record.kind != "run":
+        raise UserError(f"{out} was made by `distheat {record.kind}`, which stores no members.")
+    stage = "infer" if split == "validation" else "evaluate"
+    if stage not in record.latest:
+        raise UserError(f"{out} has not finished `distheat {stage}`, so it holds no {split} members.")
+    if split == "test" and Settings.model_validate(record.settings).infer.store != "all":
+        raise UserError(f"{out} holds no test members. Run it again with infer.store=all to keep them.")
+    ensemble = EnsembleStore.open(out / stage / record.latest[stage] / f"{split}.zarr")
+    store = ensemble.store
+    variables = {
+        name: _lazy(
+            store, store.days, dict(zip(("lead", "member"), sizes, strict=False)), partial(store.read, name)
+        )
+        for name, sizes in store.leading.items()
+    }
+    leads = np.array(ensemble.leads)
+    return _dataset(store, store.days, variables).assign_coords(
+        lead=("lead", leads, {"long_name": "days after the last input day"}),
+        member=np.arange(store.leading["forecast"][1]),
+        valid_time=(("time", "lead"), store.calendar.times(store.days[:, None] + leads)),
+    )
+
+
+def _dataset(store: DayStore, days: np.ndarray, variables: dict[str, xr.Variable]) -> xr.Dataset:
+    cube = store.cube
+    coordinates = {
+        "time": store.calendar.times(days),
+        "latitude": (CUBE_DIMENSIONS, cube.latitude.reshape(cube.shape), {"units": "degrees_north"}),
+        "longitude": (CUBE_DIMENSIONS, cube.longitude.reshape(cube.shape), {"units": "degrees_east"}),
+    }
+    about = {"title": "Simulated weather"} if store.attributes["simulated"] else {}
+    return xr.Dataset(variables, coordinates, about)
+
+
+def _lazy(
+    store: DayStore,
+    days: np.ndarray,
+    leading: dict[str, int],
+    read: Callable[[np.ndarray], np.ndarray],
+    **attributes: str,
+) -> xr.Variable:
+    array = _ByDay(days, (*leading.values(), *store.cube.shape), read)
+    return xr.Variable(("time", *leading, *CUBE_DIMENSIONS), indexing.LazilyIndexedArray(array), attributes)
+
+
+class _ByDay(xr.backends.BackendArray):
+    def __init__(
+        self, days: np.ndarray, day_shape: tuple[int, ...], read: Callable[[np.ndarray], np.ndarray]
+    ) -> None:
+        self.days, self.read = days, read
+        self.shape, self.dtype = (len(days), *day_shape), np.dtype(np.float32)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> np.ndarray:
+        return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._get)
+
+    def _get(self, key: tuple) -> np.ndarray:
+        days = np.atleast_1d(self.days[key[0]])
+        step = max(1, _VALUES_AT_ONCE // int(np.prod(self.shape[1:])))
+        parts = []
+        for first in range(0, max(len(days), 1), step):
+            some = days[first : first + step]
+            part = self.read(some).reshape(len(some), *self.shape[1:])
+            for axis in reversed(range(1, len(key))):
+                part = part[(slice(None),) * axis + (key[axis],)]
+            parts.append(part.copy())
+        values = np.concatenate(parts)
+        return values[0] if isinstance(key[0], int | np.integer) else values

@@ -1,0 +1,88 @@
+"""Opens the stored outputs of a run: its forecaster, tuned exponents, calibration and results."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from distheat.core.errors import UserError
+from distheat.core.storage import Folder
+from distheat.data.prepared import Prepared
+from distheat.model.checkpoints import read_weights
+from distheat.model.predictor import Predictor
+from distheat.runs.ledger import Ledger
+from distheat.runs.record import RunRecord
+from distheat.settings.schema import Settings
+from distheat.verify.cases import Study
+from distheat.verify.network_cases import run_study
+from distheat.verify.results import Results
+
+if TYPE_CHECKING:
+    from distheat.verify.calibration import Calibration
+    from distheat.verify.tuning import Tuning
+
+
+@dataclass(frozen=True, eq=False)
+class FinishedRun:
+    out: Folder
+    settings: Settings
+    prepared: Prepared
+    addresses: dict[str, Any]
+
+    @property
+    def simulated(self) -> bool:
+        return self.prepared.cube.simulated
+
+    @cached_property
+    def predictor(self) -> Predictor:
+        cube, weights = self.prepared.cube, read_weights(self._folder("train"))
+        return Predictor(
+            self.settings, cube.channels, cube.target, self.prepared.climate, cube.static, weights
+        )
+
+    @cached_property
+    def study(self) -> Study:
+        return run_study(self.settings, self.prepared)
+
+    @cached_property
+    def tuning(self) -> "Tuning":
+        return read_tuning(self._folder("tune"))
+
+    @cached_property
+    def calibration(self) -> "Calibration":
+        return read_calibration(self._folder("evaluate"))
+
+    @cached_property
+    def results(self) -> Results:
+        return Results.read(self.out / "results")
+
+    def _folder(self, stage: str) -> Folder:
+        folder = self.out / stage / self.addresses[stage]
+        if not folder.names():
+            raise UserError(f"{folder} has been deleted. Run `distheat run` again to restore it.")
+        return folder
+
+
+def open_finished(out: Folder) -> FinishedRun:
+    record = RunRecord.existing(out)
+    if record.kind == "score":
+        raise UserError(
+            f"{out} was made by `distheat score` and holds no model. Give a folder of `distheat run`."
+        )
+    if record.finished is None:
+        raise UserError(f"The run in {out} is not finished. Finish it with `distheat run` first.")
+    found = record.finished["addresses"]
+    return FinishedRun(
+        out, Settings.model_validate(record.finished["settings"]), Prepared.open(out, found["prepare"]), found
+    )
+
+
+def read_tuning(folder: Folder) -> "Tuning":
+    from distheat.verify.tuning import Tuning  # loads JAX
+
+    return Tuning.from_arrays(Ledger(folder, "tuning").read("tuning"))
+
+
+def read_calibration(folder: Folder) -> "Calibration":
+    from distheat.verify.calibration import Calibration  # loads JAX
+
+    return Calibration.from_arrays(Ledger(folder, "calibration").read("calibration"))

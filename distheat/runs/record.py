@@ -1,0 +1,59 @@
+"""``run.json``: which of a run folder's outputs are the current ones."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+from distheat.core.errors import UserError
+from distheat.core.formats import VERSIONS, check_version
+from distheat.core.storage import Folder
+
+FILE = "run.json"
+STAGES = ("prepare", "train", "infer", "tune", "evaluate")
+
+
+@dataclass
+class RunRecord:
+    """Settings are stored as their differences from the defaults, so a later option takes its default."""
+
+    kind: str  # the command that owns the folder: run, score or search
+    settings: dict[str, Any] = field(default_factory=dict)  # of the last stage that finished
+    latest: dict[str, Any] = field(default_factory=dict)  # the address of each stage under those settings
+    finished: dict[str, Any] | None = None  # identity, settings and addresses behind results/
+    published: list[str] = field(default_factory=list)  # the files that we put in results/
+    sources: dict[str, str] = field(default_factory=dict)  # the cube made from each choice of data settings
+
+    @classmethod
+    def read(cls, out: Folder) -> "RunRecord | None":
+        if not out.exists(FILE):
+            return None
+        stored = out.read_json(FILE)
+        if not isinstance(stored, dict) or "format_version" not in stored:
+            raise UserError(f"{out}/{FILE} was not written by distheat. Choose another folder.")
+        check_version("run", stored.pop("format_version"), str(out))
+        return cls(**stored)
+
+    @classmethod
+    def existing(cls, out: Folder) -> "RunRecord":
+        record = cls.read(out)
+        if record is None:
+            raise UserError(f"{out} is not a run folder: it has no {FILE}. Give the --out of `distheat run`.")
+        return record
+
+    @classmethod
+    def for_command(cls, out: Folder, kind: str) -> "RunRecord":
+        """The folder's record, or a new one. A folder is refused if `kind` could overwrite what is there."""
+        record = cls.read(out)
+        if record is None:
+            ours = {*STAGES, "climate", "results", "search", "best.yaml", "tracking.json"}
+            if taken := sorted(ours & set(out.names())):
+                raise UserError(
+                    f"{out} is not a run folder, and its {taken[0]!r} could be overwritten. "
+                    "Choose another --out."
+                )
+            return cls(kind)
+        if (record.kind == "score") != (kind == "score"):
+            raise UserError(f"{out} holds the work of `distheat {record.kind}`. Choose another --out.")
+        return record
+
+    def write(self, out: Folder) -> None:
+        out.write_json(FILE, {"format_version": VERSIONS["run"]} | asdict(self))

@@ -1,0 +1,1 @@
+"""Runs work on Ray: the session, pools of actors, placement, failures and progress."""

@@ -1,0 +1,93 @@
+"""What the stages of one command share: the display, the log file, and Ray once it is needed."""
+
+import os
+import tempfile
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING
+
+from distheat.core.errors import DistheatError
+from distheat.core.redaction import redact
+from distheat.core.storage import Folder
+from distheat.runtime.progress import Display
+from distheat.runtime.session import ray_session
+from distheat.runtime.shards import ShardTask, run_inline
+from distheat.settings.compute import ComputeSettings
+
+if TYPE_CHECKING:
+    import numpy as np
+
+    from distheat.runtime.placement import Cluster
+
+
+class Runtime:
+    """With `inline`, shards and trials run in this process: a small study does not wait for Ray."""
+
+    def __init__(
+        self, compute: ComputeSettings, out: Folder, display: Display, stack: ExitStack, inline: bool = False
+    ) -> None:
+        self.compute, self.out, self.display, self.inline = compute, out, display, inline
+        self.local_paths: list[str] = []  # inputs that workers will have to read
+        self._stack = stack
+        self._cluster: Cluster | None = None
+        self._visible: set[str] = set()
+
+    @property
+    def cluster(self) -> "Cluster":
+        """Starts or joins Ray, and refuses what it cannot serve before any work begins."""
+        if self._cluster is None:
+            self._stack.enter_context(ray_session(self.compute.address))
+            from distheat.runtime.placement import Cluster
+
+            self._cluster = Cluster.survey(self.compute)
+        paths = [*self.local_paths, *([self.out.url] if self.out.is_local else [])]
+        if unchecked := [path for path in paths if path not in self._visible]:
+            self._cluster.require_visible(unchecked, self.out)
+            self._visible.update(unchecked)
+        return self._cluster
+
+    def workers(self, wanted: int | None) -> int:
+        return 1 if self.inline else self.cluster.pool_size(wanted)
+
+    @contextmanager
+    def pool(
+        self, wanted: int | None
+    ) -> Iterator[Callable[[str, ShardTask, Sequence["np.ndarray"], int], None]]:
+        """Gives `run(title, task, shards, total)`, where `total` also counts the starts already done."""
+        with ExitStack() as stack:
+            if self.inline:
+                execute = run_inline
+            else:
+                from distheat.runtime.pool import Pool
+
+                execute = stack.enter_context(Pool(self.cluster, wanted, self.display)).run
+
+            def run(title: str, task: ShardTask, shards: Sequence["np.ndarray"], total: int) -> None:
+                before = total - sum(map(len, shards))
+                with self.display.bar(title, total, before) as update:
+                    execute(task, shards, lambda done: update(before + done))
+
+            yield run
+
+
+@contextmanager
+def runtime_for(compute: ComputeSettings, out: Folder, inline: bool = False) -> Iterator[Runtime]:
+    display = Display()
+    with ExitStack() as stack:
+        stack.enter_context(_logged(out / "logs", display))
+        yield Runtime(compute, out, display, stack, inline)
+
+
+@contextmanager
+def _logged(logs: Folder, display: Display) -> Iterator[None]:
+    """Other output is kept in a private file, and put in the run folder once its credentials are masked."""
+    name = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
+    with tempfile.TemporaryFile("a+", errors="replace") as log:
+        try:
+            with display.diverting(log):
+                yield
+        finally:
+            log.seek(0)
+            with suppress(DistheatError):
+                logs.write_bytes(name, "".join(map(redact, log)).encode())

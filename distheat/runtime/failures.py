@@ -1,0 +1,75 @@
+"""Tells a lost process, whose work is worth doing again, from an error that would only repeat."""
+
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import ray
+from ray import exceptions
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from distheat.core.errors import DistheatError, RunError
+
+_SECONDS_TO_NOTICE = 90
+LOST = (
+    exceptions.RayActorError,
+    exceptions.ActorUnavailableError,
+    exceptions.WorkerCrashedError,
+    exceptions.NodeDiedError,
+    exceptions.ObjectLostError,
+    exceptions.OutOfMemoryError,
+)
+
+
+def our_error(error: BaseException | None) -> DistheatError | None:
+    """The message that a worker raised, from inside the layers that Ray wraps round it."""
+    seen = set()
+    while error is not None and id(error) not in seen:
+        seen.add(id(error))
+        if isinstance(error, DistheatError) and not isinstance(error, exceptions.RayError):
+            return error
+        error = getattr(error, "cause", None) or error.__cause__ or error.__context__
+    return None
+
+
+@contextmanager
+def unwrapped() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        if (ours := our_error(error)) and ours is not error:
+            raise ours from None
+        raise
+
+
+def after_loss(error: BaseException) -> None:
+    """Log the cause, and wait until each node has answered or is known to be dead.
+
+    Ray takes some seconds to notice a dead node, and until then would put the replacement on it.
+    """
+    traceback.print_exception(error)
+    nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"]]
+    if len(nodes) > 1:
+        probe = ray.remote(num_cpus=0, max_retries=0)(_answer)
+        on_each = (NodeAffinitySchedulingStrategy(node, soft=False) for node in nodes)
+        asked = [probe.options(scheduling_strategy=there).remote() for there in on_each]
+        ray.wait(asked, num_returns=len(asked), timeout=_SECONDS_TO_NOTICE)
+
+
+def _answer() -> None:
+    """That it ran is the answer."""
+
+
+def gave_up(what: str, retries: int, error: BaseException) -> RunError:
+    cause = "ran out of memory" if isinstance(error, exceptions.OutOfMemoryError) else "died"
+    return RunError(
+        f"The worker for {what} {cause}, and compute.retries ({retries}) is used up. Finished work is kept. "
+        "See the run's logs folder; use fewer workers if memory is short. The same command resumes."
+    )
+
+
+def no_room(what: str, seconds: float) -> RunError:
+    return RunError(
+        f"The cluster had no room for {what} within compute.wait_seconds ({seconds:g}). Check `ray status` "
+        "and your quota, or use fewer workers; then run the same command to resume."
+    )

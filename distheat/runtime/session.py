@@ -1,0 +1,129 @@
+"""Joins a Ray cluster, or starts a private one that stays on loopback and leaves nothing behind."""
+
+import logging
+import os
+import secrets
+import shutil
+import signal
+import sys
+import tempfile
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from typing import Any
+from unittest import mock
+
+import psutil
+
+from distheat.core.errors import RunError, UserError
+from distheat.core.redaction import redact
+
+# Ray reads these when it is imported, and its workers inherit them.
+_ALWAYS = {
+    "JAX_PLATFORMS": "cpu",  # an actor that is given a GPU overrides this
+    "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
+    "RAY_USAGE_STATS_ENABLED": "0",
+    "RAY_DATA_DISABLE_PROGRESS_BARS": "1",
+    "TUNE_DISABLE_SIGINT_HANDLER": "1",
+    "TUNE_DISABLE_AUTO_CALLBACK_LOGGERS": "1",
+}
+_LOCAL = {
+    "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # makes 127.0.0.1 the node's address, on Linux too
+    "RAY_AUTH_MODE": "token",
+}
+_LONGEST_TEMP_FOLDER = 40  # Ray adds about 65 characters, and a socket's path may have 107
+
+
+def cluster_address(address: str | None) -> str | None:
+    """None stands for local mode. `ray job submit` sets RAY_ADDRESS."""
+    address = address or os.environ.get("RAY_ADDRESS") or None
+    if address and address.startswith(("http://", "https://", "ray://")):
+        raise UserError(
+            f"The Ray address {redact(address)} is for submitting jobs. Use `ray job submit`, or run on a "
+            "node of the cluster with compute.address=auto, or set compute.address=local."
+        )
+    return None if address == "local" else address
+
+
+@contextmanager
+def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
+    """A connection that the caller has already made is used, and left open."""
+    if "ray" in sys.modules and sys.modules["ray"].is_initialized():
+        yield
+        return
+    address = cluster_address(address)
+    local = {} if address else _LOCAL | {"RAY_AUTH_TOKEN": _token()}
+    with ExitStack() as stack:
+        stack.enter_context(mock.patch.dict(os.environ, _ALWAYS | local))
+        on_termination = signal.getsignal(signal.SIGTERM)
+        if address:
+            _join(stack, address)
+        else:
+            _start(stack, resources)
+        if callable(on_termination) and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, on_termination)  # Ray has put its own in its place
+        yield
+
+
+@cache
+def _token() -> str:
+    """One for the life of the process, since Ray keeps the first that it reads."""
+    return secrets.token_hex(32)
+
+
+def _join(stack: ExitStack, address: str) -> None:
+    import ray
+    from ray.exceptions import AuthenticationError
+
+    stack.callback(ray.shutdown)
+    try:
+        ray.init(address=address, logging_level=logging.WARNING)
+    except (ConnectionError, ValueError, AuthenticationError) as error:
+        raise UserError(
+            f"Could not join the Ray cluster at {redact(address)}: {str(error).splitlines()[0]} "
+            "Check the address and RAY_AUTH_TOKEN, or set compute.address=local to use no cluster."
+        ) from error
+
+
+def _start(stack: ExitStack, resources: dict[str, Any]) -> None:
+    import ray
+    from ray._private import ray_constants
+    from ray._private.node import Node
+
+    short = len(tempfile.gettempdir()) + len("/ray-12345678") <= _LONGEST_TEMP_FOLDER
+    folder = tempfile.mkdtemp(prefix="ray-", dir=None if short else "/tmp")
+    stack.callback(shutil.rmtree, folder, ignore_errors=True)
+    stack.callback(_stop, set(psutil.Process().children(recursive=True)))
+    # The caller may have imported Ray before our environment was set.
+    stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+    # Even when told not to, Ray starts its dashboard's server, which asks cloud metadata addresses
+    # where it runs. Nothing here needs that server.
+    try:
+        with mock.patch.object(Node, "start_api_server"):
+            ray.init(
+                address="local",
+                include_dashboard=False,
+                logging_level=logging.WARNING,
+                _temp_dir=folder,
+                _node_ip_address="127.0.0.1",
+                **resources,
+            )
+    except Exception as error:  # Ray raises the bare class
+        raise RunError(
+            f"Ray did not start: {error} Check the machine's load, free memory and temporary disk, "
+            "then run the same command again."
+        ) from error
+
+
+def _stop(older: set[psutil.Process]) -> None:
+    import ray
+
+    ours = set(psutil.Process().children(recursive=True)) - older
+    try:
+        ray.shutdown()
+    finally:
+        for process in ours:
+            with suppress(psutil.Error):
+                process.kill()
+        psutil.wait_procs(list(ours), timeout=1)

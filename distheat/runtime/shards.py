@@ -1,0 +1,32 @@
+"""A shard is the unit of inference work: the start dates of one year, or of part of one."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from distheat.core.calendars import Calendar
+
+# Works through the shard with these starts, and calls back with the number of starts newly done.
+ShardTask = Callable[[np.ndarray, Callable[[int], None]], None]
+_LEAST_SHARDS = 4
+
+
+def year_shards(starts: np.ndarray, done: np.ndarray, calendar: Calendar, workers: int) -> list[np.ndarray]:
+    """The starts still to do, by year. Years are cut further where there are too few to share out evenly."""
+    years = calendar.years(starts)
+    longest = -(-len(starts) // max(_LEAST_SHARDS, 2 * workers))
+    ends = np.flatnonzero((np.diff(years) != 0) | (np.diff(done) != 0)) + 1
+    runs = [run for run in np.split(np.arange(len(starts)), ends) if len(run) and not done[run[0]]]
+    return [starts[part] for run in runs for part in np.array_split(run, -(-len(run) // longest))]
+
+
+def run_inline(task: ShardTask, shards: Sequence[np.ndarray], report: Callable[[int], None]) -> None:
+    done = 0
+
+    def advance(count: int) -> None:
+        nonlocal done
+        done += count
+        report(done)
+
+    for shard in shards:
+        task(shard, advance)

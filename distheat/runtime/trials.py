@@ -1,0 +1,64 @@
+"""Runs trials under Ray Tune, for the tune stage and for the search."""
+
+import tempfile
+import time
+from typing import Any, Self
+
+from ray import tune
+from ray.tune.experiment import Trial
+
+from distheat.core.errors import RunError
+from distheat.runtime.failures import LOST, gave_up, no_room, our_error
+from distheat.settings.compute import ComputeSettings
+
+
+class OnTheDriver:
+    """Tune copies and saves what it is given. These objects hold the terminal, and must stay as they are."""
+
+    def __deepcopy__(self, memo: dict) -> Self:
+        return self
+
+    def __getstate__(self) -> dict:
+        return {}
+
+
+def run_trials(
+    trainable: Any,
+    compute: ComputeSettings,
+    callback: tune.Callback,
+    space: dict | None = None,
+    **config: Any,
+) -> None:
+    """Tune's own files are passing ones: what must last is in the run folder, written by the trials."""
+    watch = _Watch(compute)
+    with tempfile.TemporaryDirectory(prefix="distheat-tune-", ignore_cleanup_errors=True) as folder:
+        run_config = tune.RunConfig(
+            storage_path=folder,
+            verbose=0,
+            callbacks=[callback, watch],
+            failure_config=tune.FailureConfig(max_failures=compute.retries),
+            checkpoint_config=tune.CheckpointConfig(checkpoint_at_end=False),
+        )
+        tune_config = tune.TuneConfig(reuse_actors=True, **config)
+        tune.Tuner(trainable, param_space=space, tune_config=tune_config, run_config=run_config).fit()
+
+
+class _Watch(tune.Callback):
+    """Ends the experiment at the first trial that fails for good, or when none can start."""
+
+    def __init__(self, compute: ComputeSettings) -> None:
+        self.compute, self.active = compute, time.monotonic()
+
+    def on_trial_error(self, iteration: int, trials: list[Trial], trial: Trial, **info: Any) -> None:
+        error = trial.get_pickled_error()
+        if ours := our_error(error):
+            raise ours
+        if error is None or isinstance(error, LOST) or "died" in str(error):
+            raise gave_up("a trial", self.compute.retries, error or RunError())
+        raise error
+
+    def on_step_end(self, iteration: int, trials: list[Trial], **info: Any) -> None:
+        if any(trial.status == Trial.RUNNING for trial in trials):
+            self.active = time.monotonic()
+        elif time.monotonic() - self.active > self.compute.wait_seconds:
+            raise no_room("a trial", self.compute.wait_seconds)

@@ -1,0 +1,1 @@
+"""The settings of a study: their schema and defaults, YAML files, overrides and presets."""

@@ -1,0 +1,23 @@
+"""Where the work runs and where it is recorded. None of this changes a result."""
+
+from typing import Annotated, Literal
+
+from pydantic import (
+    Field,
+)
+
+from distheat.settings.fields import Int, Real, Section, Text
+
+
+class ComputeSettings(Section):
+    address: Text | None = None
+    device: Literal["auto", "cpu", "gpu"] = "auto"
+    chunk: Annotated[Int, Field(ge=1)] | None = None
+    retries: Int = Field(default=3, ge=0, le=100)
+    wait_seconds: Real = Field(default=900, gt=0)
+
+
+class TrackingSettings(Section):
+    uri: Text | None = None
+    experiment: Text = "distheat"
+    name: Text | None = None

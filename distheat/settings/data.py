@@ -1,0 +1,82 @@
+"""What is read, how it is split into periods, and how anomalies are made from it."""
+
+from itertools import combinations
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    model_validator,
+)
+
+from distheat.core import limits
+from distheat.core.periods import Period
+from distheat.settings.fields import (
+    Int,
+    Listed,
+    Real,
+    Section,
+    Sources,
+    Span,
+    Text,
+    ascending,
+    distinct,
+)
+
+SIMULATED = "simulated"  # the value of data.source that selects the built-in simulated weather
+ERA5 = "gs://weatherbench2/datasets/era5/1959-2023_01_10-6h-240x121_equiangular_with_poles_conservative.zarr"
+PAPER_INPUTS = (
+    "2m_temperature",
+    "geopotential",
+    "u_component_of_wind",
+    "v_component_of_wind",
+    "wind_speed",
+    "vorticity",
+    "specific_humidity",
+    "toa_incident_solar_radiation",
+    "volumetric_soil_water_layer_1",
+)
+
+
+class DataSettings(Section):
+    source: Sources = (ERA5,)
+    inputs: Annotated[tuple[Text, ...], Listed, Field(min_length=1), AfterValidator(distinct)] = PAPER_INPUTS
+    levels: Annotated[
+        tuple[Annotated[Int, Field(ge=1, le=1100)], ...],
+        Listed,
+        Field(min_length=1),
+        AfterValidator(ascending),
+    ] = (500, 700)
+    target: Text = "2m_temperature"
+    target_level: Annotated[Int, Field(ge=1, le=1100)] | None = None
+    daily: Literal["mean", "max", "min"] = "mean"
+    face_size: Int = Field(default=48, ge=4, le=limits.FACE_SIZE, multiple_of=4)
+    regrid: Literal["conservative", "nearest"] = "conservative"
+    weights: Text | None = None
+    names: dict[str, Text] = {}
+    units: dict[str, Text] = {}
+    select: dict[str, Int | Real | str] = {}
+    anonymous: bool = False
+    simulated: bool = False
+
+
+class Splits(Section):
+    train: Span = Period.parse([1990, 2009])
+    validation: Span = Period.parse([2010, 2014])
+    test: Span = Period.parse([2015, 2018])
+
+    @model_validator(mode="after")
+    def _apart(self) -> Self:
+        for (one, first), (other, second) in combinations(self, 2):
+            if first.overlaps(second):
+                raise ValueError(
+                    f"{one} ({first}) and {other} ({second}) overlap. Periods include both ends; "
+                    "give each day to one split"
+                )
+        return self
+
+
+class ClimatologySettings(Section):
+    window_days: Int = Field(default=91, ge=7, le=365)
+    trend: bool = False
+    floor: Real = Field(default=0.05, gt=0, le=1)

@@ -1,0 +1,65 @@
+"""The kinds of value that settings take, and the base class of every group of settings."""
+
+from typing import Annotated, Any
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+)
+
+from distheat.core import limits
+from distheat.core.periods import Period
+
+
+def _not_bool(value: object) -> object:
+    if isinstance(value, bool):
+        raise ValueError("should be a number, not true or false")
+    return value
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def distinct(values: tuple) -> tuple:
+    return tuple(dict.fromkeys(values))
+
+
+def ascending(values: tuple) -> tuple:
+    return tuple(sorted(set(values)))
+
+
+def _quantile(value: float) -> float:
+    if not 0 < value < 1:
+        hint = f"; for {value:g}% write {value / 100:g}" if 1 < value < 100 else ""
+        raise ValueError(f"a quantile lies between 0 and 1, and {value:g} does not{hint}")
+    return value
+
+
+Int = Annotated[int, BeforeValidator(_not_bool)]
+Real = Annotated[float, BeforeValidator(_not_bool)]
+Text = Annotated[str, Field(min_length=1)]
+Listed = BeforeValidator(_listed)
+Sources = Annotated[tuple[Text, ...], Listed, Field(min_length=1)]
+Span = Annotated[Period, PlainValidator(Period.parse), PlainSerializer(Period.ends)]
+Quantile = Annotated[Real, AfterValidator(_quantile)]
+Power = Annotated[Real, Field(ge=1, le=limits.LARGEST_POWER)]
+Powers = Annotated[
+    tuple[Power, ...], Listed, Field(min_length=1, max_length=limits.POWERS), AfterValidator(ascending)
+]
+Frequency = Annotated[Int, Field(ge=1, le=limits.NOISE_FREQUENCY)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
+    )
+
+    def changed(self, *without: str) -> dict[str, Any]:
+        """The values that differ from the defaults. Fingerprints use it, so a new option alters none."""
+        return self.model_dump(mode="json", exclude_defaults=True, exclude=set(without))

@@ -1,0 +1,186 @@
+"""Settings from a preset or a YAML file, with `key=value` overrides on top."""
+
+import glob
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from distheat.core import limits
+from distheat.core.errors import UserError, did_you_mean
+from distheat.core.redaction import redact
+from distheat.core.text import decode_text
+from distheat.settings.data import SIMULATED
+from distheat.settings.keys import Key, assignments, explain, shown
+from distheat.settings.schema import Settings
+from distheat.settings.yaml_text import format_yaml, parse_yaml, plain_value
+
+PRESETS = Path(__file__).parent / "presets"
+OVERRIDE = "in an override"
+
+
+def preset_names() -> list[str]:
+    return sorted(path.stem for path in PRESETS.glob("*.yaml"))
+
+
+def load_settings(config: str | None, overrides: Sequence[str] = ()) -> Settings:
+    """The defaults, changed by a preset or a file and then by each override. Paths come out absolute."""
+    draft = _Draft({})
+    if config in preset_names():
+        draft.change(_read(PRESETS / f"{config}.yaml") or {}, f"in the preset {config}")
+    elif config is not None:
+        path = Path(os.path.expanduser(config))
+        values = _read(path)
+        if values is None and not overrides:
+            raise UserError(f"{path} holds no settings. For the paper's values, use the preset `paper`.")
+        draft.change(values or {}, f"in {path}", folder=os.path.realpath(path.parent))
+    for override in overrides:
+        draft.change(_parse_override(override), OVERRIDE)
+    return draft.settings()
+
+
+def with_overrides(settings: Settings, values: Mapping[str, Any]) -> Settings:
+    """A checked copy of `settings` with other values under the given dotted keys."""
+    draft = _Draft(settings.changed())
+    for key, value in values.items():
+        draft.change({key: value}, OVERRIDE)
+    return draft.settings()
+
+
+def settings_yaml(settings: Settings) -> str:
+    """The values that differ from the defaults, as a settings file. Credentials in URLs are masked."""
+    return format_yaml(redact(settings.changed()))
+
+
+class _Draft:
+    """Nested values not yet checked, with where each came from."""
+
+    def __init__(self, values: dict[str, Any]) -> None:
+        self.values = values
+        self.origins: dict[Key, str] = {}
+        self.folders: dict[Key, str | None] = {}
+
+    def change(self, values: Mapping[str, Any], origin: str, folder: str | None = None) -> None:
+        done: set[Key] = set()
+        for key, value in assignments(values, origin):
+            if key in done:
+                raise UserError(f"{'.'.join(key)} is set twice {origin}. Keep one.")
+            done.update(key[:length] for length in range(1, len(key) + 1))
+            parent = self._parent(key)
+            if value is None and len(key) > 2:
+                if parent.pop(key[-1], None) is None and origin == OVERRIDE:
+                    hint = did_you_mean(key[-1], parent)
+                    raise UserError(f"{'.'.join(key)} is not set, so null cannot remove it.{hint}")
+            else:
+                parent[key[-1]] = dict(value) if isinstance(value, dict) else value
+            self.origins[key], self.folders[key] = origin, folder
+
+    def settings(self) -> Settings:
+        try:
+            checked = Settings.model_validate(self.values)
+        except ValidationError as error:
+            raise UserError(explain(error, self.values, self.origins)) from None
+        self.values = json.loads(json.dumps(checked.changed()))  # numbers shed their spelling
+        references = [("evaluate", "references", name, "source") for name in checked.evaluate.references]
+        for key in [("data", "source"), ("data", "weights"), *references]:
+            given = self._parent(key).get(key[-1])
+            if key not in self.folders or given is None:
+                continue
+            if key == ("data", "source") and given == [SIMULATED]:
+                continue
+            paths = [_absolute(one, self.folders[key], key) for one in _listed(given)]
+            self._parent(key)[key[-1]] = paths[0] if isinstance(given, str) else paths
+        return Settings.model_validate(self.values)
+
+    def _parent(self, key: Key) -> dict[str, Any]:
+        parent = self.values
+        for part in key[:-1]:
+            parent = parent.setdefault(part, {})
+        return parent
+
+
+def _listed(given: str | list[str]) -> Iterable[str]:
+    return [given] if isinstance(given, str) else given
+
+
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        with path.open("rb") as file:
+            content = file.read(limits.SETTINGS_BYTES + 1)
+    except (FileNotFoundError, NotADirectoryError):
+        raise UserError(_missing(path)) from None
+    except OSError as error:
+        raise UserError(
+            f"Cannot read settings from {shown(str(path))}: {error.strerror}. Name a YAML file or a preset."
+        ) from None
+    if content.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF", b"GRIB", b"PK\x03\x04")):
+        raise UserError(
+            f"{path} holds data, not settings. Name a preset or a YAML file, and set data.source."
+        )
+    if len(content) > limits.SETTINGS_BYTES:
+        raise UserError(
+            f"{path} is larger than the limit of {limits.SETTINGS_BYTES / 2**20:g} MiB for a settings file. "
+            "Check that it is the right file."
+        )
+    values = parse_yaml(decode_text(content, str(path)), str(path))
+    if values is not None and not isinstance(values, dict):
+        raise UserError(
+            f"{path} should hold `key: value` pairs, a space after each colon, but holds {shown(values)}."
+        )
+    return values
+
+
+def _missing(path: Path) -> str:
+    name = str(path)
+    if ":/" in name:
+        return "A settings file cannot be a URL. Download it, and give its path."
+    if "=" in name:
+        return f"{shown(name)} is an override. Name a settings file or a preset before it."
+    neighbours = [str(other) for other in path.parent.glob("*.y*ml")]
+    hint = did_you_mean(name, [*preset_names(), *neighbours])
+    return f"There is no settings file or preset {name!r}.{hint} The presets are {', '.join(preset_names())}."
+
+
+def _parse_override(override: str) -> dict[str, Any]:
+    """A value in brackets, braces or quotes is YAML. Any other is a scalar, with `*`, `#` and `:` kept."""
+    key, equals, text = (part.strip() for part in override.partition("="))
+    if not (key and equals):
+        raise UserError(
+            f"{shown(override)} is not an override. Write key=value, such as train.max_steps=100, "
+            "and put quotes around one that holds spaces or a `*`."
+        )
+    is_yaml = text.startswith(("[", "{", "'", '"'))
+    return {key: parse_yaml(text, f"The value of {shown(key)}") if is_yaml else plain_value(text)}
+
+
+def _absolute(path: str, folder: str | None, key: Key) -> str:
+    """A path from the settings file's `folder` or from the working directory, whichever has it."""
+    if "://" in path:
+        return path
+    if "\0" in path:
+        raise UserError(f"{'.'.join(key)} holds a null character. Put a path with `\\` in single quotes.")
+    path = os.path.expanduser(path)
+    if os.path.isabs(path):
+        return path
+    places = [_within(base, path) for base in dict.fromkeys([folder or os.getcwd(), os.getcwd()])]
+    found = [(place, matches) for place in places if (matches := _matches(place))]
+    if len(found) == 2 and found[0][1] != found[1][1]:
+        raise UserError(
+            f"{'.'.join(key)} names {path!r}, which could be {places[0]} (beside the settings file) or "
+            f"{places[1]} (in the working directory). Write the full path."
+        )
+    return found[0][0] if found else places[0]
+
+
+def _within(base: str, path: str) -> str:
+    """`path` from `base`. If `path` is a pattern, brackets in the name of `base` must not become one."""
+    is_pattern = glob.has_magic(path) and not os.path.exists(os.path.join(base, path))
+    return os.path.normpath(os.path.join(glob.escape(base) if is_pattern else base, path))
+
+
+def _matches(place: str) -> set[str]:
+    paths = [place] if os.path.exists(place) else glob.glob(place, recursive=True)
+    return {os.path.realpath(path) for path in paths}

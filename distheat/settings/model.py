@@ -1,0 +1,70 @@
+"""The network, its training, and the ensemble that it makes."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    Field,
+    model_validator,
+)
+
+from distheat.core import limits
+from distheat.settings.fields import (
+    Frequency,
+    Int,
+    Listed,
+    Real,
+    Section,
+)
+
+HISTORY = 4  # days that the network sees
+LEADS = 12  # days that it predicts
+
+
+class ModelSettings(Section):
+    width: Int = Field(default=32, ge=2, le=limits.WIDTH, multiple_of=2)
+    noise_frequencies: Annotated[tuple[Frequency, ...], Listed] = Field(
+        default=(2, 4, 8, 16), min_length=1, max_length=8
+    )
+    noise_sigma: Real = Field(default=0.5, ge=0, le=3)
+    cyclic_longitude: bool = False
+    precision: Literal["float32", "bfloat16"] = "float32"
+
+
+class TrainSettings(Section):
+    max_steps: Int = Field(default=100_000, ge=1, le=limits.STEPS)
+    batch_size: Int = Field(default=8, ge=1, le=limits.BATCH_SIZE)
+    workers: Int = Field(default=1, ge=1, le=limits.WORKERS)
+    members: Int = Field(default=2, ge=2, le=limits.MEMBERS)
+    loss: Literal["fair", "paper"] = "fair"
+    learning_rate: Real = Field(default=1e-3, gt=0)
+    schedule: Literal["constant", "cosine"] = "constant"
+    weight_decay: Real = Field(default=0.0, ge=0)
+    averaging: Real = Field(default=0.0, ge=0, lt=1)
+    validate_every: Int = Field(default=500, ge=1)
+    validation_samples: Int = Field(default=256, ge=1)
+    patience: Int = Field(default=8, ge=1)
+
+
+class InferSettings(Section):
+    members: Int = Field(default=50, ge=2, le=limits.MEMBERS)
+    workers: Annotated[Int, Field(ge=1, le=limits.WORKERS)] | None = None
+    store: Literal["tuning_lead", "all"] = "tuning_lead"
+
+
+class Range(Section):
+    low: Real
+    high: Real
+    log: bool = False
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.low >= self.high or (self.log and self.low <= 0):
+            raise ValueError("low must be less than high, and above 0 on a log scale")
+        return self
+
+
+class SearchSettings(Section):
+    trials: Int = Field(default=12, ge=1, le=10_000)
+    space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] = {}
+    grace_validations: Int = Field(default=1, ge=1)
+    reduction: Int = Field(default=3, ge=2)

@@ -1,0 +1,87 @@
+"""What counts as an extreme, how the exponent is tuned, and what is compared."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    Field,
+    model_validator,
+)
+
+from distheat.core import limits
+from distheat.settings.fields import Int, Listed, Powers, Quantile, Real, Section, Sources, Text, ascending
+from distheat.settings.model import LEADS
+
+METHODS = (
+    "mean",
+    "power",
+    "power_fit",
+    "power_lead",
+    "max",
+    "fraction",
+    "gaussian",
+    "persistence",
+    "damped_persistence",
+    "climatology",
+)
+
+
+class EventSettings(Section):
+    tail: Literal["hot", "cold"] = "hot"
+    spell_days: Int = Field(default=1, ge=1, le=LEADS)
+    thresholds: Literal["normal", "empirical"] = "normal"
+
+
+class TuneSettings(Section):
+    lead: Int = Field(default=7, ge=1, le=LEADS)
+    quantiles: Annotated[
+        tuple[Quantile, ...],
+        Listed,
+        Field(min_length=1, max_length=limits.QUANTILES),
+        AfterValidator(ascending),
+    ] = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
+    powers: Powers | None = None
+
+
+class Region(Section):
+    """A box in degrees: south to north, and eastward from the first longitude to the second."""
+
+    latitude: tuple[Real, Real] = (-90, 90)
+    longitude: tuple[Real, Real] = (0, 360)
+    surface: Literal["all", "land", "sea"] = "all"
+
+    @model_validator(mode="after")
+    def _on_the_globe(self) -> Self:
+        if not -90 <= self.latitude[0] < self.latitude[1] <= 90:
+            raise ValueError("latitude is [south, north], within -90 and 90")
+        if not all(-180 <= end <= 360 for end in self.longitude) or len(set(self.longitude)) == 1:
+            raise ValueError("longitude is [west, east]: two different values within -180 and 360")
+        return self
+
+
+class Reference(Section):
+    """Another model's forecasts of the target. A bare path or URL stands for `source`."""
+
+    source: Sources
+    names: dict[str, Text] = {}
+    units: dict[str, Text] = {}
+    anonymous: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare(cls, value: object) -> object:
+        return {"source": value} if isinstance(value, str | list) else value
+
+
+class EvaluateSettings(Section):
+    references: dict[Text, Reference] = {}
+    regions: dict[Text, Region] = Field(default={}, max_length=limits.REGIONS)
+    block_days: Annotated[Int, Field(ge=1)] | None = None
+    resamples: Int = Field(default=1000, ge=100, le=limits.RESAMPLES)
+    compare_with_paper: bool = False
+
+    @model_validator(mode="after")
+    def _own_names(self) -> Self:
+        if taken := sorted(set(self.references) & set(METHODS)):
+            raise ValueError(f"{taken[0]!r} is a built-in method; give the reference another name")
+        return self

@@ -1,0 +1,65 @@
+"""What is kept of the test members: one forecast for the figures, and all of them on request."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from distheat.core.storage import Folder
+from distheat.data.ensemble import EnsembleStore
+from distheat.data.prepared import Prepared
+from distheat.report.example import Example
+from distheat.runs.ledger import Ledger
+from distheat.settings.schema import Settings
+from distheat.stages.infer import storing
+from distheat.verify.cases import Batch
+from distheat.verify.network_cases import ALL_LEADS
+
+
+@dataclass(frozen=True, eq=False)
+class KeptMembers:
+    settings: Settings
+    start: int  # the middle of the test period, whatever its weather
+    folder: Folder
+    store: EnsembleStore | None
+
+    @classmethod
+    def create(cls, settings: Settings, prepared: Prepared, folder: Folder) -> "KeptMembers":
+        starts, store = prepared.starts["test"], None
+        if settings.infer.store == "all":
+            store = EnsembleStore.create(
+                folder / "test.zarr", prepared.cube, starts, ALL_LEADS, settings.infer.members
+            )
+        return cls(settings, int(starts[len(starts) // 2]), folder, store)
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        for batch in storing(batches, self.store) if self.store else batches:
+            if self.start in batch.starts:
+                self._keep(batch)
+            yield batch
+
+    def _keep(self, batch: Batch) -> None:
+        from distheat.model.forecaster import first_noise
+
+        settings = self.settings
+        place = int(np.searchsorted(batch.starts, self.start)), settings.tune.lead - 1
+        arrays = {
+            "start": np.array(self.start),
+            "truth": batch.truth[place],
+            "members": np.asarray(batch.members[place]),
+            "noise": first_noise(settings.model, settings.data.face_size, settings.seed, self.start),
+        }
+        Ledger(self.folder, "statistics").write("example", arrays)
+
+
+def read_example(settings: Settings, prepared: Prepared, folder: Folder) -> Example:
+    kept = Ledger(folder, "statistics").read("example")
+    return Example(
+        settings.data.face_size,
+        prepared.cube.calendar.iso(int(kept["start"])),
+        settings.tune.lead,
+        kept["truth"],
+        kept["members"],
+        kept["noise"],
+        settings.model.noise_frequencies,
+    )

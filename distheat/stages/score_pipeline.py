@@ -1,0 +1,72 @@
+"""Tunes and evaluates an ensemble that we did not make."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from distheat.core.redaction import redact
+from distheat.core.storage import Folder, fingerprint
+from distheat.runs import fingerprints
+from distheat.runs.lock import locked
+from distheat.runs.record import RunRecord
+from distheat.runtime.context import runtime_for
+from distheat.runtime.session import cluster_address
+from distheat.settings.schema import Settings
+from distheat.stages.publish import describe, publish, tracked
+from distheat.tracking.state import resolve_uri
+from distheat.verify.cases import Cases, Study
+from distheat.verify.counting.groups import Groups
+from distheat.verify.results import Results
+
+MOST_VALUES_INLINE = 100_000_000  # of members; one core scores them in about the time that Ray takes to start
+
+
+def score_cases(
+    cases: Cases,
+    *,
+    lead: float,
+    settings: Settings,
+    out: Folder,
+    identity: str,
+    about: dict[str, Any],
+    local_paths: Sequence[str] = (),
+) -> Results:
+    """`identity` is a fingerprint of the files and of how they are read. `about` describes them."""
+    cluster_address(settings.compute.address)  # these two refuse a bad address before any work
+    resolve_uri(settings.tracking)
+    layout, validation, test = cases.layout, cases.starts("validation"), cases.starts("test")
+    members = fingerprint(identity, str(lead), validation.tolist(), settings.climatology.changed())
+    found = {"tune": fingerprints.tune_fingerprint(settings, members)}
+    found["evaluate"] = fingerprints.evaluate_fingerprint(settings, found["tune"], test.tolist())
+    whole = fingerprints.study_identity(settings, found)
+    if fingerprints.is_finished(settings, out, RunRecord.for_command(out, "score"), whole):
+        return Results.read(out / "results")
+    from distheat.runs.outputs import read_tuning
+    from distheat.stages.evaluate import evaluate, is_evaluated
+    from distheat.stages.tune import tune
+
+    study = Study.of(settings, layout, lead, validation, test)
+    Groups(study)  # refuses an unfit region
+    values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
+    inline = (
+        values <= MOST_VALUES_INLINE and settings.compute.address is None and settings.compute.device != "gpu"
+    )
+    about = describe("score", settings, out) | redact(about)
+    tuned, scored = out / "tune" / found["tune"], out / "evaluate" / found["evaluate"]
+    with locked(out), runtime_for(settings.compute, out, inline) as runtime:
+        record = RunRecord.for_command(out, "score")
+        record.write(out)
+        runtime.local_paths += local_paths
+        with tracked(runtime, settings, whole, about) as tracker:
+            if not tuned.exists("tuning.npz"):
+                tune(runtime, cases, replace(study, test_starts=np.zeros(0)), settings.infer.workers, tuned)
+            if not is_evaluated(scored):
+                evaluate(runtime, cases, study, read_tuning(tuned), settings.infer.workers, scored)
+            results = Results.read(scored / "tables")
+            warnings = [*about.pop("warnings", []), *results.summary["warnings"]]
+            results = Results(results.tables, results.summary | {"about": about, "warnings": warnings})
+            record.latest, record.settings = found, redact(settings.changed("compute", "tracking"))
+            finished = {"identity": whole, "settings": record.settings, "addresses": found}
+            return publish(results, out, record, finished, tracker)

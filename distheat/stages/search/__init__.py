@@ -1,0 +1,1 @@
+"""The search over model and training settings."""

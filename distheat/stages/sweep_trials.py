@@ -1,0 +1,83 @@
+"""Runs the sweeps over the exponent p as Ray Tune trials: a coarse grid first, then a fine one."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+from ray import tune
+from ray.tune.search import Searcher
+
+from distheat.model.devices import Device, memory_explained, require_gpu, use_device
+from distheat.runtime.placement import Cluster
+from distheat.runtime.progress import Display
+from distheat.runtime.trials import OnTheDriver, run_trials
+from distheat.stages.sweeps import Sweeps
+
+
+class _SweepTrial(tune.Trainable):
+    def setup(self, config: dict, *, sweeps: Sweeps, device: Device) -> None:  # type: ignore[override]
+        self.sweeps = sweeps
+        use_device(device)
+        if device.gpu:
+            require_gpu()
+
+    def step(self) -> dict[str, Any]:
+        with memory_explained():
+            return self.sweeps.run(tuple(self.config["powers"])) | {"done": True}
+
+    def reset_config(self, new_config: dict) -> bool:
+        return True
+
+
+class _CoarseThenFine(OnTheDriver, Searcher):
+    """Suggests the coarse grid, waits for it, and then suggests the fine one."""
+
+    def __init__(self, sweeps: Sweeps, display: Display, stack: ExitStack) -> None:
+        super().__init__()
+        self.sweeps, self.display, self.stack = sweeps, display, stack
+        self.grids = deque([("coarse", sweeps.coarse), ("fine", sweeps.fine)])
+        self.queue: deque[tuple[float, ...]] = deque()
+        self.running = self.done = 0
+        self.update: Callable[[int], None] = lambda _: None
+
+    def suggest(self, trial_id: str) -> Any:
+        while not self.queue:
+            if self.running:
+                return None
+            if not self.grids:
+                return Searcher.FINISHED
+            name, grid = self.grids.popleft()
+            trials = grid()
+            self.queue.extend(self.sweeps.missing(trials))
+            self.done = len(trials) - len(self.queue)
+            self.stack.close()
+            if self.queue:
+                bar = self.display.bar(f"tune ({name} trials)", len(trials), self.done)
+                self.update = self.stack.enter_context(bar)
+        self.running += 1
+        return {"powers": list(self.queue.popleft())}
+
+    def on_trial_complete(self, *args: Any, **kwargs: Any) -> None:
+        self.running -= 1
+        self.done += 1
+        self.update(self.done)
+
+    def save(self, checkpoint_path: str) -> None:
+        """The ledger is its state."""
+
+
+def run_sweeps(cluster: Cluster, sweeps: Sweeps, wanted: int | None, display: Display) -> None:
+    size = cluster.pool_size(wanted)
+    reserved = cluster.reservation(size)
+    resources = {"cpu": reserved["num_cpus"], "gpu": reserved["num_gpus"]}
+    trial = tune.with_parameters(_SweepTrial, sweeps=sweeps, device=cluster.device(size))
+    with ExitStack() as stack:
+        run_trials(
+            tune.with_resources(trial, resources),
+            cluster.compute,
+            tune.Callback(),
+            search_alg=_CoarseThenFine(sweeps, display, stack),
+            num_samples=-1,
+            max_concurrent_trials=size,
+        )

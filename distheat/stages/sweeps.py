@@ -1,0 +1,45 @@
+"""The passes over the validation members from which the exponent p is chosen."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from distheat.core.storage import Arrays, fingerprint
+from distheat.runs.ledger import Ledger
+from distheat.verify import tuning
+from distheat.verify.cases import Cases, Study
+
+Powers = tuple[float, ...]
+_POWERS_A_TRIAL = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Sweeps:
+    """A trial is one pass over the members for a few powers. It serves every quantile."""
+
+    cases: Cases
+    study: Study
+    ledger: Ledger
+
+    def coarse(self) -> list[Powers]:
+        powers = tuning.coarse_powers(self.study)
+        return [powers[first : first + _POWERS_A_TRIAL] for first in range(0, len(powers), _POWERS_A_TRIAL)]
+
+    def fine(self) -> list[Powers]:
+        """Known only once the coarse trials are done."""
+        return tuning.fine_powers(self.study, self.results(self.coarse()))
+
+    def missing(self, trials: list[Powers]) -> list[Powers]:
+        done = {name for name, _ in self.ledger.entries()}
+        return [powers for powers in trials if fingerprint(powers) not in done]
+
+    def results(self, trials: list[Powers]) -> Iterator[Arrays]:
+        return (self.ledger.read(fingerprint(powers)) for powers in trials)
+
+    def run(self, powers: Powers) -> dict[str, float]:
+        """Returns the best AUC of these powers for each quantile."""
+        study = self.study
+        batches = self.cases.batches("validation", study.validation_starts, study.tuning_leads)
+        swept = tuning.sweep(study, batches, powers)
+        self.ledger.write(fingerprint(powers), swept, compress=True)
+        aucs = tuning.sweep_aucs(study, swept)
+        return {f"auc_q{q}": float(row.max()) for q, row in zip(study.quantiles, aucs, strict=True)}

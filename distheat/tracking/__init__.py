@@ -1,0 +1,1 @@
+"""Records studies and trained models in MLflow. No other package imports MLflow."""

@@ -1,0 +1,81 @@
+"""The trained forecaster as an MLflow model: four days on the cube in, an ensemble of anomalies out."""
+
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from distheat.core.errors import UserError
+from distheat.core.storage import Arrays, Folder
+from distheat.grids.cube import Cube
+from distheat.model.predictor import Predictor
+from distheat.settings.model import HISTORY, LEADS
+from distheat.tracking.packaging import Tensor, save_pyfunc
+
+
+class LoggedForecaster:
+    """Fields go by name, so that no order of channels can be mistaken. Each has a leading axis of starts."""
+
+    def __init__(self, predictor: Predictor) -> None:
+        self._predictor = predictor
+        self._cube = Cube(predictor.settings.data.face_size)
+        self._channels = [_label(name, level) for name, level, _ in predictor.channels]
+        self.units = {
+            label: units for label, (_, _, units) in zip(self._channels, predictor.channels, strict=True)
+        } | {"target": predictor.target[2]}
+        field = Tensor(np.float32, (HISTORY, *self._cube.shape))
+        self.inputs = {"date": Tensor(np.str_, ())} | dict.fromkeys(self.units, field)
+        self.outputs = {
+            "anomaly": Tensor(np.float32, (LEADS, predictor.settings.infer.members, *self._cube.shape))
+        }
+
+    def predict(self, model_input: Mapping[str, np.ndarray]) -> Arrays:
+        """`date` is the last of the four days. MLflow has checked names, types and shapes."""
+        dates = model_input["date"]
+        if uneven := [name for name in self.units if len(model_input[name]) != len(dates)]:
+            raise UserError(f"{uneven[0]} and date differ in length. Give each field once for every date.")
+        anomaly = np.empty((len(dates), *self.outputs["anomaly"].shape), np.float32)
+        for case, date in enumerate(dates):
+            fields = {name: self._field(model_input[name][case], name, date) for name in self.units}
+            inputs = np.stack([fields[name] for name in self._channels], axis=1)
+            start = self._predictor.calendar.day(str(date))
+            anomaly[case] = self._predictor.members(start, inputs, fields["target"]).reshape(
+                anomaly.shape[1:]
+            )
+        return {"anomaly": anomaly}
+
+    @staticmethod
+    def _field(values: np.ndarray, name: str, date: str) -> np.ndarray:
+        """(days, cells). Some cells may be undefined, as soil water is at sea, but not a whole day."""
+        flat = values.reshape(HISTORY, -1)
+        if np.isinf(flat).any() or np.isnan(flat).all(axis=1).any():
+            raise UserError(f"{name} is missing or infinite on a day up to {date}. Give four whole days.")
+        return flat
+
+
+def save_model(predictor: Predictor, facts: Mapping[str, Any], path: Path) -> None:
+    """Write a forecaster into `path`, which must not exist. `facts` join the model's metadata."""
+    logged = LoggedForecaster(predictor)
+    about = {
+        "units": logged.units,
+        "target": _label(*predictor.target[:2]),
+        "calendar": predictor.calendar.name,
+        **facts,
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        data = Path(scratch, "forecaster")
+        predictor.save(Folder(data))
+        save_pyfunc(
+            path, loader=__name__, data=data, inputs=logged.inputs, outputs=logged.outputs, about=about
+        )
+
+
+def _load_pyfunc(data: str) -> LoggedForecaster:
+    """MLflow calls this by name. Logged models name this module, so it cannot move."""
+    return LoggedForecaster(Predictor.load(Folder(data)))
+
+
+def _label(name: str, level: float | None) -> str:
+    return name if level is None else f"{name}_{level:g}"

@@ -1,0 +1,133 @@
+"""The names under which settings and results appear in MLflow.
+
+The UI groups charts by what precedes a slash, and draws a metric against its step. So a number has
+one name in every run, and a curve's step is its natural axis: the training step, the lead, or log p.
+"""
+
+import json
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from distheat.core.redaction import redact
+from distheat.core.storage import fingerprint
+from distheat.verify.results import Results
+
+KIND = "distheat.kind"  # the tag that tells a study from its children: run, score, search; quantile, trial
+PARENT = "mlflow.parentRunId"
+STUDIES = f"tags.`{KIND}` != 'quantile'"  # a filter that hides the quantiles' child runs
+STEPS_PER_DECADE = 1000  # of p
+
+
+class Point(NamedTuple):
+    key: str
+    value: float
+    step: int = 0
+
+
+def parameters(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
+    """Nested values under dotted keys, written as overrides are, with credentials masked."""
+    flat: dict[str, str] = {}
+    for key, value in settings.items():
+        if isinstance(value, Mapping) and value:
+            flat |= parameters(value, f"{prefix}{key}.")
+        else:
+            text = redact(value) if isinstance(value, str) else json.dumps(redact(value), default=str)
+            flat[_legal(f"{prefix}{key}")] = text[:6000]
+    return flat
+
+
+def study_parameters(about: Mapping[str, Any]) -> dict[str, str]:
+    found = parameters(about.get("settings", {}))
+    if digest := about.get("data", {}).get("fingerprint"):
+        found["data_fingerprint"] = str(digest)
+    return found
+
+
+def study_tags(about: Mapping[str, Any]) -> dict[str, str]:
+    facts = {key: about[key] for key in ("simulated", "target", "units", "event", "data") if key in about}
+    return parameters(facts | {"version": about.get("versions", {}), KIND: about.get("command", "run")})
+
+
+def result_tags(results: Results) -> dict[str, str]:
+    """What two studies must share for their p_opt to be comparable. `score` finds both in its files."""
+    lead, members = results.summary.get("tuning_lead"), results.summary.get("members")
+    return {
+        key: f"{value:g}" for key, value in {"lead": lead, "members": members}.items() if value is not None
+    }
+
+
+def training_points(rows: Sequence[Mapping[str, Any]]) -> list[Point]:
+    points = [
+        (f"loss/{name}", row.get(f"{name}_loss"), row["step"])
+        for row in rows
+        for name in ("train", "validation")
+    ]
+    return _defined(points)
+
+
+def study_points(results: Results) -> list[Point]:
+    """The parent run's metrics."""
+    summary = results.summary
+    points = [
+        (f"fit/{name}", (summary.get("fit") or {}).get(name), 0) for name in ("slope", "intercept", "r2")
+    ]
+    for name in ("p_opt", "test_ri"):
+        points += [(f"{name}/q{quantile}", value, 0) for quantile, value in summary[name].items()]
+    for row in _test_rows(results, "auc"):
+        if row.method == "power" and (row.lead == summary.get("tuning_lead") or math.isnan(row.lead)):
+            points.append((f"test_auc/q{float(row.quantile)}", row.auc, 0))
+    axis, steps_a_day = _lead_axis(results)
+    for row in _test_rows(results, "errors"):
+        for name in ("rmse", "crps", "spread"):
+            key = f"test_{name}_by_{axis}/{_legal(row.method)}"
+            points.append((key, getattr(row, name), steps_a_day * row.lead))
+    return _defined(points)
+
+
+def quantile_points(results: Results, quantile: str) -> list[Point]:
+    """A child run's metrics. `quantile` is a key of the summary, such as "0.9"."""
+    summary, sweep = results.summary, results.tables["sweep"]
+    points = []
+    for name in ("p_opt", "test_ri"):
+        low, high = summary.get(f"{name}_interval", {}).get(quantile) or (None, None)
+        values = {"value": summary[name].get(quantile), "low": low, "high": high}
+        points += [(f"quantile_{name}/{end}", value, 0) for end, value in values.items()]
+    step = -1
+    for row in sweep[sweep["quantile"] == float(quantile)].sort_values("p").itertuples():
+        step = max(step + 1, round(STEPS_PER_DECADE * math.log10(row.p)))
+        points += [(f"validation_by_p/{name}", getattr(row, name), step) for name in ("auc", "ri", "p")]
+    axis, steps_a_day = _lead_axis(results)
+    for row in _test_rows(results, "auc"):
+        if row.quantile == float(quantile):
+            points.append((f"test_auc_by_{axis}/{_legal(row.method)}", row.auc, steps_a_day * row.lead))
+    return _defined(points)
+
+
+def _lead_axis(results: Results) -> tuple[str, int]:
+    """Steps are whole numbers, so leads between whole days count in hours, under a name of their own."""
+    in_days = not any(row.lead % 1 > 0 for row in _test_rows(results, "auc"))
+    return ("lead", 1) if in_days else ("hour", 24)
+
+
+def _test_rows(results: Results, name: str) -> Iterator[Any]:
+    table = results.tables.get(name, pd.DataFrame({"split": []}))
+    return table[table["split"] == "test"].itertuples()
+
+
+def _defined(points: Sequence[tuple[str, Any, Any]]) -> list[Point]:
+    """What is undefined is left out: MLflow's stores turn NaN into 0 in places. An unknown lead is step 0."""
+    return [
+        Point(key, float(value), 0 if math.isnan(step) else round(step))
+        for key, value, step in points
+        if value is not None and math.isfinite(value)
+    ]
+
+
+def _legal(key: str) -> str:
+    """A key that MLflow accepts. Two names that differ, such as two regions, still differ."""
+    plain = re.sub(r"[^\w.\- ]|^\.", "_", key)[:200]
+    return key if plain == key else f"{plain}-{fingerprint(key)[:6]}"

@@ -1,0 +1,124 @@
+"""Opens an MLflow store: quietly, with telemetry off, and without waiting long for one that is down."""
+
+import fcntl
+import logging
+import os
+import re
+import socket
+import sqlite3
+import uuid
+import warnings
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING
+from urllib.parse import unquote, urlsplit
+
+from distheat.core.redaction import MASK, redact
+from distheat.core.storage import Folder
+from distheat.tracking.state import PRIVATE_ENVIRONMENT, is_server, sqlite_file
+
+if TYPE_CHECKING:
+    from mlflow import MlflowClient
+
+_QUIET = {
+    "MLFLOW_CONFIGURE_LOGGING": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+    "MLFLOW_PRINT_MODEL_URLS_ON_CREATION": "false",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_RECORD_ENV_VARS_IN_MODEL_LOGGING": "false",
+    "MLFLOW_UV_AUTO_DETECT": "false",
+    "MLFLOW_LOG_UV_FILES": "false",
+}
+# MLflow's own defaults wait for about four minutes. A user's values of these variables win.
+_IMPATIENT = {
+    "MLFLOW_HTTP_REQUEST_TIMEOUT": "15",
+    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
+    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
+}
+_DATABASE_PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
+
+
+def quieten_mlflow() -> None:
+    """Call before the first import of MLflow, which reads these variables as it loads."""
+    os.environ.update(_IMPATIENT | dict(os.environ) | PRIVATE_ENVIRONMENT | _QUIET)
+    for name in ("mlflow", "alembic"):  # their messages can quote a URI with its password
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
+
+
+def open_client(uri: str) -> "MlflowClient":
+    """A client of the store. A SQLite file is created if it is absent."""
+    quieten_mlflow()
+    if path := sqlite_file(uri):
+        _create_file(uri, path)
+    elif not is_server(uri):
+        _reach_database(uri)
+    from mlflow import MlflowClient
+
+    return MlflowClient(with_driver(uri), registry_uri=with_driver(uri))
+
+
+def with_driver(uri: str) -> str:
+    """Name the PostgreSQL driver that the `server` extra installs. SQLAlchemy would look for another."""
+    return re.sub(r"^postgresql://", "postgresql+psycopg2://", uri)
+
+
+def artifact_root(uri: str) -> str | None:
+    """Where a SQLite store's artifacts go: beside its file. A server decides for itself."""
+    path = sqlite_file(uri)
+    if path:
+        return path.with_name(f"{path.stem}-artifacts").as_uri()
+    if is_server(uri) or uri.startswith("databricks"):
+        return None
+    data_home = os.environ.get("XDG_DATA_HOME") or Path.home() / ".local" / "share"
+    return Path(data_home, "distheat", "mlflow-artifacts").absolute().as_uri()  # MLflow would take ./mlruns
+
+
+def plain_reason(error: BaseException, uri: str) -> str:
+    """What went wrong, in one short line with no credential."""
+    text = " ".join(str(error).split()) or type(error).__name__
+    secrets = [os.environ.get(f"MLFLOW_TRACKING_{name}") for name in ("PASSWORD", "TOKEN")]
+    if password := urlsplit(uri).password:
+        secrets += [password, unquote(password)]
+    if found := re.search(r"\[Errno -?\d+\] ([\w ]+)|(Read timed out|Connection to \S+ timed out)", text):
+        text = found[1] or found[2]
+    elif re.search(r"error code 40[13]|UNAUTHENTICATED|PERMISSION_DENIED", text):
+        return "it refused the login; set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD"
+    text = redact(text)
+    for secret in filter(None, secrets):
+        text = text.replace(secret, MASK)
+    return text[:400].rstrip(". ")
+
+
+def _create_file(uri: str, path: Path) -> None:
+    """Written whole and under a lock, so that neither a rival nor a kill leaves half of the tables."""
+    if _is_built(path):
+        return
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with open(f"{path}.lock", "w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not _is_built(path):
+            Folder(path.parent).write_bytes(path.name, _empty_store(uri))
+
+
+def _empty_store(uri: str) -> bytes:
+    """MLflow's migrations run in memory: on a disk, each of their steps would wait for a sync."""
+    from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
+
+    name = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
+    with closing(sqlite3.connect(name, uri=True)) as database, warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # of a pool that SQLAlchemy picks by itself
+        SqlAlchemyStore(f"sqlite:///{name}&uri=true", artifact_root(uri)).engine.dispose()
+        return database.serialize()
+
+
+def _is_built(path: Path) -> bool:
+    return path.exists() and path.stat().st_size > 0
+
+
+def _reach_database(uri: str) -> None:
+    """MLflow tries a database that is down for 100 seconds, and has no setting for that."""
+    parts = urlsplit(uri)
+    port = parts.port or _DATABASE_PORTS.get(parts.scheme.partition("+")[0])
+    if parts.hostname and port:
+        socket.create_connection((parts.hostname, port), timeout=5).close()

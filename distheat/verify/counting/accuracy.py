@@ -1,0 +1,143 @@
+"""RMSE, CRPS, spread and ranks. They judge the plain anomaly, whatever the event is."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr
+
+from distheat.core.storage import Arrays
+from distheat.methods import aggregation
+from distheat.methods.chunks import by_case, kernel, namespace, over_chunks
+from distheat.verify.cases import Batch, Layout
+from distheat.verify.counting.roc import ratio
+from distheat.verify.encoding import table
+
+MISSING = ("scored", "no_truth", "no_members", "some_members_missing", "baseline_missing")
+_SUMS = ("weight", "square", "physical_square", "crps", "fair_crps", "variance")
+_KELVIN = {
+    "k",
+    "kelvin",
+    "c",
+    "°c",
+    "degc",
+    "celsius",
+    "degreec",
+    "degreesc",
+    "degreecelsius",
+    "degreescelsius",
+}
+
+
+def crps_terms(ordered: Any, truth: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+    """The mean of |xᵢ − y|, the sum of |xᵢ − xⱼ| over i < j, and n.
+
+    Members (..., n) are sorted, the missing last. The gap after the i-th lies between i·(n − i) pairs.
+    """
+    present = ~xp.isnan(ordered)
+    size = present.sum(axis=-1).astype(ordered.dtype)
+    distance = xp.where(present, xp.abs(ordered - truth[..., None]), 0).sum(axis=-1) / xp.maximum(size, 1)
+    before = xp.arange(1, ordered.shape[-1], dtype=ordered.dtype)
+    gaps = xp.where(present[..., 1:], ordered[..., 1:] - ordered[..., :-1], 0)
+    return distance, (gaps * before * (size[..., None] - before)).sum(axis=-1), size
+
+
+def crps(distance: np.ndarray, pairs: np.ndarray, size: np.ndarray, fair: bool) -> np.ndarray:
+    """The paper's estimator divides the spread term by 2n², the fair one by 2n(n − 1)."""
+    return distance - pairs / np.maximum(size * (size - 1 if fair else size), 1)
+
+
+def _normal_crps(truth: np.ndarray) -> np.ndarray:
+    """Of the standard normal: the climatological forecast."""
+    return truth * (2 * ndtr(truth) - 1) + np.sqrt(2 / np.pi) * np.exp(-(truth**2) / 2) - 1 / np.sqrt(np.pi)
+
+
+@kernel
+def _reduce(members: jax.Array, ordered: jax.Array, summary: aggregation.Summary, truth: jax.Array) -> Any:
+    below, ties = (side.sum(axis=0, dtype=jnp.float32) for side in (members < truth, members == truth))
+    return summary.mean, aggregation.variance(members, summary), below, ties, *crps_terms(ordered, truth, jnp)
+
+
+def _per_case(members: jax.Array, truth: jax.Array) -> Any:
+    xp = namespace(members)  # on a CPU, NumPy sorts many times faster than XLA
+    ordered = xp.sort(members.T.copy(), axis=-1)
+    return _reduce(members, ordered, aggregation.summarise(members), truth)
+
+
+def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> Arrays:
+    """Weighted sums by lead. `errors0` is over all cases, `errors1` over those of the first reference..."""
+    truth = np.asarray(batch.truth, np.float32)
+    found = over_chunks(_per_case, by_case(batch.members), truth.ravel())
+    mean, variance, below, ties, distance, pairs, size = (part.reshape(truth.shape) for part in found)
+    observed = np.isfinite(truth)
+    valid = observed & (size > 0)
+    truth = np.where(valid, truth, 0)
+    weights = valid * (1.0 if layout.weights is None else np.asarray(layout.weights, float))
+    scale = np.nan if batch.scale is None else batch.scale
+
+    def terms(forecast: Any, scores: tuple[Any, Any] | None = None, spread: Any = np.nan) -> list[Any]:
+        error = np.where(np.isfinite(forecast), forecast, 0) - truth
+        return [1.0, error**2, (error * scale) ** 2, *(scores or (np.abs(error),) * 2), spread]
+
+    methods = [terms(mean, (crps(distance, pairs, size, False), crps(distance, pairs, size, True)), variance)]
+    methods += [terms(batch.singles[name]) for name in layout.baselines]
+    methods += [terms(0.0, (_normal_crps(truth),) * 2, 1.0)]
+    sums = {"errors0": _weighted(methods, weights)}
+    for number, name in enumerate(references, 1):
+        forecast = batch.singles[name]
+        sums[f"errors{number}"] = _weighted([*methods, terms(forecast)], weights * np.isfinite(forecast))
+    whole = size == layout.members
+    gaps = np.any([~np.isfinite(batch.singles[name]) for name in layout.baselines], axis=0)
+    kinds = (valid, ~observed, observed & ~valid, valid & ~whole, valid & gaps)
+    return sums | {
+        "ranks": _ranks(below, ties, weights * whole, layout.members),
+        "missing": np.array([np.count_nonzero(kind) for kind in kinds]),
+        "spread_cases": np.array(np.count_nonzero(valid & (variance > 0))),
+    }
+
+
+def _weighted(methods: list[list[Any]], weights: np.ndarray) -> np.ndarray:
+    """(methods, sums, leads)."""
+    used, total = weights > 0, weights.sum(axis=(0, 2))
+
+    def add_up(term: Any) -> np.ndarray:
+        if np.isscalar(term):
+            return term * total
+        return np.einsum("slc,slc->l", np.where(used, term, 0), weights)
+
+    return np.array([[add_up(term) for term in terms] for terms in methods])
+
+
+def _ranks(below: np.ndarray, ties: np.ndarray, weights: np.ndarray, members: int) -> np.ndarray:
+    """(leads, members + 1). A truth that equals some members is shared among the ranks that it could take."""
+    leads, width = below.shape[1], members + 2
+    first = (below.astype(np.int64) + width * np.arange(leads)[:, None]).ravel()
+    shares = (weights / (ties + 1)).ravel()
+    steps = np.bincount(first, shares, leads * width)
+    steps -= np.bincount(first + ties.astype(np.int64).ravel() + 1, shares, leads * width)
+    return steps.reshape(leads, width).cumsum(axis=1)[:, :-1]
+
+
+def error_table(split: str, sums: np.ndarray, layout: Layout, reference: str | None = None) -> pd.DataFrame:
+    methods = ["mean", *layout.baselines, "climatology", *([] if reference is None else [reference])]
+    means = dict(zip(_SUMS, np.moveaxis(ratio(sums, sums[:, :1]), 1, 0), strict=True))
+    physical = np.sqrt(means["physical_square"])
+    in_kelvin = (layout.units or "").lower().replace("_", "").replace(" ", "") in _KELVIN
+    return table(
+        split=split,
+        method=np.array(methods)[:, None],
+        lead=layout.leads,
+        rmse=np.sqrt(means["square"]),
+        rmse_kelvin=physical if in_kelvin else np.nan,
+        crps=means["crps"],
+        spread=np.sqrt(means["variance"]),
+        crps_fair=means["fair_crps"],
+        rmse_physical=physical,
+    )
+
+
+def rank_table(ranks: np.ndarray, layout: Layout) -> pd.DataFrame:
+    shares = np.maximum(ratio(ranks, ranks.sum(axis=1, keepdims=True)), 0)
+    return table(lead=np.array(layout.leads)[:, None], rank=np.arange(layout.members + 1), share=shares)

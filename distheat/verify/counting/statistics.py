@@ -1,0 +1,91 @@
+"""What a shard stores, and how shards add up.
+
+A shard holds histograms of scores, as `counts/<table>/<block>/...`, and small sums, as `sums/<name>`.
+
+| Table          | Rows                                                     | Split             |
+|----------------|----------------------------------------------------------|-------------------|
+| `lead<l>.0`    | method, quantile, class: all cases of the l-th lead      | both              |
+| `lead<l>.<r>`  | the same, with the r-th reference, on the cases it covers | test              |
+| `grid<l>`      | power, band: candidates for the lead's own p             | validation        |
+| `groups`       | group, mean or power, quantile, class                    | test, tuning lead |
+| `sizes`        | ensemble size, mean or power, quantile, class            | test, tuning lead |
+
+Only the test period is divided into blocks. `sums/cases/<table>` counts cases by band, without weights.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from distheat.core.storage import Arrays
+from distheat.verify.cases import Layout, Study
+from distheat.verify.counting.counts import Counts
+from distheat.verify.encoding import check_stamp
+from distheat.verify.tuning import Tuning, coarse_powers
+
+_LEAD_CANDIDATES = 16
+
+
+def lead_table(lead: int, reference: int = 0) -> str:
+    return f"lead{lead}.{reference}"
+
+
+def grid_table(lead: int) -> str:
+    return f"grid{lead}"
+
+
+def methods(layout: Layout, split: str) -> tuple[str, ...]:
+    """Those of a lead's table. On validation, `power_lead` is read from the grid that chooses it."""
+    per_lead = ("power_lead",) if split == "test" else ()
+    return ("mean", "power", "power_fit", "max", "fraction", "gaussian", *per_lead, *layout.baselines)
+
+
+def lead_candidates(study: Study, tuning: Tuning) -> np.ndarray:
+    """The powers among which each lead chooses its own: a coarse grid, and each quantile's p_opt."""
+    coarse = np.array(coarse_powers(study))
+    thinned = coarse[np.linspace(0, len(coarse) - 1, _LEAD_CANDIDATES).round().astype(int)]
+    return np.union1d(thinned, tuning.p_opt[np.isfinite(tuning.p_opt)])
+
+
+def ensemble_sizes(members: int) -> list[int]:
+    """2, 5, 10, 20, 50... below the whole ensemble."""
+    return [size for decade in range(5) for step in (1, 2, 5) if 1 < (size := step * 10**decade) < members]
+
+
+def pieces(shard: Arrays) -> Iterator[tuple[str, int, Counts]]:
+    """Each histogram of a shard, with its table and block."""
+    check_stamp("statistics", shard)
+    for key in shard:
+        if key.startswith("counts/") and key.endswith("/lengths"):
+            _, name, block, _ = key.split("/")
+            yield name, int(block), Counts.from_arrays(shard, key.removesuffix("/lengths"))
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """The sum of all shards of a period. Only one shard is in memory at a time."""
+
+    counts: dict[str, Counts]
+    sums: Arrays
+
+    @classmethod
+    def of(cls, shards: Iterable[Arrays]) -> "Totals":
+        counts: dict[str, Counts] = {}
+        sums: Arrays = {}
+        for shard in shards:
+            for name, _, part in pieces(shard):
+                counts[name] = Counts.merged([counts[name], part]) if name in counts else part
+            for key in shard:
+                if (name := key.removeprefix("sums/")) != key:
+                    sums[name] = sums.get(name, 0) + shard[key]
+            del shard
+        return cls(counts, sums)
+
+    def table(self, name: str) -> Counts:
+        return self.counts.get(name) or Counts.merged([])
+
+    def events(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The events (..., quantiles) and the cases (..., 1) of a table."""
+        reaching = self.sums[f"cases/{name}"][..., ::-1].cumsum(axis=-1)[..., ::-1]
+        return reaching[..., 1:], reaching[..., :1]

@@ -1,0 +1,122 @@
+"""A run's ensemble, with its truth, baselines and references, in the form that verification takes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distheat.core.storage import Folder
+from distheat.data.ensemble import EnsembleStore
+from distheat.data.prepared import Prepared
+from distheat.model.checkpoints import read_weights
+from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, input_days
+from distheat.settings.schema import Settings
+from distheat.verify.cases import Batch, Layout, Study
+
+if TYPE_CHECKING:
+    from distheat.model.forecaster import Forecaster
+    from distheat.readers.forecasts.reference import ReferenceForecast
+
+ALL_LEADS = tuple(float(lead) for lead in TARGET_OFFSETS)
+_BATCH_BYTES = 32 << 20
+_MOST_STARTS = 16
+
+
+def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) -> Study:
+    grid = prepared.cube.grid
+    layout = Layout(
+        prepared.cube.calendar,
+        ALL_LEADS,
+        settings.infer.members,
+        grid.cells,
+        latitude=grid.latitude,
+        longitude=grid.longitude,
+        land=prepared.land,
+        baselines=("persistence", "damped_persistence"),
+        references=tuple(settings.evaluate.references),
+        units=prepared.cube.target[2],
+    )
+    test = prepared.starts["test"] if with_test else np.zeros(0, np.int64)
+    return Study.of(settings, layout, float(settings.tune.lead), prepared.starts["validation"], test)
+
+
+@dataclass(frozen=True, eq=False)
+class RunCases:
+    """Members are read from the store if it holds the leads, and else computed where they are needed."""
+
+    settings: Settings
+    prepared: Prepared
+    layout: Layout
+    weights_url: str
+    stored: EnsembleStore | None = None  # of the validation split
+    references: dict[str, "ReferenceForecast"] = field(default_factory=dict)  # compared on the test split
+
+    def starts(self, split: str) -> np.ndarray:
+        return self.prepared.starts[split]
+
+    def batches(
+        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+    ) -> Iterator[Batch]:
+        leads = leads or ALL_LEADS
+        stored = self.stored if split == "validation" else None
+        if stored and not set(leads) <= set(stored.leads):
+            stored = None
+        each = 4 * self.layout.sites * self.layout.members * (len(stored.leads) if stored else LEADS)
+        size = int(np.clip(_BATCH_BYTES // each, 1, _MOST_STARTS))
+        for first in range(0, len(starts), size):
+            some = starts[first : first + size]
+            members = stored.members(some, leads) if stored else self._members(some, leads)
+            yield self._batch(split, some, leads, members)
+
+    def _members(self, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
+        import jax.numpy as jnp
+
+        from distheat.model.devices import gpu_memory
+
+        prepared, days = self.prepared, input_days(starts)
+        forecaster = _forecaster(self)
+        tensors, firsts = prepared.tensors(days), np.searchsorted(days, starts + INPUT_OFFSETS[0])
+        members = [
+            forecaster.members(tensors[first : first + HISTORY], start, self.layout.members)
+            for first, start in zip(firsts, starts, strict=True)
+        ]
+        stacked = (jnp if gpu_memory() else np).stack(members)
+        return stacked if leads == ALL_LEADS else stacked[:, np.array(leads, int) - 1]
+
+    def _batch(self, split: str, starts: np.ndarray, leads: tuple[float, ...], members: Any) -> Batch:
+        climate, rows = self.prepared.climate, np.array(leads, int) - 1
+        climatology, valid = climate.climatology, starts[:, None] + rows + 1
+        days = np.union1d(starts, valid)
+        anomalies = self.prepared.anomalies(days)
+        truth, latest = (
+            anomalies[np.searchsorted(days, valid)],
+            anomalies[np.searchsorted(days, starts), None],
+        )
+        latest = np.nan_to_num(latest)  # as the network sees it, so that no case is lost to a baseline
+        singles = {
+            "persistence": np.repeat(latest, len(leads), axis=1),
+            "damped_persistence": latest * np.nan_to_num(climate.damping[rows]),
+        }
+        for name in self.layout.references:
+            if split == "test":
+                values = np.array([self.references[name].read(int(start))[rows] for start in starts])
+                singles[name] = climatology.anomalies(values, valid)
+            else:
+                singles[name] = np.full_like(truth, np.nan)
+        scale, local_quantiles = climatology.deviation(valid), climatology.local_quantiles(valid)
+        return Batch(
+            starts, leads, members, truth, singles, scale, local_quantiles, climatology.quantile_levels
+        )
+
+
+@lru_cache(maxsize=1)
+def _forecaster(cases: RunCases) -> "Forecaster":
+    from distheat.model.forecaster import Forecaster, static_fields
+
+    settings, prepared = cases.settings, cases.prepared
+    static = static_fields(prepared.cube.grid, prepared.land, settings.model)
+    weights = read_weights(Folder(cases.weights_url))
+    return Forecaster.load(settings.model, weights, static, settings.seed, settings.compute.chunk)

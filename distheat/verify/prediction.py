@@ -1,0 +1,64 @@
+"""One forecast whose outcome is not yet known, as calibrated probabilities."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from scipy.special import ndtr
+
+from distheat.methods import aggregation
+from distheat.methods.chunks import by_case, over_chunks
+from distheat.verify import events
+from distheat.verify.calibration import Calibration
+from distheat.verify.cases import Study
+from distheat.verify.counting.plan import Plan
+from distheat.verify.tuning import Tuning
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Arrays are (quantiles, leads, sites). For a spell, a lead is its first day."""
+
+    leads: tuple[float, ...]
+    probability: np.ndarray  # NaN at a quantile that could not be calibrated
+    score: np.ndarray  # the power mean at p_opt, in [0, 1]
+    threshold: np.ndarray  # as an anomaly
+    mean: np.ndarray  # (leads, sites), as an anomaly
+
+
+def predict(
+    study: Study,
+    tuning: Tuning,
+    calibration: Calibration,
+    members: Any,
+    local_quantiles: np.ndarray | None = None,
+    quantile_levels: np.ndarray | None = None,
+) -> Prediction:
+    """From anomalies (leads, members, sites) and any empirical quantiles (leads, sites, levels)."""
+    plan, powers = Plan(study, "validation"), aggregation.padded_powers(tuning.p_opt)
+    days = plan.windows[:, 0]
+    shape = (len(study.quantiles), len(days), members.shape[-1])
+
+    def scores(chunk: jax.Array) -> tuple[jax.Array, jax.Array]:
+        summary = aggregation.summarise(chunk)
+        return summary.size, aggregation.power_mean(aggregation.log_ratios(chunk, summary), summary, powers)
+
+    local = None if local_quantiles is None else local_quantiles[None]
+    values = events.as_event(members[None], study.event, plan.windows, local, quantile_levels)
+    size, found = over_chunks(scores, by_case(values))
+    known = (size > 0) & np.isfinite(tuning.p_opt)[:, None]
+    score = np.where(known, found[: shape[0]], np.nan).astype(float).reshape(shape)
+    probability = np.empty(shape)
+    for quantile, lead in np.ndindex(shape[:2]):
+        probability[quantile, lead] = calibration.probability(lead, quantile, score[quantile, lead])
+    # Each quantile is calibrated alone, but a rarer event cannot be likelier.
+    probability = np.where(np.isnan(probability), np.nan, np.fmin.accumulate(probability, axis=0))
+    threshold = events.event_thresholds(
+        study.quantiles,
+        study.event,
+        None if local_quantiles is None else local_quantiles[days],
+        quantile_levels,
+    )
+    mean = np.ma.masked_invalid(np.asarray(members, float)[days]).mean(axis=1).filled(np.nan)
+    return Prediction(plan.leads, probability, ndtr(score), np.broadcast_to(threshold, shape).copy(), mean)

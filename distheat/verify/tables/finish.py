@@ -1,0 +1,128 @@
+"""From the statistics of all shards to the tables and the summary of a study."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distheat.core.errors import UserError
+from distheat.core.storage import Arrays
+from distheat.verify.bootstrap import Gain
+from distheat.verify.calibration import Calibration, best_by_lead
+from distheat.verify.cases import Study
+from distheat.verify.counting.accuracy import MISSING, error_table, rank_table
+from distheat.verify.counting.plan import Plan
+from distheat.verify.counting.roc import relative_improvement
+from distheat.verify.counting.statistics import Totals
+from distheat.verify.encoding import by_quantile, plain
+from distheat.verify.results import Results
+from distheat.verify.tables import verdict
+from distheat.verify.tables.probability import probability_tables
+from distheat.verify.tables.skill import SplitScores
+from distheat.verify.tuning import Tuning
+
+Shards = Callable[[], Iterable[Arrays]]
+
+
+def finish(
+    study: Study, tuning: Tuning, calibration: Calibration, validation: Shards, test: Shards
+) -> Results:
+    """Reads the validation shards once and the test shards twice, one shard at a time."""
+    shape = calibration.lead_powers.shape
+    powers = {
+        "power": np.broadcast_to(tuning.p_opt, shape),
+        "power_fit": np.broadcast_to(tuning.p_fit, shape),
+        "power_lead": calibration.lead_powers,
+    }
+    earlier, missing = _validation_tables(Plan(study, "validation"), tuning, powers, validation)
+    plan = Plan(study, "test")
+    totals = _totals(plan, test)
+    period = SplitScores(plan, totals, powers, test())
+    later = {"auc": period.auc_table(), "errors": _error_table(period), "events": period.event_table()}
+    tables = tuning.tables()
+    tables |= {name: pd.concat([earlier[name], later[name]], ignore_index=True) for name in later}
+    if np.isnan(tuning.line[0]):
+        tables["auc"] = tables["auc"][tables["auc"]["method"] != "power_fit"].reset_index(drop=True)
+    tables |= {
+        "rivals": period.rival_table(identical=not totals.sums["spread_cases"]),
+        "leads": period.lead_table(),
+        "breakdown": period.breakdown_table(),
+        "sizes": period.size_table(),
+        "ranks": rank_table(totals.sums["ranks"], study.layout),
+        **probability_tables(plan, calibration, totals),
+    }
+    return Results(
+        tables, _summary(period, tuning, tables, {"validation": missing, "test": _missing(totals)})
+    )
+
+
+def _totals(plan: Plan, shards: Shards) -> Totals:
+    totals = Totals.of(shards())
+    if "missing" not in totals.sums or not _missing(totals)["scored"]:
+        raise UserError(
+            f"No case of the {plan.split} period has both a forecast and an observation. "
+            "Check the period and the missing values."
+        )
+    return totals
+
+
+def _missing(totals: Totals) -> dict[str, int]:
+    return dict(zip(MISSING, totals.sums["missing"].tolist(), strict=True))
+
+
+def _validation_tables(
+    plan: Plan, tuning: Tuning, powers: dict[str, np.ndarray], shards: Shards
+) -> tuple[dict[str, pd.DataFrame], dict[str, int]]:
+    """They have no intervals: p was chosen to do well on these very cases."""
+    period = SplitScores(plan, _totals(plan, shards), powers)
+    auc = best_by_lead(plan, tuning, period.totals)[1]
+    ri = relative_improvement(auc, period.method("mean").auc)
+    per_lead = period.rows("power_lead", auc, Gain(ri, ri * np.nan, ri * np.nan))
+    tables = {"auc": pd.concat([period.auc_table(), per_lead]), "events": period.event_table()}
+    return tables | {"errors": _error_table(period)}, _missing(period.totals)
+
+
+def _error_table(period: SplitScores) -> pd.DataFrame:
+    layout, sums = period.plan.study.layout, period.totals.sums
+    parts = [error_table(period.plan.split, sums["errors0"], layout)]
+    for number, name in enumerate(period.references, 1):
+        rows = error_table(f"test:{name}", sums[f"errors{number}"], layout, name)
+        whole = np.array(layout.leads)[sums[f"errors{number}"][0, 0] == sums["errors0"][0, 0]]
+        own = rows[(rows["method"] == name) & rows["lead"].isin(whole)]
+        parts += [rows.dropna(subset="rmse"), own.assign(split="test")]
+    return pd.concat(parts)
+
+
+def _summary(
+    period: SplitScores, tuning: Tuning, tables: dict[str, pd.DataFrame], missing: dict[str, dict[str, int]]
+) -> dict[str, Any]:
+    study, bootstrap, summary = period.plan.study, period.bootstrap, tuning.summary()
+    assert bootstrap is not None
+    gains = tables["rivals"][tables["rivals"]["rival"] == "mean"]
+    lead = period.plan.leads[period.plan.tuning_lead]
+    auc, events = (tables[name][tables[name]["lead"].isin([lead])] for name in ("auc", "events"))
+    note = bootstrap.note("test")
+    warnings = [
+        *verdict.skill_warnings(auc, tables["rivals"], study.layout.baselines),
+        *summary["warnings"],
+        *([note] if note and bootstrap.possible else []),
+        *verdict.rate_warnings(events),
+        *verdict.coverage_warnings(study, tables),
+        *(line for split, counts in missing.items() for line in verdict.missing_warnings(split, counts)),
+    ]
+    return summary | {
+        "test_ri": by_quantile(study.quantiles, map(plain, gains["ri"])),
+        "test_ri_interval": by_quantile(study.quantiles, map(plain, gains[["ri_low", "ri_high"]].to_numpy())),
+        "event_rate": by_quantile(study.quantiles, map(plain, events["rate"][events["split"] == "test"])),
+        "members": int(study.layout.members),
+        "bootstrap": {
+            "block_days": round(bootstrap.days),
+            "blocks": bootstrap.count,
+            "resamples": study.evaluate.resamples,
+            "note": note,
+        },
+        "verdict": verdict.verdict(tables["rivals"]) + ([] if bootstrap.possible else [note]),
+        "warnings": warnings,
+        "missing": missing,
+    }

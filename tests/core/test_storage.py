@@ -1,0 +1,45 @@
+import errno
+import os
+
+import numpy as np
+import pytest
+
+from distheat.core import storage
+from distheat.core.errors import RunError
+from distheat.core.redaction import redact
+from distheat.core.storage import DamagedFile, Folder, retrying
+
+
+def test_a_full_disk_is_named_and_the_old_file_stays(tmp_path, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    folder = Folder(tmp_path)
+    folder.write_bytes("a", b"old")
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(RunError, match="disk is full"):
+        folder.write_bytes("a", b"new")
+    assert [(path.name, path.read_bytes()) for path in tmp_path.iterdir()] == [("a", b"old")]
+
+
+def test_a_pickle_is_never_loaded(tmp_path):
+    np.savez(tmp_path / "a.npz", value=np.array([{}], object))
+    with pytest.raises(DamagedFile):
+        Folder(tmp_path).read_arrays("a.npz")
+
+
+def test_retries_are_bounded_and_hide_credentials(monkeypatch):
+    def fail():
+        calls.append(1)
+        raise ConnectionResetError("https://me:hunter2@host/a?token=hunter2")
+
+    calls = []
+    monkeypatch.setattr(storage.time, "sleep", lambda _: None)
+    with pytest.raises(RunError, match="resume") as error:
+        retrying(fail, "read it")
+    assert len(calls) == storage.ATTEMPTS
+    assert "hunter2" not in str(error.value)
+
+
+def test_credentials_are_masked_at_any_depth():
+    assert redact({"a": ["postgresql://me:p@ss@db/x", 3]}) == {"a": ["postgresql://***@db/x", 3]}
