@@ -21,7 +21,7 @@ _APPLY: dict[str, Any] = {
     "climatology": True,
     "event": True,
     "tune": True,
-    "evaluate": {"references", "regions", "block_days", "resamples"},
+    "evaluate": {"methods", "references", "regions", "block_days", "resamples"},
     "compute": True,
     "tracking": True,
 }

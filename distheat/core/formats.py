@@ -15,6 +15,7 @@ VERSIONS = {
     "results": 1,
     "forecast": 1,
     "search": 1,
+    "code": 1,
 }
 
 

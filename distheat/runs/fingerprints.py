@@ -1,6 +1,6 @@
 """Each stage's output lies under a fingerprint of all that it depends on, and of nothing else.
 
-Settings enter as their differences from the defaults, so that a new option changes no address. Those that
+Settings enter as their differences from the defaults, so that a new option changes no fingerprint. Those that
 only say where and on how many workers to compute do not enter.
 """
 
@@ -8,7 +8,7 @@ from typing import Any
 
 from distheat.core.storage import Folder, fingerprint
 from distheat.runs.record import RunRecord
-from distheat.settings.model import LEADS
+from distheat.settings.model import LEADS, NETWORKS
 from distheat.settings.schema import Settings
 from distheat.tracking.state import is_logged
 
@@ -23,7 +23,24 @@ def selection_fingerprint(settings: Settings) -> str:
 
 def train_fingerprint(settings: Settings, digests: dict[str, str]) -> str:
     data = digests["train"], digests["validation"]
-    return fingerprint(data, settings.seed, settings.model.changed(), settings.train.changed("workers"))
+    return fingerprint(data, settings.seed, _model(settings), settings.train.changed("workers"))
+
+
+def _model(settings: Settings) -> dict[str, Any]:
+    """A user's network enters by its code, wherever the file lies, and a built-in one by its version."""
+    model = settings.model.changed()
+    if code := settings.network_code:
+        return model | {"network": code.digest}
+    version = NETWORKS[settings.model.network]
+    return model | ({"version": version} if version > 1 else {})
+
+
+def _evaluation(settings: Settings, *without: str) -> dict[str, Any]:
+    """The settings of `evaluate`, with each of the user's methods as the digest of its code."""
+    changed = settings.evaluate.changed(*without)
+    if methods := settings.evaluate.methods:
+        changed["methods"] = [[name, settings.user_code(one).digest] for name, one in methods.items()]
+    return changed
 
 
 def stored_leads(settings: Settings) -> tuple[float, ...]:
@@ -34,23 +51,26 @@ def stored_leads(settings: Settings) -> tuple[float, ...]:
 
 
 def infer_fingerprint(settings: Settings, trained: str) -> str:
-    return fingerprint(trained, settings.infer.members, stored_leads(settings))
+    mirrored = ["mirrored"] if settings.infer.mirrored else []
+    return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored)
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
-    intervals = settings.evaluate.changed("references", "regions", "compare_with_paper")
+    intervals = settings.evaluate.changed("methods", "references", "regions", "compare_with_paper")
     return fingerprint(members, settings.seed, settings.tune.changed(), settings.event.changed(), intervals)
 
 
 def evaluate_fingerprint(settings: Settings, tuned: str, test: Any) -> str:
-    return fingerprint(tuned, test, settings.evaluate.changed("references", "compare_with_paper"))
+    return fingerprint(tuned, test, _evaluation(settings, "references", "compare_with_paper"))
 
 
 def study_identity(settings: Settings, inputs: Any) -> str:
     """Stands for a whole study, and is known without opening its data."""
     rest = settings.changed("data", "train", "infer", "evaluate", "compute", "tracking", "search")
+    if model := _model(settings):
+        rest["model"] = model
     parts = settings.train.changed("workers"), settings.infer.changed("workers")
-    return fingerprint(inputs, rest, parts, settings.evaluate.changed("references"))
+    return fingerprint(inputs, rest, parts, _evaluation(settings, "references"))
 
 
 def is_finished(settings: Settings, out: Folder, record: RunRecord, identity: str) -> bool:

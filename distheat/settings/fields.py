@@ -14,6 +14,7 @@ from pydantic import (
 
 from distheat.core import limits
 from distheat.core.periods import Period
+from distheat.core.plugins.user_code import split_reference
 
 
 def _not_bool(value: object) -> object:
@@ -41,9 +42,15 @@ def _quantile(value: float) -> float:
     return value
 
 
+def _code_reference(value: str) -> str:
+    split_reference(value)
+    return value
+
+
 Int = Annotated[int, BeforeValidator(_not_bool)]
 Real = Annotated[float, BeforeValidator(_not_bool)]
 Text = Annotated[str, Field(min_length=1)]
+CodeReference = Annotated[Text, AfterValidator(_code_reference)]
 Listed = BeforeValidator(_listed)
 Sources = Annotated[tuple[Text, ...], Listed, Field(min_length=1)]
 Span = Annotated[Period, PlainValidator(Period.parse), PlainSerializer(Period.ends)]

@@ -11,6 +11,7 @@ from pydantic import ValidationError
 
 from distheat.core import limits
 from distheat.core.errors import UserError, did_you_mean
+from distheat.core.plugins.user_code import UserCode, split_reference
 from distheat.core.redaction import redact
 from distheat.core.text import decode_text
 from distheat.settings.data import SIMULATED
@@ -20,31 +21,40 @@ from distheat.settings.yaml_text import format_yaml, parse_yaml, plain_value
 
 PRESETS = Path(__file__).parent / "presets"
 OVERRIDE = "in an override"
+_NETWORK_KEYS = (("model", "network"), ("search", "space", "model.network"))
 
 
 def preset_names() -> list[str]:
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
-def load_settings(config: str | None, overrides: Sequence[str] = ()) -> Settings:
-    """The defaults, changed by a preset or a file and then by each override. Paths come out absolute."""
+def load_settings(
+    config: str | None, overrides: Sequence[str] = (), values: Mapping[str, Any] | None = None
+) -> Settings:
+    """The defaults, changed by a preset or a file, then by each override, and then by `values`.
+
+    `values` has nested or dotted keys. In it, a function or a class may stand where code is named.
+    Paths come out absolute. The user's code is read, but not yet run.
+    """
     draft = _Draft({})
     if config in preset_names():
         draft.change(_read(PRESETS / f"{config}.yaml") or {}, f"in the preset {config}")
     elif config is not None:
         path = Path(os.path.expanduser(config))
-        values = _read(path)
-        if values is None and not overrides:
+        in_file = _read(path)
+        if in_file is None and not (overrides or values):
             raise UserError(f"{path} holds no settings. For the paper's values, use the preset `paper`.")
-        draft.change(values or {}, f"in {path}", folder=os.path.realpath(path.parent))
+        draft.change(in_file or {}, f"in {path}", folder=os.path.realpath(path.parent))
     for override in overrides:
         draft.change(_parse_override(override), OVERRIDE)
+    for key, value in (values or {}).items():
+        draft.change({key: value}, OVERRIDE)
     return draft.settings()
 
 
 def with_overrides(settings: Settings, values: Mapping[str, Any]) -> Settings:
     """A checked copy of `settings` with other values under the given dotted keys."""
-    draft = _Draft(settings.changed())
+    draft = _Draft(settings.changed(), settings._code)
     for key, value in values.items():
         draft.change({key: value}, OVERRIDE)
     return draft.settings()
@@ -58,8 +68,9 @@ def settings_yaml(settings: Settings) -> str:
 class _Draft:
     """Nested values not yet checked, with where each came from."""
 
-    def __init__(self, values: dict[str, Any]) -> None:
-        self.values = values
+    def __init__(self, values: dict[str, Any], code: Mapping[str, UserCode] | None = None) -> None:
+        self.values, self.code = values, dict(code or {})
+        self.unread: set[str] = set()  # code that a change named; it is read if no later change replaces it
         self.origins: dict[Key, str] = {}
         self.folders: dict[Key, str | None] = {}
 
@@ -70,6 +81,8 @@ class _Draft:
                 raise UserError(f"{'.'.join(key)} is set twice {origin}. Keep one.")
             done.update(key[:length] for length in range(1, len(key) + 1))
             parent = self._parent(key)
+            if key in _NETWORK_KEYS or (key[:2] == ("evaluate", "methods") and len(key) == 3):
+                value = self._named(value, key, folder)
             if value is None and len(key) > 2:
                 if parent.pop(key[-1], None) is None and origin == OVERRIDE:
                     hint = did_you_mean(key[-1], parent)
@@ -93,7 +106,29 @@ class _Draft:
                 continue
             paths = [_absolute(one, self.folders[key], key) for one in _listed(given)]
             self._parent(key)[key[-1]] = paths[0] if isinstance(given, str) else paths
-        return Settings.model_validate(self.values)
+        settings = Settings.model_validate(self.values)
+        searched = settings.search.space.get("model.network")
+        named = [settings.model.network, *(searched if isinstance(searched, list) else [])]
+        for reference in (*named, *settings.evaluate.methods.values()):
+            if reference in self.unread and reference not in self.code:
+                self.code[reference] = UserCode.read(reference)
+        return settings.with_code(self.code)
+
+    def _named(self, value: Any, key: Key, folder: str | None) -> Any:
+        """Code as a reference with an absolute path. Any other value is left for the schema to judge."""
+        if isinstance(value, list | tuple):
+            return [self._named(one, key, folder) for one in value]
+        if callable(value):
+            code = UserCode.of(value)
+            self.code[code.reference] = code
+            return code.reference
+        try:
+            place, name = split_reference(str(value))
+        except ValueError:
+            return value
+        reference = f"{_absolute(place, folder, key) if place.endswith('.py') else place}:{name}"
+        self.unread.add(reference)
+        return reference
 
     def _parent(self, key: Key) -> dict[str, Any]:
         parent = self.values

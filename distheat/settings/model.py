@@ -1,26 +1,51 @@
 """The network, its training, and the ensemble that it makes."""
 
+import json
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
+    AfterValidator,
     Field,
+    JsonValue,
     model_validator,
 )
 
 from distheat.core import limits
+from distheat.core.errors import did_you_mean
+from distheat.core.plugins.user_code import split_reference
 from distheat.settings.fields import (
     Frequency,
     Int,
     Listed,
     Real,
     Section,
+    Text,
 )
 
 HISTORY = 4  # days that the network sees
 LEADS = 12  # days that it predicts
 
+# The built-in networks, with their versions. Each is the class `Network` in model/networks/NAME.py.
+# Raise a version when a change alters the network's numbers: runs are then trained again.
+NETWORKS = {
+    "paper": 1,
+}
+
+
+def _network(name: str) -> str:
+    if ":" in name or name.endswith(".py"):
+        split_reference(name)
+    elif name not in NETWORKS:
+        raise ValueError(
+            f"there is no built-in network {name!r}.{did_you_mean(name, NETWORKS)} The choices are "
+            f"{', '.join(NETWORKS)}, or your own as FILE.py:Class"
+        )
+    return name
+
 
 class ModelSettings(Section):
+    network: Annotated[Text, AfterValidator(_network)] = "paper"
+    options: dict[Text, JsonValue] = {}
     width: Int = Field(default=32, ge=2, le=limits.WIDTH, multiple_of=2)
     noise_frequencies: Annotated[tuple[Frequency, ...], Listed] = Field(
         default=(2, 4, 8, 16), min_length=1, max_length=8
@@ -28,6 +53,9 @@ class ModelSettings(Section):
     noise_sigma: Real = Field(default=0.5, ge=0, le=3)
     cyclic_longitude: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
+
+    def __hash__(self) -> int:
+        return hash(json.dumps(self.changed(), sort_keys=True))
 
 
 class TrainSettings(Section):
@@ -49,6 +77,15 @@ class InferSettings(Section):
     members: Int = Field(default=50, ge=2, le=limits.MEMBERS)
     workers: Annotated[Int, Field(ge=1, le=limits.WORKERS)] | None = None
     store: Literal["tuning_lead", "all"] = "tuning_lead"
+    mirrored: bool = False
+
+    @model_validator(mode="after")
+    def _whole_pairs(self) -> Self:
+        if self.mirrored and (self.members % 2 or self.members < 4):
+            raise ValueError(
+                f"mirrored members come in two or more pairs, so infer.members cannot be {self.members}"
+            )
+        return self
 
 
 class Range(Section):

@@ -1,16 +1,27 @@
 """All the settings of a study. A default never changes, because runs store only what differs from it."""
 
+from collections.abc import Mapping
 from typing import Self
 
 from pydantic import (
     Field,
+    PrivateAttr,
     model_validator,
 )
 
+from distheat.core.errors import UserError
+from distheat.core.plugins.user_code import UserCode
 from distheat.settings.compute import ComputeSettings, TrackingSettings
 from distheat.settings.data import ClimatologySettings, DataSettings, Splits
 from distheat.settings.fields import Int, Section
-from distheat.settings.model import LEADS, InferSettings, ModelSettings, SearchSettings, TrainSettings
+from distheat.settings.model import (
+    LEADS,
+    NETWORKS,
+    InferSettings,
+    ModelSettings,
+    SearchSettings,
+    TrainSettings,
+)
 from distheat.settings.verify import EvaluateSettings, EventSettings, TuneSettings
 
 
@@ -28,6 +39,35 @@ class Settings(Section):
     compute: ComputeSettings = Field(default_factory=ComputeSettings)
     tracking: TrackingSettings = Field(default_factory=TrackingSettings)
     search: SearchSettings = Field(default_factory=SearchSettings)
+    # The user's code, by reference. Only `load_settings` reads any, so settings that come out of a run
+    # folder have none, and cannot run what they name.
+    _code: dict[str, UserCode] = PrivateAttr(default_factory=dict)
+
+    def user_code(self, reference: str) -> UserCode:
+        """The code behind a value of `evaluate.methods` or `model.network`."""
+        if reference not in self._code:
+            raise UserError(
+                f"These settings name the code {reference}, which is run only if you name it yourself."
+            )
+        return self._code[reference]
+
+    def with_code(self, code: Mapping[str, UserCode]) -> Self:
+        copy = self.model_copy()
+        copy._code = self._code | dict(code)
+        return copy
+
+    @property
+    def network_code(self) -> UserCode | None:
+        """None for a built-in network."""
+        return None if self.model.network in NETWORKS else self.user_code(self.model.network)
+
+    def code_digests(self) -> dict[str, str]:
+        """The digest of each piece of the user's code in the study, under the setting that names it."""
+        found = {
+            f"evaluate.methods.{name}": self.user_code(one).digest
+            for name, one in self.evaluate.methods.items()
+        }
+        return found | ({"model.network": self.network_code.digest} if self.network_code else {})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -9,7 +9,18 @@ from pydantic import (
 )
 
 from distheat.core import limits
-from distheat.settings.fields import Int, Listed, Powers, Quantile, Real, Section, Sources, Text, ascending
+from distheat.settings.fields import (
+    CodeReference,
+    Int,
+    Listed,
+    Powers,
+    Quantile,
+    Real,
+    Section,
+    Sources,
+    Text,
+    ascending,
+)
 from distheat.settings.model import LEADS
 
 METHODS = (
@@ -74,6 +85,7 @@ class Reference(Section):
 
 
 class EvaluateSettings(Section):
+    methods: dict[Text, CodeReference] = {}
     references: dict[Text, Reference] = {}
     regions: dict[Text, Region] = Field(default={}, max_length=limits.REGIONS)
     block_days: Annotated[Int, Field(ge=1)] | None = None

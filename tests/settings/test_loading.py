@@ -272,5 +272,7 @@ def test_saved_settings_load_back(load):
 
 
 def test_loading_imports_no_numpy():
-    code = "import sys, distheat.loading as m; m.load_settings(None); sys.exit('numpy' in sys.modules)"
+    code = (
+        "import sys, distheat.settings.loading as m; m.load_settings(None); sys.exit('numpy' in sys.modules)"
+    )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
