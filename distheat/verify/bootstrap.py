@@ -41,6 +41,15 @@ class Blocks:
                 break
         return cls(starts[firsts], span / spans)
 
+    def divided(self, starts: np.ndarray, parts: int) -> "Blocks":
+        """Each of these blocks, which cover `starts`, cut into equal spans of time."""
+        starts = np.unique(starts)
+        if parts < 2 or len(starts) < 2:
+            return self
+        span = float(starts[-1] - starts[0] + 1)
+        numbers = (starts - starts[0]) * (round(span / self.days) * parts) // span
+        return Blocks(starts[np.flatnonzero(np.diff(numbers, prepend=-1))], self.days / parts)
+
     def __len__(self) -> int:
         return len(self.edges)
 

@@ -27,6 +27,7 @@ class Layout:
     baselines: tuple[str, ...] = ()  # persistence and damped_persistence, where they can be made
     references: tuple[str, ...] = ()  # other forecasts, which may cover only some cases
     units: str | None = None  # of the target, where the physical scale is known
+    mirrored: bool = False  # members 2k and 2k + 1 are a pair with opposite noise, so not independent
 
 
 @dataclass(frozen=True, eq=False)

@@ -49,8 +49,27 @@ def crps(distance: np.ndarray, pairs: np.ndarray, size: np.ndarray, fair: bool) 
     return distance - pairs / np.maximum(size * (size - 1 if fair else size), 1)
 
 
+def across_pairs(
+    members: Any, distances: np.ndarray, variance: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Half the mean distance, and the variance, of mirrored members (starts, leads, n, sites).
+
+    Both are means over two independent members, so the two members of a mirrored pair, which lie unusually
+    far apart, are not compared. `distances`, `variance` and `size` are those of all members: the sum of
+    |xᵢ − xⱼ| over i < j, the variance with n − 1, and n. Both results are 0 where only one pair is present.
+    """
+    xp = namespace(members)
+    gaps = xp.abs(members[:, :, 0::2] - members[:, :, 1::2])
+    whole = ~xp.isnan(gaps)
+    gaps = xp.where(whole, gaps, 0)
+    pairs, within, squares = (np.asarray(term.sum(axis=2), float) for term in (whole, gaps, gaps**2))
+    ordered_pairs = size * (size - 1) - 2 * pairs
+    share = (ordered_pairs > 0) / np.maximum(ordered_pairs, 1)
+    return share * (distances - within), share * np.maximum(size * (size - 1) * variance - squares, 0)
+
+
 def _normal_crps(truth: np.ndarray) -> np.ndarray:
-    """Of the standard normal: the climatological forecast."""
+    """The CRPS of the standard normal distribution, which is the climatological forecast."""
     return truth * (2 * ndtr(truth) - 1) + np.sqrt(2 / np.pi) * np.exp(-(truth**2) / 2) - 1 / np.sqrt(np.pi)
 
 
@@ -67,7 +86,10 @@ def _per_case(members: jax.Array, truth: jax.Array) -> Any:
 
 
 def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> Arrays:
-    """Weighted sums by lead. `errors0` is over all cases, `errors1` over those of the first reference..."""
+    """The weighted sums by lead from which `errors.csv` and `ranks.csv` are made, and counts of gaps.
+
+    `errors0` is over all cases, `errors1` over those that the first reference covers, and so on.
+    """
     truth = np.asarray(batch.truth, np.float32)
     found = over_chunks(_per_case, by_case(batch.members), truth.ravel())
     mean, variance, below, ties, distance, pairs, size = (part.reshape(truth.shape) for part in found)
@@ -81,7 +103,13 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
         error = np.where(np.isfinite(forecast), forecast, 0) - truth
         return [1.0, error**2, (error * scale) ** 2, *(scores or (np.abs(error),) * 2), spread]
 
-    methods = [terms(mean, (crps(distance, pairs, size, False), crps(distance, pairs, size, True)), variance)]
+    fair, spread = crps(distance, pairs, size, True), variance
+    if layout.mirrored:
+        half_distance, spread = across_pairs(batch.members, pairs, variance, size)
+        fair = distance - half_distance
+        if layout.members == 2:  # one pair holds no two independent members
+            fair = spread = np.full_like(fair, np.nan)
+    methods = [terms(mean, (crps(distance, pairs, size, False), fair), spread)]
     methods += [terms(batch.singles[name]) for name in layout.baselines]
     methods += [terms(0.0, (_normal_crps(truth),) * 2, 1.0)]
     sums = {"errors0": _weighted(methods, weights)}
@@ -91,15 +119,19 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
     whole = size == layout.members
     gaps = np.any([~np.isfinite(batch.singles[name]) for name in layout.baselines], axis=0)
     kinds = (valid, ~observed, observed & ~valid, valid & ~whole, valid & gaps)
+    if layout.mirrored:
+        ranks = _mirrored_ranks(batch.members, truth, weights * whole)
+    else:
+        ranks = _ranks(below, ties, weights * whole, layout.members)
     return sums | {
-        "ranks": _ranks(below, ties, weights * whole, layout.members),
+        "ranks": ranks,
         "missing": np.array([np.count_nonzero(kind) for kind in kinds]),
         "spread_cases": np.array(np.count_nonzero(valid & (variance > 0))),
     }
 
 
 def _weighted(methods: list[list[Any]], weights: np.ndarray) -> np.ndarray:
-    """(methods, sums, leads)."""
+    """Each method's terms, weighted and summed over starts and sites: (methods, terms, leads)."""
     used, total = weights > 0, weights.sum(axis=(0, 2))
 
     def add_up(term: Any) -> np.ndarray:
@@ -111,13 +143,29 @@ def _weighted(methods: list[list[Any]], weights: np.ndarray) -> np.ndarray:
 
 
 def _ranks(below: np.ndarray, ties: np.ndarray, weights: np.ndarray, members: int) -> np.ndarray:
-    """(leads, members + 1). A truth that equals some members is shared among the ranks that it could take."""
+    """The weight of each rank of the truth among the members: (leads, members + 1).
+
+    A truth that equals some members is shared among the ranks that it could take.
+    """
     leads, width = below.shape[1], members + 2
     first = (below.astype(np.int64) + width * np.arange(leads)[:, None]).ravel()
     shares = (weights / (ties + 1)).ravel()
     steps = np.bincount(first, shares, leads * width)
     steps -= np.bincount(first + ties.astype(np.int64).ravel() + 1, shares, leads * width)
     return steps.reshape(leads, width).cumsum(axis=1)[:, :-1]
+
+
+def _mirrored_ranks(members: Any, truth: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The truth's ranks among the first members of the pairs, averaged with those among the second.
+
+    Each half is an ensemble of independent members, so a calibrated one gives a flat histogram. Ranks among
+    all members would have a peak in the middle, between the two members of the closest pair.
+    """
+    observed, histograms = truth[:, :, None], []
+    for half in (members[:, :, 0::2], members[:, :, 1::2]):
+        below, ties = (np.asarray(side.sum(axis=2)) for side in (half < observed, half == observed))
+        histograms.append(_ranks(below, ties, weights, half.shape[2]))
+    return np.mean(histograms, axis=0)
 
 
 def error_table(split: str, sums: np.ndarray, layout: Layout, reference: str | None = None) -> pd.DataFrame:
@@ -140,4 +188,4 @@ def error_table(split: str, sums: np.ndarray, layout: Layout, reference: str | N
 
 def rank_table(ranks: np.ndarray, layout: Layout) -> pd.DataFrame:
     shares = np.maximum(ratio(ranks, ranks.sum(axis=1, keepdims=True)), 0)
-    return table(lead=np.array(layout.leads)[:, None], rank=np.arange(layout.members + 1), share=shares)
+    return table(lead=np.array(layout.leads)[:, None], rank=np.arange(ranks.shape[1]), share=shares)

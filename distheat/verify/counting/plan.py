@@ -1,5 +1,6 @@
 """How the cases of one split are counted. Every shard and the driver derive the same plan from the study."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -12,6 +13,8 @@ from distheat.verify.bootstrap import WEATHER_MEMORY, Blocks
 from distheat.verify.cases import Batch, Study
 from distheat.verify.counting.bins import Bins, is_small
 
+FIRST_SHORT_BLOCK = 1000  # in a shard, short blocks are numbered from here, and whole ones from 0
+_MOST_SHORT_BLOCKS = 8  # to a whole block
 _WEIGHT_UNIT = 2**20  # an average site's weight, as an integer
 
 
@@ -57,12 +60,49 @@ class Plan:
         return Bins(self.thresholds, is_small(len(self.starts) * self.study.layout.sites, len(self.leads)))
 
     @cached_property
-    def blocks(self) -> Blocks:
+    def least_block_days(self) -> float:
         """Forecasts share weather for as long as they overlap, and for its memory beyond that."""
         longest = np.nan_to_num(self.study.layout.leads[-1], nan=WEATHER_MEMORY)
-        return Blocks.covering(
-            self.starts, self.study.evaluate.block_days or WEATHER_MEMORY + max(longest, 0)
-        )
+        return self.study.evaluate.block_days or WEATHER_MEMORY + max(longest, 0)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The blocks of time in which the whole split is counted."""
+        return Blocks.covering(self.starts, self.least_block_days)
+
+    @cached_property
+    def short_blocks(self) -> Blocks:
+        """Finer blocks for subsets of the cases, such as a reference that covers one year of many.
+
+        They differ from `blocks` only where a long period has made those at least twice as long as needed.
+        """
+        parts = min(int(self.blocks.days // self.least_block_days), _MOST_SHORT_BLOCKS)
+        return self.blocks.divided(self.starts, parts)
+
+    def spans(self, starts: np.ndarray) -> Iterator[tuple[int, slice]]:
+        """Ascending starts, cut where a short block ends: each block's number and its part of them.
+
+        Validation is counted in one piece, since its scores get no intervals.
+        """
+        numbers = self.short_blocks.of(starts) if self.split == "test" else np.zeros(len(starts), int)
+        for number, first, count in zip(
+            *np.unique(numbers, return_index=True, return_counts=True), strict=True
+        ):
+            yield int(number), slice(first, first + count)
+
+    def stored_block(self, table: str, span: int) -> int:
+        """The number of the block under which a shard stores a table's counts from one of the `spans`."""
+        if self.split != "test" or self.short_blocks is self.blocks:
+            return span
+        if table == "groups" or (table.startswith("lead") and not table.endswith(".0")):
+            return FIRST_SHORT_BLOCK + span
+        return self.whole_block(FIRST_SHORT_BLOCK + span)
+
+    def whole_block(self, stored: int) -> int:
+        """Which of `blocks` a stored block is, or lies in."""
+        if stored < FIRST_SHORT_BLOCK:
+            return stored
+        return int(self.blocks.of(self.short_blocks.edges[stored - FIRST_SHORT_BLOCK]))
 
     @cached_property
     def weights(self) -> np.ndarray | None:

@@ -10,7 +10,8 @@ A shard holds histograms of scores, as `counts/<table>/<block>/...`, and small s
 | `groups`       | group, mean or power, quantile, class                    | test, tuning lead |
 | `sizes`        | ensemble size, mean or power, quantile, class            | test, tuning lead |
 
-Only the test period is divided into blocks. `sums/cases/<table>` counts cases by band, without weights.
+Only the test period is divided into blocks, which `Plan.stored_block` numbers.
+`sums/cases/<table>` counts cases by band, without weights.
 """
 
 from collections.abc import Iterable, Iterator
@@ -48,9 +49,11 @@ def lead_candidates(study: Study, tuning: Tuning) -> np.ndarray:
     return np.union1d(thinned, tuning.p_opt[np.isfinite(tuning.p_opt)])
 
 
-def ensemble_sizes(members: int) -> list[int]:
-    """2, 5, 10, 20, 50... below the whole ensemble."""
-    return [size for decade in range(5) for step in (1, 2, 5) if 1 < (size := step * 10**decade) < members]
+def ensemble_sizes(layout: Layout) -> list[int]:
+    """2, 5, 10, 20, 50... below the whole ensemble. Mirrored pairs stay whole, so there 4 stands for 5."""
+    sizes = (step * 10**decade for decade in range(5) for step in (1, 2, 5))
+    whole = (size - size % 2 if layout.mirrored else size for size in sizes)
+    return [size for size in whole if 1 < size < layout.members]
 
 
 def pieces(shard: Arrays) -> Iterator[tuple[str, int, Counts]]:

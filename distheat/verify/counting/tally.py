@@ -18,6 +18,7 @@ from distheat.verify.counting.counts import Counter
 from distheat.verify.counting.groups import Groups
 from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.power_codes import mean_and_powers
+from distheat.verify.counting.scales import scale_sums
 from distheat.verify.encoding import stamp
 from distheat.verify.tuning import Tuning
 
@@ -32,11 +33,10 @@ def tally(
     scorer, shard = _Scorer(plan, tuning, calibration), _Shard(plan)
     for batch in batches:
         shard.add_sums(accuracy_sums(batch, study.layout, scorer.references))
+        shard.add_sums(scale_sums(batch, plan))
         scored = scorer.score(batch)
-        blocks = plan.blocks.of(batch.starts) if split == "test" else np.zeros(len(batch.starts), int)
-        for block in np.unique(blocks):
-            first, last = np.flatnonzero(blocks == block)[[0, -1]]
-            shard.add(int(block), scored, slice(first, last + 1))
+        for span, starts in plan.spans(batch.starts):
+            shard.add(span, scored, starts)
     return shard.arrays()
 
 
@@ -61,7 +61,7 @@ class _Scorer:
         self._plan, self._quantiles, study = plan, len(tuning.quantiles), plan.study
         testing = plan.split == "test"
         self.references = study.layout.references if testing else ()
-        self._sizes = statistics.ensemble_sizes(study.layout.members) if testing else []
+        self._sizes = statistics.ensemble_sizes(study.layout) if testing else []
         candidates = np.zeros(0) if testing else statistics.lead_candidates(study, tuning)
         wanted = np.nan_to_num(np.concatenate([tuning.p_opt, tuning.p_fit, candidates]), nan=1)
         distinct, self._power_rows = np.unique(wanted, return_inverse=True)
@@ -140,7 +140,7 @@ class _Shard:
         self._plan, self._quantiles = plan, len(plan.thresholds)
         self._groups = Groups(plan.study)  # on validation too, so that a bad region is refused early
         self._methods = statistics.methods(plan.study.layout, plan.split)
-        self._block = -1
+        self._span = -1
         self._counters: dict[str, Counter] = {}
         self._arrays = stamp("statistics")
 
@@ -148,12 +148,12 @@ class _Shard:
         for name, value in sums.items():
             self._arrays[f"sums/{name}"] = np.asarray(self._arrays.get(f"sums/{name}", 0) + value)
 
-    def add(self, block: int, scored: _Scored, starts: slice) -> None:
-        if block < self._block:
+    def add(self, span: int, scored: _Scored, starts: slice) -> None:
+        if span < self._span:
             raise ValueError("Batches must come in order of time.")
-        if block > self._block:
-            self._pack()
-            self._block = block
+        if span > self._span:
+            self._pack(span)
+            self._span = span
         for lead in range(len(self._plan.leads)):
             self._add_lead(lead, scored, starts)
         if self._plan.split == "test":
@@ -219,10 +219,12 @@ class _Shard:
             self._counters[name] = Counter(rows, self._plan.bins)
         return self._counters[name]
 
-    def _pack(self) -> None:
-        while self._counters:
-            name, counter = self._counters.popitem()
-            self._arrays |= counter.counts().to_arrays(f"counts/{name}/{self._block}")
+    def _pack(self, next_span: int | None = None) -> None:
+        """Stores each table whose block ends before the next span, or all if there is none."""
+        for name in list(self._counters):
+            block = self._plan.stored_block(name, self._span)
+            if next_span is None or block != self._plan.stored_block(name, next_span):
+                self._arrays |= self._counters.pop(name).counts().to_arrays(f"counts/{name}/{block}")
 
 
 def _picked(codes: np.ndarray, valid: np.ndarray) -> np.ndarray:

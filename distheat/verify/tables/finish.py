@@ -14,6 +14,7 @@ from distheat.verify.cases import Study
 from distheat.verify.counting.accuracy import MISSING, error_table, rank_table
 from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.roc import relative_improvement
+from distheat.verify.counting.scales import scale_tables
 from distheat.verify.counting.statistics import Totals
 from distheat.verify.encoding import by_quantile, plain
 from distheat.verify.results import Results
@@ -41,7 +42,9 @@ def finish(
     period = SplitScores(plan, totals, powers, test())
     later = {"auc": period.auc_table(), "errors": _error_table(period), "events": period.event_table()}
     tables = tuning.tables()
-    tables |= {name: pd.concat([earlier[name], later[name]], ignore_index=True) for name in later}
+    later |= scale_tables(plan, totals.sums)
+    for name in earlier | later:
+        tables[name] = pd.concat([earlier.get(name), later.get(name)], ignore_index=True)
     if np.isnan(tuning.line[0]):
         tables["auc"] = tables["auc"][tables["auc"]["method"] != "power_fit"].reset_index(drop=True)
     tables |= {
@@ -80,7 +83,8 @@ def _validation_tables(
     ri = relative_improvement(auc, period.method("mean").auc)
     per_lead = period.rows("power_lead", auc, Gain(ri, ri * np.nan, ri * np.nan))
     tables = {"auc": pd.concat([period.auc_table(), per_lead]), "events": period.event_table()}
-    return tables | {"errors": _error_table(period)}, _missing(period.totals)
+    tables |= {"errors": _error_table(period), **scale_tables(plan, period.totals.sums)}
+    return tables, _missing(period.totals)
 
 
 def _error_table(period: SplitScores) -> pd.DataFrame:

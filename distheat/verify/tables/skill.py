@@ -30,7 +30,7 @@ class SplitScores:
         self.plan, self.totals, self._powers = plan, totals, powers
         self._quantiles, layout = np.array(plan.study.quantiles), plan.study.layout
         self.references = layout.references if plan.split == "test" else ()
-        self._groups, self._sizes = Groups(plan.study), statistics.ensemble_sizes(layout.members)
+        self._groups, self._sizes = Groups(plan.study), statistics.ensemble_sizes(layout)
         blocks = 1 if shards is None else len(plan.blocks)
         self._placements = self._place(blocks, shards)
         self.bootstrap = None
@@ -51,7 +51,7 @@ class SplitScores:
                 placed.add(0, self.totals.table(name))
         for shard in shards or ():
             for name, block, part in statistics.pieces(shard):
-                tables[name].add(block, part)
+                tables[name].add(self.plan.whole_block(block), part)
             del shard
         return {name: placed.placements() for name, placed in tables.items()}
 
