@@ -19,7 +19,7 @@ from distheat.report.forecast_fields import Forecast
 from distheat.report.forecast_file import forecast_netcdf, is_forecast
 from distheat.report.forecast_maps import draw_forecast
 from distheat.runs.outputs import FinishedRun, open_finished
-from distheat.settings.data import SIMULATED
+from distheat.settings.data import PLANETS
 from distheat.settings.model import HISTORY
 from distheat.verify.prediction import Prediction, predict
 
@@ -70,7 +70,7 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
         return regrid(np.where(np.isfinite(mean), field, np.nan))
 
     event_days = valid[:, None] + np.arange(settings.event.spell_days)
-    invented = (SIMULATED,) in (settings.data.source, archive.data.source)
+    invented = any(source in PLANETS for source in (*settings.data.source, *archive.data.source))
     land = archive.land_mask() if invented else None
     daily = "" if settings.data.daily == "mean" else f"daily {settings.data.daily} "
     return Forecast(
@@ -149,7 +149,7 @@ def _destination(out: str) -> tuple[Folder, str]:
 def _refuse_to_join_source(file: Folder, sources: tuple[str, ...]) -> None:
     """A new file among the run's own would be read as weather, and the next `run` would start afresh."""
     for source in sources:
-        if source != SIMULATED and takes_in(Folder(source), file):
+        if source not in PLANETS and takes_in(Folder(source), file):
             raise UserError(
                 f"{file} would become part of the run's data.source, {Folder(source)}. "
                 "Choose an --out outside it."

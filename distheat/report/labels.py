@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from distheat.settings.data import PLANETS
+
 SIMULATED_LABEL = "Simulated weather"
 _METHODS = {
     "power": "Power mean",
@@ -44,6 +46,12 @@ def lookup(tree: Any, *keys: str) -> Any:
     for key in keys:
         tree = tree.get(key) if isinstance(tree, Mapping) else None
     return tree
+
+
+def planet(summary: Mapping[str, Any]) -> str | None:
+    """The name of the built-in simulated planet that a study ran on, if it did."""
+    source = lookup(summary, "about", "settings", "data", "source")
+    return next((name for name in PLANETS if source in (name, [name], (name,))), None)
 
 
 def event_label(event: Mapping[str, Any]) -> str:

@@ -23,7 +23,8 @@ from distheat.settings.fields import (
     distinct,
 )
 
-SIMULATED = "simulated"  # the value of data.source that selects the built-in simulated weather
+# The values of data.source that select built-in simulated weather: a toy planet, and one with three zones.
+SIMULATED, SIMULATED_ZONES = PLANETS = ("simulated", "simulated-zones")
 ERA5 = "gs://weatherbench2/datasets/era5/1959-2023_01_10-6h-240x121_equiangular_with_poles_conservative.zarr"
 PAPER_INPUTS = (
     "2m_temperature",

@@ -14,7 +14,7 @@ from distheat.core.errors import UserError, did_you_mean
 from distheat.core.plugins.user_code import UserCode, split_reference
 from distheat.core.redaction import redact
 from distheat.core.text import decode_text
-from distheat.settings.data import SIMULATED
+from distheat.settings.data import PLANETS
 from distheat.settings.keys import Key, assignments, explain, shown
 from distheat.settings.schema import Settings
 from distheat.settings.yaml_text import format_yaml, parse_yaml, plain_value
@@ -102,7 +102,7 @@ class _Draft:
             given = self._parent(key).get(key[-1])
             if key not in self.folders or given is None:
                 continue
-            if key == ("data", "source") and given == [SIMULATED]:
+            if key == ("data", "source") and given in ([planet] for planet in PLANETS):
                 continue
             paths = [_absolute(one, self.folders[key], key) for one in _listed(given)]
             self._parent(key)[key[-1]] = paths[0] if isinstance(given, str) else paths

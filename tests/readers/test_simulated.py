@@ -81,3 +81,20 @@ def test_ridges_turn_against_the_planet(weather, hemisphere):
     ridge = (month.geopotential - month.geopotential.mean("longitude")).values
     rows = np.abs(month.latitude.values - 45 * hemisphere) < 15
     assert hemisphere * correlation(ridge[:, rows], spin[:, rows]) < -0.5
+
+
+def test_the_zones_of_the_demo_planet_differ_in_predictability_as_labelled():
+    weather = simulated_weather(2000, 2001, "simulated-zones")
+    assert "Simulated" in weather.attrs["title"]
+    xr.testing.assert_identical(simulated_weather(2001, 2001, "simulated-zones"), weather.sel(time="2001"))
+    temperature = weather["2m_temperature"]
+    anomaly = (temperature - temperature.mean("longitude")).values
+    wet = weather["volumetric_soil_water_layer_1"].values[:-3] / 0.45
+    latitude = np.broadcast_to(weather.latitude.values[:, None], wet.shape)
+
+    def after_three_days(where):
+        return correlation(anomaly[:-3][where], anomaly[3:][where])
+
+    assert after_three_days(latitude < -25) > 0.8 and after_three_days(latitude > 25) < 0.2
+    belt = np.abs(latitude) < 15
+    assert after_three_days(belt & (wet > 0.9)) > 0.7 and after_three_days(belt & (wet < 0.1)) < 0.3

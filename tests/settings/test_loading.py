@@ -177,7 +177,7 @@ def test_presets_load_even_beside_a_run_folder_of_the_same_name(tmp_path, monkey
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo").mkdir()
     assert preset_names() == ["demo", "era5-small", "paper"]
-    assert load_settings("demo").data.source == ("simulated",)
+    assert load_settings("demo").data.source == ("simulated-zones",)
     assert load_settings("paper").data.face_size == 48
 
 

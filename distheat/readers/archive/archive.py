@@ -24,7 +24,7 @@ from distheat.readers.archive.weights import make_regridder
 from distheat.readers.conventions.times import DAY
 from distheat.readers.conventions.variables import EAST, MASK, NORTH, SPEED
 from distheat.readers.files.locations import find_locations
-from distheat.settings.data import SIMULATED, DataSettings, Splits
+from distheat.settings.data import PLANETS, DataSettings, Splits
 
 _MASK_SAMPLES = 8
 
@@ -60,7 +60,7 @@ class Archive:
         used = [part.stored for field in self.catalog.fields for part in field.parts]
         used += [self.catalog.mask.stored] if self.catalog.mask else []
         self.simulated = data.simulated or any(stored.simulated for stored in used)
-        locations = dict.fromkeys(stored.location for stored in used if stored.location != SIMULATED)
+        locations = dict.fromkeys(stored.location for stored in used if stored.location not in PLANETS)
         self.local_paths = [location for location in locations if is_local(location)]
         self.is_remote = len(self.local_paths) < len(locations)
         self._token = uuid.uuid4().hex

@@ -17,7 +17,7 @@ from distheat.readers.archive.survey import Stored
 from distheat.readers.conventions.times import DAY
 from distheat.readers.conventions.units import convert
 from distheat.readers.files.datasets import load, open_location
-from distheat.settings.data import SIMULATED
+from distheat.settings.data import PLANETS
 
 _AXES = ("expver", "time", "level", "latitude", "longitude")
 _REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {"mean": np.mean, "max": np.max, "min": np.min}
@@ -100,8 +100,8 @@ class Reader:
         return stored.grid.orient(convert(values, part.scale, part.offset))
 
     def _dataset(self, stored: Stored) -> xr.Dataset:
-        if stored.location == SIMULATED:
-            return _simulated_year(stored.dataset)
+        if stored.location in PLANETS:
+            return _simulated_year(stored.location, stored.dataset)
         if stored.is_zarr or not is_local(stored.location):
             return _kept_open(stored.location, self.anonymous, self.token)[stored.dataset]
         if stored.location not in self._open:
@@ -119,10 +119,10 @@ atexit.register(_kept_open.cache_clear)  # HDF5 cannot close a file once Python 
 
 
 @lru_cache(maxsize=2)
-def _simulated_year(year: int) -> xr.Dataset:
+def _simulated_year(planet: str, year: int) -> xr.Dataset:
     from distheat.readers.archive.simulated import simulated_weather
 
-    return simulated_weather(year, year)
+    return simulated_weather(year, year, planet)
 
 
 def _merge_versions(values: np.ndarray, versions: xr.DataArray) -> np.ndarray:

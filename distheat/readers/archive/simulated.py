@@ -1,8 +1,15 @@
-"""Simulated weather for the demo and the tests: a stochastic toy planet, not the Earth.
+"""Simulated weather for the demo and the tests: two stochastic toy planets, neither of them the Earth.
 
-Rossby waves, stirred at random, drift on a westerly flow. Ridges and winds from the equator warm
-the air, and the warmth is carried east. Ridges also dry the soil, and dry soil in summer makes
-the air both hotter and less predictable. The sea follows the air slowly.
+On both, Rossby waves, stirred at random, drift on a westerly flow.
+
+On `simulated`, ridges and winds from the equator warm the air, and the warmth is carried east. Ridges also
+dry the soil, and dry soil in summer makes the air both hotter and less predictable. The sea follows the air
+slowly. Stored runs depend on this planet's values, so they must never change.
+
+`simulated-zones`, the demo's planet, is built to show where the power mean pays: where forecasts differ in
+how sure they can be. Its south is steady, with anomalies that last for weeks. Its north is erratic, with
+anomalies that are gone in a day or two. Between them lies a changeable belt of land, which is steady where
+the soil is wet and erratic where it is dry.
 
 Every state forgets its past, and each day's random numbers depend on its date alone. So a year
 can be simulated by itself, after a run-up through the end of the year before, and still join it.
@@ -18,6 +25,7 @@ from scipy.special import expit, sph_legendre_p
 from distheat.core.calendars import Calendar
 from distheat.grids.cube import unit_vectors
 from distheat.readers.archive.derived import EARTH_RADIUS
+from distheat.settings.data import SIMULATED
 
 LATITUDE = (np.arange(32) + 0.5) * 5.625 - 90
 LONGITUDE = np.arange(64) * 5.625
@@ -35,6 +43,7 @@ _WAVE_HEIGHT = 700.0  # m2 s-2 of geopotential at 500 hPa, for a ridge of streng
 _DEGREE, _ORDER = np.array([(n, m) for n in range(2, 10) for m in range(1, n + 1)]).T
 # Each continent is a disc: latitude, longitude and radius in degrees.
 _CONTINENTS = ((42, 40, 34), (18, 78, 24), (50, 215, 30), (-24, 150, 30), (-38, 290, 27), (-8, 318, 19))
+_BELT = 20  # degrees: the changeable zone reaches this far from the equator
 _UNITS = {
     "2m_temperature": "K",
     "geopotential": "m**2 s**-2",
@@ -44,15 +53,15 @@ _UNITS = {
 }
 
 
-def simulated_weather(first_year: int, last_year: int) -> xr.Dataset:
+def simulated_weather(first_year: int, last_year: int, planet: str = SIMULATED) -> xr.Dataset:
     """Daily fields on a global 64 × 32 grid, under WeatherBench 2's names. Both years are included."""
-    years = [_year(year) for year in range(first_year, last_year + 1)]
+    years = [_year(year, planet) for year in range(first_year, last_year + 1)]
     variables = {}
     for name, units in _UNITS.items():
         values = np.concatenate([year.pop(name) for year in years])
         level = ("level",) if values.ndim == 4 else ()
         variables[name] = xr.Variable(("time", *level, "latitude", "longitude"), values, {"units": units})
-    variables["land_sea_mask"] = xr.Variable(("latitude", "longitude"), _land().copy(), {"units": "1"})
+    variables["land_sea_mask"] = xr.Variable(("latitude", "longitude"), _land(planet).copy(), {"units": "1"})
     days = np.arange(_days(first_year)[0], _days(last_year)[-1] + 1)
     coordinates = {
         "time": _CALENDAR.times(days),
@@ -69,7 +78,8 @@ def _days(year: int) -> np.ndarray:
     return np.arange(*new_year.astype(np.int64))
 
 
-def _year(year: int) -> dict[str, np.ndarray]:
+def _year(year: int, planet: str) -> dict[str, np.ndarray]:
+    """Each variable on every day of one year."""
     days = np.concatenate([_days(year - 1)[-_RUN_UP:], _days(year)])
     stirring, rain, heating = np.concatenate([_draws(year - 1)[:, -_RUN_UP:], _draws(year)], axis=1)
     # 1 at midsummer on a pole, -1 at midwinter.
@@ -81,19 +91,24 @@ def _year(year: int) -> dict[str, np.ndarray]:
         _field(waves, basis) for basis in (harmonics.value, harmonics.east, harmonics.north)
     )
     patchy = harmonics.value / np.sqrt(len(_DEGREE))
-    warmth, wetness = _surface(ridge, north, summer, _field(rain, patchy), _field(heating, patchy))
+    rainfall, heat = _field(rain, patchy), _field(heating, patchy)
+    if planet == SIMULATED:
+        warmth, wetness = _surface(ridge, north, summer, rainfall, heat)
+    else:
+        gusts = np.concatenate([_draws(year - 1, 1)[0, -_RUN_UP:], _draws(year, 1)[0]])
+        warmth, wetness = _zoned_surface(ridge, rainfall, heat, _field(gusts, patchy))
 
     kept = slice(_RUN_UP, None)
     fields = _upper_air(ridge[kept], east[kept], north[kept], summer[kept])
-    land = _land()
+    land = _land(planet)
     fields["2m_temperature"] = 300 - 42 * _SIN**2 + (5 + 14 * land) * summer[kept] + warmth[kept]
     fields["volumetric_soil_water_layer_1"] = 0.45 * land * wetness[kept]
     return fields
 
 
-def _draws(year: int) -> np.ndarray:
-    """Three complex normal numbers for each day and harmonic."""
-    generator = np.random.default_rng([_SEED, year])
+def _draws(year: int, *stream: int) -> np.ndarray:
+    """Three complex normal numbers for each day and harmonic. Each further stream is independent."""
+    generator = np.random.default_rng([_SEED, year, *stream])
     return generator.standard_normal((3, len(_days(year)), 2 * len(_DEGREE))).view(np.complex128)
 
 
@@ -113,7 +128,7 @@ def _surface(
     ridge: np.ndarray, north: np.ndarray, summer: np.ndarray, rain: np.ndarray, heating: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The air's departure from its seasonal course in K, and the soil's wetness from 0 to 1."""
-    land = _land()
+    land = _land(SIMULATED)
     response = 0.6 + 0.6 * land
     carried = 0.9 * _COS  # the share of a cell's air that came from the next cell west, each day
     warmth, wetness = np.zeros_like(ridge), np.full_like(ridge, 0.5)
@@ -133,6 +148,42 @@ def _surface(
         store = 0.95 * store - 0.08 * ridge[day] + 0.2 * rain[day] - 0.04 * summer[day]
         wetness[day + 1] = expit(store)
     return warmth, wetness
+
+
+def _zoned_surface(
+    ridge: np.ndarray, rain: np.ndarray, heating: np.ndarray, gusts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same on the planet with three zones. Warmth is a slow part plus a quick one, in varying shares."""
+    slow = _remembered(heating, 20)
+    quick = 0.55 * np.roll(ridge, 1, axis=0) + 0.85 * _remembered(gusts, 0.7)  # a ridge warms the next day
+    wetness = expit(6 * (_remembered(rain, 24) + 0.3))
+    south, north = (_beyond(side * LATITUDE) for side in (-1, 1))
+    belt = 1 - south - north
+    slow_share, quick_share = (
+        south + 0.6 * belt + 0.25 * north,
+        0.1 + 0.9 * north + 1.2 * belt * (1 - wetness),
+    )
+    return 3 * (slow_share * slow + quick_share * quick), wetness
+
+
+def _remembered(forcing: np.ndarray, memory: float) -> np.ndarray:
+    """Daily noise (days, lat, lon) as red noise of variance 1, whose correlation is 1/e after `memory`
+    days."""
+    kept = float(np.exp(-1 / memory))
+    state = forcing / _patchy_deviation() * (1 - kept**2) ** 0.5
+    for day in range(1, len(state)):
+        state[day] += kept * state[day - 1]
+    return state
+
+
+def _patchy_deviation() -> np.ndarray:
+    """The standard deviation, by latitude, of a field in which all harmonics have equal random amplitudes."""
+    return np.sqrt((_harmonics().value ** 2).mean(axis=0)).astype(np.float32)[:, None]
+
+
+def _beyond(latitude: np.ndarray) -> np.ndarray:
+    """0 in the belt and south of it, and 1 north of it, with a short ramp between: (lat, 1)."""
+    return np.clip(0.5 + (latitude - _BELT) / 6, 0, 1).astype(np.float32)[:, None]
 
 
 def _upper_air(
@@ -180,8 +231,10 @@ def _field(amplitudes: np.ndarray, basis: np.ndarray) -> np.ndarray:
 
 
 @cache
-def _land() -> np.ndarray:
-    """The share of each cell that is land."""
+def _land(planet: str) -> np.ndarray:
+    """The share of each cell that is land: continents, or the belt between the other two zones."""
+    if planet != SIMULATED:
+        return np.repeat(1 - _beyond(np.abs(LATITUDE)), len(LONGITUDE), axis=1)
     points = unit_vectors(LATITUDE[:, None], LONGITUDE)
     inland = [
         radius - np.rad2deg(np.arccos(points @ unit_vectors(np.array(latitude), np.array(longitude))))

@@ -15,7 +15,7 @@ from distheat.readers.conventions.units import METRE, conversion
 from distheat.readers.conventions.variables import Signs
 from distheat.readers.files.datasets import decoding, open_location
 from distheat.readers.files.locations import find_locations
-from distheat.settings.data import SIMULATED, DataSettings
+from distheat.settings.data import PLANETS, DataSettings
 
 SIMULATED_YEARS = range(2000, 2010)
 _STATISTICS = {"mean": "mean", "maximum": "max", "minimum": "min"}
@@ -55,7 +55,7 @@ class Stored:
 
 def survey(data: DataSettings) -> list[Stored]:
     """Every variable on a latitude-longitude grid. The files are closed again."""
-    if data.source == (SIMULATED,):
+    if len(data.source) == 1 and data.source[0] in PLANETS:
         return _simulated(data)
     found: list[Stored] = []
     coordinates: set[str] = set()
@@ -89,9 +89,9 @@ def _simulated(data: DataSettings) -> list[Stored]:
     """All years are laid out alike, so one is enough to describe them."""
     from distheat.readers.archive.simulated import simulated_weather
 
-    dataset = simulated_weather(SIMULATED_YEARS[0], SIMULATED_YEARS[0])
+    dataset = simulated_weather(SIMULATED_YEARS[0], SIMULATED_YEARS[0], data.source[0])
     dataset.encoding["source"] = "the simulated weather"
-    pattern, found = list(_variables(dataset, SIMULATED, SIMULATED_YEARS[0], data)), []
+    pattern, found = list(_variables(dataset, data.source[0], SIMULATED_YEARS[0], data)), []
     for year in SIMULATED_YEARS:
         days = np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]")
         stamps = read_stamps(xr.Dataset(), xr.DataArray(days.astype("datetime64[s]"), dims="time"))

@@ -10,7 +10,7 @@ from distheat.core.errors import UserError, did_you_mean
 from distheat.core.redaction import redact
 from distheat.core.storage import PUBLIC_BUCKETS, explained, fingerprint, is_local
 from distheat.readers.files.remote import fetch, filesystem, inside, is_http, request
-from distheat.settings.data import SIMULATED, DataSettings
+from distheat.settings.data import PLANETS, DataSettings
 
 ZARR_MARKS = (".zmetadata", "zarr.json", ".zgroup")
 SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".zip")
@@ -29,8 +29,8 @@ def find_locations(sources: Sequence[str], anonymous: bool = False) -> list[str]
 def source_identity(data: DataSettings) -> str:
     """A fingerprint of the source's files and of the weight file: their names, sizes and times."""
     weights = [data.weights] if data.weights else []
-    if data.source == (SIMULATED,):
-        return fingerprint(SIMULATED, sources_identity(weights, data.anonymous))
+    if len(data.source) == 1 and data.source[0] in PLANETS:
+        return fingerprint(data.source[0], sources_identity(weights, data.anonymous))
     return sources_identity([*data.source, *weights], data.anonymous)
 
 

@@ -6,8 +6,7 @@ from distheat.report.example import Example
 from distheat.report.figures import gain, globe, probability, skill, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
-from distheat.report.labels import lookup
-from distheat.settings.data import SIMULATED
+from distheat.report.labels import lookup, planet
 from distheat.verify.results import Results
 
 # The paper's line figures, which are also saved as vectors.
@@ -54,7 +53,5 @@ def _drafts(results: Results, example: Example | None) -> Iterator[tuple[str, Sh
     yield from skill.auc_beside_references(results)
     yield from gain.breakdowns(results)
     if example is not None:
-        source = lookup(results.summary, "about", "settings", "data", "source")
-        invented_land = source in (SIMULATED, [SIMULATED], (SIMULATED,))
         yield "noise", globe.noise_maps(example)
-        yield "members", globe.member_maps(example, earth=not invented_land)
+        yield "members", globe.member_maps(example, earth=planet(results.summary) is None)

@@ -1,6 +1,7 @@
 # Built-in simulated weather on a small cube: every stage in a few minutes on two cores, with no download.
+# The planet is built with three zones that differ in predictability, to show where the power mean pays.
 data:
-  source: simulated
+  source: simulated-zones
   inputs: [2m_temperature, geopotential, u_component_of_wind, v_component_of_wind, volumetric_soil_water_layer_1]
   levels: [500]
   face_size: 8
@@ -19,3 +20,8 @@ train:
   validation_samples: 96
 tune:
   lead: 3
+evaluate:
+  regions:
+    erratic north: {latitude: [25, 90]}
+    changeable belt: {latitude: [-15, 15]}
+    steady south: {latitude: [-90, -25]}
