@@ -1,50 +1,182 @@
-"""Lines up xarray input by its dimensions and coordinates, never by position."""
+"""Lines up xarray and pandas input by its labels, and finds the dimension that holds the members."""
 
+import re
 import sys
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
-from distheat.core.errors import UserError
+import numpy as np
 
-_MEMBER_NAMES = ("member", "number", "realization", "sample")
+from distheat.core.errors import UserError, warn
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+# What a dimension or a column may stand for that rules it out as the members.
+_OTHER_ROLES = ("start", "valid", "time", "lead", "station", "latitude", "longitude", "obs")
 
 
-def is_labelled(value: Any) -> bool:
-    """Whether it is a DataArray. Those who pass none do not wait for xarray to load."""
+def is_xarray(value: object) -> "TypeGuard[xr.DataArray]":
+    """Whether `value` is a DataArray. xarray is not imported for those who do not use it."""
     return "xarray" in sys.modules and isinstance(value, sys.modules["xarray"].DataArray)
 
 
-def member_dimension(members: Any, axis: int | str = -1, truth: Any = None) -> Hashable:
-    """The one that the truth lacks, or that `axis` names, or that has a member's name; else the last."""
-    if is_labelled(truth):
-        extra = [name for name in members.dims if name not in truth.dims]
-        if len(extra) == 1:
-            return extra[0]
-    if axis == -1:
-        axis = next((name for name in _MEMBER_NAMES if name in members.dims), -1)
-    if axis in members.dims:
+def is_pandas(value: object) -> "TypeGuard[pd.Series | pd.DataFrame]":
+    """Whether `value` is a Series or a DataFrame. pandas is not imported for those who do not use it."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def plain_array(values: Any) -> np.ndarray:
+    """`values` without their labels, and with NaN in place of pandas' own mark for a missing value."""
+    array = np.asarray(values)
+    return np.where(values.isna(), np.nan, array) if is_pandas(values) and array.dtype == object else array
+
+
+def has_role(name: Hashable, *roles: str) -> bool:
+    """Whether the readers take a dimension or a column of this name for one of the `roles`."""
+    from distheat.readers.forecasts.reading import Reading
+
+    return isinstance(name, str) and any(Reading().find(role, [name]) for role in roles)
+
+
+def member_dimension(members: "xr.DataArray", axis: int | str = -1, truth: object = None) -> Hashable:
+    """The dimension of members: the one that `axis` names, that the truth lacks, or that is named for them.
+
+    Where none of these settles it, the likeliest dimension is taken, with a warning.
+    """
+    dimensions = members.dims
+    if axis in dimensions:
         return axis
     if isinstance(axis, str) or not -members.ndim <= axis < members.ndim:
-        raise UserError(f"The members have the dimensions {members.dims}, and {axis!r} is not one of them.")
-    return members.dims[axis]
+        raise UserError(f"The members have the dimensions {dimensions}, and {axis!r} is not one of them.")
+    if axis != -1:
+        return dimensions[axis]
+    named = [
+        name
+        for name in dimensions
+        if has_role(name, "member") or members[name].attrs.get("standard_name") == "realization"
+    ]
+    named = [name for name in named if name != "sample"] or named  # beside members, samples are cases
+    unknown = [name for name in dimensions if not has_role(name, *_OTHER_ROLES)]
+    lacking = [name for name in dimensions if name not in truth.dims] if is_xarray(truth) else []
+    if len(lacking) == 1:
+        chosen, certain = lacking[0], lacking[0] in unknown
+    elif named:
+        chosen, certain = named[0], len(named) == 1
+    else:
+        chosen = (unknown or dimensions)[-1]
+        unnamed = all(re.fullmatch(r"dim_\d+", str(name)) for name in dimensions)  # as a NumPy array is
+        certain = unnamed or (members.ndim == 1 and chosen in unknown)
+    if not certain:
+        warn(
+            f"Of the dimensions {dimensions}, {chosen!r} is taken for the members, which may be wrong. "
+            "Call their dimension 'member', or give its name as `axis` to power_mean."
+        )
+    return chosen
+
+
+def members_in_columns(members: "pd.Series | pd.DataFrame") -> "pd.Series | pd.DataFrame":
+    """A table with a column for each member. One whose index is named for the members is turned round."""
+    levels = [name for name in members.index.names if has_role(name, "member") and name != "sample"]
+    if levels and members.index.nlevels > 1:
+        warn(
+            f"The index has the level {levels[0]!r}, but members are expected side by side, a column for "
+            f"each. Use .unstack({levels[0]!r}) first."
+        )
+    elif levels and members.ndim == 2 and not has_role(members.columns.name, "member"):
+        members = members.T
+    if strays := [name for name in members.axes[-1] if has_role(name, *_OTHER_ROLES) or _is_summary(name)]:
+        warn(f"{strays[0]!r} is counted as a member, as every column is. Select the members' columns first.")
+    return members
+
+
+def _is_summary(name: Hashable) -> bool:
+    words = re.split(r"[\W_]+", str(name).lower())
+    return bool({"mean", "median", "spread", "std", "sd"} & set(words)) and not words[-1].isdigit()
 
 
 def matched(first: Any, *others: Any) -> tuple[Any, ...]:
-    """All the arguments, with each DataArray in the order and the shape of the first."""
-    if not is_labelled(first):
-        return first, *others
-    return first, *(_like(first, other) if is_labelled(other) else other for other in others)
+    """The `others`, each with its cases in the order of `first` wherever both have labels."""
+    return tuple(_in_order_of(first, other) for other in others)
 
 
-def _like(first: Any, other: Any) -> Any:
+def warn_if_dates_unsorted(values: object, name: str) -> None:
+    """Warn that `values` is about to be paired by position, if its dates are in an unusual order."""
+    for index in _indexes(values):
+        if index is not None and index.dtype.kind == "M" and not index.is_monotonic_increasing:
+            warn(
+                f"The dates of the {name} are not in ascending order, and a plain array has no dates to "
+                "match them by. Sort all inputs by date, or pass plain arrays if their order agrees."
+            )
+            return
+
+
+def _indexes(values: object) -> "list[pd.Index | None]":
+    """The labels along each axis; none for a plain array."""
+    if is_xarray(values):
+        return [values.indexes.get(name) for name in values.dims]
+    return list(values.axes) if is_pandas(values) else []
+
+
+def _in_order_of(first: Any, other: Any) -> Any:
+    if is_xarray(first) and is_xarray(other):
+        return _by_dimension(first, other)
+    ours, theirs = _indexes(first), _indexes(other)
+    if not (ours and theirs):
+        if np.ndim(first) and np.ndim(other):
+            warn_if_dates_unsorted(first if ours else other, "labelled input")
+        return other
+    if len(theirs) > len(ours):
+        return other  # refused for its shape
+    axes = list(range(len(ours) - len(theirs), len(ours)))  # as NumPy broadcasts
+    if len(theirs) < len(ours) or len(ours) == 2:
+        # A Series beside a table may follow its rows, and a table may be turned round.
+        fitting = [[n for n, one in enumerate(ours) if _places(one, index) is not None] for index in theirs]
+        if all(len(found) == 1 for found in fitting) and len({found[0] for found in fitting}) == len(axes):
+            axes = [found[0] for found in fitting]
+    values = plain_array(other)
+    for place, (axis, index) in enumerate(zip(axes, theirs, strict=True)):
+        if (order := _places(ours[axis], index)) is not None:
+            values = values.take(order, place)
+        elif _are_labels(ours[axis]) and _are_labels(index) and first.shape[axis] == other.shape[place]:
+            warn(
+                "The inputs have different labels, or repeated ones in a different order, so they are "
+                "paired by position. Align them first, or pass plain arrays if their order agrees."
+            )
+    absent = tuple(axis for axis in range(len(ours)) if axis not in axes)
+    return np.expand_dims(values.transpose(np.argsort(axes)), absent)
+
+
+def _are_labels(index: "pd.Index | None") -> bool:
+    """Whether an index says more than 0, 1, 2 and so on."""
+    return index is not None and not index.equals(sys.modules["pandas"].RangeIndex(len(index)))
+
+
+def _places(ours: "pd.Index | None", theirs: "pd.Index | None") -> np.ndarray | None:
+    """Where each of our labels lies among theirs; None unless both hold the same labels."""
+    if ours is None or theirs is None or len(ours) != len(theirs) or ours.nlevels != theirs.nlevels:
+        return None
+    if ours.nlevels > 1 and None not in ours.names and set(ours.names) == set(theirs.names):
+        theirs = theirs.reorder_levels(ours.names)
+    if ours.equals(theirs):
+        return np.arange(len(ours))
+    if not (ours.is_unique and theirs.is_unique):
+        return None
+    places = theirs.get_indexer(ours)
+    return places if (places >= 0).all() else None
+
+
+def _by_dimension(first: "xr.DataArray", other: "xr.DataArray") -> np.ndarray:
     if not set(other.dims) <= set(first.dims):
         raise UserError(f"The dimensions {other.dims} do not fit cases with the dimensions {first.dims}.")
     for name in other.dims:
         ours, theirs = first.indexes.get(name), other.indexes.get(name)
         if ours is None or theirs is None or ours.equals(theirs):
             agree = first.sizes[name] == other.sizes[name]
-        elif agree := len(ours) == len(theirs) and ours.is_unique and ours.isin(theirs).all():
-            other = other.isel({name: theirs.get_indexer(ours)})
+        elif agree := (places := _places(ours, theirs)) is not None:
+            other = other.isel({name: places})
         if not agree:
             raise UserError(
                 f"The arrays differ along {name!r}. Select the same cases first, with xarray.align."

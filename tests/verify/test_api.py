@@ -8,6 +8,7 @@ from sklearn.metrics import roc_auc_score
 from distheat import DistheatError, auc, auc_sweep, crps, power_mean
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*standardised anomalies")  # tails are tested on purpose
 POWERS = (1, 2, 18.3, 300, 1000, 1e6)
 
 
