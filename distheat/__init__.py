@@ -1,31 +1,52 @@
 """Ensemble forecasts of heat extremes, aggregated by a power mean.
 
-The names in ``__all__`` are the public interface. Each is imported on first use, so that the
+`run` and `score` carry out a whole study, and `open_results`, `open_cube` and `open_ensemble` read one back.
+`power_mean`, `auc`, `auc_sweep` and `crps` work on arrays. Each is imported on first use, so that the
 command line starts without JAX.
 """
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from distheat.core import moved
 from distheat.core.errors import DistheatError
 
-if TYPE_CHECKING:
-    from distheat.runs.datasets import open_cube, open_ensemble
-    from distheat.verify.api import auc, auc_sweep, crps, power_mean
-
 __version__ = "0.1.0"
-__all__ = ["DistheatError", "auc", "auc_sweep", "crps", "open_cube", "open_ensemble", "power_mean"]
+__all__ = [
+    "DistheatError",
+    "Results",
+    "auc",
+    "auc_sweep",
+    "crps",
+    "open_cube",
+    "open_ensemble",
+    "open_results",
+    "power_mean",
+    "run",
+    "score",
+]
+_MODULES = {
+    "distheat.commands.python": ("run", "score"),
+    "distheat.runs.datasets": ("open_cube", "open_ensemble"),
+    "distheat.verify.api": ("auc", "auc_sweep", "crps", "power_mean"),
+    "distheat.verify.results": ("Results", "open_results"),
+}
 
 moved.keep_old_names()
 
+if TYPE_CHECKING:
+    from distheat.commands.python import run, score
+    from distheat.runs.datasets import open_cube, open_ensemble
+    from distheat.verify.api import auc, auc_sweep, crps, power_mean
+    from distheat.verify.results import Results, open_results
+else:  # out of a type checker's sight, so that it still reports a misspelt name
 
-def __getattr__(name: str) -> Any:
-    if name not in __all__:
+    def __getattr__(name: str) -> object:
+        for module, names in _MODULES.items():
+            if name in names:
+                return getattr(import_module(module), name)
         raise AttributeError(f"module 'distheat' has no attribute {name!r}")
-    home = "distheat.runs.datasets" if name.startswith("open_") else "distheat.verify.api"
-    return getattr(import_module(home), name)
 
 
 def __dir__() -> list[str]:
-    return sorted([*globals(), *__all__])
+    return sorted({*globals(), *__all__})

@@ -1,11 +1,8 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
 import os
-import signal
 import sys
-import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from typing import Annotated, NoReturn
 
 import typer
@@ -14,6 +11,7 @@ import distheat
 from distheat.cli import check, compare, forecast, score, search, stages, ui
 from distheat.core.errors import DistheatError
 from distheat.core.redaction import redact
+from distheat.runtime.caller import termination_as_interrupt
 
 app = typer.Typer(
     name="distheat",
@@ -52,7 +50,7 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
     """Exits with 0, with 2 for a mistake, with 1 for a failure, or with 130 when interrupted."""
     os.environ["JAX_PLATFORMS"] = "cpu"  # GPUs are for the actors
     try:
-        with _termination_as_interrupt():
+        with termination_as_interrupt():
             app(None if argv is None else list(map(str, argv)), prog_name="distheat")
     except DistheatError as error:
         print(f"Error: {redact(str(error))}", file=sys.stderr)
@@ -62,18 +60,3 @@ def main(argv: Sequence[str] | None = None) -> NoReturn:
             print("Interrupted. Finished work is kept; the same command resumes.", file=sys.stderr)
         raise
     sys.exit(0)
-
-
-@contextmanager
-def _termination_as_interrupt() -> Iterator[None]:
-    """`kill`, `ray job stop` and a closed terminal clean up as Ctrl-C does."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    wanted = [one for one in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(one) is not signal.SIG_IGN]
-    before = {one: signal.signal(one, signal.default_int_handler) for one in wanted}
-    try:
-        yield
-    finally:
-        for one, handler in before.items():
-            signal.signal(one, handler or signal.SIG_DFL)

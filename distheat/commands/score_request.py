@@ -1,7 +1,7 @@
 """What `score` is asked to do, checked before any file is opened."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -56,6 +56,7 @@ def parse_request(
     anomalies: bool = False,
     quantiles: str | None = None,
     powers: str | None = None,
+    values: Mapping[str, Any] | None = None,
 ) -> ScoreRequest:
     if anomalies == (climatology is not None):
         raise UserError(
@@ -72,14 +73,15 @@ def parse_request(
                 f"The {name} period ({period}) and the test period ({periods['test']}) overlap, so the test "
                 "would not be independent. Periods include both ends; keep the test period apart."
             )
-    keys = [key for override in overrides for key in _keys(override, anomalies)]
+    keys = [key for override in overrides for key in _keys(_parsed(override), anomalies)]
+    keys += [key for dotted, value in (values or {}).items() for key in _keys({dotted: value}, anomalies)]
     lists = {"quantiles": quantiles, "powers": powers}
-    for name, values in lists.items():
-        if values is not None and ("tune", name) in keys:
+    for name, text in lists.items():
+        if text is not None and ("tune", name) in keys:
             raise UserError(f"--{name} and tune.{name} are the same setting. Give one of them.")
-    flags = [f"tune.{name}=[{values.strip('[] ')}]" for name, values in lists.items() if values is not None]
+    flags = [f"tune.{name}=[{text.strip('[] ')}]" for name, text in lists.items() if text is not None]
     # The default lead leaves room for only some spells, and the files decide which lead will do.
-    settings = load_settings(None, ["tune.lead=1", *overrides, *flags])
+    settings = load_settings(None, ["tune.lead=1", *overrides, *flags], values)
     lead = settings.tune.lead if ("tune", "lead") in keys else None
     if lead is None:
         usual = min(load_settings(None).tune.lead, LEADS + 1 - settings.event.spell_days)
@@ -96,8 +98,8 @@ def _period(name: str, text: str) -> Period:
         raise UserError(f"--{name}: {error} Write it as 2006:2009 or 2006-06-01:2009-08-31.") from None
 
 
-def _keys(override: str, anomalies: bool) -> list[tuple[str, ...]]:
-    """The settings that an override changes, if all of them apply."""
+def _parsed(override: str) -> dict[str, Any]:
+    """The key of an override, with its value if that is a mapping of further keys."""
     if os.path.exists(override):
         raise UserError(
             f"{redact(override)} is a second file. Give observations with --obs, and several files as one "
@@ -107,7 +109,12 @@ def _keys(override: str, anomalies: bool) -> list[tuple[str, ...]]:
     if not equals:
         raise UserError(f"{redact(override)!r} is no key=value setting. Give observations with --obs.")
     inner = parse_yaml(text, f"The value of {dotted!r}") if text.startswith("{") else None
-    keys = [key for key, _ in assignments({dotted: inner}, OVERRIDE)]
+    return {dotted: inner}
+
+
+def _keys(change: Mapping[str, Any], anomalies: bool) -> list[tuple[str, ...]]:
+    """The settings that a change sets, if all of them apply."""
+    keys = [key for key, _ in assignments(change, OVERRIDE)]
     for key in keys:
         name, applying = ".".join(key), _APPLY.get(key[0], ())
         if applying is not True and not (len(key) > 1 and key[1] in applying):

@@ -83,10 +83,14 @@ def unpack_arrays(content: bytes, name: str) -> Arrays:
 
 
 class Folder:
-    """A local path or an fsspec URL. It holds only the address, so it can be sent to a worker."""
+    """A local path or an fsspec URL. It holds only the address, so it can be sent to a worker.
 
-    def __init__(self, url: str | os.PathLike[str]) -> None:
+    `is_temporary` marks a run folder that is deleted when its command ends, so that nobody sees its report.
+    """
+
+    def __init__(self, url: str | os.PathLike[str], is_temporary: bool = False) -> None:
         url = os.fspath(url)
+        self.is_temporary = is_temporary
         self.is_local = is_local(url)
         if self.is_local:
             self.url = os.path.abspath(os.path.expanduser(url.removeprefix("file://")))

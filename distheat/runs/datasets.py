@@ -20,7 +20,19 @@ _VALUES_AT_ONCE = 1 << 21
 
 
 def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
-    """The inputs by name in physical units, and the target's `anomaly`, over (time, [level,] face, y, x)."""
+    """Open the daily fields that a run prepared on the cubed sphere. Values are read when they are used.
+
+    Args:
+        run: A run folder in which `prepare` has finished.
+
+    Returns:
+        Each input under its name and the `target`, in physical units, and the target's standardised
+        `anomaly`, over (time, [level,] face, y, x). `latitude` and `longitude` are coordinates.
+
+    Example:
+        >>> distheat.open_cube("runs/demo")["anomaly"].dims
+        ('time', 'face', 'y', 'x')
+    """
     out = Folder(run)
     address = RunRecord.existing(out).latest.get("prepare")
     if address is None:
@@ -48,7 +60,22 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def open_ensemble(run: str | os.PathLike[str], split: str = "validation") -> xr.Dataset:
-    """`forecast` (time, lead, member, face, y, x) and `obs`, as anomalies. `time` is the last input day."""
+    """Open the members that a run stored, and their observations. Values are read when they are used.
+
+    Args:
+        run: A folder of `distheat run`.
+        split: `"validation"` or `"test"`. Only a run with `infer.store=all` keeps the test members, and
+            leads other than the one at which p is tuned.
+
+    Returns:
+        `forecast` (time, lead, member, face, y, x) and `obs` (time, lead, face, y, x), as standardised
+        anomalies. `time` is the last input day, and `valid_time` the day that is forecast.
+
+    Example:
+        >>> ensemble = distheat.open_ensemble("runs/demo")
+        >>> distheat.crps(ensemble["forecast"], ensemble["obs"]).dims
+        ('time', 'lead', 'face', 'y', 'x')
+    """
     out = Folder(run)
     if split not in ("validation", "test"):
         raise UserError(f"The split is 'validation' or 'test', not {split!r}.")

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from datetime import timedelta
-from typing import IO
+from typing import IO, Any
 
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
@@ -15,21 +15,29 @@ from distheat.core.redaction import redact
 
 Update = Callable[..., None]  # (done, note="")
 _SECONDS_BETWEEN_LINES = 15
+_SECONDS_BETWEEN_REWRITES = 1
 
 
 class Display:
-    """Bars on a terminal; in a job's log, a plain line now and then."""
+    """Progress: bars on a terminal, one changing line in a notebook, and a line now and then in a log."""
 
     def __init__(self) -> None:
         self.console = _console(None)
+        self._open_line = 0  # the length of a line of progress that is still to be rewritten
 
     def say(self, message: str) -> None:
+        self._end_line()
         self.console.print(redact(message), soft_wrap=True)
 
     @contextmanager
     def bar(self, title: str, total: int, done: int = 0) -> Iterator[Update]:
+        """Gives a function to call with the number now done, and perhaps a note."""
+        if _is_notebook(self.console.file):
+            with self._rewritten_line() as show:
+                yield _paced(show, title, total, done, _SECONDS_BETWEEN_REWRITES)
+            return
         if not self.console.is_terminal:
-            yield self._lines(title, total, done)
+            yield _paced(self.say, title, total, done, _SECONDS_BETWEEN_LINES)
             return
         columns = (
             TextColumn("{task.description:<26}", markup=False),
@@ -49,28 +57,21 @@ class Display:
             task = progress.add_task(title, total=total, completed=done, note="")
             yield lambda now, note="": progress.update(task, completed=now, note=note)
 
-    def _lines(self, title: str, total: int, done: int) -> Update:
-        self.say(f"{title}: {done}/{total}")
-        began = shown_at = time.monotonic()
-        first, shown = None, done
+    @contextmanager
+    def _rewritten_line(self) -> Iterator[Callable[[str], None]]:
+        def show(text: str) -> None:
+            print("\r" + redact(text).ljust(self._open_line), end="", file=self.console.file, flush=True)
+            self._open_line = len(text)
 
-        def update(now: int, note: str = "") -> None:
-            nonlocal first, shown, shown_at
-            clock = time.monotonic()
-            if now == shown:
-                return
-            first = first or (clock, now)  # the pace is taken from here on, after start-up
-            if now == total:
-                timing = f"took {timedelta(seconds=round(clock - began))}"
-            elif clock - shown_at >= _SECONDS_BETWEEN_LINES and now > first[1]:
-                left = (clock - first[0]) / (now - first[1]) * (total - now)
-                timing = f"{timedelta(seconds=round(left))} left"
-            else:
-                return
-            self.say(f"{title}: {now}/{total}, {timing}  {note}".rstrip())
-            shown, shown_at = now, clock
+        try:
+            yield show
+        finally:
+            self._end_line()
 
-        return update
+    def _end_line(self) -> None:
+        if self._open_line:
+            print(file=self.console.file, flush=True)
+        self._open_line = 0
 
     @contextmanager
     def diverting(self, log: IO[str]) -> Iterator[None]:
@@ -80,7 +81,7 @@ class Display:
             if sys.stderr is sys.__stderr__:
                 self.console = _console(stack.enter_context(os.fdopen(os.dup(2), "w", errors="replace")))
             else:
-                self.console = _console(sys.stderr)
+                self.console = _console(self.console.file)
             sys.stdout.flush()
             for descriptor in (1, 2):
                 original = os.dup(descriptor)
@@ -94,5 +95,40 @@ class Display:
             yield
 
 
+def _paced(show: Callable[[str], None], title: str, total: int, done: int, seconds: float) -> Update:
+    """Shows the count and the time left, at most once in `seconds`."""
+    show(f"{title}: {done}/{total}")
+    began = shown_at = time.monotonic()
+    first, shown = None, done
+
+    def update(now: int, note: str = "") -> None:
+        nonlocal first, shown, shown_at
+        clock = time.monotonic()
+        if now == shown:
+            return
+        first = first or (clock, now)  # the pace is taken from here on, after start-up
+        if now == total:
+            timing = f"took {timedelta(seconds=round(clock - began))}"
+        elif clock - shown_at >= seconds and now > first[1]:
+            left = (clock - first[0]) / (now - first[1]) * (total - now)
+            timing = f"{timedelta(seconds=round(left))} left"
+        else:
+            return
+        show(f"{title}: {now}/{total}, {timing}  {note}".rstrip())
+        shown, shown_at = now, clock
+
+    return update
+
+
+def _is_notebook(stream: object) -> bool:
+    return any(kind.__module__.startswith("ipykernel") for kind in type(stream).__mro__)
+
+
 def _console(file: IO[str] | None) -> Console:
-    return Console(file=file, stderr=True, markup=False, highlight=False, emoji=False)
+    """On standard error, except in a notebook, which would show that as a warning."""
+    plain: dict[str, Any] = {}
+    if _is_notebook(file or sys.stdout):
+        file, plain = file or sys.stdout, {"force_terminal": False}
+    return Console(
+        file=file, stderr=True, markup=False, highlight=False, emoji=False, force_jupyter=False, **plain
+    )

@@ -61,7 +61,7 @@ def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
             _join(stack, address)
         else:
             _start(stack, resources)
-        if callable(on_termination) and threading.current_thread() is threading.main_thread():
+        if on_termination is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, on_termination)  # Ray has put its own in its place
         yield
 

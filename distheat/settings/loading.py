@@ -29,15 +29,19 @@ def preset_names() -> list[str]:
 
 
 def load_settings(
-    config: str | None, overrides: Sequence[str] = (), values: Mapping[str, Any] | None = None
+    config: str | Mapping[str, Any] | None,
+    overrides: Sequence[str] = (),
+    values: Mapping[str, Any] | None = None,
 ) -> Settings:
-    """The defaults, changed by a preset or a file, then by each override, and then by `values`.
+    """The defaults, changed by a preset, a file or a mapping, then by each override, and then by `values`.
 
     `values` has nested or dotted keys. In it, a function or a class may stand where code is named.
     Paths come out absolute. The user's code is read, but not yet run.
     """
     draft = _Draft({})
-    if config in preset_names():
+    if isinstance(config, Mapping):
+        draft.change(config, "in the config")
+    elif config in preset_names():
         draft.change(_read(PRESETS / f"{config}.yaml") or {}, f"in the preset {config}")
     elif config is not None:
         path = Path(os.path.expanduser(config))

@@ -42,7 +42,8 @@ def describe(command: str, settings: Settings, out: Folder) -> dict[str, Any]:
 def tracked(runtime: Runtime, settings: Settings, identity: str, about: dict[str, Any]) -> Iterator[Tracker]:
     """The study's MLflow run, ended with the right status. A store's failure is told, and ends nothing."""
     tracker = Tracker(settings.tracking, runtime.out)
-    tracker.begin(identity, about)
+    if not runtime.out.is_temporary or settings.tracking.model_fields_set:
+        tracker.begin(identity, about)  # until then, a tracker does nothing
     if told := tracker.problem:
         runtime.display.say(f"Warning: {told}")
     try:
@@ -65,13 +66,15 @@ def publish(
     example: Example | None = None,
 ) -> Results:
     """Until the last file is there, the folder counts as unfinished: old and new results never mix."""
-    from distheat.report.figures import draw_figures
-    from distheat.report.page import render_page
-
     results = Results(results.tables, results.summary | {"mlflow_run_id": tracker.run_id})
-    figures = draw_figures(results, example)
-    files = {f"figures/{name}": content for name, content in figures.items()}
-    files["report.html"] = render_page(results, figures).encode()
+    files = {}
+    if tracker.run_id or not out.is_temporary:
+        from distheat.report.figures import draw_figures
+        from distheat.report.page import render_page
+
+        figures = draw_figures(results, example)
+        files = {f"figures/{name}": content for name, content in figures.items()}
+        files["report.html"] = render_page(results, figures).encode()
 
     folder, names = out / "results", {*files, *(f"{name}.csv" for name in results.tables)}
     outdated = {name for name in record.published if ".." not in name.split("/")} - names

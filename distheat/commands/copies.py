@@ -1,0 +1,204 @@
+"""Writes xarray and pandas objects to files, so that the readers and the workers open them like any other.
+
+A copy is named by a digest of its content and has a fixed time stamp. So the same values are recognised in
+a later session, and changed values are never taken for the old ones.
+"""
+
+import hashlib
+import itertools
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import fsspec
+import netCDF4
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from distheat.core.errors import UserError
+from distheat.core.storage import Folder, explained, storage_options
+from distheat.runtime.progress import Display
+from distheat.verify.labelled import has_role
+
+InMemory = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
+VALUES_AT_ONCE = 1 << 23
+_TIME_STAMP = 1_600_000_000  # a file's time is part of its fingerprint
+
+
+@contextmanager
+def copied(data: InMemory, role: str, folder: Folder) -> Iterator[str]:
+    """The address of a copy of `data` in `folder`. A new copy is removed again if `data` is refused.
+
+    `role` is "forecast" or "obs".
+    """
+    is_table = isinstance(data, pd.DataFrame | pd.Series)
+    if folder.is_local:
+        folder.access("write to", lambda: os.makedirs(folder.url, exist_ok=True))
+    with (
+        explained(f"copy the {role} to {folder}"),
+        tempfile.TemporaryDirectory(".partial", ".", folder.url if folder.is_local else None) as aside,
+    ):
+        path = Path(aside, role)
+        try:
+            if isinstance(data, pd.DataFrame | pd.Series):
+                _table(data, role).to_csv(path, index=False, lineterminator="\n")
+            else:
+                _write_netcdf(_dataset(data, role), path, role)
+        except UserError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise UserError(
+                f"The {role} cannot be written to a file: {error}. Give its variables and coordinates plain "
+                "names, and numbers, dates or text as values."
+            ) from error
+        with path.open("rb") as file:
+            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        name = f"{role}-{digest}.{'csv' if is_table else 'nc'}"
+        if is_new := not folder.exists(name):
+            _move(path, folder / name)
+    try:
+        yield (folder / name).url
+    except UserError:
+        if is_new and not Folder(folder.url.rpartition("/")[0]).exists("run.json"):
+            folder.remove(name)
+        raise
+
+
+def _move(path: Path, target: Folder) -> None:
+    if target.is_local:
+        os.utime(path, (_TIME_STAMP, _TIME_STAMP))
+        path.replace(target.url)
+    else:
+        files, address = fsspec.url_to_fs(target.url, use_listings_cache=False, **storage_options(target.url))
+        target.access("write", lambda: files.put_file(str(path), address))
+
+
+def _table(data: pd.DataFrame | pd.Series, role: str) -> pd.DataFrame:
+    """Plain columns, with the index among them unless it only numbers the rows."""
+    table = data.to_frame(_variable_name(data.name, role)) if isinstance(data, pd.Series) else data
+    if table.columns.nlevels > 1:
+        raise UserError(
+            f"The columns of the {role} have {table.columns.nlevels} levels. Name the levels, and move all "
+            "but that of the members to the index with .stack()."
+        )
+    has_time = any(has_role(name, "start", "valid", "time") for name in (*table.index.names, *table.columns))
+    levels = {}
+    for level, name in enumerate(table.index.names):
+        labels = table.index.get_level_values(level)
+        if name is None and not has_time and labels.dtype.kind not in "iuf":
+            name, has_time = "time", True
+        elif name is None and table.index.nlevels > 1:
+            raise UserError(
+                f"Level {level} of the {role}'s index has no name. Say what each level holds, as in "
+                ".rename_axis(['time', 'member'])."
+            )
+        if name is not None and name not in table.columns:
+            levels[name] = labels
+    return pd.concat([pd.DataFrame(levels), table.reset_index(drop=True)], axis=1)
+
+
+def _variable_name(name: object, role: str) -> str:
+    """An array keeps its name, unless that is absent or, left over from arithmetic, means something else."""
+    others = ("obs", "single") if role == "forecast" else ("forecast", "single")
+    return name if isinstance(name, str) and name and not has_role(name, *others) else role
+
+
+def _dataset(data: xr.Dataset | xr.DataArray, role: str) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        name = _variable_name(data.name, role)
+        data = data.to_dataset(name=role if name in data.coords or name in data.dims else name)
+    stacked = [name for name in data.dims if isinstance(data.indexes.get(name), pd.MultiIndex)]
+    return data.reset_index(stacked) if stacked else data
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path, role: str) -> None:
+    """xarray writes the coordinates. The values follow in blocks, since xarray would load them whole."""
+    dataset = dataset[sorted(dataset.variables, key=str)]  # their order is no part of the content
+    large = {
+        name: one.variable for name, one in dataset.data_vars.items() if one.dtype.kind in "fiu" and one.ndim
+    }
+    size, free = sum(one.nbytes for one in large.values()), shutil.disk_usage(path.parent).free
+    if size > free:
+        raise UserError(
+            f"A copy of the {role} takes {size / 1e9:,.1f} GB, and {path.parent.parent} has "
+            f"{free / 1e9:,.1f} GB free. Select only the variables and dates to be scored, or give the path "
+            "of its files."
+        )
+    small = {name: _plain(one) for name, one in dataset.variables.items() if name not in large}
+    frame = xr.Dataset(small, attrs=_attributes(dataset.attrs)).set_coords(list(dataset.coords))
+    frame.to_netcdf(path, engine="netcdf4")
+    blocks = [(name, block) for name, one in large.items() for block in _blocks(one)]
+    with netCDF4.Dataset(path, "a") as file, _progress(role, len(blocks), size) as update:
+        file.set_fill_off()
+        for name, one in large.items():
+            for dimension, length in one.sizes.items():
+                if dimension not in file.dimensions:
+                    file.createDimension(str(dimension), length)
+            attributes = _attributes(one.attrs)
+            kind = np.float32 if one.dtype == np.float16 else one.dtype.newbyteorder("=")
+            stored = file.createVariable(
+                str(name), kind, tuple(map(str, one.dims)), fill_value=attributes.pop("_FillValue", None)
+            )
+            stored.setncatts(attributes)
+            stored.set_auto_maskandscale(False)
+        for done, (name, block) in enumerate(blocks, 1):
+            file[str(name)][block] = large[name][block].to_numpy()
+            update(done)
+
+
+@contextmanager
+def _progress(role: str, blocks: int, size: int) -> Iterator[Any]:
+    if size <= 8 * VALUES_AT_ONCE:
+        yield lambda done: None
+    else:
+        with Display().bar(f"Copying the {role}", blocks) as update:
+            yield update
+
+
+def _blocks(variable: xr.Variable) -> Iterator[tuple[slice, ...]]:
+    """Slices that cover the variable. Each holds whole chunks of its source, so that none is read twice."""
+    chunks = variable.encoding.get("preferred_chunks", {}) | dict(variable.chunksizes)
+    steps = [max(1, min(length, int(np.max(chunks.get(name, 1))))) for name, length in variable.sizes.items()]
+    if np.prod(steps) > 8 * VALUES_AT_ONCE and not variable.chunks:
+        steps = [1] * variable.ndim
+    for axis in reversed(range(variable.ndim)):
+        times = max(1, VALUES_AT_ONCE // int(np.prod(steps)))
+        steps[axis] = max(1, min(variable.shape[axis], steps[axis] * times))
+    along = [
+        [slice(first, min(first + step, length)) for first in range(0, length, step)]
+        for length, step in zip(variable.shape, steps, strict=True)
+    ]
+    return itertools.product(*along)
+
+
+def _plain(variable: xr.Variable) -> xr.Variable:
+    """Without the packing of the file that it came from, and with pandas' own types as NumPy's."""
+    values = variable.to_numpy()
+    if values.dtype == object and pd.api.types.infer_dtype(values.ravel()) in ("date", "datetime"):
+        with suppress(TypeError):  # cftime's dates stay as they are
+            moments = pd.to_datetime(values.ravel(), utc=True).tz_localize(None)
+            values = moments.to_numpy().reshape(values.shape)
+    bounds = {key: variable.encoding[key] for key in ("bounds",) if key in variable.encoding}
+    return xr.Variable(variable.dims, values, _attributes(variable.attrs | bounds))
+
+
+def _attributes(attributes: dict) -> dict[str, Any]:
+    """Those that NetCDF can hold: text and numbers."""
+    return {
+        key: value
+        for key, value in attributes.items()
+        if isinstance(key, str)
+        and (key == "_FillValue" or not key.startswith("_"))
+        and (isinstance(value, str) or _is_numeric(value))
+    }
+
+
+def _is_numeric(value: object) -> bool:
+    with suppress(ValueError):
+        return np.asarray(value).dtype.kind in "fiu" and np.ndim(value) <= 1  # type: ignore[arg-type]
+    return False

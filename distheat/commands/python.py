@@ -1,0 +1,251 @@
+"""`distheat.run` and `distheat.score`: the commands of the same names, called from Python."""
+
+from __future__ import annotations
+
+import datetime
+import json
+import os
+import re
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from distheat.core.errors import DistheatError, UserError, warn
+from distheat.core.redaction import redact
+from distheat.core.storage import Folder
+from distheat.runs.record import RunRecord
+from distheat.runtime.caller import holds_gpu, in_callers_process
+from distheat.settings.loading import load_settings
+from distheat.verify.labelled import is_pandas
+from distheat.verify.results import Results
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Data: TypeAlias = "PathLike | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series"
+PeriodLike: TypeAlias = int | str | Sequence[int | str | datetime.date]
+SettingsLike: TypeAlias = Mapping[str, Any] | Sequence[str]
+
+_FLAG = re.compile(
+    r"(?<![^\s(`])--(out|obs|climatology|anomalies|validation|test|quantiles|powers)\b(?![-/])"
+)
+
+
+def run(
+    config: PathLike | Mapping[str, Any], *, settings: SettingsLike | None = None, out: PathLike
+) -> Results:
+    """Prepare the data, train the network, and tune and score its ensemble, as `distheat run` does.
+
+    Finished stages are skipped, so the same call resumes an interrupted run, and a call with other settings
+    redoes only what they affect.
+
+    Args:
+        config: A preset (`"demo"`, `"era5-small"` or `"paper"`), the path of a YAML file, or a mapping of
+            what such a file would hold.
+        settings: Changes to `config`: a mapping with nested or dotted keys, or a list of `key=value`
+            strings. In a mapping, `evaluate.methods.NAME` may be a function and `model.network` a class.
+        out: The run folder: a path, or an `s3://` or `gs://` address.
+
+    Returns:
+        The tables and the summary, which are also in `out/results`, with the figures and the report.
+
+    Raises:
+        DistheatError: For a mistake in the settings or the data, or a failure. Finished work is kept.
+
+    Example:
+        >>> results = distheat.run("demo", settings={"tune.lead": 2}, out="runs/demo")
+        >>> results.summary["tuning_lead"]
+        2.0
+    """
+    from distheat.commands.run import run as run_stages
+
+    with _called_from_python():
+        base = _plain(config) if isinstance(config, Mapping) else _path(config, "config")
+        loaded, folder = load_settings(base, *_changes(settings)), Folder(_path(out, "out"))
+        if holds_gpu() and loaded.compute.device != "cpu":
+            warn(
+                "JAX in this process already holds a GPU, and by default most of its memory, which training "
+                "needs. Set XLA_PYTHON_CLIENT_PREALLOCATE=false or JAX_PLATFORMS=cpu before importing JAX."
+            )
+        run_stages(loaded, folder)
+        return Results.read(folder / "results")
+
+
+def score(
+    forecast: Data,
+    obs: Data | None = None,
+    *,
+    validation: PeriodLike,
+    test: PeriodLike,
+    climatology: PeriodLike | None = None,
+    anomalies: bool = False,
+    quantiles: float | Iterable[float] | None = None,
+    powers: float | Iterable[float] | None = None,
+    settings: SettingsLike | None = None,
+    out: PathLike | None = None,
+) -> Results:
+    """Tune p for any ensemble and score it against observations, as `distheat score` does.
+
+    An xarray or pandas object is read as the same data in a file would be. It is copied to `out/inputs`,
+    block by block if it is lazy, so select the variables that you need first.
+
+    Args:
+        forecast: The ensemble: a Dataset, a DataArray, a long or wide DataFrame, or a path, glob or URL.
+        obs: The observations in any of those forms, or as a Series. Leave it out if `forecast` holds them.
+        validation: The period on which p is tuned. A period is a year, a pair of years or dates, or
+            `"A:B"`, and includes both ends. A case belongs to the period of its valid time.
+        test: The period on which every method is scored.
+        climatology: For raw values, the period of the observations by which they are standardised.
+        anomalies: True, in place of `climatology`, if the values are standardised anomalies already.
+        quantiles: The quantiles that define an extreme. The default is eight, from 0.5 to 0.98.
+        powers: The values of p to try. The default is a search from 1 to 1000.
+        settings: Other settings: a mapping with nested or dotted keys, or a list of `key=value` strings.
+            In a mapping, `evaluate.methods.NAME` may be a function.
+        out: A folder for the tables, figures and report. Without it, nothing is left on disk, and nothing
+            is logged to MLflow unless a `tracking` setting is given.
+
+    Returns:
+        The tables and the summary.
+
+    Raises:
+        DistheatError: For a mistake in the arguments or the data, or a failure.
+
+    Example:
+        >>> random, days = np.random.default_rng(0), pd.date_range("2020", "2021-12-31", name="valid_time")
+        >>> signal = 0.8 * random.normal(size=(len(days), 1))
+        >>> weather = pd.DataFrame(signal + 0.6 * random.normal(size=(len(days), 11)), days)
+        >>> members, obs = weather.iloc[:, :10], weather[10]
+        >>> results = distheat.score(members, obs, validation=2020, test=2021, anomalies=True, quantiles=0.9)
+        >>> auc = results.tables["auc"].query("split == 'test'").set_index("method")["auc"]
+        >>> print(f"{auc['mean']:.2f}")
+        0.84
+    """
+    from distheat.commands.score import score as score_files
+    from distheat.commands.score_request import parse_request
+
+    overrides, values = _changes(settings)
+    arguments: dict[str, Any] = {
+        "validation": _period(validation),
+        "test": _period(test),
+        "climatology": None if climatology is None else _period(climatology),
+        "anomalies": bool(anomalies),
+        "quantiles": _listed(quantiles),
+        "powers": _listed(powers),
+        "values": values,
+    }
+    with ExitStack() as stack:
+        if out is None:
+            scratch = tempfile.TemporaryDirectory(prefix="distheat-", ignore_cleanup_errors=True)
+            folder = Folder(os.path.join(stack.enter_context(scratch), "score"), is_temporary=True)
+        else:
+            folder = Folder(_path(out, "out"))
+        stack.enter_context(_called_from_python(f"{folder}/inputs/"))
+        parse_request("forecast", overrides, **arguments)  # these two find mistakes before data are copied
+        RunRecord.for_command(folder, "score")
+        stack.enter_context(_removed_if_empty(folder / "inputs", folder))
+        source = _as_file(forecast, "forecast", folder, stack)
+        observed = None if obs is None else _as_file(obs, "obs", folder, stack)
+        score_files(parse_request(source, overrides, obs=observed, **arguments), folder)
+        results = Results.read(folder / "results")
+    if folder.is_temporary:  # the summary should name no folder that is gone
+        gone = json.dumps(f"{folder}/inputs/")[1:-1]
+        return Results(results.tables, json.loads(json.dumps(results.summary).replace(gone, "")))
+    return results
+
+
+@contextmanager
+def _called_from_python(copies: str | None = None) -> Iterator[None]:
+    """Rewords errors to name the function's arguments, in place of the command's flags and our copies."""
+    try:
+        with in_callers_process():
+            yield
+    except DistheatError as error:
+        message = _FLAG.sub(r"`\1`", redact(str(error)).replace("--anomalies", "`anomalies=True`"))
+        if copies:
+            message = re.sub(re.escape(copies) + r"(forecast|obs)-[0-9a-f]{16}\.(nc|csv)", r"`\1`", message)
+        error.args = (message,)
+        raise
+
+
+@contextmanager
+def _removed_if_empty(*folders: Folder) -> Iterator[None]:
+    """A call that is refused leaves no new folder behind."""
+    new = [folder.url for folder in folders if folder.is_local and not os.path.exists(folder.url)]
+    try:
+        yield
+    finally:
+        for path in new:
+            with suppress(OSError):
+                os.rmdir(path)
+
+
+def _as_file(data: object, role: str, out: Folder, stack: ExitStack) -> str:
+    import xarray as xr
+
+    if isinstance(data, str | os.PathLike):
+        return _path(data, role)
+    if isinstance(data, xr.Dataset | xr.DataArray) or is_pandas(data):
+        from distheat.commands.copies import copied
+
+        return stack.enter_context(copied(data, role, out / "inputs"))
+    raise UserError(
+        f"`{role}` is of type {type(data).__name__}. Give a Dataset, a DataArray, a DataFrame, or one path "
+        "or glob. Plain arrays have no dates to split by: score those with distheat.auc_sweep."
+    )
+
+
+def _path(value: object, name: str) -> str:
+    path = os.fspath(value) if isinstance(value, str | os.PathLike) else None
+    if not isinstance(path, str) or not path.strip():
+        raise UserError(f"`{name}` should be a path, but is {redact(repr(value))[:80]}.")
+    return path
+
+
+def _changes(settings: object) -> tuple[list[str], dict[str, Any]]:
+    """`settings` as the two kinds that `load_settings` takes: key=value strings, and a mapping."""
+    if settings is None or isinstance(settings, Mapping):
+        return [], _plain(settings or {})
+    listed = [settings] if isinstance(settings, str) else settings
+    if not isinstance(listed, list | tuple) or not all(isinstance(one, str) for one in listed):
+        raise UserError(
+            "`settings` is a mapping such as {'tune.lead': 5}, or a list such as ['tune.lead=5']."
+        )
+    return list(listed), {}
+
+
+def _plain(value: Any) -> Any:
+    """Python's and NumPy's values as those that a settings file could hold. Code is left as it is."""
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, np.datetime64):
+        value = pd.Timestamp(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat().removesuffix("T00:00:00")
+    if isinstance(value, np.floating):
+        return float(str(value))  # a float32 of 0.9 stands for 0.9
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, np.ndarray) and not value.ndim:
+        return _plain(value[()])
+    if isinstance(value, list | tuple | range | np.ndarray | pd.Index | pd.Series):
+        return [_plain(item) for item in value]
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
+def _period(value: object) -> str:
+    if isinstance(value, range):  # two years of it would read as a pair, and more as a mistake
+        value = (value[0], value[-1]) if value and value.step == 1 else str(value)
+    ends = _plain([value.start, value.stop] if isinstance(value, slice) else value)
+    return ":".join(map(str, ends)) if isinstance(ends, list) else str(ends)
+
+
+def _listed(numbers: object) -> str | None:
+    if numbers is None or isinstance(numbers, str):
+        return numbers
+    plain = _plain(numbers)
+    return ",".join(str(_plain(one)) for one in plain) if isinstance(plain, Iterable) else str(plain)
