@@ -12,7 +12,7 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import fsspec
 import netCDF4
@@ -25,7 +25,7 @@ from distheat.core.storage import Folder, explained, storage_options
 from distheat.runtime.progress import Display
 from distheat.verify.labelled import has_role
 
-InMemory = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
+InMemory: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 VALUES_AT_ONCE = 1 << 23
 _TIME_STAMP = 1_600_000_000  # a file's time is part of its fingerprint
 

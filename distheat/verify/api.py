@@ -23,7 +23,7 @@ _SWEEP_POWERS = 32  # in one pass over the members
 
 
 @overload
-def power_mean(anomalies: xr.DataArray, p: float, axis: int | str = -1) -> xr.DataArray: ...  # type: ignore[overload-overlap]
+def power_mean(anomalies: xr.DataArray, p: float, axis: int | str = -1) -> xr.DataArray: ...
 @overload
 def power_mean(anomalies: ArrayLike, p: float, axis: int = -1) -> Floats: ...
 def power_mean(anomalies: xr.DataArray | ArrayLike, p: float, axis: int | str = -1) -> xr.DataArray | Floats:
@@ -47,7 +47,9 @@ def power_mean(anomalies: xr.DataArray | ArrayLike, p: float, axis: int | str = 
         raise UserError("power_mean takes one p. To compare many, use auc_sweep.")
     if is_xarray(anomalies):
         dimension = member_dimension(anomalies, axis)
-        return anomalies.reduce(lambda values, axis: power_mean(values, p, axis), dimension, keep_attrs=False)
+        return anomalies.reduce(
+            lambda values, axis: power_mean(values, p, axis), [dimension], keep_attrs=False
+        )
     if is_pandas(anomalies):
         anomalies = labelled.members_in_columns(anomalies) if axis == -1 else anomalies
         labelled.warn_if_dates_unsorted(anomalies, "members")  # the result is a plain array
@@ -174,7 +176,7 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
 
 
 @overload
-def crps(members: xr.DataArray, truth: ArrayLike, fair: bool = False) -> xr.DataArray: ...  # type: ignore[overload-overlap]
+def crps(members: xr.DataArray, truth: ArrayLike, fair: bool = False) -> xr.DataArray: ...
 @overload
 def crps(members: ArrayLike, truth: ArrayLike, fair: bool = False) -> Floats: ...
 def crps(members: xr.DataArray | ArrayLike, truth: ArrayLike, fair: bool = False) -> xr.DataArray | Floats:
@@ -222,7 +224,7 @@ def _ensemble(members: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
         members = labelled.members_in_columns(members)
     values = _numbers(members, "members")
     if values.ndim and values.shape[-1]:
-        cases = values[..., 0]
+        cases: np.ndarray | xr.DataArray = values[..., 0]
         if is_xarray(members):
             cases = members.isel({members.dims[-1]: 0}, drop=True)
         first = members.iloc[:, 0] if is_pandas(members) and members.ndim == 2 else cases

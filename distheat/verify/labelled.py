@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 
 from distheat.core.errors import UserError, warn
+from distheat.readers.conventions.names import summaries, with_role
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,9 +37,7 @@ def plain_array(values: Any) -> np.ndarray:
 
 def has_role(name: Hashable, *roles: str) -> bool:
     """Whether the readers take a dimension or a column of this name for one of the `roles`."""
-    from distheat.readers.forecasts.reading import Reading
-
-    return isinstance(name, str) and any(Reading().find(role, [name]) for role in roles)
+    return isinstance(name, str) and any(with_role(role, [name]) for role in roles)
 
 
 def member_dimension(members: "xr.DataArray", axis: int | str = -1, truth: object = None) -> Hashable:
@@ -87,14 +86,10 @@ def members_in_columns(members: "pd.Series | pd.DataFrame") -> "pd.Series | pd.D
         )
     elif levels and members.ndim == 2 and not has_role(members.columns.name, "member"):
         members = members.T
-    if strays := [name for name in members.axes[-1] if has_role(name, *_OTHER_ROLES) or _is_summary(name)]:
+    columns = [name for name in members.axes[-1] if isinstance(name, str)]
+    if strays := [name for name in columns if has_role(name, *_OTHER_ROLES)] + summaries(columns):
         warn(f"{strays[0]!r} is counted as a member, as every column is. Select the members' columns first.")
     return members
-
-
-def _is_summary(name: Hashable) -> bool:
-    words = re.split(r"[\W_]+", str(name).lower())
-    return bool({"mean", "median", "spread", "std", "sd"} & set(words)) and not words[-1].isdigit()
 
 
 def matched(first: Any, *others: Any) -> tuple[Any, ...]:
