@@ -54,12 +54,14 @@ def open_cases(request: ScoreRequest) -> Opened:
     reading = Reading(data.names, data.units, data.select, data.anonymous, request.lead)
     files = match_files(request.forecast, request.obs, reading, settings.evaluate.references)
     _check_regions(files, settings)
+    _check_pairs(files.forecast.members, settings)
     lead, notes = _tuning_lead(files, request)
     anomalies, warnings = standardise(files, request.periods, request.climatology, settings)
     warnings = [*files.warnings, *warnings, *check_values(anomalies, lead)]
     anomalies, lacking = with_baselines(anomalies, request.climatology)
     notes = [*_assumptions(files), *notes, *lacking]
-    return Opened(FileCases(anomalies), lead / DAY if files.lead_known else np.nan, notes, warnings)
+    cases = FileCases(anomalies, settings.infer.mirrored)
+    return Opened(cases, lead / DAY if files.lead_known else np.nan, notes, warnings)
 
 
 def _tuning_lead(files: Matched, request: ScoreRequest) -> tuple[int, list[str]]:
@@ -104,6 +106,15 @@ def _check_regions(files: Matched, settings: Settings) -> None:
             )
 
 
+def _check_pairs(members: int, settings: Settings) -> None:
+    if settings.infer.mirrored and (members % 2 or members < 4):
+        raise UserError(
+            "infer.mirrored says that the members come in two or more pairs, the first with the second and "
+            f"so on, but the forecasts have {members}. Take any control run out of the files, or drop the "
+            "setting."
+        )
+
+
 def _assumptions(files: Matched) -> list[str]:
     notes = []
     apart = {name: one for name, one in files.references.items() if one.parts[0].source.role == "reference"}
@@ -132,6 +143,7 @@ def _identity(request: ScoreRequest) -> str:
         request.lead,
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],
         {name: one.changed("source") for name, one in settings.evaluate.references.items()},
+        *(["mirrored"] if settings.infer.mirrored else []),
     )
 
 

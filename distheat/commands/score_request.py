@@ -12,6 +12,7 @@ from distheat.settings.keys import assignments
 from distheat.settings.loading import OVERRIDE, load_settings, with_overrides
 from distheat.settings.model import LEADS
 from distheat.settings.schema import Settings
+from distheat.settings.verify import TABLE_SETTINGS
 from distheat.settings.yaml_text import parse_yaml
 
 # The settings that apply: whole sections, or some of their keys.
@@ -20,8 +21,9 @@ _APPLY: dict[str, Any] = {
     "data": {"names", "units", "select", "anonymous", "simulated"},
     "climatology": True,
     "event": True,
+    "infer": {"mirrored"},
     "tune": True,
-    "evaluate": {"methods", "references", "regions", "block_days", "resamples"},
+    "evaluate": {"methods", "references", "regions", "block_days", "resamples", *TABLE_SETTINGS},
     "compute": True,
     "tracking": True,
 }

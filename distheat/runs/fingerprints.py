@@ -10,6 +10,7 @@ from distheat.core.storage import Folder, fingerprint
 from distheat.runs.record import RunRecord
 from distheat.settings.model import LEADS, NETWORKS
 from distheat.settings.schema import Settings
+from distheat.settings.verify import TABLE_SETTINGS
 from distheat.tracking.state import is_logged
 
 
@@ -56,12 +57,15 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
-    intervals = settings.evaluate.changed("methods", "references", "regions", "compare_with_paper")
+    unused = ("methods", "references", "regions", "compare_with_paper", *TABLE_SETTINGS)
+    intervals = settings.evaluate.changed(*unused)
     return fingerprint(members, settings.seed, settings.tune.changed(), settings.event.changed(), intervals)
 
 
 def evaluate_fingerprint(settings: Settings, tuned: str, test: Any) -> str:
-    return fingerprint(tuned, test, _evaluation(settings, "references", "compare_with_paper"))
+    return fingerprint(
+        tuned, test, _evaluation(settings, "references", "compare_with_paper", *TABLE_SETTINGS)
+    )
 
 
 def study_identity(settings: Settings, inputs: Any) -> str:

@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     model_validator,
 )
@@ -84,12 +85,35 @@ class Reference(Section):
         return {"source": value} if isinstance(value, str | list) else value
 
 
+def _one_or_more(ranges: object) -> object:
+    """A single [first, last] stands for a list that holds it."""
+    bare = isinstance(ranges, list | tuple) and ranges and not isinstance(ranges[0], list | tuple)
+    return [ranges] if bare else ranges
+
+
+def _in_order(ends: tuple[float, float]) -> tuple[float, float]:
+    if ends[0] > ends[1]:
+        raise ValueError(f"a range of leads is [first, last] in days, so write [{ends[1]:g}, {ends[0]:g}]")
+    return ends
+
+
+LeadRanges = Annotated[
+    tuple[Annotated[tuple[Real, Real], AfterValidator(_in_order)], ...],
+    BeforeValidator(_one_or_more),
+    Field(max_length=100),
+]
+# The settings of `evaluate` that shape only the final tables. A change of them needs no member scored again.
+TABLE_SETTINGS = ("lead_ranges", "meaningful_gain")
+
+
 class EvaluateSettings(Section):
     methods: dict[Text, CodeReference] = {}
     references: dict[Text, Reference] = {}
     regions: dict[Text, Region] = Field(default={}, max_length=limits.REGIONS)
     block_days: Annotated[Int, Field(ge=1)] | None = None
     resamples: Int = Field(default=1000, ge=100, le=limits.RESAMPLES)
+    lead_ranges: LeadRanges | None = None
+    meaningful_gain: Real = Field(default=0.1, ge=0, le=100)
     compare_with_paper: bool = False
 
     @model_validator(mode="after")

@@ -1,10 +1,17 @@
 """Intervals from a paired bootstrap over blocks of time.
 
 A block holds every site and every method for a run of start dates, so resampling blocks keeps correlation
-in space, in time and between methods. What is resampled is each block's influence on the AUC.
+in space, in time and between methods. What is resampled is each block's influence on the AUC: how far the
+AUC moves when the block is left out.
+
+Weather can stay alike for longer than a block, and a few years of data are too few to measure for how long.
+So an interval is also worked out with blocks twice as long, four times as long and so on, and the widest is
+the one reported.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import stats
@@ -19,6 +26,7 @@ FEWEST_WITH_EVENTS = 5
 WEATHER_MEMORY = 10  # days
 _CORRELATED = 0.1
 _VALUES_AT_ONCE = 2**20
+_JOINT_DRAWS = 4000
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +38,7 @@ class Blocks:
 
     @classmethod
     def covering(cls, starts: np.ndarray, least_days: float) -> "Blocks":
-        """As many as fit, up to `MOST_BLOCKS`."""
+        """As many blocks of at least `least_days` as fit over the starts, up to `MOST_BLOCKS`."""
         starts = np.unique(starts)
         if len(starts) < 2:
             return cls(starts if len(starts) else np.zeros(1), 1)
@@ -54,98 +62,202 @@ class Blocks:
         return len(self.edges)
 
     def of(self, starts: np.ndarray) -> np.ndarray:
+        """The number of the block that holds each start."""
         return np.maximum(np.searchsorted(self.edges, starts, side="right") - 1, 0)
 
 
 @dataclass(frozen=True, eq=False)
 class Gain:
+    """RI, or a number made from several RIs, with the ends of its interval. NaN stands for none."""
+
     ri: np.ndarray
     low: np.ndarray
     high: np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """Some numbers with each block's influence on them, from which their intervals follow."""
+
+    value: np.ndarray
+    influences: list[np.ndarray]  # (blocks, ...) for each length of block, the shortest first
+    resamples: int
+    seed: int
+
+    def combined(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Estimate":
+        """Means, differences or slopes of the numbers. `linear` must count its axes from the end."""
+        return Estimate(linear(self.value), list(map(linear, self.influences)), self.resamples, self.seed)
+
+    def interval(self) -> Gain:
+        """Intervals that each hold their true value with probability `LEVEL`."""
+        return Gain(self.value, self.value - self._reach, self.value + self._reach)
+
+    def joint_interval(self) -> Gain:
+        """Wider intervals that all hold their true values at once with probability `LEVEL`.
+
+        Numbers that move together, as the gains at neighbouring quantiles do, need less widening than
+        Bonferroni's. The level for each comes from the largest of normal variables correlated as they are.
+        """
+        reach, known = self._reach, self._reach > 0
+        if np.count_nonzero(known) > 1:
+            centred = _centred(self.influences[0][:, known])
+            count = len(centred)
+            normals = np.random.default_rng([self.seed, count]).normal(size=(_JOINT_DRAWS, count))
+            largest = np.abs(normals @ (centred / np.linalg.norm(centred, axis=0))).max(axis=1)
+            each = stats.t.isf(stats.norm.sf(np.quantile(largest, LEVEL)), count - 1)
+            reach = reach * max(each / _student(count), 1)
+        return Gain(self.value, self.value - reach, self.value + reach)
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """Half the width of each interval."""
+        reach = np.full(np.shape(self.value), np.nan)
+        if not self.influences:
+            return reach
+        shortest, *longer = self.influences
+        known = np.isfinite(shortest).all(axis=0)
+        if count := np.count_nonzero(known):
+            draws = _draws(len(shortest), self.resamples, self.seed)
+            groups = min(-(-count * self.resamples // _VALUES_AT_ONCE), count)
+            parts = np.array_split(shortest[:, known], groups, axis=1)
+            reach[known] = np.concatenate([_studentised_reach(part, draws) for part in parts])
+        if longer:
+            reach = np.max(
+                [reach, *(_student(len(one)) * _standard_error(one) for one in self.influences)], 0
+            )
+        return reach
+
+
 class Bootstrap:
-    """One set of resamples, shared by all comparisons over a period."""
+    """The intervals of all comparisons over one period.
+
+    `pair` is the period's main comparison. The correlation of its gain between neighbouring blocks decides
+    whether to warn, and how long the blocks are from which p is chosen again.
+    """
 
     def __init__(
         self, blocks: Blocks, pair: tuple[Placements, Placements], settings: EvaluateSettings, seed: int
     ) -> None:
-        """Unless the user chose their length, blocks are joined while the gain within `pair` is
-        correlated from one to the next."""
-        count = len(blocks)
-        self.correlation = _lag_correlation(*pair)
-        while settings.block_days is None and self.correlation > _CORRELATED and count > FEWEST_BLOCKS:
-            count = max(count // 2, FEWEST_BLOCKS)
+        self._settings, self._seed = settings, seed
+        self.count, self.days = len(blocks), blocks.days
+        counts = self._counts(self.count) or [self.count]
+        self.longest_days = self.days * self.count / counts[-1]
+        for count in counts:
+            self.independent_count = count
             self.correlation = _lag_correlation(*(side.joined(count) for side in pair))
-        self.count, self.days = count, blocks.days * len(blocks) / count
-        random = np.random.default_rng([seed, count])
-        self._draws = random.multinomial(count, np.full(count, 1 / count), settings.resamples).astype(float)
+            if self.correlation <= _CORRELATED:
+                break
 
     @property
     def possible(self) -> bool:
+        """Whether the period is long enough for any interval."""
         return self.count >= FEWEST_BLOCKS
 
     def note(self, period: str) -> str:
+        """A sentence on why the period's intervals are absent or doubtful. Empty if they are neither."""
         if not self.possible:
             return (
                 f"The {period} period is too short for an interval: that takes {FEWEST_BLOCKS} independent "
                 f"blocks of time, and it holds {self.count} of {self.days:.0f} days."
             )
-        if self.correlation > 2 / np.sqrt(self.count):
+        if self.correlation > 2 / np.sqrt(self.independent_count):
+            days = self.days * self.count / self.independent_count
             return (
-                f"In the {period} period, neighbouring blocks of {self.days:.0f} days are correlated "
+                f"In the {period} period, neighbouring blocks of {days:.0f} days are correlated "
                 f"({self.correlation:.2f}), so intervals may be too narrow. Use a longer period."
             )
         return ""
 
     def gain(self, method: Placements, baseline: Placements) -> Gain:
-        """RI with its symmetric, studentised interval."""
+        """RI with its interval, for each curve. One that has cases in only some blocks, as a season or a
+        short reference has, is resampled and joined over those blocks alone."""
+        shape = method.auc.shape
+        method, baseline = method.flattened(), baseline.flattened()
+        patterns, kinds = np.unique(method.weights.any(axis=-1), axis=1, return_inverse=True)
+        found = np.empty((3, len(kinds)))
+        for kind in range(patterns.shape[1]):
+            gain = self.estimate(method[kinds == kind], baseline[kinds == kind]).interval()
+            found[:, kinds == kind] = gain.ri, gain.low, gain.high
+        return Gain(*found.reshape(3, *shape))
+
+    def estimate(self, method: Placements, baseline: Placements) -> Estimate:
+        """The RIs of some curves, over the blocks in which any of them has cases."""
         ri = relative_improvement(method.auc, baseline.auc)
-        method, baseline = method.joined(self.count), baseline.joined(self.count)
-        influence = np.where(self._enough(method), _gain_influence(method, baseline), np.nan)
-        reach = np.full(ri.shape, np.nan)
-        known = np.isfinite(influence).all(axis=0)
-        if known.any():
-            groups = -(-known.sum() * len(self._draws) // _VALUES_AT_ONCE)
-            parts = np.array_split(influence[:, known], min(groups, known.sum()), axis=1)
-            reach[known] = np.concatenate([self._reach(part) for part in parts])
-        return Gain(ri, ri - reach, ri + reach)
+        used = method.weights.reshape(len(method.weights), -1).any(axis=1)
+        method, baseline = method.in_blocks(used), baseline.in_blocks(used)
+        counts = self._counts(np.count_nonzero(used))
+        influences = [_gain_influence(method.joined(count), baseline.joined(count)) for count in counts]
+        if counts:
+            influences[0] = np.where(_enough(method.joined(counts[0])), influences[0], np.nan)
+        return Estimate(ri, influences, self._settings.resamples, self._seed)
 
     def best(self, curve: Placements) -> np.ndarray | None:
         """Which of some curves has the largest AUC in each resample; None with too few blocks."""
-        joined = curve.joined(self.count)
-        if not self._enough(joined).all():
+        count = self.independent_count
+        joined = curve.joined(count)
+        if not _enough(joined).all():
             return None
         # Few blocks understate their own spread, by as much as Student's t exceeds the normal.
-        widening = stats.t.ppf((1 + LEVEL) / 2, self.count - 1) / stats.norm.ppf((1 + LEVEL) / 2)
-        influence = joined.influence * widening * np.sqrt(1 - 1 / self.count)
-        parts = np.array_split(self._draws, -(-len(self._draws) * influence.shape[1] // _VALUES_AT_ONCE))
+        widening = _student(count) / stats.norm.ppf((1 + LEVEL) / 2)
+        influence = joined.influence * widening * np.sqrt(1 - 1 / count)
+        draws = _draws(count, self._settings.resamples, self._seed)
+        parts = np.array_split(draws, -(-len(draws) * influence.shape[1] // _VALUES_AT_ONCE))
         return np.concatenate([(curve.auc + (part - 1) @ influence).argmax(axis=1) for part in parts])
 
-    def _enough(self, placements: Placements) -> np.ndarray:
-        filled = placements.weights > 0
-        each_class = (filled.sum(axis=0) >= FEWEST_WITH_EVENTS).all(axis=-1)
-        return each_class & (filled.any(axis=-1).sum(axis=0) >= FEWEST_BLOCKS)
+    def _counts(self, blocks: int) -> list[int]:
+        """Into how many blocks some blocks are joined: ever fewer, unless the user chose their length."""
+        counts = [min(blocks, MOST_BLOCKS)] if blocks >= FEWEST_BLOCKS else []
+        while self._settings.block_days is None and counts and counts[-1] > FEWEST_BLOCKS:
+            counts.append(max(counts[-1] // 2, FEWEST_BLOCKS))
+        return counts
 
-    def _reach(self, influence: np.ndarray) -> np.ndarray:
-        """Half the width: the jackknife's standard error, times the bootstrap's quantile of |t|."""
-        count = self.count
-        centred = influence - influence.mean(axis=0)
-        error = np.sqrt((centred**2).sum(axis=0) * (count - 1) / count)
-        mean = self._draws @ centred / count
-        variance = np.maximum(self._draws @ centred**2 / count - mean**2, 0)
-        t = np.abs(mean) / np.maximum(np.sqrt(variance / (count - 1)), 1e-9 * error + 1e-300)
-        return error * np.quantile(t, LEVEL, axis=0)
+
+@lru_cache(maxsize=4)
+def _draws(count: int, resamples: int, seed: int) -> np.ndarray:
+    """How often each resample holds each block: (resamples, count). All comparisons share them."""
+    random = np.random.default_rng([seed, count])
+    return random.multinomial(count, np.full(count, 1 / count), resamples).astype(float)
+
+
+def _enough(placements: Placements) -> np.ndarray:
+    """Whether each curve has cases, events and non-events in enough blocks for an interval."""
+    filled = placements.weights > 0
+    each_class = (filled.sum(axis=0) >= FEWEST_WITH_EVENTS).all(axis=-1)
+    return each_class & (filled.any(axis=-1).sum(axis=0) >= FEWEST_BLOCKS)
+
+
+@lru_cache
+def _student(count: int) -> float:
+    """The standard errors that an interval reaches to either side, by Student's t for that many blocks."""
+    return float(stats.t.ppf((1 + LEVEL) / 2, count - 1))
+
+
+def _centred(influence: np.ndarray) -> np.ndarray:
+    return influence - influence.mean(axis=0)
+
+
+def _standard_error(influence: np.ndarray) -> np.ndarray:
+    """The jackknife's, from the influence (blocks, ...) of each block."""
+    return np.sqrt((_centred(influence) ** 2).sum(axis=0) * (1 - 1 / len(influence)))
+
+
+def _studentised_reach(influence: np.ndarray, draws: np.ndarray) -> np.ndarray:
+    """Half the width of the symmetric interval: the standard error times the bootstrap's quantile of |t|."""
+    count, centred, error = len(influence), _centred(influence), _standard_error(influence)
+    mean = draws @ centred / count
+    variance = np.maximum(draws @ centred**2 / count - mean**2, 0)
+    t = np.abs(mean) / np.maximum(np.sqrt(variance / (count - 1)), 1e-9 * error + 1e-300)
+    return error * np.quantile(t, LEVEL, axis=0)
 
 
 def _gain_influence(method: Placements, baseline: Placements) -> np.ndarray:
+    """How far RI falls when each block is left out, to first order."""
     return 100 * ratio(method.influence - ratio(method.auc, baseline.auc) * baseline.influence, baseline.auc)
 
 
 def _lag_correlation(method: Placements, baseline: Placements) -> float:
-    """Between neighbouring blocks, less its bias, and averaged over the curves."""
-    influence = _gain_influence(method, baseline)
-    centred = influence - influence.mean(axis=0)
+    """The correlation of the gain between neighbouring blocks, less its bias, averaged over the curves."""
+    centred = _centred(_gain_influence(method, baseline))
     each = ratio((centred[1:] * centred[:-1]).sum(axis=0), (centred**2).sum(axis=0))
     known = each[np.isfinite(each)]
-    return float(known.mean() + 1 / len(influence)) if known.size else 0.0
+    return float(known.mean() + 1 / len(centred)) if known.size else 0.0

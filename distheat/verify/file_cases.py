@@ -16,6 +16,7 @@ class FileCases:
     """Holds coordinates and the climatology, but no values. Turns the seconds of files into days."""
 
     anomalies: Anomalies
+    mirrored: bool = False  # whether the members come in pairs with opposite noise
 
     @cached_property
     def layout(self) -> Layout:
@@ -35,6 +36,7 @@ class FileCases:
             baselines=self.anomalies.baselines,
             references=tuple(files.references),
             units=(files.units or None) if self.anomalies.standard else None,
+            mirrored=self.mirrored,
         )
 
     def starts(self, split: str) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,7 +12,7 @@ from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
 from distheat.methods import aggregation
 from distheat.methods.chunks import by_case, over_chunks
-from distheat.verify import events
+from distheat.verify import events, fit
 from distheat.verify.bootstrap import LEVEL, Bootstrap
 from distheat.verify.cases import Batch, Study
 from distheat.verify.counting.counts import Counter
@@ -19,17 +20,17 @@ from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.power_codes import mean_and_powers
 from distheat.verify.counting.roc import Placements, by_band, relative_improvement
 from distheat.verify.encoding import Stored, by_quantile, check_stamp, plain, stamp, table
-from distheat.verify.fit import at_quantiles, fit_line, fit_note, fitted_powers
 
 # From 1 to 1000 in steps of a tenth. Every fifth is tried for all quantiles, the others around each best.
 _GRID = tuple(float(f"{10 ** (step / 25):.4g}") for step in range(76))
 _STRIDE = 5
+_MOST_REFITS = 2000  # resamples to which the clipped line is fitted again
 _FLAT = 1e-5  # a range of AUC that rounding and binning can explain
 
 
 @dataclass(frozen=True, eq=False)
 class Tuning(Stored):
-    """NaN stands for what is undefined."""
+    """The p chosen for each quantile, the validation curves behind it, and the fits. NaN is undefined."""
 
     kind: ClassVar[str] = "tuning"
 
@@ -44,36 +45,78 @@ class Tuning(Stored):
     line: np.ndarray  # slope, intercept and r² of ln p_opt on q
     line_intervals: np.ndarray  # (3, 2)
     interval_note: str
+    p_bands: np.ndarray | None = None  # (quantiles, 2): intervals that hold for all quantiles at once
+    clipped_slope_interval: np.ndarray | None = None  # (2,); an end may be infinite
 
     @property
     def p_fit(self) -> np.ndarray:
-        return fitted_powers(self.line, self.quantiles)
+        """The p that the paper's regression gives at each quantile."""
+        return fit.fitted_powers(self.line, self.quantiles)
+
+    @cached_property
+    def clipped_line(self) -> np.ndarray:
+        """Slope, intercept and r² of the fit that allows for the first and last power tried."""
+        defined, bounds = np.isfinite(self.p_opt), self.powers[[0, -1]]
+        line = fit.fit_clipped_line(self.quantiles[defined], self.p_opt[defined], *bounds)
+        return np.where(fit.pins_slope(self.quantiles[defined], line, *bounds), line, np.nan)
+
+    @property
+    def p_clipped(self) -> np.ndarray:
+        """The p that `clipped_line` gives at each quantile."""
+        return np.clip(fit.fitted_powers(self.clipped_line, self.quantiles), *self.powers[[0, -1]])
+
+    @property
+    def law_rejected(self) -> bool | None:
+        """Whether no exponential law is compatible with the p_opt. None without three intervals to test."""
+        if self.p_bands is None or (known := np.isfinite(self.p_bands[:, 0])).sum() < 3:
+            return None
+        return not fit.some_line_passes(self.quantiles[known], self.p_bands[known], *self.powers[[0, -1]])
 
     def summary(self) -> dict[str, Any]:
+        """The part of `summary.json` that validation alone decides."""
         names = ("slope", "intercept", "r2")
-        fit = {name: plain(value) for name, value in zip(names, self.line, strict=True)}
-        fit |= {
+        plain_fit = {name: plain(value) for name, value in zip(names, self.line, strict=True)}
+        plain_fit |= {
             f"{name}_interval": plain(ends) for name, ends in zip(names, self.line_intervals, strict=True)
         }
-        note = fit_note(self.quantiles, self.p_opt, self.flags)
+        note = fit.fit_note(self.quantiles, self.p_opt, self.flags)
         undefined = self.quantiles[self.flags == "undefined"]
         warnings = [note, str(self.interval_note)]
         if undefined.size:
             warnings.append(
-                f"At {at_quantiles(undefined)} the validation period has only events or none, so AUC is "
+                f"At {fit.at_quantiles(undefined)} the validation period has only events or none, so AUC is "
                 "undefined and no p is chosen. Use a longer period or other quantiles."
             )
         return {
             "p_opt": by_quantile(self.quantiles, map(plain, self.p_opt)),
             "p_opt_interval": by_quantile(self.quantiles, map(plain, self.p_intervals)),
             "p_flag": by_quantile(self.quantiles, self.flags.tolist()),
-            "fit": fit | {"note": note},
+            "fit": plain_fit | {"note": note},
+            "floor_fit": self._floor_fit(),
             "tuning_lead": plain(self.lead),
             "warnings": [warning for warning in warnings if warning],
         }
 
+    def _floor_fit(self) -> dict[str, Any]:
+        """In `slope_interval`, None stands for an end that the data leave open."""
+        ends = np.full(2, np.nan) if self.clipped_slope_interval is None else self.clipped_slope_interval
+        losses = [
+            -relative_improvement(np.interp(np.log(p), np.log(self.powers), aucs), aucs.max())
+            for p, aucs in zip(self.p_clipped, self.aucs, strict=True)
+            if np.isfinite(aucs).all()
+        ]
+        return dict(zip(("slope", "intercept", "r2"), map(plain, self.clipped_line), strict=True)) | {
+            "slope_interval": None if np.isnan(ends).any() else [plain(end) for end in ends],
+            "floor": float(self.powers[0]),
+            "ceiling": float(self.powers[-1]),
+            "rejected": self.law_rejected,
+            "largest_loss": plain(np.max(losses) + 0) if losses else None,
+        }
+
     def tables(self) -> dict[str, pd.DataFrame]:
+        """`sweep.csv` and `tuning.csv`."""
         best = self.aucs.max(axis=1)
+        bands = np.full_like(self.p_intervals, np.nan) if self.p_bands is None else self.p_bands
         return {
             "sweep": table(
                 quantile=self.quantiles[:, None],
@@ -90,16 +133,20 @@ class Tuning(Stored):
                 auc=best,
                 ri=relative_improvement(best, self.mean_aucs),
                 flag=self.flags,
+                p_floor_fit=self.p_clipped,
+                p_joint_low=bands[:, 0],
+                p_joint_high=bands[:, 1],
             ),
         }
 
 
 def coarse_powers(study: Study) -> tuple[float, ...]:
+    """The powers that are tried first, for every quantile."""
     return _GRID[::_STRIDE] if study.powers is None else study.powers
 
 
 def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Arrays:
-    """The mean and some powers over all validation batches. The result is a few kilobytes."""
+    """One pass over validation: the placements, block by block, of the ensemble mean and of some powers."""
     plan = Plan(study, "validation")
     curves, blocks, bands = 1 + len(powers), len(plan.blocks), len(study.quantiles) + 1
     counter, padded = Counter(curves * blocks * bands, plan.bins), aggregation.padded_powers(powers)
@@ -121,7 +168,7 @@ def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Ar
 
 
 def sweep_aucs(study: Study, swept: Arrays) -> np.ndarray:
-    """(quantiles, powers); NaN where there is one class only."""
+    """The AUCs (quantiles, powers) of one sweep. NaN where there are only events, or none."""
     return Placements(swept["sums"], swept["weights"])[1:].auc.T
 
 
@@ -141,6 +188,7 @@ def fine_powers(study: Study, sweeps: Iterable[Arrays]) -> list[tuple[float, ...
 
 
 def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
+    """Chooses each quantile's p from all sweeps, and chooses again in each resample for the intervals."""
     powers, curves, mean = _gather(sweeps)
     if not mean.weights.any():
         raise UserError(
@@ -158,9 +206,12 @@ def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
         if (winners := bootstrap.best(curves[:, q])) is not None:
             resampled[:, q] = powers[winners]
     p_opt = np.where(defined, powers[best], np.nan)
-    line = fit_line(quantiles[defined], p_opt[defined])
+    line = fit.fit_line(quantiles[defined], p_opt[defined])
     p_intervals = _percentiles(resampled, p_opt)
-    p_intervals[defined & (np.ptp(aucs, axis=1) < _FLAT) & bootstrap.possible] = powers[[0, -1]]
+    p_bands, bounds = fit.joint_bands(powers, resampled, p_opt, LEVEL), powers[[0, -1]]
+    level = defined & (np.ptp(aucs, axis=1) < _FLAT) & bootstrap.possible  # there, any p is as good
+    p_intervals[level] = p_bands[level] = bounds
+    refitted = resampled[:_MOST_REFITS, defined]
     return Tuning(
         lead=study.lead,
         quantiles=quantiles,
@@ -171,8 +222,12 @@ def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
         p_intervals=p_intervals,
         flags=np.array(flags),
         line=line,
-        line_intervals=_percentiles(fit_line(quantiles[defined], resampled[:, defined]), line),
+        line_intervals=_percentiles(fit.fit_line(quantiles[defined], resampled[:, defined]), line),
         interval_note=bootstrap.note("validation"),
+        p_bands=p_bands,
+        clipped_slope_interval=fit.clipped_slope_interval(
+            quantiles[defined], refitted, bounds[0], bounds[1], LEVEL
+        ),
     )
 
 
@@ -189,7 +244,7 @@ def _gather(sweeps: Iterable[Arrays]) -> tuple[np.ndarray, Placements, Placement
 
 
 def _flag(curve: Placements, best: int, bootstrap: Bootstrap) -> str:
-    """Flat if the best power is not clearly better than either end of the grid."""
+    """A p_opt is "flat" if it is not clearly better than either end of the grid, else "edge" if it is one."""
     last = len(curve.auc) - 1
     over_ends = bootstrap.gain(curve[[best, best]], curve[[0, last]])
     if last and (np.ptp(curve.auc) < _FLAT or (over_ends.low <= 0).all()):
@@ -198,7 +253,7 @@ def _flag(curve: Placements, best: int, bootstrap: Bootstrap) -> str:
 
 
 def _percentiles(resampled: np.ndarray, estimates: np.ndarray) -> np.ndarray:
-    """Intervals (..., 2) whose ends are values that occurred, and which hold their estimates."""
+    """Percentile intervals (..., 2). Each end is a resampled value, or the estimate if that lies outside."""
     low = np.quantile(resampled, (1 - LEVEL) / 2, axis=0, method="lower")
     high = np.quantile(resampled, (1 + LEVEL) / 2, axis=0, method="higher")
     return np.stack([np.minimum(low, estimates), np.maximum(high, estimates)], axis=-1)

@@ -164,3 +164,20 @@ def test_streaming_through_ray_gives_the_numbers_of_one_process(
     one, other = (Results.read(Folder(tmp_path / name / "results")) for name in ("inline", "ray"))
     for name, table in one.tables.items():
         pd.testing.assert_frame_equal(table, other.tables[name], rtol=1e-6)
+
+
+def test_an_ensemble_can_be_declared_mirrored(tmp_path, no_figures):
+    draws = np.random.default_rng(0).normal(size=(731, 4))
+    members = draws[:, [0, 0, 1, 1, 2]] * [1, -1, 1, -1, 1]
+    data = xr.Dataset(
+        {"forecast": (("time", "member"), members), "obs": ("time", draws[:, 3])},
+        {"time": pd.date_range("2000-01-01", periods=731)},
+    )
+    data.to_netcdf(tmp_path / "odd.nc")
+    data.isel(member=slice(4)).to_netcdf(tmp_path / "pairs.nc")
+    options = [*YEARS, "--out", tmp_path / "out"]
+    status, text = command("score", tmp_path / "odd.nc", "infer.mirrored=true", *options)
+    assert status == 2 and "the forecasts have 5" in text
+    for mirrored, ranks in (("false", 5), ("true", 3)):
+        succeed("score", tmp_path / "pairs.nc", f"infer.mirrored={mirrored}", *options)
+        assert len(pd.read_csv(tmp_path / "out/results/ranks.csv")) == ranks

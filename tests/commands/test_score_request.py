@@ -14,7 +14,8 @@ def test_flags_and_overrides_reach_the_settings():
     assert (settings.tune.quantiles, settings.tune.powers) == ((0.8, 0.9), (1, 5))
     assert (settings.event.tail, settings.climatology.trend, settings.seed) == ("cold", True, 3)
     assert request.lead is None
-    assert not {"model", "train", "infer", "splits"} & set(request.applied_settings())
+    assert not {"model", "train", "splits"} & set(request.applied_settings())
+    assert request.applied_settings()["infer"] == {"mirrored": False}
 
 
 @pytest.mark.parametrize(

@@ -41,10 +41,39 @@ def test_blocks_are_joined_while_neighbours_are_correlated_unless_their_length_i
         power = with_aucs(0.72 + 0.01 * signal.lfilter([1], [1, -kept], white, axis=0))
         return Bootstrap(blocks, (power, mean), EvaluateSettings(**settings), 0)
 
-    assert (bootstrap(0).count, bootstrap(0).note("test")) == (40, "")
-    assert bootstrap(0.5).count <= 20 and bootstrap(0.5).days >= 40
-    assert bootstrap(0.5, block_days=20).count == 40
+    assert (bootstrap(0).independent_count, bootstrap(0).note("test")) == (40, "")
+    assert bootstrap(0.5).independent_count <= 20
+    assert bootstrap(0.5, block_days=20).independent_count == 40
     assert "may be too narrow" in bootstrap(0.5, block_days=20).note("test")
+
+
+def gains_in(noise, **settings):
+    """The RIs of curves whose true gain is zero, from the noise (blocks, curves) in each block's AUC."""
+    power, mean = with_aucs(0.7 + 0.01 * noise), with_aucs(np.full(noise.shape, 0.7))
+    power.sums[..., 0] = power.auc  # all the noise is in the events' placements
+    blocks = Blocks.covering(np.arange(20 * len(noise)), 20)
+    return Bootstrap(blocks, (power, mean), EvaluateSettings(resamples=200, **settings), 0).estimate(
+        power, mean
+    )
+
+
+@pytest.mark.parametrize("kept", [0, 0.25])
+def test_intervals_cover_whether_or_not_neighbouring_blocks_are_correlated(kept):
+    noise = signal.lfilter([1], [1, -kept], np.random.default_rng(0).normal(size=(40, 3000)), axis=0)
+    widest, shortest = (gains_in(noise, **settings).interval() for settings in ({}, {"block_days": 20}))
+    assert 0.94 < np.mean((widest.low < 0) & (widest.high > 0)) < 0.985
+    assert np.mean((shortest.low < 0) & (shortest.high > 0)) == pytest.approx(
+        0.88 if kept else 0.95, abs=0.02
+    )
+
+
+def test_joint_intervals_widen_as_sidaks_for_independent_gains_and_not_for_equal_ones():
+    noise = np.random.default_rng(0).normal(size=(40, 8))
+    sidak = stats.t.isf((1 - 0.95 ** (1 / 8)) / 2, 39) / stats.t.isf(0.025, 39)
+    for curves, widening in ((noise, sidak), (noise[:, [0] * 8], 1)):
+        estimate = gains_in(curves)
+        each, joint = estimate.interval(), estimate.joint_interval()
+        np.testing.assert_allclose((joint.high - joint.low) / (each.high - each.low), widening, rtol=0.03)
 
 
 def test_the_interval_is_as_wide_as_that_of_resampling_the_cases_themselves():

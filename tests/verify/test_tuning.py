@@ -5,6 +5,8 @@ import pytest
 from scipy import stats
 
 from distheat.core.errors import UserError
+from distheat.verify import fit
+from distheat.verify.encoding import stamp
 from distheat.verify.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep, sweep_aucs
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, tune
 
@@ -38,9 +40,9 @@ def test_the_grid_spans_1_to_1000_and_is_fine_around_each_best(tuning):
 
 
 def test_the_fit_is_the_regression_of_log_p_on_q(tuning):
-    line, fit = stats.linregress(QUANTILES, np.log(tuning.p_opt)), tuning.summary()["fit"]
-    assert [fit["slope"], fit["intercept"], fit["r2"]] == pytest.approx([*line[:2], line.rvalue**2])
-    assert 0 < fit["slope_interval"][0] < fit["slope"] < fit["slope_interval"][1]
+    line, found = stats.linregress(QUANTILES, np.log(tuning.p_opt)), tuning.summary()["fit"]
+    assert [found["slope"], found["intercept"], found["r2"]] == pytest.approx([*line[:2], line.rvalue**2])
+    assert 0 < found["slope_interval"][0] < found["slope"] < found["slope_interval"][1]
 
 
 def test_trials_may_finish_in_any_order_and_the_fine_grid_ends():
@@ -91,3 +93,63 @@ def test_validation_without_cases_is_refused():
 def test_another_format_is_refused(tuning):
     with pytest.raises(UserError, match="tuning format 99"):
         Tuning.from_arrays(tuning.to_arrays() | {"format_version": np.array(99)})
+
+
+DEFAULT_QUANTILES = np.array([0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98])
+
+
+@pytest.mark.parametrize(("slope", "ceiling"), [(17, 1000), (17, 5), (-9, 1000), (3, 1000)])
+def test_the_clipped_fit_recovers_a_law_that_meets_the_floor_or_the_ceiling(slope, ceiling):
+    powers = np.clip(np.exp(slope * (DEFAULT_QUANTILES - 0.82)), 1, ceiling)
+    assert fit.fit_clipped_line(DEFAULT_QUANTILES, powers, 1, ceiling) == pytest.approx(
+        [slope, -0.82 * slope, 1]
+    )
+    assert abs(fit.fit_line(DEFAULT_QUANTILES, powers)[0]) < 0.7 * abs(slope)
+
+
+def test_the_clipped_fit_is_no_worse_than_any_line_on_a_fine_grid():
+    logs = np.clip(12 * (DEFAULT_QUANTILES - 0.7) + np.random.default_rng(0).normal(size=(20, 8)), 0, 3)
+    slopes, middles = np.meshgrid(np.linspace(-10, 60, 141), np.linspace(-6, 6, 121))
+    tried = np.clip(middles.reshape(-1, 1) + slopes.reshape(-1, 1) * (DEFAULT_QUANTILES - 0.8), 0, 3)
+    lines = fit.fit_clipped_line(DEFAULT_QUANTILES, np.exp(logs), 1, np.exp(3))
+    errors = ((np.clip(lines[:, 1:2] + lines[:, :1] * DEFAULT_QUANTILES, 0, 3) - logs) ** 2).sum(axis=1)
+    assert (errors <= ((tried - logs[:, None]) ** 2).sum(axis=2).min(axis=1) + 1e-9).all()
+
+
+def tuned_to(optimum, noise, seed=0):
+    """Tuning on curves that peak at the given ln p. Noise tilts each quantile's curve, block by block."""
+    powers = np.geomspace(1, 1000, 76)
+    tilts = noise * np.random.default_rng(seed).normal(size=(40, 1, len(optimum)))
+    logs = np.append(0, np.log(powers))[:, None]
+    aucs = 0.8 - 1e-3 * (logs - optimum - tilts * np.sqrt(40)) ** 2
+    weights = np.ones((*aucs.shape, 2))
+    swept = {"powers": powers, "sums": aucs[..., None] * weights, "weights": weights} | stamp("tuning")
+    study = forecasts(1200, 1, (1,)).study(tuple(DEFAULT_QUANTILES), evaluate={"resamples": 300})
+    return finish_tuning(study, [swept]).summary()["floor_fit"]
+
+
+def test_a_true_law_is_recovered_and_rarely_rejected():
+    fits = [tuned_to(17 * (DEFAULT_QUANTILES - 0.82), 0.3, seed) for seed in range(20)]
+    assert sum(found["rejected"] for found in fits) <= 1
+    assert (
+        sum(low <= 17 <= (high or np.inf) for low, high in (found["slope_interval"] for found in fits)) >= 18
+    )
+    exact = tuned_to(17 * (DEFAULT_QUANTILES - 0.82), 0)
+    assert exact["slope"] == pytest.approx(17, abs=0.3) and not exact["rejected"]
+    assert 0 <= exact["largest_loss"] < 1e-3
+
+
+def test_a_p_opt_that_rises_and_falls_rejects_the_law():
+    assert tuned_to(np.array([0, 1, 2, 3, 3, 2, 1, 0.0]), 0.1)["rejected"]
+
+
+def test_one_p_opt_off_the_floor_bounds_the_slope_from_below_only():
+    found = tuned_to(np.array([*[-3] * 7, 2.0]), 0.1)
+    assert found["slope"] is None and not found["rejected"]
+    assert found["slope_interval"][0] > 50 and found["slope_interval"][1] is None
+
+
+def test_a_tuning_of_the_first_release_opens_without_the_later_intervals(tuning):
+    arrays = {k: v for k, v in tuning.to_arrays().items() if k not in ("p_bands", "clipped_slope_interval")}
+    old, new = (one.summary()["floor_fit"] for one in (Tuning.from_arrays(arrays), tuning))
+    assert old == new | {"slope_interval": None, "rejected": None}

@@ -17,18 +17,18 @@ from distheat.verify.counting.counts import Counts
 
 
 def ratio(top: Any, bottom: Any) -> np.ndarray:
-    """NaN, quietly, where the bottom is zero."""
+    """top / bottom, and NaN without a warning where the bottom is zero."""
     return np.asarray(top / np.where(bottom == 0, np.nan, bottom))
 
 
 def relative_improvement(auc: np.ndarray, baseline: np.ndarray) -> np.ndarray:
-    """RI, in per cent."""
+    """The paper's RI (its equation 2): the gain in AUC, in per cent of the baseline's AUC."""
     return 100 * ratio(auc - baseline, baseline)
 
 
 @dataclass(frozen=True, eq=False)
 class Placements:
-    """Sums over the cases of each block: (blocks, ..., 2), non-events first."""
+    """What ROC curves need of each block of time. Arrays are (blocks, ..., 2), with non-events first."""
 
     sums: np.ndarray  # of weight × placement
     weights: np.ndarray
@@ -40,7 +40,7 @@ class Placements:
 
     @property
     def auc(self) -> np.ndarray:
-        """NaN where there is one class only."""
+        """The area under each curve, over all blocks. NaN where there are only events, or none."""
         weights = self.weights.sum(axis=0)
         area = np.clip(ratio(self.sums.sum(axis=0)[..., 1], weights[..., 1]), 0, 1)
         return np.where(weights[..., 0] > 0, area, np.nan)
@@ -52,9 +52,17 @@ class Placements:
         return ratio(excess, self.weights.sum(axis=0) - self.weights).sum(axis=-1)
 
     def joined(self, blocks: int) -> "Placements":
-        """With neighbours joined into that many blocks."""
+        """The same cases, with neighbouring blocks joined so that there are that many."""
         firsts = np.arange(blocks) * len(self.sums) // blocks
         return Placements(np.add.reduceat(self.sums, firsts), np.add.reduceat(self.weights, firsts))
+
+    def in_blocks(self, chosen: np.ndarray) -> "Placements":
+        """Only the blocks that a mask picks."""
+        return Placements(self.sums[chosen], self.weights[chosen])
+
+    def flattened(self) -> "Placements":
+        """With all curves along one axis: (blocks, curves, 2)."""
+        return Placements(*(side.reshape(len(side), -1, 2) for side in (self.sums, self.weights)))
 
 
 def _placement(below: Any, tied: Any, positions: Any, total: Any, event: Any) -> tuple[Any, Any]:
@@ -68,7 +76,7 @@ def _placement(below: Any, tied: Any, positions: Any, total: Any, event: Any) ->
 
 
 def by_band(counts: Counts, curves: int, blocks: int, quantiles: int) -> Placements:
-    """(blocks, curves, quantiles, 2) from rows (curve, block, band).
+    """The placements (blocks, curves, quantiles, 2) of a histogram whose rows are (curve, block, band).
 
     A case's band is the number of thresholds that its truth reaches, so one histogram serves every quantile.
     """
@@ -110,6 +118,7 @@ class ByClass:
         self._foot, self._slope = _placement(below, tied, positions, whole, other % 2 == 0)
 
     def add(self, block: int, part: Counts) -> None:
+        """Adds counts from one block. They must be among those that made up the total."""
         place, rows = np.searchsorted(self._keys, part.keys), part.rows
         placed = part.weights * self._foot[place] + part.positions * self._slope[place]
         self._sums[block] += np.bincount(rows, placed, self._sums.shape[1])
