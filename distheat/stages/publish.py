@@ -14,6 +14,7 @@ from distheat.report.example import Example
 from distheat.runs.record import RunRecord
 from distheat.runtime.context import Runtime
 from distheat.settings.schema import Settings
+from distheat.tracking.provenance import own_code
 from distheat.tracking.tracker import Tracker
 from distheat.verify.results import Results
 
@@ -34,6 +35,7 @@ def describe(command: str, settings: Settings, out: Folder) -> dict[str, Any]:
         "event": settings.event.model_dump(mode="json"),
         "settings": settings.model_dump(mode="json", exclude=set() if command == "search" else {"search"}),
         "versions": versions,
+        "code": own_code() | settings.code_digests(),
     }
     return redact(about)
 

@@ -48,7 +48,9 @@ def study_parameters(about: Mapping[str, Any]) -> dict[str, str]:
 
 
 def study_tags(about: Mapping[str, Any]) -> dict[str, str]:
-    facts = {key: about[key] for key in ("simulated", "target", "units", "event", "data") if key in about}
+    """What the study says of its data and its code, as tags with dotted names."""
+    wanted = ("simulated", "target", "units", "event", "data", "code")
+    facts = {key: about[key] for key in wanted if key in about}
     return parameters(facts | {"version": about.get("versions", {}), KIND: about.get("command", "run")})
 
 

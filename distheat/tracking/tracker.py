@@ -18,8 +18,10 @@ from distheat.settings.compute import TrackingSettings
 from distheat.tracking import names
 from distheat.tracking.names import KIND, PARENT, Point
 from distheat.tracking.packaging import log_saved_model
+from distheat.tracking.provenance import dataset_input, source_tags
 from distheat.tracking.state import Record, read_records, resolve_uri, without_login, write_records
 from distheat.tracking.store import artifact_root, open_client, plain_reason
+from distheat.tracking.view import save_view
 from distheat.verify.results import Results
 
 if TYPE_CHECKING:
@@ -95,7 +97,9 @@ class Tracker:
         if "training" in results.tables:
             self._extend_curves(self._run, results.tables["training"].to_dict("records"))
         self._log(self._run, tags=names.result_tags(results))
-        self._log_once(self._run, names.study_points(results))
+        points = names.study_points(results)
+        self._log_once(self._run, points)
+        save_view(self._client, self._run.info.experiment_id, [point.key for point in points])
         children = self._children()
         for quantile in summary["p_opt"]:
             key = f"q={quantile}"
@@ -178,8 +182,10 @@ class Tracker:
     def _describe(self, about: Mapping[str, Any]) -> None:
         if about:
             self._run = self._client.get_run(self._run.info.run_id)
-            tags = names.study_tags(about) | {"run_folder": str(self._out)}
+            tags = names.study_tags(about) | source_tags(about) | {"run_folder": str(self._out)}
             self._log(self._run, params=names.study_parameters(about), tags=tags)
+            if not (self._run.inputs and self._run.inputs.dataset_inputs) and (data := dataset_input(about)):
+                self._client.log_inputs(self._run.info.run_id, [data])
 
     def _children(self) -> dict[str, "Run"]:
         info = self._run.info

@@ -9,14 +9,18 @@ from urllib.parse import quote
 from distheat.core.errors import UserError
 from distheat.tracking.names import STUDIES
 from distheat.tracking.store import artifact_root, with_driver
+from distheat.tracking.view import VIEW_KEY, has_view, save_view
 
 if TYPE_CHECKING:
+    from flask import Response
     from mlflow import MlflowClient
     from werkzeug.serving import BaseWSGIServer
 
 HOST = "127.0.0.1"
 USUAL_PORT = 5000
-_VIEW = "workflowType=machine_learning"  # the UI would open with its menus for language models
+_MENUS = "workflowType=machine_learning"  # the UI would open with its menus for language models
+# The UI opens its assistant's panel over the table on a first visit, and no assistant is served here.
+_NO_ASSISTANT = b'<script>localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true"</script>'
 
 
 def listen(port: int | None) -> socket.socket:
@@ -31,7 +35,7 @@ def listen(port: int | None) -> socket.socket:
 
 
 def ui_server(uri: str, listener: socket.socket) -> "BaseWSGIServer":
-    """The tracking app alone. `mlflow ui` adds job runners, a gateway and an assistant that runs commands."""
+    """A server of MLflow's tracking app alone, without the job runners and assistant of `mlflow ui`."""
     os.environ.update(  # what `mlflow server` hands to its workers, which read it on import
         _MLFLOW_SERVER_FILE_STORE=with_driver(uri),
         _MLFLOW_SERVER_REGISTRY_STORE=with_driver(uri),
@@ -41,18 +45,29 @@ def ui_server(uri: str, listener: socket.socket) -> "BaseWSGIServer":
     from mlflow.server import app
     from werkzeug.serving import make_server
 
+    app.after_request(_without_assistant)
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
     return make_server(HOST, listener.getsockname()[1], app, threaded=True, fd=listener.fileno())
+
+
+def _without_assistant(response: "Response") -> "Response":
+    from flask import request
+
+    if request.path == "/" and response.status_code == 200:
+        response.direct_passthrough = False
+        response.set_data(response.get_data().replace(b"<head>", b"<head>" + _NO_ASSISTANT, 1))
+    return response
 
 
 def first_page(client: "MlflowClient", run_id: str | None) -> str:
     """The part of the address that opens the run or, with none, the studies of the latest experiment."""
     if run_id:
-        return f"#/experiments/{client.get_run(run_id).info.experiment_id}/runs/{run_id}?{_VIEW}"
+        return f"#/experiments/{client.get_run(run_id).info.experiment_id}/runs/{run_id}?{_MENUS}"
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]
     latest = client.search_runs(experiments, STUDIES, max_results=1)
-    return (
-        f"#/experiments/{latest[0].info.experiment_id}/runs?{_VIEW}&searchFilter={quote(STUDIES)}"
-        if latest
-        else ""
-    )
+    if not latest:
+        return ""
+    experiment = latest[0].info.experiment_id
+    if has_view(client, experiment) or save_view(client, experiment, latest[0].data.metrics):
+        return f"#/experiments/{experiment}/runs?{_MENUS}&viewStateShareKey={VIEW_KEY}"
+    return f"#/experiments/{experiment}/runs?{_MENUS}&searchFilter={quote(STUDIES)}"
