@@ -19,6 +19,8 @@ def run(config: Config, out: Out, overrides: Overrides = None) -> None:
 
 
 def alone(stage: str) -> Callable[..., None]:
+    """Make the command that runs only this stage."""
+
     def command(config: Config, out: Out, overrides: Overrides = None) -> None:
         _execute(config, overrides, out, (stage,))
 

@@ -30,4 +30,5 @@ class _OldNames(MetaPathFinder, Loader):
 
 
 def keep_old_names() -> None:
+    """Make each former name in `MOVED` import the module that has taken its place."""
     sys.meta_path.append(_OldNames())

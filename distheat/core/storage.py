@@ -1,4 +1,4 @@
-"""Files on a local disk or an object store. A reader sees a file whole or not at all."""
+"""Reads and writes files on a local disk or an object store. Writes are atomic: no file is seen half done."""
 
 import errno
 import hashlib
@@ -28,6 +28,7 @@ _PASSING_MODULES = ("aiohttp", "botocore", "aiobotocore", "gcsfs", "requests", "
 
 
 def is_local(url: str) -> bool:
+    """Whether this is a path on this machine, rather than the address of a bucket or a server."""
     return "://" not in url or url.startswith("file://")
 
 
@@ -71,10 +72,11 @@ def pack_arrays(arrays: Mapping[str, Any], compress: bool = False) -> bytes:
 
 
 class DamagedFile(RunError):
-    """A stored file that cannot be decoded."""
+    """Raised for a stored file that exists but cannot be decoded."""
 
 
 def unpack_arrays(content: bytes, name: str) -> Arrays:
+    """The arrays in the bytes of an ``.npz`` file, which messages call `name`. No pickle is loaded."""
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as stored:
             return {key: stored[key] for key in stored.files}
@@ -116,6 +118,7 @@ class Folder:
         return sorted(name for name in names if not name.endswith(".partial"))
 
     def remove(self, name: str) -> None:
+        """Delete a file, if it exists."""
         if self.exists(name):
             self._do("delete", name, lambda fs, path: fs.rm_file(path))
 
@@ -125,7 +128,7 @@ class Folder:
         return self._do("read", name, lambda fs, path: fs.cat_file(path, **whole))
 
     def write_bytes(self, name: str, content: bytes) -> None:
-        """Object stores publish a whole object at once; on a disk, a rename does the same."""
+        """Write a file atomically: by one upload to an object store, or by a rename on a disk."""
         if self.is_local:
             self._do("write", name, lambda _, path: _write_then_rename(Path(path), content))
         else:
@@ -155,6 +158,7 @@ class Folder:
             ) from error
 
     def write_json(self, name: str, value: object) -> None:
+        """Write strict JSON. NaN is refused, so store None for what is undefined."""
         self.write_bytes(name, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
 
     def read_arrays(self, name: str) -> Arrays:
@@ -181,7 +185,7 @@ class Folder:
 
 @contextmanager
 def explained(what: str) -> Iterator[None]:
-    """Turn a full disk or a refused path into a message."""
+    """Turn a full disk or a refused path into an error that begins "Could not `what`"."""
     try:
         yield
     except OSError as error:

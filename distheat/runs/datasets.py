@@ -34,10 +34,10 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
         ('time', 'face', 'y', 'x')
     """
     out = Folder(run)
-    address = RunRecord.existing(out).latest.get("prepare")
-    if address is None:
+    fingerprints = RunRecord.existing(out).latest.get("prepare")
+    if fingerprints is None:
         raise UserError(f"{out} holds no finished cube. Run `distheat prepare` or `distheat run` first.")
-    prepared = Prepared.open(out, address)
+    prepared = Prepared.open(out, fingerprints)
     cube, days = prepared.cube, prepared.days
     store, variables = cube.store, {}
     levels = sorted({level for _, level, _ in cube.channels if level is not None})

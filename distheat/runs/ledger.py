@@ -1,4 +1,4 @@
-"""A stage's finished shards. An entry is written last, in one piece, by the worker that did the shard."""
+"""Records which shards of a stage are finished, so that a resumed stage skips them."""
 
 import sys
 from collections.abc import Iterator
@@ -14,21 +14,29 @@ _VERSION, _NODE, _STARTS = "ledger.version", "ledger.node", "ledger.starts"
 
 @dataclass(frozen=True)
 class Ledger:
+    """A folder with one ``.npz`` file of arrays, called an entry, for each finished piece of work.
+
+    A worker writes its entry atomically, as its last act. So an entry that exists is complete.
+    """
+
     folder: Folder
     kind: str  # of the stored format
 
     def names(self) -> list[str]:
+        """The names of the entries."""
         return [name.removesuffix(".npz") for name in self.folder.names() if name.endswith(".npz")]
 
     def write(self, name: str, arrays: Arrays, compress: bool = False) -> None:
+        """Store an entry, with its format's version and the node that made it."""
         stamp = {_VERSION: VERSIONS[self.kind], _NODE: _this_node()}
         self.folder.write_arrays(f"{name}.npz", {**arrays, **stamp}, compress)
 
     def read(self, name: str) -> Arrays:
+        """The arrays of an entry, as they were given to `write`."""
         return {key: array for key, array in self._entry(name).items() if not key.startswith("ledger.")}
 
     def entries(self) -> Iterator[tuple[str, Arrays]]:
-        """All that can be read. A damaged entry counts as unfinished, so that its shard is done again."""
+        """The name and arrays of each entry. A damaged one is skipped, so that its shard is done again."""
         for name in self.names():
             try:
                 yield name, self._entry(name)
@@ -36,11 +44,15 @@ class Ledger:
                 continue
 
     def write_shard(self, starts: np.ndarray, arrays: Arrays) -> None:
+        """Store the result for these start dates, under a name that is made from them."""
         name = f"{starts[0]:g}-{fingerprint(starts.tolist())[:8]}"
         self.write(name, arrays | {_STARTS: starts})
 
     def cover(self, starts: np.ndarray) -> tuple[list[str], np.ndarray]:
-        """Entries that do not overlap, in order of time, and whether they hold each start."""
+        """Find the finished shards that together cover `starts`, with no start counted twice.
+
+        Returns their names in order of time, and for each start whether one of them holds it.
+        """
         done, chosen = np.zeros(len(starts), bool), {}
         for name, entry in self.entries():
             held = np.isin(starts, entry[_STARTS])

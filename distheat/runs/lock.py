@@ -1,4 +1,4 @@
-"""Keeps two live runs out of one folder. A dead run's lock blocks nobody."""
+"""Keeps two runs from using one folder at once. The lock of a run that has died blocks nobody."""
 
 import fcntl
 import json
@@ -21,6 +21,7 @@ SILENCE_SECONDS = 30.0  # after which the holder of a lease counts as dead
 
 
 def locked(out: Folder) -> AbstractContextManager[None]:
+    """Hold the run folder for the length of a `with` block, or raise UserError if another run has it."""
     return _file_lock(out) if out.is_local else lease(out)
 
 
@@ -30,6 +31,7 @@ def _in_use(out: Folder, holder: dict[str, Any]) -> UserError:
 
 
 def _this_process() -> dict[str, Any]:
+    """What another process needs to tell whether this one is still alive."""
     namespace = os.stat("/proc/self/ns/pid").st_ino if os.path.exists("/proc/self/ns/pid") else 0
     machine = f"{namespace}-{round(psutil.boot_time())}"  # a process id means nothing beyond these
     started = psutil.Process().create_time()
@@ -38,7 +40,7 @@ def _this_process() -> dict[str, Any]:
 
 @contextmanager
 def _file_lock(out: Folder) -> Iterator[None]:
-    """The kernel lets go of it when the process ends, however it ends."""
+    """Lock a local folder with `flock`, which the kernel releases however the process ends."""
 
     def open_lock() -> int:
         os.makedirs(out.url, exist_ok=True)
@@ -66,11 +68,15 @@ def _file_lock(out: Folder) -> Iterator[None]:
 
 @contextmanager
 def lease(out: Folder) -> Iterator[None]:
-    """Numbered claims, each created only if absent. The highest holds for as long as it keeps changing."""
+    """Lock a folder where there is no `flock`, as on an object store.
+
+    A run claims it by creating the next numbered file in ``lock/``, which only one run can do. It then
+    rewrites that file every few seconds. A claim that stops changing has expired, and may be taken over.
+    """
     claims = out / "lock"
     last = _last_claim(claims)
     if last:
-        _wait_for_death(out, claims, f"{last}.json")
+        _wait_until_free(out, claims, f"{last}.json")
     name, me = f"{last + 1}.json", _this_process()
     if not claims.create(name, json.dumps(me).encode()):
         raise _in_use(out, {})
@@ -105,8 +111,11 @@ def _last_claim(claims: Folder) -> int:
     return max((int(stem) for stem in stems if stem.isdigit()), default=0)
 
 
-def _wait_for_death(out: Folder, claims: Folder, name: str) -> None:
-    """Watches for a change rather than compare clocks, which may differ between machines."""
+def _wait_until_free(out: Folder, claims: Folder, name: str) -> None:
+    """Return once the last claim's holder is known to be gone; raise UserError if it is alive.
+
+    The claim is watched for a change, because the clocks of two machines may differ.
+    """
     holder, me = claims.read_json(name), _this_process()
     if holder.get("released"):
         return

@@ -1,4 +1,4 @@
-"""``run.json``: which of a run folder's outputs are the current ones."""
+"""``run.json``, which says which of a run folder's outputs are the current ones."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -13,17 +13,22 @@ STAGES = ("prepare", "train", "infer", "tune", "evaluate")
 
 @dataclass
 class RunRecord:
-    """Settings are stored as their differences from the defaults, so a later option takes its default."""
+    """The content of ``run.json``.
+
+    Settings are stored as their differences from the defaults, so an option that a later release adds takes
+    its default in an old folder.
+    """
 
     kind: str  # the command that owns the folder: run, score or search
     settings: dict[str, Any] = field(default_factory=dict)  # of the last stage that finished
-    latest: dict[str, Any] = field(default_factory=dict)  # the address of each stage under those settings
-    finished: dict[str, Any] | None = None  # identity, settings and addresses behind results/
+    latest: dict[str, Any] = field(default_factory=dict)  # each stage's fingerprint under those settings
+    finished: dict[str, Any] | None = None  # identity, settings and fingerprints behind results/
     published: list[str] = field(default_factory=list)  # the files that we put in results/
     sources: dict[str, str] = field(default_factory=dict)  # the cube made from each choice of data settings
 
     @classmethod
     def read(cls, out: Folder) -> "RunRecord | None":
+        """The folder's record, or None if it has none."""
         if not out.exists(FILE):
             return None
         stored = out.read_json(FILE)
@@ -34,6 +39,7 @@ class RunRecord:
 
     @classmethod
     def existing(cls, out: Folder) -> "RunRecord":
+        """The record of a folder that must be a run folder already."""
         record = cls.read(out)
         if record is None:
             raise UserError(f"{out} is not a run folder: it has no {FILE}. Give the --out of `distheat run`.")
@@ -41,7 +47,10 @@ class RunRecord:
 
     @classmethod
     def for_command(cls, out: Folder, kind: str) -> "RunRecord":
-        """The folder's record, or a new one. A folder is refused if `kind` could overwrite what is there."""
+        """The record that the command `kind` continues, or a new one for a new folder.
+
+        A folder is refused if it holds another command's work, or a user's files that could be overwritten.
+        """
         record = cls.read(out)
         if record is None:
             ours = {*STAGES, "climate", "results", "search", "best.yaml", "tracking.json"}

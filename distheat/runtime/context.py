@@ -22,7 +22,10 @@ if TYPE_CHECKING:
 
 
 class Runtime:
-    """With `inline`, shards and trials run in this process: a small study does not wait for Ray."""
+    """The resources of one command. Ray starts only when a stage first asks for `cluster`.
+
+    With `inline`, shards and trials run in this process, so that a small study does not wait for Ray.
+    """
 
     def __init__(
         self, compute: ComputeSettings, out: Folder, display: Display, stack: ExitStack, inline: bool = False
@@ -35,7 +38,7 @@ class Runtime:
 
     @property
     def cluster(self) -> "Cluster":
-        """Starts or joins Ray, and refuses what it cannot serve before any work begins."""
+        """Start or join Ray, and check that its workers can see the local inputs and the run folder."""
         if self._cluster is None:
             self._stack.enter_context(ray_session(self.compute.address))
             from distheat.runtime.placement import Cluster
@@ -48,13 +51,17 @@ class Runtime:
         return self._cluster
 
     def workers(self, wanted: int | None) -> int:
+        """How many workers a stage gets if `wanted` are asked for. None asks for one on each device."""
         return 1 if self.inline else self.cluster.pool_size(wanted)
 
     @contextmanager
     def pool(
         self, wanted: int | None
     ) -> Iterator[Callable[[str, ShardTask, Sequence["np.ndarray"], int], None]]:
-        """Gives `run(title, task, shards, total)`, where `total` also counts the starts already done."""
+        """Start the workers of a stage, and give the function `run(title, task, shards, total)`.
+
+        It does the shards under a progress bar. `total` counts all starts, those already done included.
+        """
         with ExitStack() as stack:
             if self.inline:
                 execute = run_inline
@@ -73,6 +80,7 @@ class Runtime:
 
 @contextmanager
 def runtime_for(compute: ComputeSettings, out: Folder, inline: bool = False) -> Iterator[Runtime]:
+    """The runtime of a command. On leaving, Ray stops and the log is saved in the run folder."""
     display = Display()
     with ExitStack() as stack:
         stack.enter_context(_logged(out / "logs", display))
@@ -81,7 +89,7 @@ def runtime_for(compute: ComputeSettings, out: Folder, inline: bool = False) -> 
 
 @contextmanager
 def _logged(logs: Folder, display: Display) -> Iterator[None]:
-    """Other output is kept in a private file, and put in the run folder once its credentials are masked."""
+    """Collect the libraries' output in a temporary file, and save it in `logs` with credentials masked."""
     name = f"{time.strftime('%Y%m%d-%H%M%S')}-{os.getpid()}.log"
     with tempfile.TemporaryFile("a+", errors="replace") as log:
         try:

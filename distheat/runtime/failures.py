@@ -1,4 +1,4 @@
-"""Tells a lost process, whose work is worth doing again, from an error that would only repeat."""
+"""Tells two kinds of failure apart: a lost worker, whose work is retried, and an error that would recur."""
 
 import traceback
 from collections.abc import Iterator
@@ -22,7 +22,7 @@ LOST = (
 
 
 def our_error(error: BaseException | None) -> DistheatError | None:
-    """The message that a worker raised, from inside the layers that Ray wraps round it."""
+    """The DistheatError that a worker raised, from inside the errors that Ray wraps round it; else None."""
     seen = set()
     while error is not None and id(error) not in seen:
         seen.add(id(error))
@@ -34,6 +34,7 @@ def our_error(error: BaseException | None) -> DistheatError | None:
 
 @contextmanager
 def unwrapped() -> Iterator[None]:
+    """Raise a worker's DistheatError as itself, so that the user sees its message and not Ray's traceback."""
     try:
         yield
     except Exception as error:
@@ -57,10 +58,11 @@ def after_loss(error: BaseException) -> None:
 
 
 def _answer() -> None:
-    """That it ran is the answer."""
+    """An empty task. A node that runs it is alive."""
 
 
 def gave_up(what: str, retries: int, error: BaseException) -> RunError:
+    """The error for work whose worker was lost more often than `compute.retries` allows."""
     cause = "ran out of memory" if isinstance(error, exceptions.OutOfMemoryError) else "died"
     return RunError(
         f"The worker for {what} {cause}, and compute.retries ({retries}) is used up. Finished work is kept. "
@@ -69,6 +71,7 @@ def gave_up(what: str, retries: int, error: BaseException) -> RunError:
 
 
 def no_room(what: str, seconds: float) -> RunError:
+    """The error for work that the cluster did not start within `compute.wait_seconds`."""
     return RunError(
         f"The cluster had no room for {what} within compute.wait_seconds ({seconds:g}). Check `ray status` "
         "and your quota, or use fewer workers; then run the same command to resume."

@@ -1,4 +1,4 @@
-"""How many actors a stage gets, and what each reserves."""
+"""Decides how many actors a stage gets, and which GPUs and cores each one reserves."""
 
 import os
 import secrets
@@ -18,12 +18,15 @@ _MOST_CPU_ACTORS_A_NODE = 8  # each holds its own JAX and compiled programs
 
 @dataclass(frozen=True)
 class Cluster:
+    """The GPUs and cores that Ray offers to a command."""
+
     compute: ComputeSettings
     gpus: int  # that the work may use, counting those that an autoscaler can add; 0 on CPUs
     cores: tuple[int, ...]  # of each node that has any
 
     @classmethod
     def survey(cls, compute: ComputeSettings) -> "Cluster":
+        """Ask the running Ray what it has."""
         nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
         gpus = max(int(sum(node.get("GPU", 0) for node in nodes)), _gpus_on_demand())
         if compute.device == "gpu" and not gpus:
@@ -35,13 +38,14 @@ class Cluster:
         return cls(compute, 0 if compute.device == "cpu" else gpus, cores or (1,))
 
     def pool_size(self, wanted: int | None) -> int:
-        """Inference needs no more actors than there are devices, so a larger wish is cut down."""
+        """The number of inference actors: `wanted`, capped by the devices, or by default one for each."""
         if self.gpus:
             return min(wanted or self.gpus, self.gpus)
         usual = sum(min(cores, _MOST_CPU_ACTORS_A_NODE) for cores in self.cores)
         return min(wanted or usual, 2 * sum(self.cores))
 
     def require_trainers(self, trainers: int) -> None:
+        """Refuse more trainers than the devices can run."""
         if self.gpus and trainers > self.gpus:
             raise UserError(
                 f"train.workers is {trainers}, and each needs a GPU of its own, but there are {self.gpus}. "
@@ -53,22 +57,30 @@ class Cluster:
             )
 
     def device(self, actors: int) -> Device:
-        """What each of `actors` equal actors computes on."""
+        """The GPU or the share of cores that each actor gets, if there are `actors` of them."""
         a_node = -(-actors // len(self.cores))
         return Device(gpu=bool(self.gpus), cores=max(1, min(self.cores) // a_node))
 
     def reservation(self, actors: int) -> dict[str, float]:
-        """Half the cores that an actor uses, so that Ray Data's tasks always find room beside it."""
+        """The resources to ask Ray for, for each actor.
+
+        A CPU actor reserves only half of the cores that it uses, so that Ray Data's tasks can run beside it.
+        """
         if self.gpus:
             return {"num_cpus": 0, "num_gpus": 1}
         share = min(self.device(actors).cores, sum(self.cores) / actors) / 2
         return {"num_cpus": int(share) or int(share * 100) / 100, "num_gpus": 0}
 
     def actor_options(self, actors: int) -> dict[str, Any]:
+        """Ray's options for each actor: its reservation, and a spread over the nodes."""
         return self.reservation(actors) | {"scheduling_strategy": "SPREAD"}
 
     def require_visible(self, paths: list[str], out: Folder) -> None:
-        """Refuse local paths that a node cannot see. A folder of the same name on its own disk is no use."""
+        """Refuse local paths that another node cannot see.
+
+        The run folder is tested with a marker file, since a node may have a folder of that name on its own
+        disk.
+        """
         here = ray.get_runtime_context().get_node_id()
         others = [n for n in ray.nodes() if n["Alive"] and n["NodeID"] != here and n["Resources"].get("CPU")]
         if not others and (_gpus_on_demand() or not ray.cluster_resources().get("CPU")):

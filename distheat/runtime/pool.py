@@ -1,4 +1,4 @@
-"""A pool of actors, one for each GPU or share of CPUs, that works through shards and replaces its dead."""
+"""Works through shards on a pool of actors, one for each GPU or share of CPUs, and replaces any that die."""
 
 import time
 from collections import Counter, deque
@@ -20,6 +20,8 @@ _HEAD_START_SECONDS = 30  # for which a shard is kept for an actor that is still
 
 
 class ShardWorker:
+    """The actor. It runs one shard at a time, and reports its progress meanwhile."""
+
     def __init__(self, device: Device) -> None:
         self.device, self.done = device, 0
 
@@ -43,8 +45,10 @@ class ShardWorker:
 
 
 @dataclass
-class _Slot:
-    actor: Any
+class _ActorState:
+    """An actor, and the driver's knowledge of what it is doing."""
+
+    handle: Any
     call: ray.ObjectRef | None  # its start, or its shard; None while it is idle
     shard: int | None = None
     poll: ray.ObjectRef | None = None
@@ -57,69 +61,73 @@ class _Slot:
 
 
 class Pool:
+    """The actors of one stage. They start with the first shards, and end with the `with` block."""
+
     def __init__(self, cluster: Cluster, wanted: int | None, display: Display) -> None:
         self._cluster, self._size, self._display = cluster, cluster.pool_size(wanted), display
-        self._slots: list[_Slot] = []
+        self._actors: list[_ActorState] = []
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for slot in self._slots:
-            ray.kill(slot.actor)
+        for state in self._actors:
+            ray.kill(state.handle)
 
     def run(self, task: ShardTask, shards: Sequence[np.ndarray], report: Callable[[int], None]) -> None:
-        self._slots += [self._new_slot() for _ in range(min(self._size, len(shards)) - len(self._slots))]
+        """Run `task` on every shard, calling `report` now and then with the number of starts done."""
+        self._actors += [self._new_actor() for _ in range(min(self._size, len(shards)) - len(self._actors))]
         compute, shared = self._cluster.compute, ray.put(task)
         queue, finished, losses = deque(range(len(shards))), 0, Counter[int | None]()
         last_active = time.monotonic()
-        while queue or any(slot.shard is not None for slot in self._slots):
+        while queue or any(state.shard is not None for state in self._actors):
             now = time.monotonic()
-            kept = sum(slot.starting and now - slot.born < _HEAD_START_SECONDS for slot in self._slots)
-            for slot in self._slots:
-                if slot.call is None and len(queue) > kept:
-                    slot.shard = queue.popleft()
-                    slot.call = slot.actor.run.remote(shared, shards[slot.shard])
-            if not all(slot.starting for slot in self._slots):
+            kept = sum(state.starting and now - state.born < _HEAD_START_SECONDS for state in self._actors)
+            for state in self._actors:
+                if state.call is None and len(queue) > kept:
+                    state.shard = queue.popleft()
+                    state.call = state.handle.run.remote(shared, shards[state.shard])
+            if not all(state.starting for state in self._actors):
                 last_active = now
             elif now - last_active > compute.wait_seconds:
                 raise no_room("a worker", compute.wait_seconds)
 
-            ready, _ = ray.wait([slot.call for slot in self._slots if slot.call], timeout=_POLL_SECONDS)
-            for place, slot in enumerate(self._slots):
-                if slot.call not in ready:
-                    self._poll(slot)
+            ready, _ = ray.wait([state.call for state in self._actors if state.call], timeout=_POLL_SECONDS)
+            for place, state in enumerate(self._actors):
+                if state.call not in ready:
+                    self._poll(state)
                     continue
                 try:
                     with unwrapped():
-                        ray.get(slot.call)
+                        ray.get(state.call)
                 except LOST as error:
                     after_loss(error)
-                    losses[slot.shard] += 1
-                    if losses[slot.shard] > compute.retries * (self._size if slot.shard is None else 1):
+                    losses[state.shard] += 1
+                    if losses[state.shard] > compute.retries * (self._size if state.shard is None else 1):
                         raise gave_up("a shard", compute.retries, error) from error
                     self._display.say("A worker was lost. Another takes its place.")
-                    ray.kill(slot.actor)
-                    self._slots[place] = self._new_slot()
-                    if slot.shard is not None:
-                        queue.appendleft(slot.shard)
+                    ray.kill(state.handle)
+                    self._actors[place] = self._new_actor()
+                    if state.shard is not None:
+                        queue.appendleft(state.shard)
                 else:
-                    finished += 0 if slot.shard is None else len(shards[slot.shard])
-                    self._slots[place] = _Slot(slot.actor, None)
-            report(finished + sum(slot.done for slot in self._slots))
+                    finished += 0 if state.shard is None else len(shards[state.shard])
+                    self._actors[place] = _ActorState(state.handle, None)
+            report(finished + sum(state.done for state in self._actors))
 
-    def _new_slot(self) -> _Slot:
+    def _new_actor(self) -> _ActorState:
         options = self._cluster.actor_options(self._size) | {"max_concurrency": 2}
         actor: Any = ray.remote(ShardWorker).options(**options).remote(self._cluster.device(self._size))
-        return _Slot(actor, actor.start.remote())
+        return _ActorState(actor, actor.start.remote())
 
     @staticmethod
-    def _poll(slot: _Slot) -> None:
-        if slot.poll and ray.wait([slot.poll], timeout=0)[0]:
+    def _poll(state: _ActorState) -> None:
+        """Ask a busy actor for its progress, without waiting for the answer."""
+        if state.poll and ray.wait([state.poll], timeout=0)[0]:
             try:
-                slot.done = max(slot.done, ray.get(slot.poll))
+                state.done = max(state.done, ray.get(state.poll))
             except LOST:
                 return  # its shard fails too
-            slot.poll = None
-        if slot.shard is not None and slot.poll is None:
-            slot.poll = slot.actor.progress.remote()
+            state.poll = None
+        if state.shard is not None and state.poll is None:
+            state.poll = state.handle.progress.remote()

@@ -1,4 +1,4 @@
-"""Progress on the user's terminal, while everything else that is printed goes to a log file."""
+"""Shows progress to the user, while all that the libraries print goes to a log file."""
 
 import os
 import sys
@@ -26,6 +26,7 @@ class Display:
         self._open_line = 0  # the length of a line of progress that is still to be rewritten
 
     def say(self, message: str) -> None:
+        """Print a message, with credentials masked."""
         self._end_line()
         self.console.print(redact(message), soft_wrap=True)
 

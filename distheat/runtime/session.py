@@ -1,4 +1,4 @@
-"""Joins a Ray cluster, or starts a private one that stays on loopback and leaves nothing behind."""
+"""Joins a Ray cluster, or starts a private one that stays on loopback and is removed afterwards."""
 
 import logging
 import os
@@ -36,7 +36,7 @@ _LONGEST_TEMP_FOLDER = 40  # Ray adds about 65 characters, and a socket's path m
 
 
 def cluster_address(address: str | None) -> str | None:
-    """None stands for local mode. `ray job submit` sets RAY_ADDRESS."""
+    """The cluster to join, from `compute.address` or RAY_ADDRESS. None means a private, local Ray."""
     address = address or os.environ.get("RAY_ADDRESS") or None
     if address and address.startswith(("http://", "https://", "ray://")):
         raise UserError(
@@ -48,7 +48,10 @@ def cluster_address(address: str | None) -> str | None:
 
 @contextmanager
 def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
-    """A connection that the caller has already made is used, and left open."""
+    """Keep Ray running for the length of a `with` block.
+
+    If the caller has already connected to Ray, that connection is used, and is left open.
+    """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
         return
@@ -68,7 +71,7 @@ def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
 
 @cache
 def _token() -> str:
-    """One for the life of the process, since Ray keeps the first that it reads."""
+    """The local Ray's secret. It lasts as long as the process, since Ray keeps the first that it reads."""
     return secrets.token_hex(32)
 
 
@@ -117,6 +120,7 @@ def _start(stack: ExitStack, resources: dict[str, Any]) -> None:
 
 
 def _stop(older: set[psutil.Process]) -> None:
+    """Shut Ray down, and end the child processes that are not among the `older` ones."""
     import ray
 
     ours = set(psutil.Process().children(recursive=True)) - older

@@ -12,7 +12,10 @@ _LEAST_SHARDS = 4
 
 
 def year_shards(starts: np.ndarray, done: np.ndarray, calendar: Calendar, workers: int) -> list[np.ndarray]:
-    """The starts still to do, by year. Years are cut further where there are too few to share out evenly."""
+    """Group the starts that are not `done` into shards, one for each year.
+
+    Years are cut further where there would be too few shards to keep all workers busy.
+    """
     years = calendar.years(starts)
     longest = -(-len(starts) // max(_LEAST_SHARDS, 2 * workers))
     ends = np.flatnonzero((np.diff(years) != 0) | (np.diff(done) != 0)) + 1
@@ -21,6 +24,7 @@ def year_shards(starts: np.ndarray, done: np.ndarray, calendar: Calendar, worker
 
 
 def run_inline(task: ShardTask, shards: Sequence[np.ndarray], report: Callable[[int], None]) -> None:
+    """Do what `Pool.run` does, but in this process."""
     done = 0
 
     def advance(count: int) -> None:

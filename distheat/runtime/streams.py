@@ -1,4 +1,4 @@
-"""Numbered pieces of work, streamed through Ray Data."""
+"""Runs numbered pieces of work as Ray Data tasks, and streams their results."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -22,14 +22,16 @@ def stream(
     bounded = {"max_retries": retries}  # Ray Data would try for ever
     with unwrapped(), ray.data.DataContext.current(context):
         dataset = ray.data.read_datasource(
-            _Numbered(work, count), override_num_blocks=count, num_cpus=cpus, ray_remote_args=bounded
+            _NumberedTasks(work, count), override_num_blocks=count, num_cpus=cpus, ray_remote_args=bounded
         )
     with unwrapped():
         for bundle in dataset.iter_internal_ref_bundles():
             yield from bundle.block_refs
 
 
-class _Numbered(ray.data.Datasource):
+class _NumberedTasks(ray.data.Datasource):
+    """A source with one read task for each number from 0 to `count` - 1."""
+
     def __init__(self, work: Callable[[int], Any], count: int) -> None:
         super().__init__()
         self.work, self.count = work, count

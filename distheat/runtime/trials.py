@@ -13,7 +13,7 @@ from distheat.settings.compute import ComputeSettings
 
 
 class OnTheDriver:
-    """Tune copies and saves what it is given. These objects hold the terminal, and must stay as they are."""
+    """A base class for callbacks that Ray Tune must neither copy nor save, since they hold the display."""
 
     def __deepcopy__(self, memo: dict) -> Self:
         return self
@@ -29,8 +29,11 @@ def run_trials(
     space: dict | None = None,
     **config: Any,
 ) -> None:
-    """Tune's own files are passing ones: what must last is in the run folder, written by the trials."""
-    watch = _Watch(compute)
+    """Run a Tune experiment to its end. `config` goes to `TuneConfig`.
+
+    Tune's own files are temporary. The trials write whatever must last to the run folder.
+    """
+    watch = _StopOnFailure(compute)
     with tempfile.TemporaryDirectory(prefix="distheat-tune-", ignore_cleanup_errors=True) as folder:
         run_config = tune.RunConfig(
             storage_path=folder,
@@ -43,7 +46,7 @@ def run_trials(
         tune.Tuner(trainable, param_space=space, tune_config=tune_config, run_config=run_config).fit()
 
 
-class _Watch(tune.Callback):
+class _StopOnFailure(tune.Callback):
     """Ends the experiment at the first trial that fails for good, or when none can start."""
 
     def __init__(self, compute: ComputeSettings) -> None:

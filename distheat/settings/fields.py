@@ -28,10 +28,12 @@ def _listed(value: object) -> object:
 
 
 def distinct(values: tuple) -> tuple:
+    """The values without repeats, in the order given."""
     return tuple(dict.fromkeys(values))
 
 
 def ascending(values: tuple) -> tuple:
+    """The values without repeats, sorted."""
     return tuple(sorted(set(values)))
 
 
@@ -63,10 +65,15 @@ Frequency = Annotated[Int, Field(ge=1, le=limits.NOISE_FREQUENCY)]
 
 
 class Section(BaseModel):
+    """A group of settings. It is immutable, and refuses keys that it does not know."""
+
     model_config = ConfigDict(
         extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True, defer_build=True
     )
 
     def changed(self, *without: str) -> dict[str, Any]:
-        """The values that differ from the defaults. Fingerprints use it, so a new option alters none."""
+        """The values that differ from the defaults, less the keys in `without`.
+
+        Fingerprints are made from these, so adding an option changes no fingerprint.
+        """
         return self.model_dump(mode="json", exclude_defaults=True, exclude=set(without))

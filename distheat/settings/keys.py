@@ -1,4 +1,4 @@
-"""Dotted keys: where each leads in the settings, and what to say when a key or its value is wrong."""
+"""Resolves dotted keys such as `tune.lead`, and words the errors for a wrong key or value."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any, get_args, get_origin
@@ -73,7 +73,7 @@ def assignments(
 
 
 def explain(error: ValidationError, values: dict[str, Any], origins: Mapping[Key, str]) -> str:
-    """The first problem, under its dotted key."""
+    """A message for the first problem that pydantic found, with its dotted key and where it was set."""
     problems = [(_key(problem["loc"], values), problem) for problem in error.errors(include_url=False)]
     key, problem = problems[0]
     if key[:2] == ("search", "space") and problem["type"] == "model_type":  # not a range, so a list
@@ -123,7 +123,10 @@ def _mapping(key: Key, value: Any, origin: str) -> Mapping[str, Any]:
 def _entry(
     key: Key, value: Any, section: type[Section] | None, origin: str, given: bool = False
 ) -> Iterator[tuple[Key, Any]]:
-    """One named entry of a mapping. If it is `given` within the whole mapping, it cannot be empty."""
+    """The changes for one named entry of a mapping, such as a region.
+
+    `given` says that the whole mapping was written out. An empty entry is then a mistake, and not a removal.
+    """
     if value is None and given:
         raise UserError(f"{'.'.join(key)} ({origin}) is empty. Give it a value, or remove it.")
     if section is Reference and isinstance(value, str | list):
@@ -138,6 +141,7 @@ def _entry(
 
 
 def _unknown(above: Key, dotted: str, section: type[Section], origin: str) -> str:
+    """The message for a key that does not exist, with the key that was probably meant."""
     name, last = dotted.partition(".")[0], dotted.rpartition(".")[2].lower().replace("-", "_")
     prefix = "".join(f"{part}." for part in above)
     known = list(setting_keys())

@@ -1,4 +1,4 @@
-"""Which days make a sample: four input days, ending on its start, and the twelve that follow."""
+"""A sample is four input days, ending on its start, and twelve more."""
 
 import numpy as np
 
@@ -31,6 +31,7 @@ def sample_starts(days: np.ndarray, calendar: Calendar, splits: Splits, split: s
 
 
 def input_days(starts: np.ndarray) -> np.ndarray:
+    """Every day that the network sees for these starts."""
     return np.unique(starts[:, None] + INPUT_OFFSETS)
 
 

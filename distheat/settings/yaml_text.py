@@ -1,7 +1,10 @@
-"""YAML without the surprises of version 1.1.
+"""Reads settings from YAML so that text stays as it was typed.
 
-Only decimal numbers, true, false and null are special. Dates, `no`, `010` and `1990:2009` stay text,
-and the setting that receives them decides what they mean.
+Only decimal numbers, true, false and null are special. Dates, `no`, `010` and `1990:2009` stay text, and the
+setting that receives them decides what they mean.
+
+PyYAML parses, and this module builds the values. YAML 1.2 loaders such as ruamel.yaml's are no substitute:
+they too turn `010`, dates and keys into other types, and put no limit on how far aliases expand.
 """
 
 import re

@@ -24,7 +24,7 @@ _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "ray", "mlflow", "numpy", "scipy
 
 
 def describe(command: str, settings: Settings, out: Folder) -> dict[str, Any]:
-    """What every kind of study says of itself."""
+    """The part of the summary's `about` that all commands share: the settings, versions and code."""
     versions = {"distheat": distheat.__version__, "python": platform.python_version()}
     for library in _LIBRARIES:
         with suppress(metadata.PackageNotFoundError):
@@ -42,7 +42,10 @@ def describe(command: str, settings: Settings, out: Folder) -> dict[str, Any]:
 
 @contextmanager
 def tracked(runtime: Runtime, settings: Settings, identity: str, about: dict[str, Any]) -> Iterator[Tracker]:
-    """The study's MLflow run, ended with the right status. A store's failure is told, and ends nothing."""
+    """Give the study's tracker, and end its MLflow run with the right status.
+
+    If the store fails, the user is warned and the study goes on.
+    """
     tracker = Tracker(settings.tracking, runtime.out)
     if not runtime.out.is_temporary or settings.tracking.model_fields_set:
         tracker.begin(identity, about)  # until then, a tracker does nothing
@@ -67,7 +70,10 @@ def publish(
     tracker: Tracker,
     example: Example | None = None,
 ) -> Results:
-    """Until the last file is there, the folder counts as unfinished: old and new results never mix."""
+    """Write the tables, figures and page to ``results/``, and log them to MLflow.
+
+    The folder is marked as unfinished until the last file is there, so old and new results never mix.
+    """
     results = Results(results.tables, results.summary | {"mlflow_run_id": tracker.run_id})
     files = {}
     if tracker.run_id or not out.is_temporary:

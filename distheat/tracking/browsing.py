@@ -25,7 +25,7 @@ def find_store(folder: str | None) -> tuple[str, str | None]:
 
 @contextmanager
 def reading(uri: str) -> Iterator["MlflowClient"]:
-    """A client of a store that exists. The store's failures become messages."""
+    """Give a client for reading an existing store, and turn its failures into plain errors."""
     path = sqlite_file(uri)
     if path and not path.is_file():
         raise UserError(

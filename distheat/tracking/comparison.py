@@ -55,6 +55,7 @@ def comparison(client: "MlflowClient", where: str = "") -> pd.DataFrame:
 
 
 def _runs(client: "MlflowClient", experiments: list[str], condition: str) -> Iterator["Run"]:
+    """All the runs that match, over as many of MLflow's pages as it takes."""
     token = None
     while experiments:
         page = client.search_runs(experiments, condition, page_token=token)

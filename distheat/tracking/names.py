@@ -22,7 +22,9 @@ STUDIES = f"tags.`{KIND}` != 'quantile'"  # a filter that hides the quantiles' c
 STEPS_PER_DECADE = 1000  # of p
 
 
-class Point(NamedTuple):
+class MetricPoint(NamedTuple):
+    """One value of a metric."""
+
     key: str
     value: float
     step: int = 0
@@ -41,6 +43,7 @@ def parameters(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
 
 
 def study_parameters(about: Mapping[str, Any]) -> dict[str, str]:
+    """The study's settings, and the fingerprint of its data."""
     found = parameters(about.get("settings", {}))
     if digest := about.get("data", {}).get("fingerprint"):
         found["data_fingerprint"] = str(digest)
@@ -55,14 +58,15 @@ def study_tags(about: Mapping[str, Any]) -> dict[str, str]:
 
 
 def result_tags(results: Results) -> dict[str, str]:
-    """What two studies must share for their p_opt to be comparable. `score` finds both in its files."""
+    """The tuning lead and the number of members. Two studies must share both for p_opt to be comparable."""
     lead, members = results.summary.get("tuning_lead"), results.summary.get("members")
     return {
         key: f"{value:g}" for key, value in {"lead": lead, "members": members}.items() if value is not None
     }
 
 
-def training_points(rows: Sequence[Mapping[str, Any]]) -> list[Point]:
+def training_points(rows: Sequence[Mapping[str, Any]]) -> list[MetricPoint]:
+    """The curves of training and validation loss."""
     points = [
         (f"loss/{name}", row.get(f"{name}_loss"), row["step"])
         for row in rows
@@ -71,7 +75,7 @@ def training_points(rows: Sequence[Mapping[str, Any]]) -> list[Point]:
     return _defined(points)
 
 
-def study_points(results: Results) -> list[Point]:
+def study_points(results: Results) -> list[MetricPoint]:
     """The parent run's metrics."""
     summary = results.summary
     points = [
@@ -90,7 +94,7 @@ def study_points(results: Results) -> list[Point]:
     return _defined(points)
 
 
-def quantile_points(results: Results, quantile: str) -> list[Point]:
+def quantile_points(results: Results, quantile: str) -> list[MetricPoint]:
     """A child run's metrics. `quantile` is a key of the summary, such as "0.9"."""
     summary, sweep = results.summary, results.tables["sweep"]
     points = []
@@ -110,7 +114,10 @@ def quantile_points(results: Results, quantile: str) -> list[Point]:
 
 
 def _lead_axis(results: Results) -> tuple[str, int]:
-    """Steps are whole numbers, so leads between whole days count in hours, under a name of their own."""
+    """The name of the axis of leads, and its steps in a day.
+
+    MLflow's steps are whole numbers, so a study with leads between whole days counts them in hours.
+    """
     in_days = not any(row.lead % 1 > 0 for row in _test_rows(results, "auc"))
     return ("lead", 1) if in_days else ("hour", 24)
 
@@ -120,16 +127,19 @@ def _test_rows(results: Results, name: str) -> Iterator[Any]:
     return table[table["split"] == "test"].itertuples()
 
 
-def _defined(points: Sequence[tuple[str, Any, Any]]) -> list[Point]:
-    """What is undefined is left out: MLflow's stores turn NaN into 0 in places. An unknown lead is step 0."""
+def _defined(points: Sequence[tuple[str, Any, Any]]) -> list[MetricPoint]:
+    """The points that have a finite value.
+
+    MLflow's stores may turn NaN into 0, so it is never logged. An unknown lead is step 0.
+    """
     return [
-        Point(key, float(value), 0 if math.isnan(step) else round(step))
+        MetricPoint(key, float(value), 0 if math.isnan(step) else round(step))
         for key, value, step in points
         if value is not None and math.isfinite(value)
     ]
 
 
 def _legal(key: str) -> str:
-    """A key that MLflow accepts. Two names that differ, such as two regions, still differ."""
+    """`key` with only the characters that MLflow accepts. A digest keeps two altered keys apart."""
     plain = re.sub(r"[^\w.\- ]|^\.", "_", key)[:200]
     return key if plain == key else f"{plain}-{fingerprint(key)[:6]}"

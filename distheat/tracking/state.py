@@ -53,11 +53,12 @@ def sqlite_file(uri: str) -> Path | None:
 
 
 def is_server(uri: str) -> bool:
+    """Whether the store is reached over HTTP, rather than as a database."""
     return uri.startswith(("http://", "https://"))
 
 
 def without_login(uri: str) -> str:
-    """The store's address alone. It is safe to keep, and stays the same when a password changes."""
+    """The store's URI without a user name and password, which is safe to store and to show."""
     return uri if sqlite_file(uri) else redact(uri).replace("://***@", "://")
 
 
@@ -77,8 +78,8 @@ def _names_a_service(uri: str) -> bool:
 
 
 @dataclass
-class Record:
-    """One MLflow run of a run folder."""
+class LoggedRun:
+    """The link from a run folder to one MLflow run, as ``tracking.json`` stores it."""
 
     store: str
     experiment: str
@@ -93,21 +94,24 @@ class Record:
         return self.store, self.experiment, self.identity
 
 
-def read_records(out: Folder) -> list[Record]:
-    """The folder's MLflow runs, latest last. A damaged file costs only the link to them."""
+def read_records(out: Folder) -> list[LoggedRun]:
+    """The folder's MLflow runs, the latest last.
+
+    If the file is damaged there are none, and a new run is logged.
+    """
     try:
         state = out.read_json(STATE_FILE)
         check_version("run", state["format_version"], f"{out}/{STATE_FILE}")
-        return [Record(**record) for record in state["runs"]]
+        return [LoggedRun(**record) for record in state["runs"]]
     except (FileNotFoundError, DamagedFile, KeyError, TypeError):
         return []
 
 
-def write_records(out: Folder, records: list[Record]) -> None:
+def write_records(out: Folder, records: list[LoggedRun]) -> None:
     out.write_json(STATE_FILE, {"format_version": VERSIONS["run"], "runs": list(map(asdict, records))})
 
 
-def store_of(folder: Folder) -> tuple[str, Record]:
+def store_of(folder: Folder) -> tuple[str, LoggedRun]:
     """The URI of the store that a run folder last logged to, and its run there."""
     logged = [record for record in read_records(folder) if record.run_id]
     if not logged:
@@ -146,7 +150,7 @@ def _alive_in_file(path: Path, run_id: str) -> bool:
 
 
 def _gone_from_server(uri: str, run_id: str) -> bool:
-    """Only a clear answer counts: a server that is down has not lost the run."""
+    """Whether the server says that the run is deleted. One that is down or unclear counts as no."""
     import requests
 
     user, password, token = (

@@ -39,7 +39,10 @@ _DATABASE_PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 
 
 def quieten_mlflow() -> None:
-    """Call before the first import of MLflow, which reads these variables as it loads."""
+    """Turn MLflow's telemetry and messages off, and shorten its timeouts.
+
+    Call this before MLflow is first imported, since it reads these variables as it loads.
+    """
     os.environ.update(_IMPATIENT | dict(os.environ) | PRIVATE_ENVIRONMENT | _QUIET)
     for name in ("mlflow", "alembic"):  # their messages can quote a URI with its password
         logger = logging.getLogger(name)
@@ -91,7 +94,7 @@ def plain_reason(error: BaseException, uri: str) -> str:
 
 
 def _create_file(uri: str, path: Path) -> None:
-    """Written whole and under a lock, so that neither a rival nor a kill leaves half of the tables."""
+    """Create an empty SQLite store, atomically and under a lock, since other processes may try at once."""
     if _is_built(path):
         return
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -102,7 +105,7 @@ def _create_file(uri: str, path: Path) -> None:
 
 
 def _empty_store(uri: str) -> bytes:
-    """MLflow's migrations run in memory: on a disk, each of their steps would wait for a sync."""
+    """The bytes of a new store. It is built in memory, where MLflow's many migrations are much faster."""
     from mlflow.store.tracking.sqlalchemy_store import SqlAlchemyStore
 
     name = f"file:{uuid.uuid4().hex}?mode=memory&cache=shared"
@@ -117,7 +120,7 @@ def _is_built(path: Path) -> bool:
 
 
 def _reach_database(uri: str) -> None:
-    """MLflow tries a database that is down for 100 seconds, and has no setting for that."""
+    """Fail at once if the database is down. MLflow would keep trying for 100 seconds."""
     parts = urlsplit(uri)
     port = parts.port or _DATABASE_PORTS.get(parts.scheme.partition("+")[0])
     if parts.hostname and port:

@@ -16,10 +16,10 @@ from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint, storage_options
 from distheat.settings.compute import TrackingSettings
 from distheat.tracking import names
-from distheat.tracking.names import KIND, PARENT, Point
+from distheat.tracking.names import KIND, PARENT, MetricPoint
 from distheat.tracking.packaging import log_saved_model
 from distheat.tracking.provenance import dataset_input, source_tags
-from distheat.tracking.state import Record, read_records, resolve_uri, without_login, write_records
+from distheat.tracking.state import LoggedRun, read_records, resolve_uri, without_login, write_records
 from distheat.tracking.store import artifact_root, open_client, plain_reason
 from distheat.tracking.view import save_view
 from distheat.verify.results import Results
@@ -37,7 +37,7 @@ _LOGGED = "distheat.logged"  # a digest of the result metrics that a run holds
 
 
 def _guarded(method: Callable[Concatenate["Tracker", P], None]) -> Callable[Concatenate["Tracker", P], None]:
-    """A store's failure becomes `problem` and ends the logging; it never ends the study."""
+    """Keep a failure of the store from ending the study: it is saved as `problem`, and logging stops."""
 
     @functools.wraps(method)
     def guarded(self: "Tracker", /, *args: P.args, **kwargs: P.kwargs) -> None:
@@ -67,17 +67,21 @@ class Tracker:
         self.problem: str | None = None
         self._settings, self._out = settings, out
         self._uri = resolve_uri(settings)
-        self._record: Record | None = None
-        self._others: list[Record] = []
-        self._curves: dict[str, set[Point]] = {}
+        self._record: LoggedRun | None = None
+        self._others: list[LoggedRun] = []
+        self._curves: dict[str, set[MetricPoint]] = {}
 
     @property
     def run_id(self) -> str | None:
         return self._record.run_id if self._record else None
 
     def begin(self, identity: str, about: Mapping[str, Any]) -> None:
-        """Resume the folder's run of this identity, or start one: MLflow's parameters cannot change."""
-        fresh = Record(without_login(self._uri), self._settings.experiment, identity)
+        """Continue the folder's MLflow run for this `identity`, or start a new one.
+
+        `identity` is the study's fingerprint. Other settings need a new run, since MLflow's parameters cannot
+        be changed. `about` describes the study. Until this is called, the other methods do nothing.
+        """
+        fresh = LoggedRun(without_login(self._uri), self._settings.experiment, identity)
         records = read_records(self._out)
         self._record = next((record for record in records if record.key == fresh.key), fresh)
         self._others = [record for record in records if record.key != fresh.key and record.run_id]
@@ -86,12 +90,12 @@ class Tracker:
 
     @_guarded
     def log_training(self, rows: Rows) -> None:
-        """`rows` is the whole history so far: step, train_loss and validation_loss."""
+        """Log the loss curves. `rows` is the whole history so far: step, train_loss and validation_loss."""
         self._extend_curves(self._run, rows)
 
     @_guarded
     def log_results(self, results: Results, folder: Folder) -> None:
-        """Metrics, a child run for each quantile, and all the files in `folder`."""
+        """Log the metrics, a child run for each quantile, and all the files in `folder`."""
         summary = results.summary
         self._describe(summary.get("about", {}))
         if "training" in results.tables:
@@ -124,12 +128,13 @@ class Tracker:
         self._log(child, params=names.parameters(settings), tags={"outcome": status})
         self._extend_curves(child, rows)
         losses = [point.value for point in names.training_points(rows) if point.key == "loss/validation"]
-        self._log_once(child, [Point("loss/best_validation", min(losses))] if losses else [])
+        self._log_once(child, [MetricPoint("loss/best_validation", min(losses))] if losses else [])
         known = status.upper() in ("RUNNING", "FAILED", "KILLED")
         self._client.set_terminated(child.info.run_id, status.upper() if known else "FINISHED")
 
     @_guarded
     def end(self, status: Status) -> None:
+        """Set the run's final status."""
         self._client.set_terminated(self._run.info.run_id, status)
         self._save(finished=status == "FINISHED")
 
@@ -148,7 +153,7 @@ class Tracker:
         self._describe(about)
 
     def _earlier_run(self) -> "Run | None":
-        """None too if it was deleted, alone or with its experiment, or if the store was replaced."""
+        """The run that the folder logged before, unless it was deleted or the store was replaced."""
         from mlflow.exceptions import MlflowException
 
         try:
@@ -160,7 +165,7 @@ class Tracker:
         return run if run and run.info.lifecycle_stage == "active" else None
 
     def _experiment_id(self) -> str:
-        """A deleted experiment keeps its name and stays deleted, so its successor is numbered."""
+        """Find or create the experiment. If one of its name was deleted, the new one gets a number."""
         from mlflow.exceptions import MlflowException
 
         wanted, root = self._settings.experiment, artifact_root(self._uri)
@@ -203,7 +208,7 @@ class Tracker:
         run_id = run.info.run_id
         if run_id not in self._curves:
             self._curves[run_id] = {
-                Point(key, metric.value, metric.step)
+                MetricPoint(key, metric.value, metric.step)
                 for key in run.data.metrics
                 if key.startswith("loss/")
                 for metric in self._client.get_metric_history(run_id, key)
@@ -212,7 +217,8 @@ class Tracker:
         self._log(run, new)
         self._curves[run_id].update(new)
 
-    def _log_once(self, run: "Run", points: Sequence[Point]) -> None:
+    def _log_once(self, run: "Run", points: Sequence[MetricPoint]) -> None:
+        """Log the points, unless a tag shows that the run already has exactly these."""
         digest = fingerprint(points)
         if run.data.tags.get(_LOGGED) != digest:
             self._log(run, points)
@@ -221,11 +227,11 @@ class Tracker:
     def _log(
         self,
         run: "Run",
-        points: Sequence[Point] = (),
+        points: Sequence[MetricPoint] = (),
         params: Mapping[str, str] | None = None,
         tags: Mapping[str, str] | None = None,
     ) -> None:
-        """One batch. A parameter keeps its first value: a resumed run may differ in `compute`."""
+        """Log one batch. A parameter keeps its first value, though a resumed run may differ in `compute`."""
         from mlflow.entities import Metric, Param, RunTag
 
         now = int(time.time() * 1000)
@@ -245,7 +251,7 @@ class Tracker:
 
 @contextmanager
 def _on_disk(folder: Folder) -> Iterator[str]:
-    """The path of the folder, or of a passing copy if it lies in an object store."""
+    """The path of the folder, or of a temporary copy if it lies in an object store."""
     if folder.is_local:
         yield folder.url
         return

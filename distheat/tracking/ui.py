@@ -1,4 +1,4 @@
-"""Serves MLflow's UI from this process, on loopback, so that nothing can be left running."""
+"""Serves MLflow's UI on loopback. It runs in this process, so no server is left behind."""
 
 import logging
 import os
@@ -60,7 +60,7 @@ def _without_assistant(response: "Response") -> "Response":
 
 
 def first_page(client: "MlflowClient", run_id: str | None) -> str:
-    """The part of the address that opens the run or, with none, the studies of the latest experiment."""
+    """The end of the address to open: the run's page or, with no run, the latest experiment's studies."""
     if run_id:
         return f"#/experiments/{client.get_run(run_id).info.experiment_id}/runs/{run_id}?{_MENUS}"
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]

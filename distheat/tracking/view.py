@@ -45,4 +45,5 @@ def save_view(client: "MlflowClient", experiment_id: str, metrics: Iterable[str]
 
 
 def has_view(client: "MlflowClient", experiment_id: str) -> bool:
+    """Whether the view has been saved for this experiment."""
     return _TAG in client.get_experiment(experiment_id).tags
