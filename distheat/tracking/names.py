@@ -84,8 +84,10 @@ def study_points(results: Results) -> list[MetricPoint]:
     for name in ("p_opt", "test_ri"):
         points += [(f"{name}/q{quantile}", value, 0) for quantile, value in summary[name].items()]
     for row in _test_rows(results, "auc"):
-        if row.method == "power" and (row.lead == summary.get("tuning_lead") or math.isnan(row.lead)):
-            points.append((f"test_auc/q{float(row.quantile)}", row.auc, 0))
+        if row.lead == summary.get("tuning_lead") or math.isnan(row.lead):
+            points.append((f"test_auc_of/{_legal(row.method)}/q{float(row.quantile)}", row.auc, 0))
+            if row.method == "power":
+                points.append((f"test_auc/q{float(row.quantile)}", row.auc, 0))
     axis, steps_a_day = _lead_axis(results)
     for row in _test_rows(results, "errors"):
         for name in ("rmse", "crps", "spread"):

@@ -5,15 +5,15 @@ import uuid
 
 import pytest
 
-from distheat.cli import _termination_as_interrupt
 from distheat.core.errors import RunError, UserError
 from distheat.core.storage import Folder
 from distheat.runs import lock
+from distheat.runtime.caller import termination_as_interrupt
 
 HOLD = """
 import sys
-from distheat.stages import lock
-from distheat.storage import Folder
+from distheat.runs import lock
+from distheat.core.storage import Folder
 with getattr(lock, sys.argv[1])(Folder(sys.argv[2])):
     print(flush=True)
     input()
@@ -52,6 +52,6 @@ def test_a_holder_on_another_machine_is_known_by_its_heartbeat(bucket, monkeypat
 
 
 def test_a_run_that_was_taken_for_dead_stops(bucket):
-    with _termination_as_interrupt(), pytest.raises(RunError, match="taken over"), lock.locked(bucket):
+    with termination_as_interrupt(), pytest.raises(RunError, match="taken over"), lock.locked(bucket):
         (bucket / "lock").write_json("2.json", {})
         time.sleep(20)

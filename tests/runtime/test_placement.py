@@ -11,13 +11,13 @@ from tests.running import TINY, command
 
 LOGICAL_GPUS = """
 import json, os, sys
-from distheat.stages.session import ray_session
+from distheat.runtime.session import ray_session
 with ray_session(num_cpus=2, num_gpus=2):
     import pyarrow, ray
     from distheat.cli import main
-    from distheat.config import ComputeSettings
-    from distheat.stages.placement import Cluster
-    from distheat.stages.streams import stream
+    from distheat.settings.compute import ComputeSettings
+    from distheat.runtime.placement import Cluster
+    from distheat.runtime.streams import stream
 
     class Probe:
         def gpus(self):

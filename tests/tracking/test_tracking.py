@@ -8,12 +8,15 @@ from pathlib import Path
 
 import pytest
 
+import distheat
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.settings.compute import TrackingSettings
+from distheat.tracking.provenance import own_code
 from distheat.tracking.state import is_logged, resolve_uri, sqlite_file
 from distheat.tracking.store import open_client
 from distheat.tracking.tracker import Tracker
+from distheat.tracking.ui import first_page
 from tests.tracking.tracked import ROWS, about, log_study, results
 
 
@@ -55,6 +58,25 @@ def test_a_study_is_recorded_whole_and_silently(client, tmp_path, capfd, monkeyp
     assert by_quantile["0.98"].data.tags["p_flag"] == "undefined"
     assert capfd.readouterr() == ("", "")
     assert os.listdir(tmp_path) == ["run"]
+
+
+def test_the_data_the_code_and_the_view_are_recorded(client, tmp_path):
+    facts = about() | {"code": own_code() | {"evaluate.methods.mine": "0123456789abcdef"}}
+    facts["data"]["source"] = ["https://ana:hunter2@example.org/era5/*.nc?token=hunter2"]
+    for _ in range(2):
+        tracker = log_study(None, tmp_path, facts=facts)
+    run = client.get_run(tracker.run_id)
+    (dataset,) = (one.dataset for one in run.inputs.dataset_inputs)
+    assert (dataset.name, dataset.digest) == ("era5/*.nc (simulated)", "abc123") and "hunter2" not in str(run)
+    assert run.data.tags["mlflow.source.name"] == f"distheat {distheat.__version__} + mine 01234567"
+    assert run.data.tags["code.evaluate.methods.mine"] == "0123456789abcdef"
+    assert len(run.data.tags["code.distheat"]) == 16
+    assert run.data.metrics["test_auc_of/mean/q0.9"] == pytest.approx(0.63)
+
+    key = first_page(client, None).partition("viewStateShareKey=")[2]
+    view = client.get_experiment(run.info.experiment_id).tags[f"mlflow.sharedViewState.{key}"]
+    columns = json.loads(json.loads(view)["state"])["columnOrder"]
+    assert columns[:3] == ["metrics.`p_opt/q0.9`", "metrics.`test_ri/q0.9`", "metrics.`fit/slope`"]
 
 
 def test_logging_again_adds_nothing(client, tmp_path):
