@@ -18,7 +18,8 @@ from distheat.readers.archive.archive import open_archive
 from distheat.runs.outputs import open_finished
 from distheat.runs.record import STAGES
 from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.tally import _Scorer, tally
+from distheat.verify.counting.scoring import Scorer
+from distheat.verify.counting.tally import tally
 from distheat.verify.network_cases import RunCases
 
 DAYS = {2001: 56, 2002: 28, 2003: 28}
@@ -55,7 +56,7 @@ def rehearse(scratch):
     study, tuning, calibration = finished.study, finished.tuning, finished.calibration
     cases = RunCases(finished.settings, prepared, study.layout, f"{out}/train/{finished.addresses['train']}")
     (batch,) = cases.batches("test", study.test_starts[:1])
-    scorer, batches = _Scorer(Plan(study, "test"), tuning, calibration), [batch] * 8
+    scorer, batches = Scorer(Plan(study, "test"), tuning, calibration), [batch] * 8
     scoring, tallying, reading, loading, stacking = side_by_side(
         3,
         lambda: [scorer.score(batch) for batch in batches],

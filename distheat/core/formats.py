@@ -10,18 +10,21 @@ VERSIONS = {
     "forecaster": 1,
     "ensemble": 1,
     "tuning": 1,
-    "statistics": 1,
+    "statistics": 2,
+    "methods": 1,
     "calibration": 1,
     "results": 1,
     "forecast": 1,
     "search": 1,
     "code": 1,
 }
+# Earlier versions that are still read. Shards of statistics 1 do not name their methods.
+_STILL_READ = {"statistics": (1,)}
 
 
 def check_version(kind: str, found: object, where: str) -> None:
     """Refuse a stored `kind` whose version this release cannot read."""
-    if found != VERSIONS[kind]:
+    if found not in (VERSIONS[kind], *_STILL_READ.get(kind, ())):
         raise UserError(
             f"{where} holds {kind} format {found}, and this distheat reads format {VERSIONS[kind]}. "
             "If a later release wrote it, upgrade distheat."

@@ -4,26 +4,43 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from distheat.methods.seam.built_in import built_in
 from distheat.settings.data import PLANETS
+from distheat.settings.methods import FIRST_METHODS, METHODS
+from distheat.verify.results import Results
 
 SIMULATED_LABEL = "Simulated weather"
-_METHODS = {
-    "power": "Power mean",
-    "power_fit": "Power mean, p from the fit",
-    "power_lead": "Power mean, p per lead",
-    "mean": "Ensemble mean",
-    "max": "Most extreme member",
-    "fraction": "Fraction of members",
-    "gaussian": "Fitted normal",
-    "persistence": "Persistence",
-    "damped_persistence": "Damped persistence",
-    "climatology": "Climatology",
-}
 
 
-def method_label(method: str) -> str:
-    """A built-in method in words. A reference keeps the name that its user gave it."""
-    return _METHODS.get(method, method)
+def described(results: Results | None) -> dict[str, dict[str, str]]:
+    """The label, description and kind of each method of a study, with the power means first.
+
+    Results carry these themselves. Those of the first release do not, and hold only built-in methods.
+    """
+    stored = results.summary.get("methods") if results else None
+    methods = stored or {name: built_in(name).described() for name in FIRST_METHODS}
+    return dict(sorted(methods.items(), key=lambda item: item[1]["kind"] != "power"))
+
+
+def method_label(method: str, results: Results | None = None) -> str:
+    """A built-in method in words. A user's method and a reference keep the names that they were given."""
+    if results is None:
+        return built_in(method).label if method in METHODS else method
+    return described(results).get(method, {}).get("label", method)
+
+
+def reference_names(results: Results) -> list[str]:
+    """The names of all reference forecasts, in the order that decides their colours and their files."""
+    tables = [results.tables.get(name) for name in ("auc", "errors")]
+    names = {name for rows in tables if rows is not None and len(rows) for name in rows["method"]}
+    return sorted(names - set(described(results)))
+
+
+def beside_reference(results: Results, reference: str) -> list[str]:
+    """What a reference is shown with: the paper's pair and its first baseline, and a user's own methods."""
+    kinds = {name: method["kind"] for name, method in described(results).items()}
+    baselines, own = ([name for name in kinds if kinds[name] == kind] for kind in ("baseline", "user"))
+    return ["mean", "power", *own, reference, *baselines[:1]]
 
 
 def lead_label(lead: float | None) -> str:

@@ -8,6 +8,7 @@ from typing import Any
 
 from distheat.core.storage import Folder, fingerprint
 from distheat.runs.record import RunRecord
+from distheat.settings.methods import METHODS, raised_versions
 from distheat.settings.model import LEADS, NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import TABLE_SETTINGS
@@ -58,14 +59,13 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
     unused = ("methods", "references", "regions", "compare_with_paper", *TABLE_SETTINGS)
-    intervals = settings.evaluate.changed(*unused)
-    return fingerprint(members, settings.seed, settings.tune.changed(), settings.event.changed(), intervals)
+    chosen = settings.tune.changed(), settings.event.changed(), settings.evaluate.changed(*unused)
+    return fingerprint(members, settings.seed, *chosen, *raised_versions("mean", "power"))
 
 
 def evaluate_fingerprint(settings: Settings, tuned: str, test: Any) -> str:
-    return fingerprint(
-        tuned, test, _evaluation(settings, "references", "compare_with_paper", *TABLE_SETTINGS)
-    )
+    chosen = _evaluation(settings, "references", "compare_with_paper", *TABLE_SETTINGS)
+    return fingerprint(tuned, test, chosen, *raised_versions(*METHODS))
 
 
 def study_identity(settings: Settings, inputs: Any) -> str:
@@ -74,7 +74,7 @@ def study_identity(settings: Settings, inputs: Any) -> str:
     if model := _model(settings):
         rest["model"] = model
     parts = settings.train.changed("workers"), settings.infer.changed("workers")
-    return fingerprint(inputs, rest, parts, _evaluation(settings, "references"))
+    return fingerprint(inputs, rest, parts, _evaluation(settings, "references"), *raised_versions(*METHODS))
 
 
 def is_finished(settings: Settings, out: Folder, record: RunRecord, identity: str) -> bool:

@@ -22,20 +22,8 @@ from distheat.settings.fields import (
     Text,
     ascending,
 )
+from distheat.settings.methods import FIRST_METHODS
 from distheat.settings.model import LEADS
-
-METHODS = (
-    "mean",
-    "power",
-    "power_fit",
-    "power_lead",
-    "max",
-    "fraction",
-    "gaussian",
-    "persistence",
-    "damped_persistence",
-    "climatology",
-)
 
 
 class EventSettings(Section):
@@ -118,6 +106,10 @@ class EvaluateSettings(Section):
 
     @model_validator(mode="after")
     def _own_names(self) -> Self:
-        if taken := sorted(set(self.references) & set(METHODS)):
+        """A reference may keep a name that a later built-in method took. That method is then left out.
+
+        The names in `methods` are checked when their code is loaded, to give its file and line.
+        """
+        if taken := sorted(set(self.references) & set(FIRST_METHODS)):
             raise ValueError(f"{taken[0]!r} is a built-in method; give the reference another name")
         return self

@@ -1,44 +1,19 @@
 """evaluate: actors reduce members to additive statistics, and the driver finishes the scores from them."""
 
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from functools import partial
 
-import numpy as np
-
-from distheat.core.errors import RunError
 from distheat.core.storage import Arrays, Folder
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
-from distheat.runtime.shards import year_shards
+from distheat.stages.evaluation.methods import fitted, rankings
+from distheat.stages.evaluation.passes import Passes, Tap
 from distheat.verify.calibration import Calibration, fit_calibration
-from distheat.verify.cases import Batch, Cases, Study
+from distheat.verify.cases import Cases, Study
+from distheat.verify.counting.statistics import as_counted
 from distheat.verify.counting.tally import tally
 from distheat.verify.tables.finish import finish
 from distheat.verify.tuning import Tuning
-
-Tap = Callable[[Iterable[Batch]], Iterable[Batch]]  # sees the batches on their way, and passes them on
-
-
-@dataclass(frozen=True, eq=False)
-class _Tally:
-    cases: Cases
-    study: Study
-    tuning: Tuning
-    split: str
-    calibration: Calibration | None
-    ledger: Ledger
-    tap: Tap | None
-
-    def __call__(self, starts: np.ndarray, advance: Callable[[int], None]) -> None:
-        def batches() -> Iterator[Batch]:
-            source = self.cases.batches(self.split, starts)
-            for batch in self.tap(source) if self.tap else source:
-                yield batch
-                advance(len(batch.starts))
-
-        self.ledger.write_shard(
-            starts, tally(self.study, self.tuning, self.split, batches(), self.calibration)
-        )
 
 
 def evaluate(
@@ -50,24 +25,25 @@ def evaluate(
     folder: Folder,
     test_tap: Tap | None = None,
 ) -> None:
-    """Validation comes first, at all leads: probabilities are calibrated on it before the test is read."""
+    """Scores both periods, and writes the tables.
+
+    Validation comes first, at all leads: methods are fitted and probabilities are calibrated on it before
+    the test period is read.
+    """
+    ledgers = {split: Ledger(folder / "ledger" / split, "statistics") for split in ("validation", "test")}
+    if begun := next((shard for ledger in ledgers.values() for _, shard in ledger.entries()), None):
+        study = as_counted(study, begun)
+    del begun
     with runtime.pool(workers) as run:
+        passes = Passes(cases, run, runtime.workers(workers))
+        study = fitted(passes, study, folder)
 
         def tallied(
             split: str, calibration: Calibration | None, tap: Tap | None
         ) -> Callable[[], Iterator[Arrays]]:
-            starts, ledger = cases.starts(split), Ledger(folder / "ledger" / split, "statistics")
-            shards = year_shards(
-                starts, ledger.cover(starts)[1], study.layout.calendar, runtime.workers(workers)
-            )
-            task = _Tally(cases, study, tuning, split, calibration, ledger, tap)
-            run(f"evaluate ({split} days)", task, shards, len(starts))
-            names, done = ledger.cover(starts)
-            if not done.all():
-                raise RunError(
-                    f"Some of {ledger.folder} went missing during the run. Run the same command again."
-                )
-            return lambda: map(ledger.read, names)
+            bins = rankings(passes, study, split, folder)
+            reduce = partial(tally, study, tuning, split, calibration=calibration, rankings=bins)
+            return passes.reduce(f"evaluate ({split} days)", split, ledgers[split], reduce, tap)
 
         validation = tallied("validation", None, None)
         calibration = fit_calibration(study, tuning, validation())

@@ -13,6 +13,8 @@ from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.prepared import Prepared
+from distheat.methods.seam.method import Method
+from distheat.methods.seam.trial import user_methods
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
 from distheat.runs.outputs import open_finished
@@ -41,6 +43,7 @@ _LAST_FILES = {
 def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipeline"]:
     """Mistakes are found here, before the folder is touched and before Ray starts."""
     settings, out, archive = request.settings, request.out, None
+    methods = user_methods(settings, settings.infer.members)
     if request.is_prepared:
         calendar = Prepared.open(out, request.prepare).cube.calendar
     elif "prepare" not in stages:
@@ -71,7 +74,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         runtime.local_paths += [path for one in references.values() for path in one.local_paths]
         for note in request.notes:
             runtime.display.say(note)
-        yield Pipeline(request, stages, runtime, record, archive, references)
+        yield Pipeline(request, stages, runtime, record, archive, references, methods)
 
 
 def _missing(stage: str, out: Folder) -> UserError:
@@ -89,6 +92,7 @@ class Pipeline:
     record: RunRecord
     archive: "Archive | None"
     references: dict[str, "ReferenceForecast"]
+    methods: tuple[Method, ...]  # the user's own
 
     def __post_init__(self) -> None:
         self.settings, self.out = self.request.settings, self.request.out
@@ -211,7 +215,10 @@ class Pipeline:
 
         settings, prepared = self.settings, self.prepared
         cases = replace(self._cases(stored=True), references=self.references)
-        study, tuning = run_study(settings, prepared), read_tuning(self._folder("tune"))
+        study, tuning = (
+            run_study(settings, prepared).with_methods(self.methods),
+            read_tuning(self._folder("tune")),
+        )
         kept_members = KeptMembers.create(settings, prepared, folder)
         evaluate(self.runtime, cases, study, tuning, settings.infer.workers, folder, kept_members)
 

@@ -1,4 +1,4 @@
-"""Tunes and evaluates an ensemble that we did not make."""
+"""Tunes and evaluates an ensemble that comes from a user's files."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +8,7 @@ import numpy as np
 
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
+from distheat.methods.seam.trial import user_methods
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
 from distheat.runs.record import RunRecord
@@ -33,7 +34,10 @@ def score_cases(
     about: dict[str, Any],
     local_paths: Sequence[str] = (),
 ) -> Results:
-    """`identity` is a fingerprint of the files and of how they are read. `about` describes them."""
+    """Runs the stages that `out` lacks, and publishes the results.
+
+    `identity` is a fingerprint of the files and of how they are read. `about` describes them.
+    """
     cluster_address(settings.compute.address)  # these two refuse a bad address before any work
     resolve_uri(settings.tracking)
     layout, validation, test = cases.layout, cases.starts("validation"), cases.starts("test")
@@ -49,6 +53,7 @@ def score_cases(
 
     study = Study.of(settings, layout, lead, validation, test)
     Groups(study)  # refuses an unfit region
+    own = user_methods(settings, layout.members)  # and this an unfit method
     values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
     inline = (
         values <= MOST_VALUES_INLINE and settings.compute.address is None and settings.compute.device != "gpu"
@@ -63,7 +68,14 @@ def score_cases(
             if not tuned.exists("tuning.npz"):
                 tune(runtime, cases, replace(study, test_starts=np.zeros(0)), settings.infer.workers, tuned)
             if not is_evaluated(scored):
-                evaluate(runtime, cases, study, read_tuning(tuned), settings.infer.workers, scored)
+                evaluate(
+                    runtime,
+                    cases,
+                    study.with_methods(own),
+                    read_tuning(tuned),
+                    settings.infer.workers,
+                    scored,
+                )
             results = Results.read(scored / "tables")
             warnings = [*about.pop("warnings", []), *results.summary["warnings"]]
             results = Results(results.tables, results.summary | {"about": about, "warnings": warnings})

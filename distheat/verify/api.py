@@ -141,8 +141,8 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
         >>> distheat.auc_sweep(members, [-0.7, 0.8, 1.9], quantiles=[0.9], powers=[1, 20])
         array([[0.5, 1. ]])
     """
-    from distheat.methods import aggregation
-    from distheat.methods.chunks import over_chunks
+    from distheat.methods.kernels.chunks import over_chunks
+    from distheat.methods.power import padded_powers
     from distheat.verify import events
     from distheat.verify.counting.bins import Bins, is_small
     from distheat.verify.counting.counts import Counter
@@ -158,7 +158,7 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
     band = events.bands(truth, ndtri(levels))
 
     def sweep(group: np.ndarray) -> np.ndarray:
-        counter, padded = Counter(len(group) * bands, bins), aggregation.padded_powers(group)
+        counter, padded = Counter(len(group) * bands, bins), padded_powers(group)
         for first in range(0, len(truth), _CASES_AT_ONCE):
             part = slice(first, first + _CASES_AT_ONCE)
             size, _, codes = over_chunks(

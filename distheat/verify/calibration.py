@@ -32,7 +32,8 @@ class Outcomes(NamedTuple):
 
 
 def power_outcomes(plan: Plan, totals: Totals, lead: int, quantile: int) -> Outcomes:
-    method = statistics.methods(plan.study.layout, plan.split).index("power")
+    """The power mean's histogram of events and non-events, at one lead and quantile."""
+    method = statistics.methods(plan.study, plan.split).index("power")
     row = 2 * (method * len(plan.thresholds) + quantile)
     columns, weights = totals.table(statistics.lead_table(lead)).take(row, 2).dense(2)
     used = weights.any(axis=0)
@@ -61,7 +62,7 @@ class Calibration(Stored):
 
 
 def fit_calibration(study: Study, tuning: Tuning, shards: Iterable[Arrays]) -> Calibration:
-    """From the validation shards."""
+    """Fits the power mean's probabilities and warning thresholds, and each lead's p, to validation shards."""
     plan, totals = Plan(study, "validation"), Totals.of(shards)
     shape = (len(plan.leads), len(study.quantiles))
     cuts, alarms = np.full((*shape, len(COST_LOSS)), np.nan), np.full(shape, np.nan)
@@ -88,7 +89,7 @@ def best_by_lead(plan: Plan, tuning: Tuning, totals: Totals) -> tuple[np.ndarray
 
 
 def _cautious(outcomes: Outcomes) -> Outcomes:
-    """With an event at the lowest score and a non-event at the highest, so that no probability is 0 or 1."""
+    """Adds an event at the lowest score and a non-event at the highest, so no probability is 0 or 1."""
     others, events = outcomes.others.copy(), outcomes.events.copy()
     others[-1] += 1
     events[0] += 1
@@ -104,11 +105,13 @@ def _isotonic(outcomes: Outcomes) -> np.ndarray:
 
 
 def _cheapest_cuts(outcomes: Outcomes) -> np.ndarray:
+    """For each cost/loss ratio, the score above which taking action would have cost the least."""
     cuts, hits, actions = _every_cut(outcomes)
     return cuts[(hits - COST_LOSS[:, None] * actions).argmax(axis=1)]
 
 
 def _unbiased_cut(outcomes: Outcomes) -> float:
+    """The score above which there would have been as many warnings as events."""
     cuts, hits, actions = _every_cut(outcomes)
     return cuts[np.abs(actions - hits[0]).argmin()]
 

@@ -1,12 +1,15 @@
 """What verification is given, whether the members come from our network or from a user's file."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
 from distheat.core.calendars import Calendar
+from distheat.methods.seam.built_in import built_in_methods
+from distheat.methods.seam.method import Method
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
 
@@ -24,7 +27,7 @@ class Layout:
     longitude: np.ndarray | None = None
     land: np.ndarray | None = None  # (sites,) share of land
     names: tuple[str, ...] | None = None  # of stations
-    baselines: tuple[str, ...] = ()  # persistence and damped_persistence, where they can be made
+    baselines: tuple[str, ...] = ()  # the built-in baselines that the batches supply, such as persistence
     references: tuple[str, ...] = ()  # other forecasts, which may cover only some cases
     units: str | None = None  # of the target, where the physical scale is known
     mirrored: bool = False  # members 2k and 2k + 1 are a pair with opposite noise, so not independent
@@ -47,7 +50,7 @@ class Batch:
 
 
 class Cases(Protocol):
-    """An ensemble with its truth. Small enough to send to a worker, which then reads or computes."""
+    """A source of forecasts with their truth. It holds no values, so that it can be sent to a worker."""
 
     @property
     def layout(self) -> Layout: ...
@@ -63,7 +66,7 @@ class Cases(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The questions asked of an ensemble."""
+    """What is to be scored in an ensemble: the events, the methods, the periods and the tuning lead."""
 
     layout: Layout
     lead: float  # at which p is tuned; one of layout.leads
@@ -74,6 +77,7 @@ class Study:
     seed: int
     validation_starts: np.ndarray
     test_starts: np.ndarray
+    chosen_methods: tuple[Method, ...] | None = None  # None: the built-in ones
 
     @classmethod
     def of(
@@ -83,6 +87,16 @@ class Study:
         return cls(
             layout, lead, tune.quantiles, tune.powers, event, evaluate, settings.seed, validation, test
         )
+
+    @cached_property
+    def methods(self) -> tuple[Method, ...]:
+        """Every method of the study, in the order of the tables."""
+        built_in = built_in_methods(self.layout.baselines)
+        return self.chosen_methods or tuple(m for m in built_in if m.name not in self.layout.references)
+
+    def with_methods(self, added: Sequence[Method]) -> "Study":
+        """With a user's own methods too. `of` leaves them out, since reading a run must not run its code."""
+        return replace(self, chosen_methods=(*self.methods, *added))
 
     @property
     def tuning_leads(self) -> tuple[float, ...]:

@@ -1,4 +1,4 @@
-"""One forecast whose outcome is not yet known, as calibrated probabilities."""
+"""Turns the members of a new forecast into calibrated probabilities."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from distheat.methods import aggregation
-from distheat.methods.chunks import by_case, over_chunks
+from distheat.methods.kernels.chunks import by_case, over_chunks
+from distheat.methods.kernels.summary import summarise
+from distheat.methods.power import log_ratios, padded_powers, power_mean
 from distheat.verify import events
 from distheat.verify.calibration import Calibration
 from distheat.verify.cases import Study
@@ -35,14 +36,17 @@ def predict(
     local_quantiles: np.ndarray | None = None,
     quantile_levels: np.ndarray | None = None,
 ) -> Prediction:
-    """From anomalies (leads, members, sites) and any empirical quantiles (leads, sites, levels)."""
-    plan, powers = Plan(study, "validation"), aggregation.padded_powers(tuning.p_opt)
+    """The probabilities from anomalies (leads, members, sites).
+
+    Empirical thresholds also need the local quantiles (leads, sites, levels).
+    """
+    plan, powers = Plan(study, "validation"), padded_powers(tuning.p_opt)
     days = plan.windows[:, 0]
     shape = (len(study.quantiles), len(days), members.shape[-1])
 
     def scores(chunk: jax.Array) -> tuple[jax.Array, jax.Array]:
-        summary = aggregation.summarise(chunk)
-        return summary.size, aggregation.power_mean(aggregation.log_ratios(chunk, summary), summary, powers)
+        summary = summarise(chunk)
+        return summary.size, power_mean(log_ratios(chunk, summary), summary, powers)
 
     local = None if local_quantiles is None else local_quantiles[None]
     values = events.as_event(members[None], study.event, plan.windows, local, quantile_levels)

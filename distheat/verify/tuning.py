@@ -10,8 +10,8 @@ import pandas as pd
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.methods import aggregation
-from distheat.methods.chunks import by_case, over_chunks
+from distheat.methods.kernels.chunks import by_case, over_chunks
+from distheat.methods.power import POWERS_AT_ONCE, padded_powers
 from distheat.verify import events, fit
 from distheat.verify.bootstrap import LEVEL, Bootstrap
 from distheat.verify.cases import Batch, Study
@@ -149,7 +149,7 @@ def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Ar
     """One pass over validation: the placements, block by block, of the ensemble mean and of some powers."""
     plan = Plan(study, "validation")
     curves, blocks, bands = 1 + len(powers), len(plan.blocks), len(study.quantiles) + 1
-    counter, padded = Counter(curves * blocks * bands, plan.bins), aggregation.padded_powers(powers)
+    counter, padded = Counter(curves * blocks * bands, plan.bins), padded_powers(powers)
     spell = [study.layout.leads[day] for day in plan.windows[plan.tuning_lead]]
     for batch in batches:
         window = np.array([[events.find_lead(batch.leads, lead) for lead in spell]], int)
@@ -183,7 +183,7 @@ def fine_powers(study: Study, sweeps: Iterable[Arrays]) -> list[tuple[float, ...
         if np.isfinite(aucs).all() and np.ptp(aucs) > 0:
             best = _GRID.index(powers[coarse][aucs.argmax()])
             wanted.update(_GRID[max(best - _STRIDE + 1, 0) : best + _STRIDE])
-    left, size = sorted(wanted - set(powers)), aggregation.POWERS_AT_ONCE
+    left, size = sorted(wanted - set(powers)), POWERS_AT_ONCE
     return [tuple(left[first : first + size]) for first in range(0, len(left), size)]
 
 

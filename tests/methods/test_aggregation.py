@@ -1,21 +1,22 @@
 import jax
+import mpmath
 import numpy as np
 import pytest
-from scipy.special import log_ndtr, ndtri_exp
+from scipy.special import log_ndtr
 
-from distheat.methods import aggregation, normal
-from distheat.methods.chunks import CPU_CHUNK
-from tests.verify.studies import MEMBERS, log_power_mean
+from distheat.methods import power
+from distheat.methods.kernels import normal
+from distheat.methods.kernels.chunks import CPU_CHUNK
+from distheat.methods.kernels.summary import summarise
+from tests.verify.studies import MEMBERS
 
 POWERS = (1, 1.5, 18.3, 300, 1000, 1e6)
 
 
 def power_means(members):
-    summary = aggregation.summarise(members)
-    ratios = aggregation.log_ratios(members, summary)
-    return np.asarray(aggregation.power_mean(ratios, summary, aggregation.padded_powers(POWERS)))[
-        : len(POWERS)
-    ]
+    summary = summarise(members)
+    ratios = power.log_ratios(members, summary)
+    return np.asarray(power.power_mean(ratios, summary, power.padded_powers(POWERS)))[: len(POWERS)]
 
 
 def test_the_log_cdf_and_its_inverse_keep_their_digits_in_both_tails():
@@ -27,18 +28,22 @@ def test_the_log_cdf_and_its_inverse_keep_their_digits_in_both_tails():
     )
 
 
+def equation_1(members, p):
+    """As the paper writes it, in enough digits that nothing needs rearranging."""
+    return (mpmath.fsum(mpmath.ncdf(float(x)) ** p for x in members) / len(members)) ** (1 / mpmath.mpf(p))
+
+
 @pytest.mark.parametrize("centre", [-1000, -20, -3, 0, 3, 9])
-def test_float32_power_means_agree_with_float64(centre):
+def test_power_means_agree_with_equation_1_in_sixty_digits(centre):
     random = np.random.default_rng(0)
     members = (centre + random.normal(size=(MEMBERS, CPU_CHUNK))).astype(np.float32)
     members[1:][random.uniform(size=members[1:].shape) < 0.2] = np.nan
-    logs = log_ndtr(members.astype(float))
-    top = np.nanmax(logs, axis=0)
-    for p, found in zip(POWERS, power_means(members), strict=True):
-        # Far up, logsumexp itself loses the digits, and log1p keeps them.
-        careful = top + np.log1p(np.nanmean(np.expm1(p * (logs - top)), axis=0)) / p
-        exact = ndtri_exp(careful if centre > 0 else log_power_mean(members, p, 0))
-        np.testing.assert_allclose(found, exact, rtol=3e-6, atol=1e-5)
+    with mpmath.workdps(60):
+        for p, found in zip(POWERS, power_means(members), strict=True):
+            for case, anomaly in zip(members.T, found[:12].tolist(), strict=False):
+                slack = 1e-5 + 3e-6 * abs(anomaly)
+                exact = equation_1(case[~np.isnan(case)], p)
+                assert mpmath.ncdf(anomaly - slack) < exact < mpmath.ncdf(anomaly + slack)
 
 
 def test_any_size_of_anomaly_gives_a_score_among_the_members():
@@ -54,4 +59,4 @@ def test_identical_members_give_their_own_value_at_every_power():
     values = np.random.default_rng(0).normal(size=CPU_CHUNK).astype(np.float32)
     members = np.tile(values, (MEMBERS, 1))
     assert (power_means(members) == values).all()
-    assert (aggregation.summarise(members).mean == values).all()
+    assert (summarise(members).mean == values).all()

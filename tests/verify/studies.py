@@ -9,6 +9,7 @@ from sklearn.metrics import roc_auc_score
 from distheat.core.calendars import Calendar
 from distheat.core.storage import pack_arrays, unpack_arrays
 from distheat.settings.verify import EvaluateSettings, EventSettings
+from distheat.verify import preparation
 from distheat.verify.calibration import Calibration, fit_calibration
 from distheat.verify.cases import Batch, Layout, Study
 from distheat.verify.counting.tally import tally
@@ -115,9 +116,23 @@ def run(data, study=None, shards=1, **batching):
     study = study or data.study()
     tuning = tune(data, study)
 
+    def parts(split):
+        return [data.batches(part, **batching) for part in np.array_split(data.rows(split), shards)]
+
+    states = {}
+    for number in range(preparation.fitting_passes(study)):
+        sums = [stored(preparation.fitting_sums(study, number, states, part)) for part in parts("validation")]
+        states = stored(preparation.fitted_states(study, number, states, sums))
+    study = preparation.with_states(study, states)
+
+    def read(starts):
+        return data.batches(np.searchsorted(data.starts, starts), **batching)
+
     def tallies(split, calibration=None):
-        parts = np.array_split(data.rows(split), shards)
-        return [tally(study, tuning, split, data.batches(part, **batching), calibration) for part in parts]
+        any_scale = any(method.any_scale for method in study.methods)
+        cuts = stored(preparation.sample_rankings(study, split, read)) if any_scale else {}
+        rankings = preparation.rankings_of(study, cuts)
+        return [tally(study, tuning, split, part, calibration, rankings) for part in parts(split)]
 
     validation = list(map(stored, tallies("validation")))
     calibration = Calibration.from_arrays(stored(fit_calibration(study, tuning, validation).to_arrays()))
@@ -139,6 +154,9 @@ def oracle_score(method, members, quantile, p=None):
         return log_power_mean(members, p)
     if method == "gaussian":
         return (np.nanmean(members, 1) - threshold) / np.nanstd(members, 1, ddof=1)
+    if method == "fraction_tiebreak":
+        count = np.floor(oracle_score("fraction", members, quantile) * members.shape[1] + 0.500001)
+        return 1000 * count + np.nanmean(members, 1)
     if method == "fraction":
         return (members >= threshold).sum(1) / (~np.isnan(members)).sum(1)
     return {"mean": np.nanmean, "max": np.nanmax}[method](members, 1)

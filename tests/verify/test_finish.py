@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scores.probability import crps_for_ensemble
 
 from distheat.core.errors import UserError
-from distheat.methods import chunks
+from distheat.methods.kernels import chunks
 from tests.verify.studies import MEMBERS, QUANTILES, flat, forecasts, oracle_auc, oracle_score, run
 
 REGIONS = {"<seam>": {"longitude": (300, 60)}, "north land": {"latitude": (10, 90), "surface": "land"}}
@@ -80,7 +80,9 @@ def test_every_auc_agrees_with_scikit_learn(world):
         scores = singles.get(row.method)
         if scores is None:
             scores = oracle_score(row.method, members, row.quantile, row.p)
-        assert row.auc == pytest.approx(oracle_auc(scores, truth, row.quantile, weights), abs=world.tolerance)
+        # A count and a mean share one float32, so two cases whose means differ by 1e-6 may tie.
+        tolerance = max(world.tolerance, 1e-5 * (row.method == "fraction_tiebreak"))
+        assert row.auc == pytest.approx(oracle_auc(scores, truth, row.quantile, weights), abs=tolerance)
         assert (row.cases, row.events) == (len(truth), (truth >= ndtri(row.quantile)).sum())
         mean = world.done.row("auc", split=row.split, method="mean", quantile=row.quantile, lead=row.lead)
         assert row.ri == pytest.approx(100 * (row.auc - mean["auc"]) / mean["auc"])

@@ -11,13 +11,15 @@ from distheat.report.figures.selection import (
     at_tuning_lead,
     defined,
     distinct,
+    legend_labels,
     matching,
+    methods,
     panel_quantiles,
     spaced,
 )
 from distheat.report.figures.sheet import Sheet, printable, zero_line
-from distheat.report.figures.style import ACCENT, METHODS, method_style, ordered_style
-from distheat.report.labels import method_label, quantile_label
+from distheat.report.figures.style import ACCENT, method_style, ordered_style
+from distheat.report.labels import described, quantile_label
 from distheat.verify.results import Results
 
 MOST_NAMED = 16  # a larger group of the breakdown is drawn by rank, in a figure of its own
@@ -32,8 +34,11 @@ def ri_against_q(results: Results) -> Sheet | None:
     rows = defined(results, "rivals", "ri")
     if rows.empty:
         return None
-    rivals, quantiles = [name for name in METHODS if name in set(rows["rival"])], distinct(rows["quantile"])
-    baselines = [name for name in rivals if name.endswith("persistence")]  # their scale would hide the rest
+    known, labels, quantiles = described(results), legend_labels(results), distinct(rows["quantile"])
+    rivals = [name for name in methods(results, rows["rival"]) if name in known]
+    baselines = [
+        name for name in rivals if known[name]["kind"] == "baseline"
+    ]  # their scale would hide the rest
     others = [name for name in rivals if name not in ("mean", *baselines)]
     groups = [group for group in (["mean"] if "mean" in rivals else [], others, baselines) if group]
     if not groups:
@@ -41,12 +46,15 @@ def ri_against_q(results: Results) -> Sheet | None:
     sheet = Sheet("What the power mean gains in AUC", _with_intervals(results, rows), len(groups), height=2.3)
     step = min(np.diff(quantiles), default=0.06) / 6 if rows["ri_low"].notna().any() else 0
     for panel, group in zip(sheet.panels, groups, strict=True):
+        # Side by side, or bars would merge. However many they are, they keep clear of the next quantile.
+        shifts = (np.arange(len(group)) - (len(group) - 1) / 2) * min(1, 4 / len(group))
         for place, rival in enumerate(group):
-            curve, style = rows[rows["rival"] == rival].sort_values("quantile"), method_style(rival)
-            x = curve["quantile"] + step * (place - (len(group) - 1) / 2)  # side by side, or bars would merge
+            curve, style = rows[rows["rival"] == rival].sort_values("quantile"), method_style(rival, results)
+            x = curve["quantile"] + step * shifts[place]
             panel.plot(x, curve["ri"], **style)
             panel.vlines(x, curve["ri_low"], curve["ri_high"], color=style["color"], linewidth=0.8)
-            sheet.key(f"Against {method_label(rival).lower()}", **style)
+            label = labels[rival] if known[rival]["kind"] == "user" else labels[rival].lower()
+            sheet.key(f"Against {label}", **style)
         zero_line(panel)
         quantile_axis(panel, quantiles)
         panel.set_ylabel(RI_LABEL if group == ["mean"] else "RI over the rival (%)")

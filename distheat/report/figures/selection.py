@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 import pandas as pd
 
-from distheat.report.figures.style import METHODS
-from distheat.report.labels import at_lead
+from distheat.report.figures.sheet import printable
+from distheat.report.labels import at_lead, described, method_label, reference_names
 from distheat.verify.results import Results
 
 PAPER_QUANTILES = (0.8, 0.9, 0.98)
@@ -51,16 +51,19 @@ def panel_leads(results: Results, rows: pd.DataFrame) -> list[float]:
     return [leads[0], tuned, leads[-1]] if tuned is not None and tuned in leads[1:-1] else spaced(leads, 3)
 
 
-def references(results: Results) -> list[str]:
-    """The names of all reference forecasts, in the order that decides their colours."""
-    tables = [results.tables.get(name) for name in ("auc", "errors")]
-    names = {name for rows in tables if rows is not None and len(rows) for name in rows["method"]}
-    return sorted(names - set(METHODS))
+def methods(results: Results, names: Iterable[str]) -> list[str]:
+    """The distinct methods and references among `names`, in the order of a legend."""
+    present = set(names)
+    return [name for name in (*described(results), *reference_names(results)) if name in present]
 
 
-def methods(results: Results, rows: pd.DataFrame) -> list[str]:
-    present = set(rows["method"])
-    return [name for name in (*METHODS, *references(results)) if name in present]
+def legend_labels(results: Results) -> dict[str, str]:
+    """A short label for each method and reference. Labels that would read alike are numbered."""
+    labels: dict[str, str] = {}
+    for number, name in enumerate((*described(results), *reference_names(results)), 1):
+        label = printable(method_label(name, results))
+        labels[name] = f"{label} ({number})" if label in labels.values() else label
+    return labels
 
 
 def at_tuning_lead(results: Results, period: str) -> str:

@@ -9,17 +9,15 @@ from distheat.report.figures.axes import chance_line, lead_axis, name_axis
 from distheat.report.figures.selection import (
     defined,
     distinct,
+    legend_labels,
     matching,
     methods,
     panel_quantiles,
-    references,
 )
 from distheat.report.figures.sheet import Sheet, printable
 from distheat.report.figures.style import GREY, INK, Style, method_style
-from distheat.report.labels import at_lead, method_label, quantile_label
+from distheat.report.labels import at_lead, beside_reference, quantile_label, reference_names
 from distheat.verify.results import Results
-
-_BESIDE_A_REFERENCE = ("power", "mean", "persistence")  # the paper's comparison
 
 
 def _split(rows: pd.DataFrame, split: str) -> pd.DataFrame:
@@ -41,10 +39,10 @@ def _compare(
     label: str,
 ) -> None:
     """Draw `rows`, a part of the figure's `table`: a line for each method, or at a single lead a dot."""
-    names, others, leads = methods(results, table), references(results), distinct(table["lead"])
-    labels = [printable(method_label(name)) for name in names]
+    names, leads = methods(results, table["method"]), distinct(table["lead"])
+    labels = list(map(legend_labels(results).__getitem__, names))
     for place, name in enumerate(names):
-        style = method_style(name, others)
+        style = method_style(name, results)
         values = rows[rows["method"] == name].set_index("lead")[column]
         if len(leads) == 1:
             panel.plot(values, [place] * len(values), markersize=5.5, **style)
@@ -79,10 +77,10 @@ def auc_by_lead(results: Results) -> Sheet | None:
 
 def auc_beside_references(results: Results) -> Iterator[tuple[str, Sheet]]:
     """Files are numbered, because a user's name for a reference need not be a safe file name."""
-    for number, name in enumerate(references(results), start=1):
+    for number, name in enumerate(reference_names(results), start=1):
         rows = _split(defined(results, "auc", "auc"), f"test:{name}")
         if len(rows) and (rows["method"] == name).any():
-            rows = rows[rows["method"].isin([*_BESIDE_A_REFERENCE, name])]
+            rows = rows[rows["method"].isin(beside_reference(results, name))]
             title, note = f"AUC beside {printable(name)}", ", on the cases that all these forecasts cover"
             yield f"auc_reference_{number}", _auc_sheet(results, rows, title, note)
 

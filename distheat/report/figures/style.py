@@ -1,13 +1,17 @@
 """One look for all figures. Colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can
 tell apart; each method also has its own marker, so that a print in grey still reads."""
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
 import matplotlib
 import matplotlib.style
 from matplotlib.colors import Colormap
+
+from distheat.methods.seam.built_in import built_in
+from distheat.report.labels import described, reference_names
+from distheat.settings.methods import METHODS
+from distheat.verify.results import Results
 
 Style = dict[str, Any]  # arguments of `plot`
 
@@ -18,20 +22,10 @@ GREY = "#777777"
 UNDEFINED = "#B0B0B0"
 ACCENT = "#D55E00"
 
-# Colour, marker and dashes, in the order of a legend.
-METHODS = {
-    "power": (ACCENT, "o", "-"),
-    "power_fit": ("#E69F00", "+", ":"),
-    "power_lead": ("#882255", "x", "--"),
-    "mean": ("#0072B2", "s", "-"),
-    "fraction": ("#009E73", "^", "-"),
-    "gaussian": ("#56B4E9", "D", "--"),
-    "max": ("#CC79A7", "v", "-."),
-    "persistence": ("#999999", "<", "--"),
-    "damped_persistence": ("#555555", ">", "-."),
-    "climatology": ("#000000", "d", ":"),
-}
-_REFERENCES = (("#332288", "*"), ("#999933", "P"), ("#117733", "X"), ("#AA4499", "p"), ("#44AA99", "h"))
+# For references, users' methods and any other without a style. No two of the first 105 look alike.
+_COLOURS = ("#332288", "#999933", "#AA4499", "#44AA99", "#661100")
+_MARKERS = "*PXph8H"
+_DASHES = ("-", "--", ":")
 _SETTINGS = {
     "font.family": FONT,
     "font.size": 8,
@@ -67,13 +61,19 @@ def palette(name: str) -> Colormap:
     return matplotlib.colormaps[name].with_extremes(bad=UNDEFINED)
 
 
-def method_style(method: str, references: Sequence[str] = ()) -> Style:
-    """Arguments of `plot` for a method, or for one of the study's `references`."""
-    if method in METHODS:
-        colour, marker, dashes = METHODS[method]
+def method_style(method: str, results: Results | None = None) -> Style:
+    """Arguments of `plot` for a method or a reference. It looks the same in every figure of its results."""
+    methods = described(results)
+    own = {
+        name: built_in(name).style for name in methods if name in METHODS and methods[name]["kind"] != "user"
+    }
+    if style := own.get(method):
+        colour, marker, dashes = style
     else:
-        turn, place = divmod(references.index(method), len(_REFERENCES))
-        (colour, marker), dashes = _REFERENCES[place], ("-", "--", ":")[turn % 3]
+        others = [*(reference_names(results) if results else ()), *(n for n in methods if not own.get(n))]
+        place = others.index(method)
+        colour, marker = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
+        dashes = _DASHES[place // len(_COLOURS) % len(_DASHES)]
     return {"color": colour, "marker": marker, "linestyle": dashes, "zorder": 4 if method == "power" else 3}
 
 

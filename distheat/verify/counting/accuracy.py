@@ -9,8 +9,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from distheat.core.storage import Arrays
-from distheat.methods import aggregation
-from distheat.methods.chunks import by_case, kernel, namespace, over_chunks
+from distheat.methods.kernels.chunks import by_case, kernel, namespace, over_chunks
+from distheat.methods.kernels.summary import Summary, summarise
+from distheat.methods.kernels.summary import variance as member_variance
 from distheat.verify.cases import Batch, Layout
 from distheat.verify.counting.roc import ratio
 from distheat.verify.encoding import table
@@ -74,15 +75,15 @@ def _normal_crps(truth: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _reduce(members: jax.Array, ordered: jax.Array, summary: aggregation.Summary, truth: jax.Array) -> Any:
+def _reduce(members: jax.Array, ordered: jax.Array, summary: Summary, truth: jax.Array) -> Any:
     below, ties = (side.sum(axis=0, dtype=jnp.float32) for side in (members < truth, members == truth))
-    return summary.mean, aggregation.variance(members, summary), below, ties, *crps_terms(ordered, truth, jnp)
+    return summary.mean, member_variance(members, summary), below, ties, *crps_terms(ordered, truth, jnp)
 
 
 def _per_case(members: jax.Array, truth: jax.Array) -> Any:
     xp = namespace(members)  # on a CPU, NumPy sorts many times faster than XLA
     ordered = xp.sort(members.T.copy(), axis=-1)
-    return _reduce(members, ordered, aggregation.summarise(members), truth)
+    return _reduce(members, ordered, summarise(members), truth)
 
 
 def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> Arrays:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distheat.methods.chunks import kernel
+from distheat.methods.kernels.chunks import kernel
 
 BINS = 2048
 OFFSET_BITS = 5

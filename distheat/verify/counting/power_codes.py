@@ -3,7 +3,8 @@
 import jax
 import numpy as np
 
-from distheat.methods.aggregation import log_ratios, power_mean, summarise
+from distheat.methods.kernels.summary import summarise
+from distheat.methods.power import log_ratios, power_mean
 from distheat.verify.counting.bins import Bins
 
 

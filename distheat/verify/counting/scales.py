@@ -14,7 +14,7 @@ from distheat.core.storage import Arrays
 from distheat.grids.cube import Cube, unit_vectors
 from distheat.grids.halo import stencil
 from distheat.grids.harmonics import Harmonics
-from distheat.methods.chunks import namespace
+from distheat.methods.kernels.chunks import namespace
 from distheat.verify.cases import Batch, Layout
 from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.roc import ratio

@@ -1,6 +1,7 @@
-"""What a shard stores, and how shards add up.
+"""The statistics that a worker stores for one shard of a period, and how shards add up.
 
-A shard holds histograms of scores, as `counts/<table>/<block>/...`, and small sums, as `sums/<name>`.
+A shard holds histograms of scores, as `counts/<table>/<block>/...`, small sums, as `sums/<name>`, and the
+names of the study's methods, as `methods`.
 
 | Table          | Rows                                                     | Split             |
 |----------------|----------------------------------------------------------|-------------------|
@@ -15,11 +16,14 @@ Only the test period is divided into blocks, which `Plan.stored_block` numbers.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
+from distheat.methods.seam.method import Method
+from distheat.settings.methods import FIRST_METHODS
 from distheat.verify.cases import Layout, Study
 from distheat.verify.counting.counts import Counts
 from distheat.verify.encoding import check_stamp
@@ -36,10 +40,32 @@ def grid_table(lead: int) -> str:
     return f"grid{lead}"
 
 
-def methods(layout: Layout, split: str) -> tuple[str, ...]:
-    """Those of a lead's table. On validation, `power_lead` is read from the grid that chooses it."""
-    per_lead = ("power_lead",) if split == "test" else ()
-    return ("mean", "power", "power_fit", "max", "fraction", "gaussian", *per_lead, *layout.baselines)
+def counted(study: Study, split: str) -> tuple[Method, ...]:
+    """The methods in a lead's table. On validation, one that is tuned by lead is read from the grid."""
+    ranking = (method for method in study.methods if method.score is not None)
+    return tuple(method for method in ranking if split == "test" or not method.tuned_by_lead)
+
+
+def methods(study: Study, split: str) -> tuple[str, ...]:
+    """The names of the `counted` methods, in the order of their rows."""
+    return tuple(method.name for method in counted(study, split))
+
+
+def as_counted(study: Study, shard: Arrays) -> Study:
+    """The study with just the methods that a stored shard holds.
+
+    A shard of an earlier release lacks the built-in methods added since. The rest of its study is then
+    counted without them too, so that all shards add up and no method is scored on only part of a period.
+    """
+    known = {method.name: method for method in study.methods}
+    names = shard["methods"].tolist() if "methods" in shard else [n for n in FIRST_METHODS if n in known]
+    if unknown := [name for name in names if name not in known]:
+        raise UserError(
+            f"The run folder's statistics hold the method {unknown[0]!r}, which this study lacks. "
+            "If a later release wrote them, upgrade distheat."
+        )
+    layout = replace(study.layout, baselines=tuple(name for name in names if name in study.layout.baselines))
+    return replace(study, layout=layout, chosen_methods=tuple(known[name] for name in names))
 
 
 def lead_candidates(study: Study, tuning: Tuning) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
+from distheat.methods.seam.forecasts import Exponents
 from distheat.verify.bootstrap import Gain
 from distheat.verify.calibration import Calibration, best_by_lead
 from distheat.verify.cases import Study
@@ -15,7 +16,7 @@ from distheat.verify.counting.accuracy import MISSING, error_table, rank_table
 from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.roc import relative_improvement
 from distheat.verify.counting.scales import scale_tables
-from distheat.verify.counting.statistics import Totals
+from distheat.verify.counting.statistics import Totals, as_counted
 from distheat.verify.encoding import by_quantile, plain
 from distheat.verify.results import Results
 from distheat.verify.tables import verdict
@@ -30,11 +31,13 @@ def finish(
     study: Study, tuning: Tuning, calibration: Calibration, validation: Shards, test: Shards
 ) -> Results:
     """Reads the validation shards once and the test shards twice, one shard at a time."""
-    shape = calibration.lead_powers.shape
+    study = as_counted(study, next(iter(validation()), {}))
+    chosen, shape = (
+        Exponents(tuning.p_opt, tuning.p_fit, calibration.lead_powers),
+        calibration.lead_powers.shape,
+    )
     powers = {
-        "power": np.broadcast_to(tuning.p_opt, shape),
-        "power_fit": np.broadcast_to(tuning.p_fit, shape),
-        "power_lead": calibration.lead_powers,
+        one.name: np.broadcast_to(one.exponents(chosen), shape) for one in study.methods if one.exponents
     }
     earlier, missing = _validation_tables(Plan(study, "validation"), tuning, powers, validation)
     plan = Plan(study, "test")
@@ -45,8 +48,8 @@ def finish(
     later |= scale_tables(plan, totals.sums)
     for name in earlier | later:
         tables[name] = pd.concat([earlier.get(name), later.get(name)], ignore_index=True)
-    if np.isnan(tuning.line[0]):
-        tables["auc"] = tables["auc"][tables["auc"]["method"] != "power_fit"].reset_index(drop=True)
+    undefined = [one.name for one in study.methods if one.optional and np.isnan(powers[one.name]).all()]
+    tables["auc"] = tables["auc"][~tables["auc"]["method"].isin(undefined)].reset_index(drop=True)
     tables |= {
         "rivals": period.rival_table(identical=not totals.sums["spread_cases"]),
         "leads": period.lead_table(),
@@ -81,7 +84,8 @@ def _validation_tables(
     period = SplitScores(plan, _totals(plan, shards), powers)
     auc = best_by_lead(plan, tuning, period.totals)[1]
     ri = relative_improvement(auc, period.method("mean").auc)
-    per_lead = period.rows("power_lead", auc, Gain(ri, ri * np.nan, ri * np.nan))
+    (by_lead,) = (method.name for method in plan.study.methods if method.tuned_by_lead)
+    per_lead = period.rows(by_lead, auc, Gain(ri, ri * np.nan, ri * np.nan))
     tables = {"auc": pd.concat([period.auc_table(), per_lead]), "events": period.event_table()}
     tables |= {"errors": _error_table(period), **scale_tables(plan, period.totals.sums)}
     return tables, _missing(period.totals)
@@ -111,6 +115,7 @@ def _summary(
         *verdict.skill_warnings(auc, tables["rivals"], study.layout.baselines),
         *summary["warnings"],
         *([note] if note and bootstrap.possible else []),
+        *(warning for method in study.methods for warning in method.warnings),
         *verdict.rate_warnings(events),
         *verdict.coverage_warnings(study, tables),
         *(line for split, counts in missing.items() for line in verdict.missing_warnings(split, counts)),
@@ -119,6 +124,7 @@ def _summary(
         "test_ri": by_quantile(study.quantiles, map(plain, gains["ri"])),
         "test_ri_interval": by_quantile(study.quantiles, map(plain, gains[["ri_low", "ri_high"]].to_numpy())),
         "event_rate": by_quantile(study.quantiles, map(plain, events["rate"][events["split"] == "test"])),
+        "methods": {method.name: method.described() for method in study.methods},
         "members": int(study.layout.members),
         "bootstrap": {
             "block_days": round(bootstrap.days),

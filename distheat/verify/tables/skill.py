@@ -57,7 +57,7 @@ class SplitScores:
 
     def methods(self, reference: int = 0) -> tuple[str, ...]:
         own = (self.references[reference - 1],) if reference else ()
-        return statistics.methods(self.plan.study.layout, self.plan.split) + own
+        return statistics.methods(self.plan.study, self.plan.split) + own
 
     def method(self, name: str, reference: int = 0) -> Placements:
         """(leads, quantiles), on all cases or on those of a reference, which count from 1."""
@@ -123,12 +123,13 @@ class SplitScores:
 
     def lead_table(self) -> pd.DataFrame:
         mean = self.method("mean").auc
+        (by_lead,) = (method.name for method in self.plan.study.methods if method.tuned_by_lead)
         return table(
             quantile=self._quantiles[:, None],
             lead=self.plan.leads,
-            p_opt=self._powers["power_lead"].T,
+            p_opt=self._powers[by_lead].T,
             ri_power=relative_improvement(self.method("power").auc, mean).T,
-            ri_power_lead=relative_improvement(self.method("power_lead").auc, mean).T,
+            ri_power_lead=relative_improvement(self.method(by_lead).auc, mean).T,
         )
 
     def event_table(self) -> pd.DataFrame:

@@ -1,0 +1,12 @@
+"""Climatology: the baseline that forecasts the standard normal. It ranks no cases, so it has only errors."""
+
+from distheat.methods.seam.method import Method
+
+METHOD = Method(
+    name="climatology",
+    label="Climatology",
+    description="An anomaly of zero, with the climate's own spread. It has errors but no AUC.",
+    score=None,
+    kind="baseline",
+    style=("#000000", "d", ":"),
+)

@@ -1,0 +1,21 @@
+"""Damped persistence: the baseline in which the last observed anomaly fades with the lead."""
+
+import jax
+
+from distheat.methods.seam.forecasts import Chunk
+from distheat.methods.seam.method import Method
+
+
+def score(chunk: Chunk) -> jax.Array:
+    """It is made from observations, so the source of the cases supplies it."""
+    return chunk.baseline(METHOD.name)
+
+
+METHOD = Method(
+    name="damped_persistence",
+    label="Damped persistence",
+    description="The anomaly at the start, times a regression slope for each site and lead.",
+    score=score,
+    kind="baseline",
+    style=("#555555", ">", "-."),
+)

@@ -1,0 +1,31 @@
+"""The chance of passing the threshold under a normal distribution with the members' mean and variance."""
+
+import jax
+import jax.numpy as jnp
+
+from distheat.methods.kernels.chunks import kernel
+from distheat.methods.kernels.normal import LARGEST
+from distheat.methods.kernels.summary import Summary, variance
+from distheat.methods.seam.forecasts import Chunk
+from distheat.methods.seam.method import Method
+
+
+@kernel
+def gaussian(members: jax.Array, summary: Summary, thresholds: jax.Array) -> jax.Array:
+    """(mean − threshold) / deviation, which is Φ⁻¹ of that chance: (thresholds, cases)."""
+    excess, deviation = summary.mean - thresholds[:, None], jnp.sqrt(variance(members, summary))
+    return jnp.where(deviation > 0, excess / deviation, jnp.where(excess >= 0, LARGEST, -LARGEST))
+
+
+def score(chunk: Chunk) -> jax.Array:
+    return gaussian(chunk.members, chunk.summary, chunk.thresholds)
+
+
+METHOD = Method(
+    name="gaussian",
+    label="Fitted normal",
+    description="The chance of passing the threshold under a normal with the members' mean and variance.",
+    score=score,
+    phrase="a normal fitted to the members (gaussian)",
+    style=("#56B4E9", "D", "--"),
+)

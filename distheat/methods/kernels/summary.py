@@ -1,0 +1,62 @@
+"""The size, extremes, mean and variance of an ensemble.
+
+Members have shape (members, cases), and NaN marks a missing one.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from distheat.methods.kernels.chunks import kernel
+from distheat.methods.kernels.normal import LARGEST
+
+
+class Summary(NamedTuple):
+    """The number of members present, and their minimum, maximum and mean. Each has shape (cases,)."""
+
+    size: jax.Array
+    lowest: jax.Array
+    highest: jax.Array
+    mean: jax.Array
+
+
+def fold(step: Callable[[Any, jax.Array], Any], start: Any, members: jax.Array) -> Any:
+    """A reduction over members. As a loop it is several times faster than XLA's own on CPUs."""
+    return jax.lax.scan(lambda total, member: (step(total, member), None), start, members)[0]
+
+
+@kernel
+def summarise(members: jax.Array) -> Summary:
+    """The summary of each case, in one pass over its members."""
+
+    def step(so_far: Summary, member: jax.Array) -> Summary:
+        present, value = ~jnp.isnan(member), jnp.clip(member, -LARGEST, LARGEST)
+        return Summary(
+            so_far.size + present,
+            jnp.where(value < so_far.lowest, value, so_far.lowest),
+            jnp.where(value > so_far.highest, value, so_far.highest),
+            so_far.mean + jnp.where(present, value, 0),
+        )
+
+    zero = jnp.zeros(members.shape[1], jnp.float32)
+    size, lowest, highest, total = fold(step, Summary(zero, zero + LARGEST, zero - LARGEST, zero), members)
+    # Clipping makes every score of identical members equal, to the last bit.
+    return Summary(size, lowest, highest, jnp.clip(total / jnp.maximum(size, 1), lowest, highest))
+
+
+def variance(members: jax.Array, summary: Summary) -> jax.Array:
+    """The members' sample variance, which divides by n − 1. It is zero for a single member."""
+    squares = jnp.where(jnp.isnan(members), 0, jnp.clip(members, -LARGEST, LARGEST) - summary.mean) ** 2
+    return squares.sum(axis=0) / jnp.maximum(summary.size - 1, 1)
+
+
+@kernel
+def first_members(members: jax.Array, size: jax.Array) -> jax.Array:
+    """The first `size` members that are present; the others become missing."""
+
+    def step(seen: jax.Array, member: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return seen + ~jnp.isnan(member), jnp.where(seen < size, member, jnp.nan)
+
+    return jax.lax.scan(step, jnp.zeros(members.shape[1], jnp.int32), members)[1]

@@ -1,0 +1,20 @@
+"""The ensemble mean, against which the paper measures the relative improvement (RI)."""
+
+import jax
+
+from distheat.methods.seam.forecasts import Chunk
+from distheat.methods.seam.method import Method
+
+
+def score(chunk: Chunk) -> jax.Array:
+    return chunk.summary.mean
+
+
+METHOD = Method(
+    name="mean",
+    label="Ensemble mean",
+    description="The mean of the members' anomalies.",
+    score=score,
+    phrase="the ensemble mean",
+    style=("#0072B2", "s", "-"),
+)

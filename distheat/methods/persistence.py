@@ -1,0 +1,21 @@
+"""Persistence: the baseline that forecasts no change in the standardised anomaly."""
+
+import jax
+
+from distheat.methods.seam.forecasts import Chunk
+from distheat.methods.seam.method import Method
+
+
+def score(chunk: Chunk) -> jax.Array:
+    """It is made from observations, so the source of the cases supplies it."""
+    return chunk.baseline(METHOD.name)
+
+
+METHOD = Method(
+    name="persistence",
+    label="Persistence",
+    description="The standardised anomaly observed at the forecast's start.",
+    score=score,
+    kind="baseline",
+    style=("#999999", "<", "--"),
+)

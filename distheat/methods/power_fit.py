@@ -1,0 +1,28 @@
+"""The power mean with p from the paper's exponential law, fitted to p_opt over all quantiles."""
+
+import jax
+import numpy as np
+
+from distheat.methods.power import shared_power_means
+from distheat.methods.seam.forecasts import Chunk, Exponents
+from distheat.methods.seam.method import Method
+
+
+def exponents(chosen: Exponents) -> np.ndarray:
+    return chosen.p_fit
+
+
+def score(chunk: Chunk) -> jax.Array:
+    return shared_power_means(chunk, exponents(chunk.exponents))
+
+
+METHOD = Method(
+    name="power_fit",
+    label="Power mean, p from the fit",
+    description="The power mean, with p from the straight line fitted to ln p_opt against q.",
+    score=score,
+    kind="power",
+    exponents=exponents,
+    optional=True,
+    style=("#E69F00", "+", ":"),
+)

@@ -1,0 +1,31 @@
+"""The power mean with its own p at each lead, chosen on validation."""
+
+import jax
+import numpy as np
+
+from distheat.methods.power import chunk_ratios, power_mean
+from distheat.methods.seam.forecasts import Chunk, Exponents
+from distheat.methods.seam.method import Method
+
+
+def exponents(chosen: Exponents) -> np.ndarray:
+    assert chosen.by_lead is not None, "each lead's p is chosen before the test period is scored"
+    return chosen.by_lead
+
+
+def score(chunk: Chunk) -> jax.Array:
+    by_lead = exponents(chunk.exponents).T
+    powers = np.where(np.isnan(by_lead), 1, by_lead).astype(np.float32).take(chunk.lead, axis=1)
+    return power_mean(chunk.once(chunk_ratios), chunk.summary, powers)
+
+
+METHOD = Method(
+    name="power_lead",
+    label="Power mean, p per lead",
+    description="The power mean, with the p that is best on validation at each lead.",
+    score=score,
+    kind="power",
+    exponents=exponents,
+    tuned_by_lead=True,
+    style=("#882255", "x", "--"),
+)

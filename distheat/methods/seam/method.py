@@ -1,0 +1,72 @@
+"""What a method is. Counting, tables and figures know a method only through these fields."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from distheat.core.storage import Arrays
+
+if TYPE_CHECKING:
+    from distheat.methods.seam.forecasts import CaseTable, Chunk, Exponents
+
+# A power mean; another reading of the members; a user's own method; a forecast that uses no members.
+Kind = Literal["power", "ensemble", "user", "baseline"]
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """How a method learns from the validation period, which may be larger than memory.
+
+    In each pass, `sums(cases, truth, state)` reduces one batch of cases at a time to arrays. They are added
+    up over all batches and workers, and `fit(sums, state)` turns the totals into the next state. The state
+    is empty in the first pass. The last one is stored, and is given to the method's `score` as `state`.
+    """
+
+    sums: Callable[["CaseTable", np.ndarray, Arrays], Arrays]
+    fit: Callable[[Arrays, Arrays], Arrays]
+    passes: int = 1
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """One way to rank cases by how likely an extreme is.
+
+    `score` takes a `Chunk` and returns (quantiles, cases), or (cases,) if the threshold plays no part. Higher
+    means likelier. Scores are float32 on the scale of anomalies, for which the histograms' bins are made,
+    unless `any_scale` is set: then they are NumPy's float64, and get bins of their own.
+    """
+
+    name: str  # in tables and settings
+    label: str  # in legends and on the page
+    description: str  # one sentence, which is stored with the results
+    score: Callable[..., Any] | None  # None for a baseline that only has errors, and no AUC
+    kind: Kind = "ensemble"
+    phrase: str = ""  # to follow "The power mean beats". A method that has one gets a sentence of the verdict
+    style: tuple[str, str, str] | None = None  # colour, marker and dashes; None takes the next free ones
+    any_scale: bool = False
+    fitting: Fitting | None = None
+    exponents: Callable[["Exponents"], np.ndarray] | None = None  # a power mean's p: ([leads,] quantiles)
+    tuned_by_lead: bool = False  # its p is chosen from the validation histograms, so only the test counts it
+    optional: bool = False  # it gets no rows, instead of empty ones, if its p is undefined at every quantile
+    origin: str = "built in"  # or the file and the line of a user's code
+    warnings: tuple[str, ...] = ()  # for the summary of a study
+
+    @property
+    def in_verdict(self) -> bool:
+        return bool(self.phrase)
+
+    def scores(self, chunk: "Chunk") -> Any:
+        assert self.score is not None, f"{self.name} ranks no cases"
+        return self.score(chunk)
+
+    def with_state(self, state: Arrays) -> "Method":
+        """A method that needed fitting, ready to score with the state that its last pass gave."""
+        assert self.score is not None
+        return replace(self, score=partial(self.score, state=state), fitting=None)
+
+    def described(self) -> dict[str, str]:
+        """What the results store about it, so that they can be read without its code."""
+        return {"label": self.label, "description": self.description, "kind": self.kind}

@@ -1,0 +1,57 @@
+"""A pass over one period: workers reduce its shards to arrays, and a ledger keeps those that are done."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distheat.core.errors import RunError
+from distheat.core.storage import Arrays
+from distheat.runs.ledger import Ledger
+from distheat.runtime.shards import ShardTask, year_shards
+from distheat.verify.cases import Batch, Cases
+
+Tap = Callable[[Iterable[Batch]], Iterable[Batch]]  # sees the batches on their way, and passes them on
+Reduce = Callable[[Iterable[Batch]], Arrays]
+
+
+@dataclass(frozen=True, eq=False)
+class Passes:
+    cases: Cases
+    run: Callable[[str, ShardTask, Sequence[np.ndarray], int], None]  # of `Runtime.pool`
+    workers: int
+
+    def reduce(
+        self, title: str, split: str, ledger: Ledger, reduce: Reduce, tap: Tap | None = None
+    ) -> Callable[[], Iterator[Arrays]]:
+        """Does the shards that the ledger lacks. Returns a function that reads all, in order of time."""
+        starts = self.cases.starts(split)
+        shards = year_shards(starts, ledger.cover(starts)[1], self.cases.layout.calendar, self.workers)
+        self.run(title, _Shard(self.cases, split, ledger, reduce, tap), shards, len(starts))
+        names, done = ledger.cover(starts)
+        if not done.all():
+            raise RunError(
+                f"Some of {ledger.folder} went missing during the run. Run the same command again."
+            )
+        return lambda: map(ledger.read, names)
+
+
+def advancing(batches: Iterable[Batch], advance: Callable[[int], None]) -> Iterator[Batch]:
+    """The same batches. Each moves the progress bar once it has been used."""
+    for batch in batches:
+        yield batch
+        advance(len(batch.starts))
+
+
+@dataclass(frozen=True, eq=False)
+class _Shard:
+    cases: Cases
+    split: str
+    ledger: Ledger
+    reduce: Reduce
+    tap: Tap | None
+
+    def __call__(self, starts: np.ndarray, advance: Callable[[int], None]) -> None:
+        batches = self.cases.batches(self.split, starts)
+        tapped = self.tap(batches) if self.tap else batches
+        self.ledger.write_shard(starts, self.reduce(advancing(tapped, advance)))
