@@ -14,15 +14,19 @@ def measure(quick=False):
     sizes = ["data.face_size=16", "model.width=16", "splits.train=[2000,2000]"]
     with prepared_demo(*sizes) as (settings, prepared, out):
         from distheat.data.ensemble import EnsembleStore
+        from distheat.model.architecture import Architecture
         from distheat.model.checkpoints import write_weights
-        from distheat.model.forecaster import flat, initial_weights
+        from distheat.model.forecaster import flat, input_channels
         from distheat.runs.ledger import Ledger
         from distheat.runtime.placement import Cluster
         from distheat.runtime.pool import Pool
         from distheat.stages.infer import InferTask
         from distheat.verify.network_cases import RunCases, run_study
 
-        write_weights(out, flat(initial_weights(settings.model, 0, len(prepared.cube.channels) + 1, 3)))
+        channels = input_channels(settings.model, len(prepared.cube.channels))
+        write_weights(
+            out, flat(Architecture.of(settings, prepared.cube.grid.shape).initial_weights(0, channels))
+        )
         starts = prepared.starts["validation"][: 16 if quick else 96]
         cases = RunCases(settings, prepared, run_study(settings, prepared).layout, out.url)
         store = EnsembleStore.create(out / "members.zarr", prepared.cube, starts, [7], settings.infer.members)

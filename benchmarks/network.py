@@ -5,6 +5,7 @@ import os
 import numpy as np
 
 from benchmarks.timing import has_gpu, row, side_by_side
+from distheat.grids.cube import Cube
 from distheat.model.devices import Device, use_device
 from distheat.settings.model import LEADS
 from distheat.settings.schema import Settings
@@ -30,24 +31,27 @@ def useful_operations(weights, cells):
     return first, shared, member
 
 
-def plain_steps(settings, static):
+def plain_steps(settings, shape, static):
     """As one would first write them: XLA's convolution, and the whole network mapped over members."""
     import jax
     import jax.numpy as jnp
     import optax
 
+    from distheat.model.context import LayerContext
     from distheat.model.forecaster import network_inputs
     from distheat.model.loss import mean_crps
     from distheat.model.networks.paper import Network
 
-    network, adam = Network(settings.model, tiled=False), optax.adam(1e-3)
+    network, adam = Network(settings.model), optax.adam(1e-3)
 
     def sample(weights, window, key, members):
-        inputs = network_inputs(window, static)
+        inputs = network_inputs(window, static).reshape(*shape, -1)
         copies = jnp.broadcast_to(inputs, (members, *inputs.shape))
-        return jax.vmap(network.apply, (None, 0, 0))(
-            {"params": weights}, copies, jax.random.split(key, members)
-        )
+        with LayerContext(tiled=False).active():
+            found = jax.vmap(network.apply, (None, 0, 0))(
+                {"params": weights}, copies, jax.random.split(key, members)
+            )
+        return jnp.swapaxes(found.reshape(members, -1, LEADS), 1, 2)
 
     def train(weights, moments, windows, truth, key):
         def loss(weights):
@@ -69,12 +73,14 @@ def measure(quick=False):
     use_device(Device(gpu=gpu))
     import jax
 
-    from distheat.model.forecaster import Forecaster, flat, initial_weights
+    from distheat.model.architecture import Architecture
+    from distheat.model.forecaster import Forecaster, flat
     from distheat.model.learner import Learner
     from distheat.model.training import Samples
 
     settings, random, ready = Settings(), np.random.default_rng(0), jax.block_until_ready
-    cells, batch, repeats = 6 * (12 if quick else 48) ** 2, settings.train.batch_size, 3
+    cube = Cube(12 if quick else 48)
+    cells, batch, repeats = cube.cells, settings.train.batch_size, 3
     static, windows, truth, square = (
         random.standard_normal(shape, np.float32)
         for shape in [
@@ -84,13 +90,14 @@ def measure(quick=False):
             (8192 if gpu else 2048,) * 2,
         ]
     )
-    weights, key = jax.device_put(initial_weights(settings.model, 0, CHANNELS, STATICS)), jax.random.key(0)
-    forecaster = Forecaster.load(settings.model, flat(weights), static, 0)
+    weights = Architecture.of(settings, cube.shape).initial_weights(0, 4 * CHANNELS + STATICS)
+    weights, key = jax.device_put(weights), jax.random.key(0)
+    forecaster = Forecaster.load(settings, cube.shape, flat(weights), static)
     learner, samples = (
-        Learner(settings, static, CHANNELS, None),
+        Learner(settings, cube.shape, static, CHANNELS - 1, None),
         Samples(windows, truth, np.arange(batch, dtype="i4")),
     )
-    plain_sample, plain_train, adam = plain_steps(settings, static)
+    plain_sample, plain_train, adam = plain_steps(settings, cube.shape, static)
     moments, square, product = adam.init(weights), jax.device_put(square), jax.jit(lambda a: a @ a)
 
     *products, sampling, plain_sampling, training, plain_training = side_by_side(

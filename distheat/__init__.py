@@ -14,6 +14,9 @@ from distheat.core.errors import DistheatError
 __version__ = "0.1.0"
 __all__ = [
     "DistheatError",
+    "HaloConv",
+    "NormalNoise",
+    "PerlinNoise",
     "Results",
     "auc",
     "auc_sweep",
@@ -27,6 +30,8 @@ __all__ = [
 ]
 _MODULES = {
     "distheat.commands.python": ("run", "score"),
+    "distheat.model.layers": ("HaloConv",),
+    "distheat.model.noise": ("NormalNoise", "PerlinNoise"),
     "distheat.runs.datasets": ("open_cube", "open_ensemble"),
     "distheat.verify.api": ("auc", "auc_sweep", "crps", "power_mean"),
     "distheat.verify.results": ("Results", "open_results"),
@@ -36,6 +41,8 @@ moved.keep_old_names()
 
 if TYPE_CHECKING:
     from distheat.commands.python import run, score
+    from distheat.model.layers import HaloConv
+    from distheat.model.noise import NormalNoise, PerlinNoise
     from distheat.runs.datasets import open_cube, open_ensemble
     from distheat.verify.api import auc, auc_sweep, crps, power_mean
     from distheat.verify.results import Results, open_results

@@ -17,6 +17,13 @@ def forecast(
             metavar="SRC", help="Path, glob or URL of the input days; may be repeated. Default: the run's."
         ),
     ] = None,
+    network: Annotated[
+        str | None,
+        typer.Option(
+            metavar="FILE.py:Class",
+            help="The code of a network that was trained by someone else, or elsewhere.",
+        ),
+    ] = None,
 ) -> None:
     """Write probabilities of extremes for the next 12 days, and maps of them."""
     from distheat.commands.forecast import issue_forecast
@@ -24,7 +31,7 @@ def forecast(
     from distheat.core.storage import Folder
     from distheat.report.labels import SIMULATED_LABEL
 
-    issued = issue_forecast(Folder(run), date, source or [], out)
+    issued = issue_forecast(Folder(run), date, source or [], out, network)
     made = issued.forecast
     first, last = (made.calendar.iso(made.start + lead) for lead in made.leads[[0, -1]])
     lines = [f"{SIMULATED_LABEL}."] if made.simulated else []

@@ -8,6 +8,7 @@ from fnmatch import fnmatch
 import numpy as np
 
 from distheat.commands.forecast_inputs import channel_name, check_fit, read_inputs
+from distheat.commands.forecast_network import with_network
 from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.periods import parse_date
@@ -31,11 +32,13 @@ class Issued:
     maps: list[str]
 
 
-def issue_forecast(run: Folder, date: str, sources: list[str], out: str) -> Issued:
+def issue_forecast(
+    run: Folder, date: str, sources: list[str], out: str, network: str | None = None
+) -> Issued:
     """Forecast the days after `date`, and write `out` with its maps. No `sources` means the run's own."""
     parse_date(date)
     folder, name = _destination(out)
-    finished = open_finished(run)
+    finished = with_network(open_finished(run), network)
     data = finished.settings.data
     _refuse_to_join_source(folder / name, data.source)
     start = finished.predictor.calendar.day(date)
@@ -56,11 +59,11 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
     inputs, target, warnings = read_inputs(archive, predictor, start)
     members = predictor.members(start, inputs, target)
     local_quantiles = climatology.local_quantiles(start + np.arange(1, len(members) + 1))
-    view = predict(
+    prediction = predict(
         study, finished.tuning, finished.calibration, members, local_quantiles, climatology.quantile_levels
     )
 
-    leads = np.asarray(view.leads, np.int64)
+    leads = np.asarray(prediction.leads, np.int64)
     valid = start + leads
     mean, deviation = climatology.mean(valid), climatology.deviation(valid)
     regrid = to_latlon(Cube(settings.data.face_size), archive.latitude, archive.longitude)
@@ -80,10 +83,10 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
         leads=leads,
         latitude=np.asarray(archive.latitude, np.float64),
         longitude=np.asarray(archive.longitude, np.float64),
-        probability=on_grid(view.probability),
-        score=on_grid(view.score),
-        threshold=on_grid(mean + deviation * view.threshold),
-        mean_anomaly=on_grid(view.mean),
+        probability=on_grid(prediction.probability),
+        score=on_grid(prediction.score),
+        threshold=on_grid(mean + deviation * prediction.threshold),
+        mean_anomaly=on_grid(prediction.mean),
         brier_skill=_in_test(finished, "brier_skill", leads),
         event_rate=_in_test(finished, "base_rate", leads),
         in_season=np.all(climatology.covers(event_days), axis=1),
@@ -94,7 +97,11 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
         simulated=finished.simulated or archive.simulated,
         run=str(finished.out),
         source=", ".join(archive.data.source),
-        warnings=(*_cautions(finished, start, event_days), *_uncalibrated(study.quantiles, view), *warnings),
+        warnings=(
+            *_cautions(finished, start, event_days),
+            *_uncalibrated(study.quantiles, prediction),
+            *warnings,
+        ),
         invented_land=None if land is None else regrid(land),
     )
 
@@ -123,8 +130,8 @@ def _cautions(finished: FinishedRun, start: int, event_days: np.ndarray) -> Iter
             )
 
 
-def _uncalibrated(quantiles: tuple[float, ...], view: Prediction) -> Iterator[str]:
-    blank = np.isnan(view.probability).all(axis=2).any(axis=1)
+def _uncalibrated(quantiles: tuple[float, ...], prediction: Prediction) -> Iterator[str]:
+    blank = np.isnan(prediction.probability).all(axis=2).any(axis=1)
     if blank.any():
         yield (
             f"At q = {', '.join(f'{q:.10g}' for q in np.compress(blank, quantiles))} the validation period "

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -12,27 +11,22 @@ from flax import traverse_util
 
 from distheat.core.storage import Arrays
 from distheat.grids.cube import Cube
-from distheat.grids.noise import perlin_noise
+from distheat.model.architecture import Architecture, Weights
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
-from distheat.model.layers import initial_value
-from distheat.model.networks.paper import Network
 from distheat.settings.model import HISTORY, ModelSettings
+from distheat.settings.schema import Settings
 
-Weights = dict[str, Any]
 TRAINING, VALIDATION, FORECAST = range(3)  # the independent streams of one seed
 
 
 def stream(seed: int | jax.Array, purpose: int) -> jax.Array:
+    """The random key for one purpose: TRAINING, VALIDATION or FORECAST."""
     return jax.random.fold_in(jax.random.key(seed), purpose)
 
 
 def member_keys(key: jax.Array, members: int) -> jax.Array:
     """A member's key does not depend on how many others there are."""
     return jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(members))
-
-
-def forecast_keys(seed: jax.Array, start: jax.Array, members: int) -> jax.Array:
-    return member_keys(jax.random.fold_in(stream(seed, FORECAST), start), members)
 
 
 def static_fields(cube: Cube, land: np.ndarray | None, settings: ModelSettings) -> np.ndarray:
@@ -48,24 +42,16 @@ def network_inputs(window: jax.Array, static: jax.Array) -> jax.Array:
     return jnp.concatenate([window.reshape(-1, window.shape[-1]), static]).T
 
 
-def initial_weights(settings: ModelSettings, seed: int, channels: int, statics: int) -> Weights:
-    """They do not depend on the size of the faces, so the smallest cube serves."""
-    key, inputs = jax.eval_shape(jax.random.key, 0), np.zeros((Cube(4).cells, HISTORY * channels + statics))
-    shapes = traverse_util.flatten_dict(jax.eval_shape(Network(settings).init, key, inputs, key)["params"])
-    random = np.random.default_rng(seed)
-    values = {path: initial_value(path, shapes[path].shape, random) for path in sorted(shapes)}
-    return traverse_util.unflatten_dict(values)
+def input_channels(settings: ModelSettings, fields: int) -> int:
+    """The channels that a network gets from `fields` daily input fields and the target's anomaly."""
+    return HISTORY * (fields + 1) + len(static_fields(Cube(1), None, settings))
 
 
-def ensemble(network: Network, weights: Weights, inputs: jax.Array, keys: jax.Array, chunk: int) -> jax.Array:
-    """Anomalies (members, leads, cells). What the members share is computed once."""
-    bound = partial(network.apply, {"params": weights})
-    shared = bound(inputs, method=Network.share)
-    member = partial(bound, shared, method=Network.member)
-    return jax.lax.map(member, keys, batch_size=chunk if chunk > 1 else None)
+def forecast_keys(seed: jax.Array, start: jax.Array, members: int) -> jax.Array:
+    return member_keys(jax.random.fold_in(stream(seed, FORECAST), start), members)
 
 
-@partial(jax.jit, static_argnames=("network", "members", "chunk"))
+@partial(jax.jit, static_argnames=("architecture", "members", "chunk", "mirrored"))
 def sample_step(
     weights: Weights,
     window: jax.Array,
@@ -73,56 +59,74 @@ def sample_step(
     seed: jax.Array,
     start: jax.Array,
     *,
-    network: Network,
+    architecture: Architecture,
     members: int,
     chunk: int,
+    mirrored: bool = False,
 ) -> jax.Array:
-    keys = forecast_keys(seed, start, members)
-    return jnp.swapaxes(ensemble(network, weights, network_inputs(window, static), keys, chunk), 0, 1)
-
-
-def first_noise(settings: ModelSettings, face_size: int, seed: int, start: int) -> np.ndarray:
-    """The first channel (frequencies, cells) of the noise of a forecast's first member."""
-
-    def noise(seed: jax.Array, start: jax.Array) -> jax.Array:
-        key, channels = forecast_keys(seed, start, 1)[0], settings.width // 2
-        return perlin_noise(key, face_size, channels, settings.noise_frequencies, settings.noise_sigma)[
-            ..., 0
-        ]
-
-    return np.asarray(jax.jit(noise)(np.int32(seed), np.int32(start)))
+    """Anomalies (leads, members, cells). If mirrored, members 2k and 2k + 1 have opposite noise."""
+    keys, signs = forecast_keys(seed, start, members), None
+    if mirrored:
+        numbers = jnp.arange(members)
+        keys, signs = keys[numbers // 2], 1.0 - 2.0 * (numbers % 2)
+    return jnp.swapaxes(
+        architecture.ensemble(weights, network_inputs(window, static), keys, chunk, signs), 0, 1
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Forecaster:
     """Trained weights on this process's device."""
 
-    settings: ModelSettings
+    settings: Settings
+    architecture: Architecture
     weights: Weights
     static: jax.Array
-    seed: int
-    chunk: int | None = None  # None: what suits the device
 
     @classmethod
     def load(
-        cls, settings: ModelSettings, arrays: Arrays, static: np.ndarray, seed: int, chunk: int | None = None
+        cls, settings: Settings, shape: tuple[int, int, int], arrays: Arrays, static: np.ndarray
     ) -> "Forecaster":
-        return cls(settings, jax.device_put(nested(arrays)), jax.device_put(static), seed, chunk)
+        return cls(
+            settings, Architecture.of(settings, shape), jax.device_put(nested(arrays)), jax.device_put(static)
+        )
 
     def members(self, window: np.ndarray, start: int, members: int) -> jax.Array:
         """Anomalies (leads, members, cells). A member's noise depends only on seed, start and its number."""
-        memory = gpu_memory()
-        suited = chunk_size(members, window.shape[-1], self.settings.width, memory)
-        return sample_step(
+        settings = self.settings
+        suited = chunk_size(members, window.shape[-1], settings.model.width, gpu_memory())
+        found = sample_step(
             self.weights,
             window,
             self.static,
-            np.int32(self.seed),
+            np.int32(settings.seed),
             np.int32(start),
-            network=Network(self.settings, tiled=memory is None),
+            architecture=self.architecture,
             members=members,
-            chunk=even_chunk(members, self.chunk or suited),
+            chunk=even_chunk(members, settings.compute.chunk or suited),
+            mirrored=settings.infer.mirrored,
         )
+        # Further on, NaN would pass for a missing member.
+        if self.architecture.code and not jnp.isfinite(found).all():
+            raise self.architecture.error(
+                "returned NaN or infinity in a forecast. Guard the step that can overflow."
+            )
+        return found
+
+    def first_noise(self, window: np.ndarray, start: int) -> tuple[tuple[int, ...], np.ndarray]:
+        """The frequencies of the first member's Perlin noise, if it has any, and one field at each."""
+        frequencies: list[int] = []
+
+        def noise(weights: Weights, window: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
+            inputs, key = network_inputs(window, self.static), forecast_keys(seed, start, 1)[0]
+            for octaves, drawn in self.architecture.noise(weights, inputs, key):
+                if octaves:
+                    frequencies.extend(octaves)
+                    return drawn[..., 0]
+            return jnp.zeros((0, len(inputs)))
+
+        fields = jax.jit(noise)(self.weights, window, np.int32(self.settings.seed), np.int32(start))
+        return tuple(frequencies), np.asarray(fields)
 
 
 def flat(weights: Weights) -> Arrays:

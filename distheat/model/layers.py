@@ -1,22 +1,20 @@
-"""The paper's layer types. Activations are (cells, channels), for one member of one forecast."""
+"""The paper's layer types, for any network. Activations are (face, y, x, channels), for one member."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from distheat.model.convolution import face_size, padded_convolution, tiled_convolution
+from distheat.model import context
+from distheat.model.convolution import padded_convolution, tiled_convolution
 
 PRELU_SLOPE = 0.25
-_SET_LATER = nn.initializers.zeros  # by `initial_value`: XLA takes many seconds to compile Flax's own draws
+HE_GAIN = 2 / (1 + PRELU_SLOPE**2)  # keeps the variance through a PReLU
 
 
-def initial_value(path: tuple[str, ...], shape: tuple[int, ...], random: np.random.Generator) -> np.ndarray:
-    """He's variance for a kernel with a PReLU to follow. The decoder starts small, near climatology."""
-    if path[-1] != "kernel":
-        return np.full(shape, PRELU_SLOPE if path[-1] == "slope" else 0, np.float32)
-    gain = 0.1 if path[0] == "decoder" else 2 / (1 + PRELU_SLOPE**2)
-    return random.normal(0, np.sqrt(gain / np.prod(shape[1:-1])), shape).astype(np.float32)
+def face_size(x: jax.Array) -> int:
+    if x.ndim != 4 or x.shape[0] != 6 or x.shape[1] != x.shape[2]:
+        raise ValueError(f"the layer takes fields on the cube, (6, size, size, channels), and got {x.shape}")
+    return x.shape[1]
 
 
 def fitting_dilation(dilation: int, size: int) -> int:
@@ -24,26 +22,53 @@ def fitting_dilation(dilation: int, size: int) -> int:
     return max(1, min(dilation, 2 * size // 3))
 
 
-class Conv(nn.Module):
-    """Conv(filters, kernel × kernel, dilation), with weights for faces 0–3 and others for the caps."""
+class HaloConv(nn.Module):
+    """A convolution on the cube that reads across the edges of faces, so that they leave no seam.
+
+    The four equatorial faces share one kernel, and the two polar caps another. It takes
+    ``(face, y, x, channels)`` and returns ``(face, y, x, filters)``.
+
+    Parameters
+    ----------
+    filters
+        The number of output channels.
+    kernel
+        3 for a 3 × 3 kernel, or 1 to mix the channels of each cell.
+    dilation
+        The distance between the kernel's taps, in cells. It is cut to two thirds of a face.
+    kernel_init
+        A Flax initialiser for the kernels, which have the shape ``(2, kernel, kernel, channels, filters)``.
+
+    Examples
+    --------
+    >>> import distheat, jax, numpy as np
+    >>> fields = np.ones((6, 4, 4, 3), np.float32)
+    >>> distheat.HaloConv(8).init_with_output(jax.random.key(0), fields)[0].shape
+    (6, 4, 4, 8)
+    """
 
     filters: int
     kernel: int = 3
     dilation: int = 1
-    tiled: bool = True
+    kernel_init: nn.initializers.Initializer = nn.initializers.variance_scaling(
+        HE_GAIN, "fan_in", "normal", batch_axis=0
+    )
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        shape = (2, self.kernel, self.kernel, x.shape[1], self.filters)
-        kernels = self.param("kernel", _SET_LATER, shape).astype(x.dtype)
-        bias = self.param("bias", _SET_LATER, (2, self.filters)).astype(x.dtype)
+        size, channels = face_size(x), x.shape[-1]
+        if self.kernel not in (1, 3):
+            raise ValueError(f"HaloConv has a kernel of 1 or 3, not {self.kernel}; a dilation widens it")
+        shape = (2, self.kernel, self.kernel, channels, self.filters)
+        kernels = self.param("kernel", self.kernel_init, shape).astype(x.dtype)
+        bias = self.param("bias", nn.initializers.zeros, (2, self.filters)).astype(x.dtype)
         thirds = jnp.array([0, 0, 1])  # two thirds of the cells lie on the equatorial faces
         if self.kernel == 1:
-            y = x.reshape(3, -1, x.shape[1]) @ kernels[thirds, 0, 0]
+            y = x.reshape(3, -1, channels) @ kernels[thirds, 0, 0]
         else:
-            convolve = tiled_convolution if self.tiled else padded_convolution
-            y = convolve(x, kernels, fitting_dilation(self.dilation, face_size(x)))
-        return (y.reshape(3, -1, self.filters) + bias[thirds, None]).reshape(-1, self.filters)
+            convolve = tiled_convolution if context.current().tiled else padded_convolution
+            y = convolve(x.reshape(-1, channels), kernels, fitting_dilation(self.dilation, size))
+        return (y.reshape(3, -1, self.filters) + bias[thirds, None]).reshape(*x.shape[:-1], self.filters)
 
 
 class PReLU(nn.Module):
@@ -51,21 +76,23 @@ class PReLU(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        slope = self.param("slope", _SET_LATER, (x.shape[1],))
+        slope = self.param("slope", nn.initializers.constant(PRELU_SLOPE), (x.shape[-1],))
         return jnp.where(x >= 0, x, slope.astype(x.dtype) * x)
 
 
 def max_pooling(x: jax.Array) -> jax.Array:
-    half = face_size(x) // 2
-    blocks = x.reshape(6 * half, 2, half, 2, -1)
+    """The largest value of each 2 × 2 block of cells."""
+    faces, height, width, channels = x.shape
+    blocks = x.reshape(-1, 2, width // 2, 2, channels)
     rows = jnp.maximum(blocks[:, 0], blocks[:, 1])
-    return jnp.maximum(rows[:, :, 0], rows[:, :, 1]).reshape(-1, x.shape[1])
+    return jnp.maximum(rows[:, :, 0], rows[:, :, 1]).reshape(faces, height // 2, width // 2, channels)
 
 
 def up_sampling(x: jax.Array) -> jax.Array:
-    size = face_size(x)
-    blocks = jnp.broadcast_to(x.reshape(6 * size, 1, size, 1, -1), (6 * size, 2, size, 2, x.shape[1]))
-    return blocks.reshape(-1, x.shape[1])
+    """Each cell as a 2 × 2 block of copies."""
+    faces, height, width, channels = x.shape
+    blocks = jnp.broadcast_to(x.reshape(-1, 1, width, 1, channels), (faces * height, 2, width, 2, channels))
+    return blocks.reshape(faces, 2 * height, 2 * width, channels)
 
 
 def concat(first: jax.Array, second: jax.Array) -> jax.Array:

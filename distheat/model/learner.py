@@ -7,9 +7,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from distheat.core.storage import Arrays
+from distheat.model.architecture import Architecture
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
-from distheat.model.forecaster import initial_weights
-from distheat.model.networks.paper import Network
+from distheat.model.forecaster import input_channels
 from distheat.model.training import BATCH, EVERYWHERE, SHARED_OUT, Samples, State, Steps, optimiser
 from distheat.settings.schema import Settings
 
@@ -17,18 +17,27 @@ from distheat.settings.schema import Settings
 class Learner:
     """Each process passes its own slots of a batch, and all must make the same calls in the same order."""
 
-    def __init__(self, settings: Settings, static: np.ndarray, channels: int, saved: Arrays | None) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        shape: tuple[int, int, int],
+        static: np.ndarray,
+        fields: int,
+        saved: Arrays | None,
+    ) -> None:
+        """On a grid of `shape`, from `fields` daily input fields. `saved` is the state to resume from."""
         train, memory = settings.train, gpu_memory()
         mesh = Mesh(np.array(jax.devices()), (BATCH,))
         slots = train.batch_size // mesh.size
         suited = chunk_size(slots, static.shape[1], settings.model.width, memory, train.members)
         chunk = even_chunk(slots, settings.compute.chunk or suited)
-        self.steps = Steps(Network(settings.model, tiled=memory is None), train, mesh, chunk)
+        architecture = Architecture.of(settings, shape)
+        self.steps = Steps(architecture, train, mesh, chunk)
         self._train = jax.jit(self.steps.train, donate_argnums=0)
         self._validate = jax.jit(self.steps.validate)
         self._everywhere, self._shared_out = NamedSharding(mesh, EVERYWHERE), NamedSharding(mesh, SHARED_OUT)
 
-        weights = initial_weights(settings.model, settings.seed, channels, len(static))
+        weights = architecture.initial_weights(settings.seed, input_channels(settings.model, fields))
         moments = jax.eval_shape(optimiser(train).init, weights)
         state = State(weights, weights, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), moments))
         if saved is not None:

@@ -9,6 +9,7 @@ import numpy as np
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS, check_version
+from distheat.core.plugins.trusted import read_code, write_code
 from distheat.core.redaction import redact
 from distheat.core.storage import Arrays, Folder
 from distheat.data.climate import Climate
@@ -63,6 +64,9 @@ class Predictor:
         return np.asarray(self._forecaster.members(window, start, members or self.settings.infer.members))
 
     def save(self, folder: Folder) -> None:
+        """For a logged model. A user's network goes with it as source code."""
+        if code := self.settings.network_code:
+            write_code(folder, "network.json", code)
         write_weights(folder, self.weights)
         folder.write_arrays("climate.npz", self.climate.to_arrays())
         folder.write_arrays("static.npz", self.static)
@@ -75,10 +79,14 @@ class Predictor:
 
     @classmethod
     def load(cls, folder: Folder) -> "Predictor":
+        """From what `save` wrote. It trusts the code there, as MLflow does with any model that it loads."""
         facts = folder.read_json("forecaster.json")
         check_version("forecaster", facts.get("format_version"), str(folder))
+        settings = Settings.model_validate(facts["settings"])
+        if folder.exists("network.json"):
+            settings = settings.with_code({settings.model.network: read_code(folder, "network.json")})
         return cls(
-            Settings.model_validate(facts["settings"]),
+            settings,
             tuple(map(tuple, facts["channels"])),
             tuple(facts["target"]),
             Climate.read(folder, "climate.npz"),
@@ -91,5 +99,6 @@ class Predictor:
         from distheat.model.forecaster import Forecaster, static_fields
 
         settings = self.settings
-        static = static_fields(Cube(settings.data.face_size), self.static.get("land"), settings.model)
-        return Forecaster.load(settings.model, self.weights, static, settings.seed)
+        cube = Cube(settings.data.face_size)
+        static = static_fields(cube, self.static.get("land"), settings.model)
+        return Forecaster.load(settings, cube.shape, self.weights, static)

@@ -10,17 +10,15 @@ import jax.numpy as jnp
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
+from distheat.model.architecture import Architecture, Weights
 from distheat.model.forecaster import (
     TRAINING,
     VALIDATION,
-    Weights,
-    ensemble,
     member_keys,
     network_inputs,
     stream,
 )
 from distheat.model.loss import mean_crps
-from distheat.model.networks.paper import Network
 from distheat.settings.model import TrainSettings
 
 BATCH = "batch"  # the axis of a batch, and of the devices that share it
@@ -46,13 +44,14 @@ def optimiser(settings: TrainSettings) -> optax.GradientTransformation:
     if settings.schedule == "cosine":
         rise = settings.max_steps // 25
         rate = optax.warmup_cosine_decay_schedule(rate / 25, rate, rise, settings.max_steps, rate / 50)
-    kernels = partial(jax.tree.map, lambda array: array.ndim > 2)
+    # Biases, slopes and the scales of normalisation do not decay.
+    kernels = partial(jax.tree.map_with_path, lambda path, array: path[-1].key == "kernel" or array.ndim > 2)
     return optax.adamw(rate, weight_decay=settings.weight_decay, mask=kernels)
 
 
 @dataclass(frozen=True)
 class Steps:
-    network: Network
+    architecture: Architecture
     settings: TrainSettings
     mesh: Mesh
     chunk: int  # samples that a device takes at once
@@ -111,7 +110,9 @@ class Steps:
     ) -> jax.Array:
         keys = member_keys(jax.random.fold_in(key, sample.labels), members)
         inputs = network_inputs(sample.windows, static)
-        forecast = ensemble(self.network, weights, inputs, keys, 1 if self.network.tiled else members)
+        forecast = self.architecture.ensemble(
+            weights, inputs, keys, 1 if self.architecture.tiled else members
+        )
         return mean_crps(forecast, sample.truth, fair)
 
     def _chunks(self, samples: Samples) -> Samples:

@@ -1,4 +1,4 @@
-"""What is kept of the test members: one forecast for the figures, and all of them on request."""
+"""Stores test members as they pass: one forecast for the figures, and all of them with infer.store=all."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -13,24 +13,25 @@ from distheat.runs.ledger import Ledger
 from distheat.settings.schema import Settings
 from distheat.stages.infer import storing
 from distheat.verify.cases import Batch
-from distheat.verify.network_cases import ALL_LEADS
+from distheat.verify.network_cases import ALL_LEADS, RunCases
 
 
 @dataclass(frozen=True, eq=False)
 class KeptMembers:
-    settings: Settings
+    cases: RunCases
     start: int  # the middle of the test period, whatever its weather
     folder: Folder
     store: EnsembleStore | None
 
     @classmethod
-    def create(cls, settings: Settings, prepared: Prepared, folder: Folder) -> "KeptMembers":
+    def create(cls, cases: RunCases, folder: Folder) -> "KeptMembers":
+        settings, prepared = cases.settings, cases.prepared
         starts, store = prepared.starts["test"], None
         if settings.infer.store == "all":
             store = EnsembleStore.create(
                 folder / "test.zarr", prepared.cube, starts, ALL_LEADS, settings.infer.members
             )
-        return cls(settings, int(starts[len(starts) // 2]), folder, store)
+        return cls(cases, int(starts[len(starts) // 2]), folder, store)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in storing(batches, self.store) if self.store else batches:
@@ -39,15 +40,14 @@ class KeptMembers:
             yield batch
 
     def _keep(self, batch: Batch) -> None:
-        from distheat.model.forecaster import first_noise
-
-        settings = self.settings
-        place = int(np.searchsorted(batch.starts, self.start)), settings.tune.lead - 1
+        frequencies, noise = self.cases.first_noise(self.start)
+        place = int(np.searchsorted(batch.starts, self.start)), self.cases.settings.tune.lead - 1
         arrays = {
             "start": np.array(self.start),
             "truth": batch.truth[place],
             "members": np.asarray(batch.members[place]),
-            "noise": first_noise(settings.model, settings.data.face_size, settings.seed, self.start),
+            "noise": noise,
+            "frequencies": np.array(frequencies, int),
         }
         Ledger(self.folder, "statistics").write("example", arrays)
 
@@ -61,5 +61,5 @@ def read_example(settings: Settings, prepared: Prepared, folder: Folder) -> Exam
         kept["truth"],
         kept["members"],
         kept["noise"],
-        settings.model.noise_frequencies,
+        tuple(map(int, kept.get("frequencies", settings.model.noise_frequencies))),
     )

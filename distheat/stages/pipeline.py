@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from distheat.core.errors import UserError
+from distheat.core.plugins.trusted import remember
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.data.ensemble import EnsembleStore
@@ -45,7 +46,8 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
     settings, out, archive = request.settings, request.out, None
     methods = user_methods(settings, settings.infer.members)
     if request.is_prepared:
-        calendar = Prepared.open(out, request.prepare).cube.calendar
+        cube = Prepared.open(out, request.prepare).cube
+        calendar, fields = cube.calendar, len(cube.channels)
     elif "prepare" not in stages:
         raise _missing("prepare", out)
     else:
@@ -56,7 +58,11 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         archive.check_splits(settings.splits)
         refuse_absurd(settings, archive, out)
         archive.land_mask()  # refuses a mask that is unfit
-        calendar = archive.calendar
+        calendar, fields = archive.calendar, len(archive.channels)
+    if settings.network_code or settings.model.options or settings.infer.mirrored:
+        from distheat.model.trial_run import try_network
+
+        try_network(settings, fields)
     references = {}
     for name, reference in settings.evaluate.references.items() if "evaluate" in stages else ():
         from distheat.readers.forecasts.reference import open_reference
@@ -215,11 +221,9 @@ class Pipeline:
 
         settings, prepared = self.settings, self.prepared
         cases = replace(self._cases(stored=True), references=self.references)
-        study, tuning = (
-            run_study(settings, prepared).with_methods(self.methods),
-            read_tuning(self._folder("tune")),
-        )
-        kept_members = KeptMembers.create(settings, prepared, folder)
+        study = run_study(settings, prepared).with_methods(self.methods)
+        tuning = read_tuning(self._folder("tune"))
+        kept_members = KeptMembers.create(cases, folder)
         evaluate(self.runtime, cases, study, tuning, settings.infer.workers, folder, kept_members)
 
     def _tuning_results(self, about: dict[str, Any]) -> Results:
@@ -246,8 +250,18 @@ class Pipeline:
             "settings": record.settings,
             "addresses": record.latest,
         }
+        if code := self.settings.network_code:
+            finished["network"] = code.digest
+            remember(code)
         example = read_example(self.settings, self.prepared, self._folder("evaluate"))
         results = publish(Results(tables, summary), self.out, record, finished, tracker, example)
-        facts = {"simulated": about["simulated"], "p_opt": summary["p_opt"]}
-        tracker.log_model(lambda path: save_model(open_finished(self.out).predictor, facts, path))
+        if code and code.pickled:
+            self.runtime.display.say(
+                "The network is not logged as an MLflow model, since that holds source code and no pickle. "
+                "To log it, save the class in a file and set model.network=FILE.py:Class."
+            )
+        else:
+            facts = {"simulated": about["simulated"], "p_opt": summary["p_opt"]}
+            run = replace(open_finished(self.out), settings=self.settings)
+            tracker.log_model(lambda path: save_model(run.predictor, facts, path))
         return results

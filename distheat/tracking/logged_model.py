@@ -57,7 +57,7 @@ class LoggedForecaster:
 
 def save_model(predictor: Predictor, facts: Mapping[str, Any], path: Path) -> None:
     """Write a forecaster into `path`, which must not exist. `facts` join the model's metadata."""
-    logged = LoggedForecaster(predictor)
+    logged, code = LoggedForecaster(predictor), predictor.settings.network_code
     about = {
         "units": logged.units,
         "target": _label(*predictor.target[:2]),
@@ -68,12 +68,18 @@ def save_model(predictor: Predictor, facts: Mapping[str, Any], path: Path) -> No
         data = Path(scratch, "forecaster")
         predictor.save(Folder(data))
         save_pyfunc(
-            path, loader=__name__, data=data, inputs=logged.inputs, outputs=logged.outputs, about=about
+            path,
+            loader=__name__,
+            data=data,
+            inputs=logged.inputs,
+            outputs=logged.outputs,
+            about=about,
+            libraries=code.libraries() if code else (),
         )
 
 
 def _load_pyfunc(data: str) -> LoggedForecaster:
-    """MLflow calls this by name. Logged models name this module, so it cannot move."""
+    """MLflow calls this by name. If this module moves, add its old name to core/moved.py."""
     return LoggedForecaster(Predictor.load(Folder(data)))
 
 

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -46,10 +46,12 @@ def save_pyfunc(
     inputs: Mapping[str, Tensor],
     outputs: Mapping[str, Tensor],
     about: dict[str, Any],
+    libraries: Iterable[str] = (),
 ) -> None:
     """A model that ``loader._load_pyfunc`` opens from a copy of `data`.
 
     It holds distheat's source, since no package index does: the name there could be a stranger's.
+    `libraries` are required on top of distheat's own.
     """
     quieten_mlflow()
     with warnings.catch_warnings():
@@ -70,7 +72,9 @@ def save_pyfunc(
             data_path=str(data),
             code_paths=[str(Path(distheat.__file__).parent)],
             signature=ModelSignature(schema(inputs), schema(outputs)),
-            pip_requirements=[f"{name}=={metadata.version(name)}" for name in REQUIREMENTS],
+            pip_requirements=[
+                f"{name}=={metadata.version(name)}" for name in sorted({*REQUIREMENTS, *libraries})
+            ],
             metadata=about,
         )
 

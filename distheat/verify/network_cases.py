@@ -38,6 +38,7 @@ def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) ->
         baselines=("persistence", "damped_persistence"),
         references=tuple(settings.evaluate.references),
         units=prepared.cube.target[2],
+        mirrored=settings.infer.mirrored,
     )
     test = prepared.starts["test"] if with_test else np.zeros(0, np.int64)
     return Study.of(settings, layout, float(settings.tune.lead), prepared.starts["validation"], test)
@@ -70,6 +71,10 @@ class RunCases:
             some = starts[first : first + size]
             members = stored.members(some, leads) if stored else self._members(some, leads)
             yield self._batch(split, some, leads, members)
+
+    def first_noise(self, start: int) -> tuple[tuple[int, ...], np.ndarray]:
+        """The Perlin noise of one forecast's first member, for a figure."""
+        return _forecaster(self).first_noise(self.prepared.tensors(start + INPUT_OFFSETS), start)
 
     def _members(self, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
         import jax.numpy as jnp
@@ -119,4 +124,4 @@ def _forecaster(cases: RunCases) -> "Forecaster":
     settings, prepared = cases.settings, cases.prepared
     static = static_fields(prepared.cube.grid, prepared.land, settings.model)
     weights = read_weights(Folder(cases.weights_url))
-    return Forecaster.load(settings.model, weights, static, settings.seed, settings.compute.chunk)
+    return Forecaster.load(settings, prepared.cube.grid.shape, weights, static)

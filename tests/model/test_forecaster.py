@@ -3,25 +3,35 @@ import numpy as np
 import pytest
 
 from distheat.grids.cube import Cube
-from distheat.model.forecaster import Forecaster, flat, initial_weights, static_fields
+from distheat.model.architecture import Architecture
+from distheat.model.forecaster import Forecaster, flat, static_fields
+from distheat.settings.loading import with_overrides
 from distheat.settings.model import ModelSettings
+from distheat.settings.schema import Settings
 
 SMALL = ModelSettings(width=4, noise_frequencies=(2,))
 STATIC = static_fields(Cube(4), None, SMALL)
 WINDOW = np.random.default_rng(0).normal(size=(4, 3, 96)).astype(np.float32)
 
 
+def initial_weights(settings, seed, channels=15):
+    return Architecture(settings, (6, 4, 4)).initial_weights(seed, channels)
+
+
 @pytest.fixture(scope="module")
 def weights():
-    return flat(initial_weights(SMALL, 0, 3, 3))
+    return flat(initial_weights(SMALL, 0))
 
 
-def members(weights, seed=0, start=100, count=6, chunk=None, settings=SMALL):
-    return np.asarray(Forecaster.load(settings, weights, STATIC, seed, chunk).members(WINDOW, start, count))
+def members(weights, seed=0, start=100, count=6, chunk=None, settings=SMALL, mirrored=False):
+    whole = with_overrides(
+        Settings(model=settings), {"seed": seed, "compute.chunk": chunk, "infer.mirrored": mirrored}
+    )
+    return np.asarray(Forecaster.load(whole, (6, 4, 4), weights, STATIC).members(WINDOW, start, count))
 
 
 def test_the_layers_are_those_of_the_paper_s_tables():
-    weights = flat(initial_weights(ModelSettings(), 0, channels=16, statics=3))
+    weights = flat(initial_weights(ModelSettings(), 0, channels=67))
     kernels = {name.removesuffix("/kernel"): w.shape[2:] for name, w in weights.items() if "kernel" in name}
     unet = [(32, 64), (64, 64), (64, 128), (128, 128), (128, 64), (128, 64), (64, 64), (64, 32)]
     unet += [(64, 32), (32, 32), (32, 32)]
@@ -34,6 +44,30 @@ def test_the_layers_are_those_of_the_paper_s_tables():
         "decoder": (1, 32, 12),
     }
     assert round(sum(array.size for array in weights.values()), -5) == 1_200_000
+
+
+def test_the_dilations_are_those_of_the_paper_s_tables():
+    """Read from the convolutions that XLA is given at the paper's size, as (face size, dilation)."""
+    architecture = Architecture(ModelSettings(), (6, 48, 48), tiled=False)
+    weights, inputs = initial_weights(ModelSettings(), 0), np.zeros((6 * 48**2, 15), np.float32)
+    traced = jax.make_jaxpr(architecture.module.apply)
+    with architecture.running():
+        steps = traced({"params": weights}, inputs.reshape(6, 48, 48, -1), jax.random.key(0)).eqns
+    found = [
+        (step.outvars[0].aval.shape[1], *set(step.params["rhs_dilation"]))
+        for step in steps
+        if step.primitive.name == "conv_general_dilated" and step.outvars[0].aval.shape[0] == 4
+    ]
+    down, bottom = [(24, 1), (24, 2)], [(12, 1), (12, 4), (12, 8)]
+    up = [(24, 1), (24, 2), (24, 4), (48, 1), (48, 2), (48, 1)]
+    assert found == [(48, 1)] * 3 + down + bottom + up
+
+
+def test_mirrored_pairs_begin_with_the_independent_members(weights):
+    plain, paired = members(weights), members(weights, mirrored=True)
+    np.testing.assert_allclose(paired[:, ::2], plain[:, :3], atol=1e-5)
+    departures = paired - plain.mean(axis=1, keepdims=True)
+    assert np.corrcoef(departures[:, ::2].ravel(), departures[:, 1::2].ravel())[0, 1] < -0.3
 
 
 def test_members_differ_in_every_cell_and_at_every_lead(weights):
@@ -51,7 +85,7 @@ def test_a_member_depends_on_seed_start_and_number_alone(weights):
 
 
 def test_a_seed_gives_one_set_of_initial_weights(weights):
-    again, other = (flat(initial_weights(SMALL, seed, 3, 3)) for seed in (0, 1))
+    again, other = (flat(initial_weights(SMALL, seed)) for seed in (0, 1))
     assert jax.tree.all(jax.tree.map(np.array_equal, weights, again))
     assert not np.array_equal(weights["decoder/kernel"], other["decoder/kernel"])
 

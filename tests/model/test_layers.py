@@ -53,9 +53,9 @@ def test_the_belt_has_one_kernel_and_the_caps_another():
 def test_pooling_and_up_sampling_keep_cells_in_place():
     parents = Cube(2).locate(Cube(4).centres)
     x = example(4)[0]
-    pooled = np.asarray(max_pooling(x))
+    pooled = np.asarray(max_pooling(x.reshape(6, 4, 4, -1))).reshape(24, -1)
     np.testing.assert_array_equal(pooled, [x[parents == cell].max(axis=0) for cell in range(24)])
-    np.testing.assert_array_equal(up_sampling(pooled), pooled[parents])
+    np.testing.assert_array_equal(up_sampling(pooled.reshape(6, 2, 2, -1)).reshape(96, -1), pooled[parents])
 
 
 def test_dilations_shrink_only_on_faces_smaller_than_the_paper_s():

@@ -26,7 +26,8 @@ def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_ru
         windows, truth = zip(
             *(TimeChunk.load(prepared, slot).sample(step % 32) for slot in starts), strict=True
         )
-        alone = Learner(settings, static_fields(prepared.cube.grid, prepared.land, settings.model), 3, None)
+        grid = prepared.cube.grid
+        alone = Learner(settings, grid.shape, static_fields(grid, prepared.land, settings.model), 2, None)
         expected = alone.gradient(Samples(np.stack(windows), np.stack(truth), np.arange(4, dtype="i4")), step)
         first, second = gather(asked)
     for name, gradient in expected.items():

@@ -78,6 +78,20 @@ def test_it_predicts_the_members_that_the_run_scored(model, days, finished_run):
     )
 
 
+def test_a_model_that_names_the_first_release_s_loader_opens(
+    saved, days, finished_run, tmp_path, monkeypatch
+):
+    import mlflow.pyfunc
+
+    description = shutil.copytree(saved, tmp_path / "model") / "MLmodel"
+    text = description.read_text()
+    assert "distheat.tracking.logged_model" in text
+    description.write_text(text.replace("distheat.tracking.logged_model", "distheat.stages.served"))
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    model = mlflow.pyfunc.load_model(str(tmp_path / "model"))
+    assert_the_runs_own_members(model.predict(days)["anomaly"], finished_run)
+
+
 def test_it_takes_a_scoring_servers_json(model, days):
     from mlflow.pyfunc import scoring_server
 

@@ -49,7 +49,7 @@ def gather(root: Path, module: str, path: Path) -> dict[str, SourceFile]:
     waiting = [module]
     while waiting:
         importer = waiting.pop()
-        for name in (importer, *_imports(importer, found[importer])):
+        for name in (importer, *imports(importer, found[importer])):
             parts = name.split(".")
             if parts[0] == "distheat" or parts[0] in sys.stdlib_module_names:
                 continue
@@ -65,7 +65,7 @@ def gather(root: Path, module: str, path: Path) -> dict[str, SourceFile]:
     return found
 
 
-def _imports(module: str, source: SourceFile) -> Iterator[str]:
+def imports(module: str, source: SourceFile) -> Iterator[str]:
     """Every name that the file's import statements could stand for, inside functions too."""
     package = module if source.is_package else module.rpartition(".")[0]
     for node in ast.walk(ast.parse(source.text, source.path)):

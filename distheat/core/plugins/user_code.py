@@ -9,14 +9,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from importlib import import_module
+from importlib import import_module, metadata
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from distheat.core.errors import DistheatError, UserError, did_you_mean
 from distheat.core.plugins.live import is_installed, object_digest, own_modules
-from distheat.core.plugins.sources import Bundle, SourceFile, gather, module_path
+from distheat.core.plugins.sources import Bundle, SourceFile, gather, imports, module_path
 
 FORMS = "FILE.py:name or module:name"
 IN_MEMORY = "<in memory>"  # stands in place of the file, in the reference of an object passed from Python
@@ -113,6 +113,16 @@ class UserCode:
                 raise
             where = where or self.where
             raise UserError(f"{subject} failed at {where}: {_in_words(error)}") from error
+
+    def libraries(self) -> set[str]:
+        """The installed distributions that the code imports, apart from distheat."""
+        names = {
+            self.module,
+            *(name for module, source in self.sources.items() for name in imports(module, source)),
+        }
+        owners = metadata.packages_distributions()
+        packages = {name.partition(".")[0] for name in names} - {*self.sources, "distheat"}
+        return {owner for package in packages for owner in owners.get(package, ())}
 
     def to_json(self) -> dict[str, Any]:
         """Only for code that came from files."""

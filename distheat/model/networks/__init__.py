@@ -1,1 +1,1 @@
-"""The networks."""
+"""The built-in networks, one file each. `NETWORKS` in settings/model.py lists them."""

@@ -6,20 +6,23 @@ from typing import NamedTuple
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from distheat.grids.noise import perlin_noise
-from distheat.model.convolution import face_size
-from distheat.model.layers import Conv, PReLU, concat, max_pooling, up_sampling
+from distheat.model.layers import HE_GAIN, HaloConv, PReLU, concat, max_pooling, up_sampling
+from distheat.model.noise import perlin_octaves
 from distheat.settings.model import LEADS, ModelSettings
+
+
+class Conv(HaloConv):
+    """Conv(filters, kernel × kernel, dilation) of the paper's tables. Stored weights carry this name."""
 
 
 class Block(nn.Module):
     width: int
-    tiled: bool
 
     @nn.nowrap
     def conv_prelu(self, x: jax.Array, filters: int, kernel: int = 3, dilation: int = 1) -> jax.Array:
-        return PReLU()(Conv(filters, kernel, dilation, self.tiled)(x))
+        return PReLU()(Conv(filters, kernel, dilation)(x))
 
 
 class Encoder(Block):
@@ -30,14 +33,14 @@ class Encoder(Block):
 
 
 class NoiseModulator(Block):
-    """The amplitudes (frequencies, cells, width / 2) by which the Perlin noise is multiplied."""
+    """The amplitudes (frequencies, face, y, x, width / 2) by which the Perlin noise is multiplied."""
 
     frequencies: int
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         x = self.conv_prelu(x, self.width // 2 * self.frequencies)
-        return jnp.swapaxes(x.reshape(len(x), self.frequencies, -1), 0, 1)
+        return jnp.moveaxis(x.reshape(*x.shape[:-1], self.frequencies, -1), -2, 0)
 
 
 class NoiseMixer(Block):
@@ -79,17 +82,16 @@ class Shared(NamedTuple):
 
 
 class Network(nn.Module):
-    """Inputs (cells, channels) and a member's random key give its anomalies (leads, cells)."""
+    """Inputs (face, y, x, channels) and a member's random key give its anomalies (face, y, x, leads)."""
 
     settings: ModelSettings
-    tiled: bool = True  # the convolution's form; the weights are the same for both
 
     def setup(self) -> None:
         width = self.settings.width
-        self.encoder = Encoder(width, self.tiled)
-        self.modulator = NoiseModulator(width, self.tiled, len(self.settings.noise_frequencies))
-        self.mixer = NoiseMixer(width, self.tiled)
-        self.unet = UNet(width, self.tiled)
+        self.encoder = Encoder(width)
+        self.modulator = NoiseModulator(width, len(self.settings.noise_frequencies))
+        self.mixer = NoiseMixer(width)
+        self.unet = UNet(width)
         self.decoder = Conv(LEADS, kernel=1)
 
     def share(self, inputs: jax.Array) -> Shared:
@@ -98,9 +100,9 @@ class Network(nn.Module):
 
     def member(self, shared: Shared, key: jax.Array) -> jax.Array:
         settings = self.settings
-        perlin = perlin_noise(
+        perlin = perlin_octaves(
             key,
-            face_size(shared.encoded),
+            shared.encoded,
             settings.width // 2,
             settings.noise_frequencies,
             settings.noise_sigma,
@@ -109,7 +111,20 @@ class Network(nn.Module):
         perlin = jax.lax.optimization_barrier(perlin.astype(settings.precision))
         noise = jax.lax.optimization_barrier(reduce(jnp.add, map(jnp.multiply, shared.amplitudes, perlin)))
         features = self.unet(self.mixer(shared.encoded, noise))
-        return self.decoder(features.astype(jnp.float32)).T
+        return self.decoder(features.astype(jnp.float32))
 
     def __call__(self, inputs: jax.Array, key: jax.Array) -> jax.Array:
         return self.member(self.share(inputs), key)
+
+    @staticmethod
+    def draw_initial(
+        path: tuple[str, ...], shape: tuple[int, ...], random: np.random.Generator
+    ) -> np.ndarray | None:
+        """The convolutions' kernels, with He's variance; XLA takes many seconds to compile Flax's draws.
+
+        The decoder starts small, so that training starts near climatology.
+        """
+        if path[-1] != "kernel" or len(shape) != 5:
+            return None
+        gain = 0.1 if path[0] == "decoder" else HE_GAIN
+        return random.normal(0, np.sqrt(gain / np.prod(shape[1:-1])), shape).astype(np.float32)

@@ -32,6 +32,8 @@ def candidates(settings: Settings) -> list[dict[str, Any]]:
     """Distinct, valid values. Lists alone are tried in every combination, if search.trials allows."""
     space = settings.search.space or DEFAULT_SPACE
     for key, values in space.items():
+        if key.startswith("model.options."):
+            continue
         if key not in _TYPES:
             raise UserError(
                 f"search.space cannot vary {key!r}: it takes model.* and train.* settings, apart from "
@@ -63,7 +65,7 @@ def _draw(key: str, values: Range | list[Any], random: np.random.Generator) -> A
         value = math.exp(random.uniform(math.log(values.low), math.log(values.high)))
     else:
         value = random.uniform(values.low, values.high)
-    if _TYPES[key] is int:
+    if _TYPES.get(key) is int:
         return 2 * round(value / 2) if key == "model.width" else round(value)
     return min(max(float(f"{value:.3g}"), values.low), values.high)
 

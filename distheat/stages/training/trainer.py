@@ -20,7 +20,7 @@ _STEPS_AHEAD = 2  # batches that wait on the device
 
 
 class Trainer:
-    """JAX is imported only once its device is chosen."""
+    """A Ray actor that holds a copy of the network. It imports JAX only once its device is chosen."""
 
     def __init__(self, settings: Settings, prepared: Prepared, device: Device, rank: int) -> None:
         self.settings, self.prepared, self.device, self.rank = settings, prepared, device, rank
@@ -46,7 +46,7 @@ class Trainer:
         cube = self.prepared.cube
         static = static_fields(cube.grid, self.prepared.land, self.settings.model)
         with memory_explained():
-            self.learner = Learner(self.settings, static, len(cube.channels) + 1, saved)
+            self.learner = Learner(self.settings, cube.grid.shape, static, len(cube.channels), saved)
 
     def train(self, first: int, end: int, *tables: Any) -> list[float]:
         """Take the steps from `first` up to `end`, all of one round, and return their losses."""

@@ -100,5 +100,5 @@ def test_identity_follows_the_files_and_not_their_order_or_folder(tmp_path):
 
 
 def test_identity_does_not_load_xarray():
-    code = "import sys; from distheat.data.archive import source_identity; sys.exit('xarray' in sys.modules)"
+    code = "import sys, distheat.readers.files.locations; sys.exit('xarray' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -1,0 +1,167 @@
+"""The seam behind which every network stands, built-in or a user's own.
+
+A network is a Flax module. ``__call__(inputs, key)`` takes (face, y, x, channels) and one member's random
+key, and returns that member's anomalies (face, y, x, leads). It may also have:
+
+- ``share(inputs)`` and ``member(shared, key)``, the two halves of ``__call__``. What all members have in
+  common is then computed once.
+- ``draw_initial(path, shape, random)``, which may give a weight's first value from a NumPy generator. Where
+  it gives None, and in a network without it, the weight's own Flax initialiser is used.
+"""
+
+import dataclasses
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property, partial
+from importlib import import_module
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import traverse_util
+
+from distheat.core.errors import UserError, did_you_mean
+from distheat.core.plugins.user_code import UserCode
+from distheat.model.context import LayerContext
+from distheat.settings.model import LEADS, ModelSettings
+from distheat.settings.schema import Settings
+
+Weights = dict[str, Any]
+
+_SUBJECT = "The network"
+_FLAX_STREAMS = 0x7F1A  # folded into a member's key, for layers such as Dropout that ask Flax for theirs
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """A network on one grid, without its weights. Outside it, cells are one flat axis."""
+
+    settings: ModelSettings
+    shape: tuple[int, int, int]  # face, y, x
+    code: UserCode | None = None  # None for a built-in network
+    tiled: bool = True  # whether convolutions take their form for CPUs
+
+    @classmethod
+    def of(cls, settings: Settings, shape: tuple[int, int, int]) -> "Architecture":
+        """In the form that suits this process's device."""
+        return cls(settings.model, shape, settings.network_code, jax.default_backend() == "cpu")
+
+    @cached_property
+    def module(self) -> nn.Module:
+        """A built-in network is given the model's settings as well as `model.options`."""
+        given: dict[str, Any] = {}
+        if self.code:
+            kind = self.code.load()
+        else:
+            kind = import_module(f"distheat.model.networks.{self.settings.network}").Network
+            given["settings"] = self.settings
+        if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
+            raise self.error(
+                "is not a subclass of flax.linen.Module. Name such a class, and not an instance."
+            )
+        known = [one.name for one in dataclasses.fields(kind) if one.name not in (*given, "parent", "name")]
+        for option in self.settings.options.keys() - known:
+            choices = f" It has {', '.join(known)}." if known else " It has none."
+            raise self.error(
+                f"has no option {option!r} (model.options).{did_you_mean(option, known) or choices}"
+            )
+        with self.running():
+            return kind(**given, **{name: _frozen(value) for name, value in self.settings.options.items()})
+
+    def error(self, problem: str) -> UserError:
+        if self.code:
+            return self.code.error(_SUBJECT, problem)
+        return UserError(f"{_SUBJECT} {self.settings.network!r} {problem}")
+
+    @contextmanager
+    def running(self, sign: jax.Array | None = None) -> Iterator[LayerContext]:
+        """The module's code is called inside this."""
+        with (
+            self.code.running(_SUBJECT) if self.code else nullcontext(),
+            LayerContext(self.tiled, sign).active() as context,
+        ):
+            yield context
+
+    def initial_weights(self, seed: int, channels: int) -> Weights:
+        """NumPy arrays, for inputs with that many channels."""
+        module = self.module
+
+        def initialise(seed: jax.Array) -> dict[tuple[str, ...], jax.Array]:
+            for_weights, for_noise = jax.random.split(jax.random.key(seed))
+            with self.running():
+                variables = module.init(for_weights, jnp.zeros((*self.shape, channels)), for_noise)
+            return self._trainable(variables)
+
+        shapes, random = jax.eval_shape(initialise, np.int32(seed)), np.random.default_rng(seed)
+        draw = getattr(module, "draw_initial", lambda *_: None)
+        with self.running():
+            values = {path: draw(path, shapes[path].shape, random) for path in sorted(shapes)}
+        if left := {path for path, value in values.items() if value is None}:
+            # XLA drops what is not asked for: the draws that were replaced, and the network's own work.
+            # This runs once, so optimising it would take far longer than it saved.
+            rest = jax.jit(
+                lambda seed: {path: value for path, value in initialise(seed).items() if path in left},
+                compiler_options={"xla_backend_optimization_level": 0},
+            )
+            values |= jax.device_get(rest(np.int32(seed)))
+        return traverse_util.unflatten_dict(values)
+
+    def ensemble(
+        self, weights: Weights, inputs: jax.Array, keys: jax.Array, chunk: int, signs: jax.Array | None = None
+    ) -> jax.Array:
+        """Anomalies (members, leads, cells) from inputs (cells, channels), `chunk` members at a time."""
+        shared = self._shared(weights, inputs)
+        one = partial(self._member, weights, shared)
+        return jax.lax.map(lambda pair: one(*pair)[0], (keys, signs), batch_size=chunk if chunk > 1 else None)
+
+    def noise(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> list[tuple[tuple[int, ...], Any]]:
+        """What one member draws through the noise layers; see `LayerContext.drawn`."""
+        return self._member(weights, self._shared(weights, inputs), key, None)[1].drawn
+
+    @property
+    def _in_halves(self) -> bool:
+        return all(callable(getattr(type(self.module), name, None)) for name in ("share", "member"))
+
+    def _shared(self, weights: Weights, inputs: jax.Array) -> Any:
+        fields = inputs.reshape(*self.shape, -1)
+        if not self._in_halves:
+            return fields
+        with self.running():
+            return self.module.apply({"params": weights}, fields, method="share")
+
+    def _member(
+        self, weights: Weights, shared: Any, key: jax.Array, sign: jax.Array | None
+    ) -> tuple[jax.Array, LayerContext]:
+        method, streams = "member" if self._in_halves else "__call__", jax.random.fold_in(key, _FLAX_STREAMS)
+        with self.running(sign) as context:
+            member = self.module.apply({"params": weights}, shared, key, method=method, rngs=streams)
+        wanted = (*self.shape, LEADS)
+        if not isinstance(member, jax.Array | np.ndarray) or member.shape != wanted:
+            found = f"the shape {member.shape}" if hasattr(member, "shape") else f"a {type(member).__name__}"
+            raise self.error(f"returned {found}. It must return one array of (face, y, x, leads): {wanted}.")
+        return jnp.asarray(member, jnp.float32).reshape(-1, LEADS).T, context
+
+    def _trainable(self, variables: Any) -> dict[tuple[str, ...], jax.Array]:
+        if others := sorted(set(variables) - {"params"}):
+            raise self.error(
+                f"keeps variables in {others[0]!r}, and only 'params' are trained and stored. A member is "
+                "computed alone, so in place of BatchNorm use LayerNorm or GroupNorm."
+            )
+        weights = traverse_util.flatten_dict(nn.unbox(variables.get("params", {})))
+        if not weights:
+            raise self.error("has no weights to train. Give it a layer, or a parameter by `self.param`.")
+        for path, value in weights.items():
+            if getattr(value, "dtype", None) != jnp.float32 or "/" in "".join(path):
+                raise self.error(
+                    f"has a weight, {'/'.join(path)}, that cannot be stored. Weights are float32 arrays, "
+                    "with no / in their names; a layer may still compute in another type."
+                )
+        return weights
+
+
+def _frozen(option: Any) -> Any:
+    """Lists become tuples, as Flax's own layers take them."""
+    return tuple(map(_frozen, option)) if isinstance(option, list) else option

@@ -1,0 +1,71 @@
+"""Noise as layers. What a network draws through them changes sign for the second of two mirrored members."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+from distheat.grids.noise import perlin_noise
+from distheat.model import context
+from distheat.model.layers import face_size
+
+
+def _for_this_member(noise: jax.Array, frequencies: tuple[int, ...] = ()) -> jax.Array:
+    member = context.current()
+    member.drawn.append((frequencies, noise))
+    return noise if member.sign is None else member.sign * noise
+
+
+def perlin_octaves(
+    key: jax.Array, like: jax.Array, channels: int, frequencies: tuple[int, ...], sigma: float
+) -> jax.Array:
+    """Independent Perlin fields (frequencies, face, y, x, channels) on the grid of the activations `like`."""
+    noise = _for_this_member(perlin_noise(key, face_size(like), channels, frequencies, sigma), frequencies)
+    return noise.reshape(len(frequencies), *like.shape[:-1], channels)
+
+
+class PerlinNoise(nn.Module):
+    """The paper's noise: smooth random fields on the sphere, with no seam. It has no weights.
+
+    Call it with a random key and any activations ``(face, y, x, ...)``, which give the grid. It returns
+    ``(face, y, x, len(frequencies) * channels)``, the channels of the first frequency first.
+
+    Parameters
+    ----------
+    channels
+        The number of independent fields at each frequency.
+    frequencies
+        The number of lattice cells across the globe's diameter. Higher ones give finer noise.
+    sigma
+        The spread of the logarithm of the gradients' lengths. 0 gives classic Perlin noise.
+
+    Examples
+    --------
+    >>> import distheat, jax, numpy as np
+    >>> fields = np.ones((6, 4, 4, 3), np.float32)
+    >>> distheat.PerlinNoise(2, frequencies=(2, 4)).apply({}, jax.random.key(0), fields).shape
+    (6, 4, 4, 4)
+    """
+
+    channels: int = 1
+    frequencies: tuple[int, ...] = (2, 4, 8, 16)
+    sigma: float = 0.5
+
+    def __call__(self, key: jax.Array, like: jax.Array) -> jax.Array:
+        octaves = perlin_octaves(key, like, self.channels, tuple(self.frequencies), self.sigma)
+        return jnp.concatenate(list(octaves), axis=-1)
+
+
+class NormalNoise(nn.Module):
+    """Independent standard normal numbers, as from ``jax.random.normal``, but fit for mirrored members.
+
+    Call it with a random key and a shape. It returns an array of that shape, and has no weights.
+
+    Examples
+    --------
+    >>> import distheat, jax
+    >>> distheat.NormalNoise().apply({}, jax.random.key(0), (32,)).shape
+    (32,)
+    """
+
+    def __call__(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        return _for_this_member(jax.random.normal(key, shape))

@@ -1,0 +1,46 @@
+"""The options of training, on a linear network whose steps can be followed by hand."""
+
+import numpy as np
+import pytest
+
+from distheat.model.learner import Learner
+from distheat.model.training import Samples
+from tests.model.test_networks import SHAPE, STATIC, settings_of
+
+RATE = 0.05
+
+
+def trained(steps, *overrides):
+    """The state before the first step and after each. The truth is white noise, and the inputs are zero."""
+    settings = settings_of("Linear", f"train.learning_rate={RATE}", *overrides)
+    learner, random = Learner(settings, SHAPE, STATIC, 2, None), np.random.default_rng(0)
+    states = [learner.arrays()]
+    for step in range(steps):
+        truth = random.standard_normal((4, 12, 96), np.float32)
+        learner.train(Samples(np.zeros((4, 4, 3, 96), np.float32), truth, np.arange(4, dtype="i4")), step)
+        states.append(learner.arrays())
+    return states
+
+
+@pytest.mark.parametrize(("loss", "members"), [("fair", 2), ("paper", 2), ("paper", 10)])
+def test_each_loss_learns_the_spread_that_minimises_it(loss, members):
+    """The expected loss is √(2/π) (√(1 + s²) − k s / √2), with k = 1 if fair and else 1 − 1/n."""
+    k = 1 if loss == "fair" else 1 - 1 / members
+    states = trained(150, f"train.loss={loss}", f"train.members={members}")
+    found = np.mean([state["weights/scale"] for state in states[-50:]])
+    assert found == pytest.approx(k / np.sqrt(2 - k**2), abs=0.03)
+
+
+def test_weight_decay_shrinks_kernels_alone_and_the_average_trails_the_weights():
+    plain = trained(12)
+    states = trained(12, "train.weight_decay=2", "train.averaging=0.3")
+    kernel = "weights/Dense_0/kernel"  # its inputs are zero, so only decay moves it
+    np.testing.assert_array_equal(plain[-1][kernel], plain[0][kernel])
+    np.testing.assert_allclose(states[-1][kernel], states[0][kernel] * (1 - 2 * RATE) ** 12, rtol=1e-5)
+    for name in ("weights/scale", "weights/Dense_0/bias"):
+        np.testing.assert_allclose(states[-1][name], plain[-1][name], atol=1e-6)
+
+    np.testing.assert_array_equal(plain[-1]["average/Dense_0/bias"], plain[-1]["weights/Dense_0/bias"])
+    np.testing.assert_allclose(states[1]["average/Dense_0/kernel"], states[1][kernel], rtol=1e-6)
+    expected = 0.3 * states[-2]["average/Dense_0/kernel"] + 0.7 * states[-1][kernel]
+    np.testing.assert_allclose(states[-1]["average/Dense_0/kernel"], expected, rtol=1e-5)
