@@ -4,7 +4,7 @@ EXTRAS ?= dev
 BIN := .venv/bin
 STAMP := .venv/.installed-$(EXTRAS)
 
-.PHONY: install demo test test-slow test-cluster lint bench rehearsal constraints
+.PHONY: install demo test test-slow test-cluster lint docs bench rehearsal constraints
 
 install: $(STAMP)
 
@@ -32,6 +32,9 @@ lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: install
+	$(BIN)/python docs/make_api.py
 
 bench: install
 	$(BIN)/python -m benchmarks $(ONLY)
