@@ -64,7 +64,7 @@ class _CoarseThenFine(OnTheDriver, Searcher):
         self.update(self.done)
 
     def save(self, checkpoint_path: str) -> None:
-        """The ledger is its state."""
+        """There is nothing to save: the ledger records which trials are done."""
 
 
 def run_sweeps(cluster: Cluster, sweeps: Sweeps, wanted: int | None, display: Display) -> None:

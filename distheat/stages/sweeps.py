@@ -25,7 +25,7 @@ class Sweeps:
         return [powers[first : first + _POWERS_A_TRIAL] for first in range(0, len(powers), _POWERS_A_TRIAL)]
 
     def fine(self) -> list[Powers]:
-        """Known only once the coarse trials are done."""
+        """The trials around each quantile's best coarse power. The coarse trials must be done."""
         return tuning.fine_powers(self.study, self.results(self.coarse()))
 
     def missing(self, trials: list[Powers]) -> list[Powers]:
@@ -36,7 +36,7 @@ class Sweeps:
         return (self.ledger.read(fingerprint(powers)) for powers in trials)
 
     def run(self, powers: Powers) -> dict[str, float]:
-        """Returns the best AUC of these powers for each quantile."""
+        """Does one trial and stores it. Returns the best AUC of its powers for each quantile."""
         study = self.study
         batches = self.cases.batches("validation", study.validation_starts, study.tuning_leads)
         swept = tuning.sweep(study, batches, powers)

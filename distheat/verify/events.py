@@ -1,4 +1,4 @@
-"""Reduces every kind of extreme to the paper's: one value that reaches Φ⁻¹(q)."""
+"""Rewrites cold extremes, spells and empirical thresholds as the paper's event: one value ≥ Φ⁻¹(q)."""
 
 from collections.abc import Sequence
 from functools import partial, reduce

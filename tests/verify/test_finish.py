@@ -205,16 +205,6 @@ def test_members_on_a_device_give_the_same_results(monkeypatch):
         pd.testing.assert_frame_equal(table, expected.tables[name], rtol=1e-6)
 
 
-def test_the_test_period_decides_nothing():
-    data, other = forecasts(), forecasts()
-    other.truth[200:], other.members[200:] = -data.truth[200:], 2 * data.members[200:]
-    first, second = run(data), run(other)
-    np.testing.assert_equal(first.tuning.to_arrays(), second.tuning.to_arrays())
-    np.testing.assert_equal(first.calibration.to_arrays(), second.calibration.to_arrays())
-    assert any("no better than chance" in warning for warning in second.summary["warnings"])
-    assert not any("no better than chance" in warning for warning in first.summary["warnings"])
-
-
 @pytest.mark.parametrize("sites", [6, 170])
 def test_identical_members_claim_no_gain(sites):
     data = forecasts(sites=sites, leads=(1, 2))

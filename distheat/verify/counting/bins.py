@@ -1,4 +1,4 @@
-"""Turns scores into the columns of a histogram, in the same order."""
+"""Turns scores on the scale of anomalies into the columns of a histogram, keeping their order."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,7 +24,11 @@ def is_small(cases: int, leads: int = 1) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """If exact, each float32 has its own column. Else bins are fixed, and each threshold is an edge."""
+    """The columns of a histogram of scores.
+
+    For a small sample they are `exact`: each float32 has its own. Otherwise there are about 2,000 fixed
+    bins, and each threshold is an edge between two.
+    """
 
     thresholds: np.ndarray
     exact: bool

@@ -75,7 +75,7 @@ class Counts:
 
 
 class Counter:
-    """Fills a table: in place where it is small enough to hold whole, else by sorting."""
+    """Counts cases into a table of histograms: in a dense array if that is small, and else by sorting."""
 
     def __init__(self, rows: int, bins: Bins) -> None:
         self._cells, self._bits = rows * bins.width, 0 if bins.exact else OFFSET_BITS
@@ -85,7 +85,7 @@ class Counter:
         self._pending = 0
 
     def add(self, rows: np.ndarray, codes: np.ndarray, weights: np.ndarray | None) -> None:
-        """Codes of `Bins` (..., cases), their rows, and weights (cases,): always, or never."""
+        """Counts codes of `Bins` (..., cases) in their rows. Give weights in every call or in none."""
         codes = codes.astype(np.int64)
         keys, offsets = rows * self._width + (codes >> self._bits), codes & (2**self._bits - 1)
         if self._cells > _DENSE_CELLS:

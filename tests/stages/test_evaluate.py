@@ -1,0 +1,113 @@
+"""The tune and evaluate stages themselves, in this process, on forecasts held in memory."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from distheat.core.storage import Folder
+from distheat.runs import fingerprints
+from distheat.runs.outputs import read_calibration, read_tuning
+from distheat.runtime.context import runtime_for
+from distheat.settings.compute import ComputeSettings
+from distheat.settings.loading import load_settings
+from distheat.settings.methods import FIRST_METHODS, METHODS
+from distheat.stages.evaluate import evaluate
+from distheat.stages.tune import tune
+from distheat.verify.cases import Layout
+from distheat.verify.results import Results
+from tests.methods.test_user_methods import EXAMPLES, own
+from tests.verify.studies import Forecasts, forecasts
+
+
+@dataclass
+class HeldCases:
+    """Serves whichever split is asked for, so that a stage can read what it should not."""
+
+    data: Forecasts
+    layout: Layout
+
+    def starts(self, split):
+        return self.data.starts[self.data.rows(split)]
+
+    def batches(self, split, starts, leads=None):
+        return self.data.batches(np.searchsorted(self.data.starts, starts))
+
+
+def staged(data, study, path):
+    out, cases = Folder(path), HeldCases(data, study.layout)
+    with runtime_for(ComputeSettings(), out, inline=True) as runtime:
+        tune(runtime, cases, study, None, out)
+        evaluate(runtime, cases, study, read_tuning(out), None, out)
+    return Results.read(out / "tables")
+
+
+def test_the_test_period_decides_nothing(tmp_path):
+    data, other = forecasts(), forecasts()
+    other.truth[200:], other.members[200:] = -data.truth[200:], 2 * data.members[200:] + 1
+    study = data.study().with_methods(own(bias=f"{EXAMPLES}:SiteBias"))
+    decided, results = [], []
+    for name, held in {"first": data, "second": other}.items():
+        results.append(staged(held, study, tmp_path / name))
+        out, auc = Folder(tmp_path / name), results[-1].tables["auc"]
+        state = dict(np.load(tmp_path / name / "methods/state1.npz"))
+        decided.append(
+            {
+                "tuning": read_tuning(out).to_arrays(),
+                "calibration": read_calibration(out).to_arrays(),
+                "fitted": state,
+                "validation": auc["auc"][auc["split"] == "validation"].to_numpy(),
+                "p": auc["p"].to_numpy(),
+            }
+        )
+    assert any(key.endswith("/bias") for key in state)
+    np.testing.assert_equal(*decided)
+    poor = [any("no better than chance" in line for line in one.summary["warnings"]) for one in results]
+    assert poor == [False, True]
+
+
+def test_a_study_that_the_first_release_began_finishes_with_its_methods(tmp_path):
+    data = forecasts()
+    study = data.study()
+    first = replace(study, chosen_methods=tuple(m for m in study.methods if m.name in FIRST_METHODS))
+    expected = staged(data, first, tmp_path).tables["auc"]
+    shards = sorted(tmp_path.glob("ledger/validation/*.npz"))
+    for lost in (*shards[2:], *tmp_path.glob("ledger/test/*.npz")):
+        lost.unlink()
+    for shard in shards[:2]:
+        arrays = {key: array for key, array in np.load(shard).items() if key != "methods"}
+        np.savez(shard, **arrays | {"format_version": 1, "ledger.version": 1})
+    pd.testing.assert_frame_equal(staged(data, study, tmp_path).tables["auc"], expected)
+    assert "fraction_tiebreak" not in set(expected["method"])
+
+
+def addresses(*overrides):
+    settings = load_settings("demo", list(overrides))
+    return {
+        "train": fingerprints.train_fingerprint(settings, {"train": "", "validation": ""}),
+        "tune": fingerprints.tune_fingerprint(settings, ""),
+        "evaluate": fingerprints.evaluate_fingerprint(settings, "", ""),
+        "study": fingerprints.study_identity(settings, ""),
+    }
+
+
+def changed(before, after):
+    return {stage for stage in before if before[stage] != after[stage]}
+
+
+@pytest.mark.parametrize(("name", "also"), [("gaussian", set()), ("power", {"tune"})])
+def test_a_raised_version_redoes_what_depends_on_the_method(monkeypatch, name, also):
+    before = addresses()
+    monkeypatch.setitem(METHODS, "added_later", 1)
+    assert addresses() == before
+    monkeypatch.setitem(METHODS, name, METHODS[name] + 1)
+    assert changed(before, addresses()) == {"evaluate", "study"} | also
+
+
+def test_an_edited_method_redoes_evaluate_only(tmp_path):
+    found = []
+    for reduction in ("min", "max"):
+        (tmp_path / "mine.py").write_text(f"def mine(x, t):\n    return x.{reduction}(1)")
+        found.append(addresses(f"evaluate.methods.mine={tmp_path}/mine.py:mine"))
+    assert changed(*found) == {"evaluate", "study"}
