@@ -1,19 +1,45 @@
 """`distheat check`."""
 
+from typing import Annotated
+
 import typer
 
-from distheat.cli.arguments import Config, Overrides
+from distheat.cli.arguments import Overrides
+
+_FOR_ENSEMBLES = "For an ensemble, as in `distheat score`"
 
 
-def check(config: Config, overrides: Overrides = None) -> None:
-    """Validate the settings and the source, and print the download, disk and memory that a run needs."""
-    from distheat.commands.check import findings
-    from distheat.core.redaction import redact
+def check(
+    config: Annotated[
+        str,
+        typer.Argument(
+            metavar="CONFIG", help="A YAML file, a preset such as demo, or the files of an ensemble to score."
+        ),
+    ],
+    overrides: Overrides = None,
+    obs: Annotated[str | None, typer.Option("--obs", metavar="OBS", rich_help_panel=_FOR_ENSEMBLES)] = None,
+    validation: Annotated[str | None, typer.Option(metavar="A:B", rich_help_panel=_FOR_ENSEMBLES)] = None,
+    test: Annotated[str | None, typer.Option(metavar="A:B", rich_help_panel=_FOR_ENSEMBLES)] = None,
+    climatology: Annotated[str | None, typer.Option(metavar="A:B", rich_help_panel=_FOR_ENSEMBLES)] = None,
+    anomalies: Annotated[bool, typer.Option("--anomalies", rich_help_panel=_FOR_ENSEMBLES)] = False,
+    quantiles: Annotated[str | None, typer.Option(hidden=True)] = None,
+    powers: Annotated[str | None, typer.Option(hidden=True)] = None,
+    out: Annotated[str | None, typer.Option(hidden=True)] = None,  # so that `check` can stand in for `score`
+) -> None:
+    """Say how a run's source, or an ensemble, will be read. Checks everything that can be seen before the work."""
+    from distheat.commands.check import ensemble_findings, findings, is_ensemble
+    from distheat.core.text import labelled_lines
     from distheat.settings.loading import load_settings
 
-    previous = ""
-    for label, text in findings(load_settings(config, overrides or ())):
-        printable = "".join(c if c.isprintable() else " " for c in redact(text))  # names come from files
-        typer.echo(f"{label if label != previous else '':<10}{printable}")
-        previous = label
-    typer.echo("The settings and the source are ready for `distheat run`.")
+    if obs or validation or test or climatology or anomalies or is_ensemble(config):
+        flags = {"climatology": climatology, "anomalies": anomalies, "quantiles": quantiles, "powers": powers}
+        lines = ensemble_findings(config, overrides or (), obs, validation, test, flags)
+        closing = "The files are ready for `distheat score`."
+        if not validation:
+            closing = "The files can be read. Add the periods of `distheat score` to check those too."
+    else:
+        lines = findings(load_settings(config, overrides or ()))
+        closing = "The settings and the source are ready for `distheat run`."
+    for line in labelled_lines(lines):
+        typer.echo(line)
+    typer.echo(closing)

@@ -1,17 +1,22 @@
-"""Says what a source holds and how a run would read it. Starts nothing and writes no run folder."""
+"""Says what a source or an ensemble holds, and how it would be read. Starts nothing and writes no run folder."""
 
-from collections.abc import Iterator
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from distheat.core.errors import UserError
+from distheat.core.periods import Period
 from distheat.core.redaction import redact
 from distheat.readers.archive.archive import Archive
-from distheat.readers.archive.description import contents, method, shortness
+from distheat.readers.archive.description import contents, shortness, what_was_read
+from distheat.readers.archive.inventory import inventory
 from distheat.readers.archive.notes import dated
 from distheat.readers.archive.problems import review
 from distheat.readers.archive.requirements import Unusable, check_splits
-from distheat.readers.archive.survey import survey
+from distheat.readers.files.locations import SUFFIXES
+from distheat.settings.loading import preset_names
 from distheat.settings.samples import needed_days, sample_starts
 from distheat.settings.schema import Settings
 from distheat.stages.sizes import estimate, refuse_absurd, size_text
@@ -24,7 +29,7 @@ def findings(settings: Settings) -> Iterator[Line]:
     """Labelled lines, each as soon as it is known. Raises UserError after them if a run would fail."""
     data = settings.data
     yield "Source", redact(", ".join(data.source))
-    found = survey(data)
+    found = inventory(data)
     yield from contents(found, data)
     try:
         archive = Archive(found, data)
@@ -32,10 +37,11 @@ def findings(settings: Settings) -> Iterator[Line]:
         if short := shortness(found, data):
             raise Unusable([short, *error.reasons]) from error
         raise
-    yield from method(archive)
+    yield from what_was_read(archive)
     if archive.simulated:
         yield "Note", "This weather is simulated, and every result will say so."
     yield from (("Note", note) for note in archive.notes)
+    yield from (("Warning", warning) for warning in archive.warnings)
 
     days = needed_days(archive.days, archive.calendar, settings.splits)
     try:
@@ -46,8 +52,64 @@ def findings(settings: Settings) -> Iterator[Line]:
         raise
     yield from _sizes(archive, settings)
     refuse_absurd(settings, archive)
-    yield from _values(archive, settings, days)
+    fits = len(archive.days) * archive.day_bytes <= SAMPLED_BYTES  # then days outside the splits are seen too
+    yield from _values(archive, settings, archive.days if fits else days)
     yield from _references(archive, settings)
+
+
+def is_ensemble(argument: str) -> bool:
+    """Whether the argument of `check` names data, and neither a preset nor a file of settings."""
+    name = argument.partition("?")[0].rstrip("/").lower()
+    if argument in preset_names() or name.endswith((".yaml", ".yml")):
+        return False
+    return name.endswith((*SUFFIXES, ".zarr", ".csv", ".tsv")) or "*" in name or os.path.isdir(argument)
+
+
+def ensemble_findings(
+    forecast: str,
+    overrides: Sequence[str],
+    obs: str | None,
+    validation: str | None,
+    test: str | None,
+    flags: dict[str, Any],
+) -> Iterator[Line]:
+    """The lines with which `score` would begin. Without periods, all that can be said of the files alone."""
+    from distheat.commands import score
+    from distheat.commands.score_request import parse_request
+    from distheat.data.ensemble_files.plausible import sample_of, screen_files, spread
+    from distheat.data.ensemble_files.screening import screen
+    from distheat.readers.forecasts import assembly, description, matching
+
+    if validation and test:
+        request = parse_request(forecast, overrides, validation=validation, test=test, obs=obs, **flags)
+        yield from score.open_cases(request).lines()
+        return
+    if validation or test:
+        raise UserError("Give both --validation and --test, or neither.")
+    request = parse_request(forecast, overrides, validation="1", test="2", obs=obs, climatology="1")
+    options, references = score.read_options(request), request.settings.evaluate.references
+    try:
+        files = matching.match_files(forecast, obs, options, references)
+    except matching.NoObservations:
+        series = assembly.open_forecasts([forecast], options)
+        starts, leads = map(np.unique, series.records)
+        some = spread(
+            starts, max(1, SAMPLED_BYTES // (64 * len(leads) * series.members * series.sites.count))
+        )
+        sample = sample_of(series, some, leads)
+        yield "Forecast", description.describe_series(series, sample.describe(len(some) == len(starts)))
+        yield "Sites", description.describe_sites(series.sites, series.sites.weights())
+        notes = [
+            *description.assumptions(series, "each forecast"),
+            "The files hold no observations: give --obs.",
+        ]
+        warnings = [*series.warnings, *screen(series, sample)[1]]
+    else:
+        screened = screen_files(files, {"all": Period.parse("1:9999")}, None)
+        yield from score.what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
+        notes, warnings = files.notes, [*files.warnings, *screened.warnings]
+    yield from (("Note", note) for note in notes)
+    yield from (("Warning", warning) for warning in warnings)
 
 
 def _sizes(archive: Archive, settings: Settings) -> Iterator[Line]:
@@ -76,10 +138,16 @@ def _values(archive: Archive, settings: Settings, days: np.ndarray) -> Iterator[
     read = np.concatenate(chosen)
     rest = "" if len(read) == len(days) else "; prepare examines the rest"
     yield "Values", f"examined on {dated(read, archive.calendar)}{rest}"
-    usable, warnings = review(
-        archive, read, {key: np.concatenate([f[key] for f in facts]) for key in facts[0]}
-    )
-    yield from (("Warning", warning) for warning in warnings)
+    joined = {key: np.concatenate([one[key] for one in facts]) for key in facts[0]}
+    for place, (channel, needs, _) in enumerate(archive.catalog.recipes):
+        low, high = np.fmin.reduce(joined["low"][:, place]), np.fmax.reduce(joined["high"][:, place])
+        if len(needs) == 1:
+            yield (
+                "Values",
+                f"{needs[0]}{f' at {channel.level} hPa' * bool(channel.level)}: {low:.5g} to {high:.5g} {channel.units}",
+            )
+    usable, warnings = review(archive, read, joined)
+    yield from (("Warning", warning) for warning in warnings if warning not in archive.warnings)
     if not usable.all():
         kept = np.setdiff1d(archive.days, read[~usable])
         check_splits(kept, archive.calendar, settings.splits)

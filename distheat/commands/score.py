@@ -1,7 +1,7 @@
 """Tunes p for anybody's ensemble and scores it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,17 @@ import numpy as np
 from distheat.commands.score_request import ScoreRequest
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder, fingerprint, is_local
+from distheat.core.text import labelled_lines, numbered
 from distheat.data.ensemble_files.fitting import standardise, with_baselines
-from distheat.data.ensemble_files.plausible import check_values
-from distheat.readers.conventions.times import DAY
+from distheat.data.ensemble_files.plausible import check_values, screen_files
+from distheat.data.ensemble_files.screening import Sample
+from distheat.readers import REVISION
+from distheat.readers.conventions.dates import DAY, extent
+from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.files.locations import sources_identity
-from distheat.readers.forecasts.field import extent
+from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
-from distheat.readers.forecasts.reading import Reading
+from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
 from distheat.verify.file_cases import FileCases
 from distheat.verify.results import Results
@@ -23,21 +27,30 @@ from distheat.verify.results import Results
 
 @dataclass(frozen=True, eq=False)
 class Opened:
+    """The cases of a request, ready to score, and how they were read."""
+
     cases: FileCases
     lead: float  # at which p is tuned
     notes: list[str]
     warnings: list[str]
+    read: list[tuple[str, str]]  # a label and a line for the forecasts, the observations and so on
+
+    def lines(self) -> Iterator[tuple[str, str]]:
+        yield from self.read
+        yield from (("Note", note) for note in self.notes)
+        yield from (("Warning", warning) for warning in self.warnings)
 
 
 def score(request: ScoreRequest, out: Folder) -> Results:
     """Every mistake in the files that can be seen early is reported before `out` is touched."""
     identity = _identity(request)
     opened = open_cases(request)
+    Display().say("\n".join(labelled_lines(opened.lines())))
     from distheat.stages.score_pipeline import score_cases
 
     files = opened.cases.anomalies.files
     fields = (files.forecast, files.obs, *files.references.values())
-    locations = dict.fromkeys(part.source.location for field in fields for part in field.parts)
+    locations = dict.fromkeys(one.variable.source.location for series in fields for one in series.files)
     return score_cases(
         opened.cases,
         lead=opened.lead,
@@ -50,18 +63,42 @@ def score(request: ScoreRequest, out: Folder) -> Results:
 
 
 def open_cases(request: ScoreRequest) -> Opened:
-    settings, data = request.settings, request.settings.data
-    reading = Reading(data.names, data.units, data.select, data.anonymous, request.lead)
-    files = match_files(request.forecast, request.obs, reading, settings.evaluate.references)
+    """Opens the files, examines their values, and fits the climatology."""
+    settings = request.settings
+    files = match_files(request.forecast, request.obs, read_options(request), settings.evaluate.references)
     _check_regions(files, settings)
     _check_pairs(files.forecast.members, settings)
     lead, notes = _tuning_lead(files, request)
-    anomalies, warnings = standardise(files, request.periods, request.climatology, settings)
-    warnings = [*files.warnings, *warnings, *check_values(anomalies, lead)]
-    anomalies, lacking = with_baselines(anomalies, request.climatology)
-    notes = [*_assumptions(files), *notes, *lacking]
+    screened = screen_files(files, request.periods, request.climatology)
+    anomalies, warnings = standardise(screened.files, request.periods, request.climatology, settings)
+    warnings = [*files.warnings, *screened.warnings, *warnings, *check_values(anomalies, screened, lead)]
+    anomalies, lacking = with_baselines(
+        replace(anomalies, watched=not screened.is_whole), request.climatology
+    )
+    read = what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
     cases = FileCases(anomalies, settings.infer.mirrored)
-    return Opened(cases, lead / DAY if files.lead_known else np.nan, notes, warnings)
+    return Opened(
+        cases, lead / DAY if files.lead_known else np.nan, [*files.notes, *notes, *lacking], warnings, read
+    )
+
+
+def read_options(request: ScoreRequest) -> ReadOptions:
+    lead = None if request.lead is None else round(request.lead * DAY / 60) * 60
+    return ReadOptions(request.settings.data, lead=lead)
+
+
+def what_was_read(
+    files: Matched, obs: Sample, forecasts: dict[str | None, Sample], is_whole: bool
+) -> list[tuple[str, str]]:
+    """A label and a line for the forecasts, the observations, their sites and each reference."""
+    lines = [
+        ("Forecast", describe_series(files.forecast, forecasts[None].describe(is_whole))),
+        ("Observed", describe_series(files.obs, obs.describe(is_whole))),
+        ("Sites", describe_sites(files.forecast.sites, files.weights)),
+    ]
+    for name, series in files.references.items():
+        lines.append(("Reference", f"{name}: {describe_series(series, forecasts[name].describe(is_whole))}"))
+    return lines
 
 
 def _tuning_lead(files: Matched, request: ScoreRequest) -> tuple[int, list[str]]:
@@ -74,8 +111,10 @@ def _tuning_lead(files: Matched, request: ScoreRequest) -> tuple[int, list[str]]
             f"A spell of {len(spell)} days needs as many leads a day apart, and the forecasts have "
             f"{_leads(files)}. Shorten event.spell_days."
         )
-    lead = int(possible[np.abs(possible - settings.tune.lead * DAY).argmin()])
-    if lead == settings.tune.lead * DAY or (request.lead is None and len(leads) == 1):
+    wanted = (settings.tune.lead if request.lead is None else request.lead) * DAY
+    lead = int(possible[np.abs(possible - wanted).argmin()])
+    # Leads are listed to six digits, so one that is copied from the list may be a few seconds out.
+    if abs(lead - wanted) < 60 or (request.lead is None and len(leads) == 1):
         return lead, []
     if request.lead is not None:
         spanning = f" with the {len(spell) - 1} days after it" if len(spell) > 1 else ""
@@ -91,9 +130,7 @@ def _tuning_lead(files: Matched, request: ScoreRequest) -> tuple[int, list[str]]
 def _leads(files: Matched) -> str:
     if not files.lead_known:
         return "one lead, which is not stated"
-    days = [f"{lead / DAY:g}" for lead in files.leads]
-    shown = days if len(days) <= 12 else [*days[:3], "...", days[-1]]
-    return f"the lead{'s' if len(days) > 1 else ''} {', '.join(shown)} (days)"
+    return describe_leads(files.leads)
 
 
 def _check_regions(files: Matched, settings: Settings) -> None:
@@ -115,21 +152,6 @@ def _check_pairs(members: int, settings: Settings) -> None:
         )
 
 
-def _assumptions(files: Matched) -> list[str]:
-    notes = []
-    apart = {name: one for name, one in files.references.items() if one.parts[0].source.role == "reference"}
-    for name, field in {"each forecast": files.forecast, **apart}.items():
-        for timing in (part.timing for part in field.parts):
-            if timing.assumed:
-                meaning = "start" if timing.meaning == "start" else "valid time"
-                notes.append(f"{timing.coordinate!r} is taken for the {meaning} of {name}.")
-            if timing.days_assumed:
-                notes.append("The leads have no unit, and are taken for days.")
-    if bool(files.forecast.units) != bool(files.obs.units):
-        notes.append("Only forecasts or only observations state units. Both are taken to be in those.")
-    return list(dict.fromkeys(notes))
-
-
 def _identity(request: ScoreRequest) -> str:
     """Changes with anything that changes a case."""
     settings = request.settings
@@ -141,6 +163,7 @@ def _identity(request: ScoreRequest) -> str:
         [sources_identity(*source) for source in sources],
         request.described(),
         request.lead,
+        REVISION,
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],
         {name: one.changed("source") for name, one in settings.evaluate.references.items()},
         *(["mirrored"] if settings.infer.mirrored else []),
@@ -151,21 +174,24 @@ def _about(request: ScoreRequest, opened: Opened) -> dict[str, Any]:
     files, layout = opened.cases.anomalies.files, opened.cases.layout
     forecast, obs, settings = files.forecast, files.obs, request.applied_settings()
     settings["tune"]["lead"] = opened.lead if files.lead_known else None
+    anonymous = request.settings.data.anonymous
     data = {
         "forecast": request.forecast,
-        "forecast_variable": forecast.parts[0].variable,
+        "forecast_variable": forecast.first.key,
         "valid_times": extent(forecast.times, forecast.calendar),
         "obs": request.obs or request.forecast,
-        "obs_variable": obs.parts[0].variable,
+        "obs_variable": obs.first.key,
         "obs_times": extent(obs.times, obs.calendar),
         "calendar": forecast.calendar.name,
         "leads": _leads(files),
         "sites": str(forecast.sites),
         "weights": "equal" if layout.weights is None else "by area",
+        "fingerprint": sources_identity([one for one in (request.forecast, request.obs) if one], anonymous),
+        "read": numbered(opened.read),
     }
     return {
         "simulated": request.settings.data.simulated,
-        "target": forecast.parts[0].variable,
+        "target": forecast.first.key,
         "units": layout.units,
         "settings": request.described() | settings,
         "data": data,

@@ -1,6 +1,7 @@
 """What `score` is asked to do, checked before any file is opened."""
 
 import os
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +9,9 @@ from typing import Any
 from distheat.core.errors import UserError
 from distheat.core.periods import Period
 from distheat.core.redaction import redact
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.units import duration
+from distheat.settings.data import ReadingSettings
 from distheat.settings.keys import assignments
 from distheat.settings.loading import OVERRIDE, load_settings, with_overrides
 from distheat.settings.model import LEADS
@@ -18,7 +22,7 @@ from distheat.settings.yaml_text import parse_yaml
 # The settings that apply: whole sections, or some of their keys.
 _APPLY: dict[str, Any] = {
     "seed": True,
-    "data": {"names", "units", "select", "anonymous", "simulated"},
+    "data": {*ReadingSettings.model_fields, "simulated"},
     "climatology": True,
     "event": True,
     "infer": {"mirrored"},
@@ -36,7 +40,7 @@ class ScoreRequest:
     periods: dict[str, Period]  # "validation" and "test"
     climatology: Period | None  # None: the files hold standardised anomalies
     settings: Settings
-    lead: int | None  # tune.lead, if the user gave it
+    lead: float | None  # tune.lead in days, if the user gave it; it may be any lead of the files
 
     def described(self) -> dict[str, Any]:
         periods = self.periods | ({"climatology": self.climatology} if self.climatology else {})
@@ -82,15 +86,34 @@ def parse_request(
         if text is not None and ("tune", name) in keys:
             raise UserError(f"--{name} and tune.{name} are the same setting. Give one of them.")
     flags = [f"tune.{name}=[{text.strip('[] ')}]" for name, text in lists.items() if text is not None]
-    # The default lead leaves room for only some spells, and the files decide which lead will do.
-    settings = load_settings(None, ["tune.lead=1", *overrides, *flags], values)
-    lead = settings.tune.lead if ("tune", "lead") in keys else None
-    if lead is None:
-        usual = min(load_settings(None).tune.lead, LEADS + 1 - settings.event.spell_days)
-        settings = with_overrides(settings, {"tune.lead": usual})
+    # A network's lead is a whole day up to 12, but here the files decide which lead will do.
+    values, lead = _without_lead(overrides, values or {})
+    settings = load_settings(None, [*overrides, *flags], {**values, "tune.lead": 1})
+    last = LEADS + 1 - settings.event.spell_days
+    usual = lead if lead in range(1, last + 1) else min(load_settings(None).tune.lead, last)
+    settings = with_overrides(settings, {"tune.lead": int(usual or 1)})
     if anomalies and settings.event.thresholds == "empirical":
         raise UserError("event.thresholds=empirical is fitted with the climatology. Give --climatology A:B.")
     return ScoreRequest(forecast, obs, periods, normal, settings, lead)
+
+
+def _without_lead(overrides: Sequence[str], values: Mapping[str, Any]) -> tuple[dict, float | None]:
+    """The values without tune.lead, and the last tune.lead that was given, in days. It may also be written as 36h."""
+    rest, given = dict(values), None
+    for override in overrides:
+        key, _, text = (part.strip() for part in override.partition("="))
+        inner = _parsed(override)[key] if key == "tune" else None
+        given = text if key == "tune.lead" else (inner or {}).get("lead", given)
+    if isinstance(rest.get("tune"), Mapping):
+        rest["tune"] = dict(rest["tune"])
+        given = rest["tune"].pop("lead", given)
+    if (given := rest.pop("tune.lead", given)) is None:
+        return rest, None
+    try:
+        lead = float(given) if re.fullmatch(r"[0-9]*\.?[0-9]+", str(given)) else duration(str(given)) / DAY
+    except UserError:
+        raise UserError(f"tune.lead should be a number of days, or such as 36h, but is {given!r}.") from None
+    return rest, int(lead) if lead.is_integer() else lead
 
 
 def _period(name: str, text: str) -> Period:

@@ -1,6 +1,6 @@
 """A prepared cube with the climate and the usable days of one choice of splits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -23,6 +23,7 @@ class Prepared:
     starts: dict[str, np.ndarray]  # of each split
     digests: dict[str, str]  # for each split, of all the data that its samples depend on
     warnings: list[str]
+    read: dict[str, str] = field(default_factory=dict)  # what was read from the source, in words
 
     @classmethod
     def open(cls, out: Folder, address: dict[str, str]) -> "Prepared":
@@ -38,6 +39,7 @@ class Prepared:
             {split: from_spans(spans) for split, spans in selection["starts"].items()},
             selection["digests"],
             selection["warnings"],
+            selection.get("read", {}),
         )
 
     @property

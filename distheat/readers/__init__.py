@@ -1,1 +1,9 @@
-"""Reads users' files: archives of weather, other models' forecasts, and observations."""
+"""Reads users' files: archives of weather, other models' forecasts, and observations.
+
+Every file takes one path. `files` or `tables` opens it as a dataset, and `contents` describes each variable
+in it, with the help of `conventions`. `archive` and `forecasts` then join those variables across files.
+"""
+
+# Raise it whenever a correction changes what some file is read as. Scores of files are then computed again,
+# and a cube that an earlier revision made is compared with its source before it is used.
+REVISION = 2

@@ -39,7 +39,38 @@ PAPER_INPUTS = (
 )
 
 
-class DataSettings(Section):
+def _codec(name: str) -> str:
+    try:
+        b"ab".decode(name, "replace")
+    except (LookupError, ValueError):
+        raise ValueError(f"{name!r} is no encoding of text; some are gbk, cp1251, cp949 and cp1252") from None
+    return name
+
+
+class ReadingSettings(Section):
+    """What the user states about a set of files, where they are ambiguous or wrong about themselves.
+
+    `units` to `statistic` are keyed by a variable, by a pattern of file names, or by "all".
+    """
+
+    names: dict[str, Text] = {}
+    units: dict[str, Text] = {}
+    shift: dict[str, Text] = {}
+    scale: dict[str, Annotated[Real, Field(gt=0)]] = {}
+    missing: dict[str, Annotated[tuple[Real, ...], Listed]] = {}
+    limits: dict[str, tuple[Real, Real]] = {}
+    statistic: dict[str, Literal["mean", "max", "min", "sum", "running_sum"]] = {}
+    files: dict[str, Sources] = {}
+    select: dict[str, Int | Real | str] = {}
+    exclude: dict[Literal["stations", "members"], Annotated[tuple[Text, ...], Listed]] = {}
+    encoding: Annotated[Text, AfterValidator(_codec)] | None = None
+    timezone: Text | None = None
+    mask: bool = True
+    join_runs: bool = False
+    anonymous: bool = False
+
+
+class DataSettings(ReadingSettings):
     source: Sources = (ERA5,)
     inputs: Annotated[tuple[Text, ...], Listed, Field(min_length=1), AfterValidator(distinct)] = PAPER_INPUTS
     levels: Annotated[
@@ -54,10 +85,6 @@ class DataSettings(Section):
     face_size: Int = Field(default=48, ge=4, le=limits.FACE_SIZE, multiple_of=4)
     regrid: Literal["conservative", "nearest"] = "conservative"
     weights: Text | None = None
-    names: dict[str, Text] = {}
-    units: dict[str, Text] = {}
-    select: dict[str, Int | Real | str] = {}
-    anonymous: bool = False
     simulated: bool = False
 
 

@@ -10,6 +10,7 @@ from pydantic import (
 )
 
 from distheat.core import limits
+from distheat.settings.data import ReadingSettings
 from distheat.settings.fields import (
     CodeReference,
     Int,
@@ -59,13 +60,10 @@ class Region(Section):
         return self
 
 
-class Reference(Section):
+class Reference(ReadingSettings):
     """Another model's forecasts of the target. A bare path or URL stands for `source`."""
 
     source: Sources
-    names: dict[str, Text] = {}
-    units: dict[str, Text] = {}
-    anonymous: bool = False
 
     @model_validator(mode="before")
     @classmethod

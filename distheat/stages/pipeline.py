@@ -12,6 +12,7 @@ from distheat.core.errors import UserError
 from distheat.core.plugins.trusted import remember
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
+from distheat.core.text import labelled_lines
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.prepared import Prepared
 from distheat.methods.seam.method import Method
@@ -45,6 +46,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
     """Mistakes are found here, before the folder is touched and before Ray starts."""
     settings, out, archive = request.settings, request.out, None
     methods = user_methods(settings, settings.infer.members)
+    read: list[tuple[str, str]] = []
     if request.is_prepared:
         cube = Prepared.open(out, request.prepare).cube
         calendar, fields = cube.calendar, len(cube.channels)
@@ -52,6 +54,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         raise _missing("prepare", out)
     else:
         from distheat.readers.archive.archive import open_archive
+        from distheat.readers.archive.description import before_the_work
         from distheat.stages.sizes import refuse_absurd
 
         archive = open_archive(settings.data)
@@ -59,6 +62,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         refuse_absurd(settings, archive, out)
         archive.land_mask()  # refuses a mask that is unfit
         calendar, fields = archive.calendar, len(archive.channels)
+        read += before_the_work(archive)
     if settings.network_code or settings.model.options or settings.infer.mirrored:
         from distheat.model.trial_run import try_network
 
@@ -68,6 +72,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         from distheat.readers.forecasts.reference import open_reference
 
         references[name] = open_reference(name, reference, settings.data, calendar)
+        read += [("Reference", note) for note in references[name].notes]
         if not calendar.within(references[name].starts + 1, settings.splits.test).any():
             raise UserError(
                 f"The reference {name!r} has no forecast in splits.test ({settings.splits.test}). "
@@ -78,8 +83,8 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         record.write(out)
         runtime.local_paths += archive.local_paths if archive else []
         runtime.local_paths += [path for one in references.values() for path in one.local_paths]
-        for note in request.notes:
-            runtime.display.say(note)
+        for line in (*request.notes, *labelled_lines(read)):
+            runtime.display.say(line)
         yield Pipeline(request, stages, runtime, record, archive, references, methods)
 
 
@@ -156,6 +161,7 @@ class Pipeline:
             ),
             "calendar": cube.calendar.name,
             "samples": {split: len(found) for split, found in starts.items()},
+            **({"read": self.prepared.read} if self.prepared.read else {}),
         }
         notes = [
             *cube.store.attributes["notes"],

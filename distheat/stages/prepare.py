@@ -10,16 +10,19 @@ from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS
 from distheat.core.storage import Arrays, Folder, fingerprint
+from distheat.core.text import numbered
 from distheat.data.climate import Climate, daily_moments, fit_climate
 from distheat.data.cube import CubeStore
 from distheat.data.prepared import selection_file, to_spans
 from distheat.readers.archive.archive import Archive
+from distheat.readers.archive.description import what_was_read
 from distheat.readers.archive.problems import review
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import SPLITS, needed_days, sample_days, sample_starts
 from distheat.settings.schema import Settings
+from distheat.stages.old_cubes import mark_current
 from distheat.stages.sizes import size_text
 
 _LEAST_SHARD_DAYS = 32
@@ -50,6 +53,7 @@ class _Filler:
 
 def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dict[str, str]) -> None:
     folder = runtime.out / "prepare" / address["cube"]
+    mark_current(folder)
     cube = CubeStore.create(folder, archive, settings.data.face_size)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     known = fill_cube(runtime, archive, cube, days)
@@ -58,6 +62,8 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     usable = {name: known[name][reviewed.usable] for name in ("days", "moments", "digests")}
     selection = _select(runtime.out, settings, cube, usable)
     selection["warnings"] = [*reviewed.warnings, *selection["warnings"]]
+    sound = {name: values[reviewed.usable] for name, values in facts.items()}
+    selection["read"] = numbered(what_was_read(archive, sound))
     folder.write_json(selection_file(address), selection)
 
 
@@ -100,6 +106,8 @@ def _shards(pieces: list[np.ndarray]) -> list[list[np.ndarray]]:
 
 def _rows(ledger: Ledger) -> Arrays:
     entries = [entry for _, entry in ledger.entries()]
+    for entry in entries:  # an earlier release did not look for wrapped packing
+        entry.setdefault("facts.wrapped", np.zeros_like(entry["facts.low"]))
     names = [name for name in entries[0] if not name.startswith("ledger.")] if entries else []
     return {name: np.concatenate([entry[name] for entry in entries]) for name in names}
 

@@ -11,6 +11,7 @@ from distheat.runs import fingerprints
 from distheat.runs.record import RunRecord
 from distheat.runtime.session import cluster_address
 from distheat.settings.schema import Settings
+from distheat.stages.old_cubes import current_cube
 from distheat.tracking.state import resolve_uri
 
 
@@ -36,6 +37,8 @@ class RunRequest:
             if not (address["cube"] and (out / "prepare" / address["cube"]).exists(selection_file(address))):
                 raise
             notes.append("The source cannot be found any more, so the cube that was made from it is used.")
+        else:
+            address["cube"], notes = current_cube(out, address["cube"], settings.data)
         references = {}
         if settings.evaluate.references:
             from distheat.readers.forecasts.reference import reference_identity

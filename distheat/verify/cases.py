@@ -47,6 +47,12 @@ class Batch:
     # strictly ascending, at the probabilities Φ(quantile_levels).
     local_quantiles: np.ndarray | None = None
     quantile_levels: np.ndarray | None = None
+    outside: np.ndarray | None = None  # (starts, leads): valid outside the split, so no case and not missing
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Whether each value of the truth is a case of the split."""
+        return np.broadcast_to(True if self.outside is None else ~self.outside[..., None], self.truth.shape)
 
 
 class Cases(Protocol):

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from distheat.data.ensemble_files.anomalies import Anomalies
-from distheat.readers.conventions.times import DAY
+from distheat.readers.conventions.dates import DAY
 from distheat.verify.cases import Batch, Layout
 
 

@@ -286,5 +286,5 @@ def test_identity_follows_the_files_and_their_reading_without_xarray(tmp_path):
     assert reference_identity(Reference(source=str(path), units={NAME: "degC"})) != before
     path.write_bytes(b"another")
     assert reference_identity(Reference(source=str(path))) != before
-    code = "import sys, distheat.data.reference; sys.exit('xarray' in sys.modules)"
+    code = "import sys, distheat.readers.forecasts.reference; sys.exit('xarray' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from distheat.core.errors import UserError
 from distheat.core.periods import Period
 from distheat.data.ensemble_files.standard import Standard, pieces
 from distheat.data.local_quantiles import QUANTILE_LEVELS
-from distheat.readers.conventions.times import DAY
+from distheat.readers.conventions.dates import moment
 from distheat.readers.conventions.units import conversion
 from distheat.readers.forecasts.matching import Matched
+
+_FARTHEST_FIELD = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,13 +27,17 @@ class Anomalies:
     empirical: bool = False
     persistence: bool = False
     damping: np.ndarray | None = None  # (leads, sites)
+    lag: int = 0  # from the observation that persists to the start, where starts have none of their own
+    watched: bool = (
+        False  # whether whole fields must be checked as they are read, since only some were before
+    )
 
     @property
     def baselines(self) -> tuple[str, ...]:
         return ("persistence",) * self.persistence + ("damped_persistence",) * (self.damping is not None)
 
     def within(self, split: str, times: np.ndarray) -> np.ndarray:
-        return self.files.forecast.calendar.within(times // DAY, self.periods[split])
+        return self.files.within(times, self.periods[split])
 
     def starts(self, split: str, leads: np.ndarray | None = None) -> np.ndarray:
         """Those with a forecast that is valid in the split, at any of the leads."""
@@ -66,13 +73,30 @@ class Anomalies:
                     "local_quantiles": self.standard.local_quantiles(valid),
                     "quantile_levels": QUANTILE_LEVELS,
                 }
-        truth[~self.within(split, valid)] = np.nan
+        batch["outside"] = ~self.within(split, valid)
+        truth[batch["outside"]] = np.nan
+        if self.watched:
+            self._watch("forecast", members[:, :, 0], valid)
+            self._watch("obs", truth, valid)
         if self.persistence:
-            singles["persistence"] = np.repeat(self.observed(starts)[:, None], len(leads), axis=1)
+            singles["persistence"] = np.repeat(self.observed(starts - self.lag)[:, None], len(leads), axis=1)
         if self.damping is not None:
             slopes = self.damping[np.searchsorted(files.leads, leads)]
             singles["damped_persistence"] = singles["persistence"] * slopes
         return batch
+
+    def _watch(self, role: str, anomalies: np.ndarray, valid: np.ndarray) -> None:
+        """Refuses a field (starts, leads, sites) that is far from the climate at most of its sites."""
+        first = getattr(self.files, role).first
+        some = anomalies[..., :: 1 + anomalies.shape[-1] // 100]
+        known = np.isfinite(some).sum(axis=-1)
+        far = (known >= 10) & (2 * (np.abs(some) > _FARTHEST_FIELD).sum(axis=-1) > known)
+        if far.any() and not first.stated("limits"):
+            raise UserError(
+                f"For {moment(valid[far][0], first.times.calendar)}, most values of {first.name!r} lie over "
+                f"{_FARTHEST_FIELD} standard deviations from the climate, so its units seem to change there. "
+                f"Convert those values; or, if they are true, state the range in {first.setting('limits')}=[LOW,HIGH]."
+            )
 
 
 def present_mean(members: np.ndarray) -> np.ndarray:

@@ -9,8 +9,7 @@ from distheat.core.periods import Period
 from distheat.data.climatology import fit_damping
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.data.ensemble_files.standard import Standard, fit_standard, pieces
-from distheat.readers.conventions.times import DAY
-from distheat.readers.forecasts.field import extent
+from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.forecasts.matching import Matched
 from distheat.settings.schema import Settings
 
@@ -57,21 +56,26 @@ def with_baselines(anomalies: Anomalies, climatology: Period | None) -> tuple[An
         return anomalies, ["Persistence is left out, since it needs a lead."]
     starts = np.concatenate([anomalies.starts(split) for split in anomalies.periods])
     starts = starts[np.isin(starts[:, None] + files.leads, files.obs.times).any(axis=1)]
-    known = np.isin(starts, files.obs.times)
+    # Daily values that are stamped at noon have none at a start at midnight. The last before it then serves.
+    clocks = np.unique(files.obs.times % DAY)
+    lag = int(((np.unique(starts % DAY)[:, None] - clocks) % DAY).min(initial=DAY))
+    anomalies, known = replace(anomalies, lag=lag), np.isin(starts - lag, files.obs.times)
     if anomalies.standard:  # a season that is not scored needs no persistence either
         known = known[anomalies.standard.covers(starts[:, None] + files.leads).any(axis=1)]
     if not known.size or known.mean() < _LEAST_PERSISTENCE:
         return anomalies, ["Persistence is left out: too few starts have an observation."]
     damping = _damping(anomalies, _training_times(anomalies, climatology))
     lacking = ["Damped persistence is left out: too few observations are there to fit it on."]
-    return replace(anomalies, persistence=True, damping=damping), lacking if damping is None else []
+    notes = lacking * (damping is None)
+    notes += [f"Persistence is the observation stamped {lag / 3600:g} hours before the start."] * bool(lag)
+    return replace(anomalies, persistence=True, damping=damping), notes
 
 
 def _training_times(anomalies: Anomalies, climatology: Period | None) -> np.ndarray:
     """Those of the climatology, or without one, all that are neither tuned nor tested on."""
     obs = anomalies.files.obs
     if climatology is not None:
-        return obs.times[obs.calendar.within(obs.times // DAY, climatology)]
+        return obs.times[anomalies.files.within(obs.times, climatology)]
     return obs.times[~(anomalies.within("validation", obs.times) | anomalies.within("test", obs.times))]
 
 
@@ -121,6 +125,7 @@ def _damping(anomalies: Anomalies, training: np.ndarray) -> np.ndarray | None:
         return None
     runs = pieces(training, anomalies.files.obs.sites.count)
     slopes = fit_damping(
-        lambda: ((times, anomalies.observed(times)) for times in runs), anomalies.files.leads.tolist()
+        lambda: ((times, anomalies.observed(times)) for times in runs),
+        (anomalies.files.leads + anomalies.lag).tolist(),
     )
     return slopes if np.isfinite(slopes).any(axis=1).all() else None

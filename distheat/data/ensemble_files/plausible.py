@@ -1,16 +1,22 @@
-"""Checks on a sample of the validation period, for mistakes that coordinates cannot show."""
+"""Compares forecasts with observations before the work, for mistakes that coordinates cannot show."""
 
-from collections import defaultdict
-from dataclasses import dataclass
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from distheat.core.errors import UserError
-from distheat.data.ensemble_files.anomalies import Anomalies, present_mean
-from distheat.readers.conventions.times import DAY
-from distheat.readers.forecasts.field import BATCH_VALUES, Field
+from distheat.core.periods import Period
+from distheat.data.ensemble_files.anomalies import Anomalies
+from distheat.data.ensemble_files.screening import Sample, screen
+from distheat.data.ensemble_files.standard import pieces
+from distheat.readers.conventions.dates import DAY, moment
+from distheat.readers.forecasts.matching import Matched
+from distheat.readers.forecasts.series import BATCH_VALUES, Series
 
-_SAMPLE_STARTS = (12, 400)
+_LEAST_STARTS = 12  # of each period, in the sample of a large ensemble
 _STANDARD_SIZES = (0.4, 2.5)  # of the root mean square of standardised anomalies
 _LARGEST_BIAS = 4.0  # standard deviations
 _LONGEST_UNSTATED_LEAD = 15  # days
@@ -18,41 +24,90 @@ _SURE = 4.0  # standard errors
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
-    """Evenly spread starts at one lead. Values are (starts, sites)."""
+class Screened:
+    """Matched files whose values now have limits, and what was seen of them."""
 
-    split: str
-    lead: int
-    starts: np.ndarray
-    truth: np.ndarray
-    forecasts: dict[str | None, np.ndarray]  # the ensemble mean under None, and the references
+    files: Matched
+    obs: Sample
+    forecasts: dict[str | None, Sample]  # the ensemble's under None, and the references'
+    is_whole: bool  # whether every forecast of the two periods was examined
+    warnings: list[str]
 
 
-def check_values(anomalies: Anomalies, lead: int) -> list[str]:
+def screen_files(files: Matched, periods: dict[str, Period], climatology: Period | None) -> Screened:
+    """Examines the raw values of every period, the test period included. Nothing is fitted on them."""
+    anomalies, forecast, leads = Anomalies(files, periods, None), files.forecast, files.leads
+    each = forecast.members * forecast.sites.count
+    starts = [anomalies.starts(split) for split in periods]
+    is_whole = sum(map(len, starts)) * len(leads) * each <= 2 * BATCH_VALUES
+    if not is_whole:
+        leads = leads[[_shortest(leads)]]
+        starts = [anomalies.starts(split, leads) for split in periods]
+        starts = [own[np.isin(own + leads[0], files.obs.times)] for own in starts]
+        starts = [spread(own, max(_LEAST_STARTS, BATCH_VALUES // (2 * each))) for own in starts]
+    times = files.obs.times
+    used = np.any(
+        [files.within(times, period) for period in (*periods.values(), climatology) if period], axis=0
+    )
+    times = spread(times[used], max(_LEAST_STARTS, BATCH_VALUES // (4 * forecast.sites.count)))
+    observed = (files.observed(some)[:, None, None] for some in pieces(times, forecast.sites.count))
+    obs_sample = Sample.of(times, np.zeros(1, np.int64), observed)
+    obs, found = screen(files.obs, obs_sample)
+    samples, screened = {}, {}
+    for name, series in {None: forecast, **files.references}.items():
+        samples[name] = sample_of(series, np.unique(np.concatenate(starts)), leads)
+        screened[name], more = screen(series, samples[name])
+        found += more
+    references = {name: screened[name] for name in files.references}
+    files = replace(files, forecast=screened[None], obs=obs, references=references)
+    return Screened(files, obs_sample, samples, is_whole, found)
+
+
+def sample_of(series: Series, starts: np.ndarray, leads: np.ndarray) -> Sample:
+    runs = pieces(starts, len(leads) * series.members * series.sites.count)
+    return Sample.of(starts, leads, (series.read(some, leads) for some in runs))
+
+
+def _shortest(leads: np.ndarray) -> int:
+    """The place of the shortest lead of a day or more. It has the most skill, so it shows mistakes best."""
+    return min(int(np.searchsorted(leads, DAY)), len(leads) - 1)
+
+
+def spread(values: np.ndarray, most: int) -> np.ndarray:
+    """At most so many of the values, evenly spread."""
+    return values[np.unique(np.linspace(0, len(values) - 1, min(most, len(values))).astype(int))]
+
+
+def check_values(anomalies: Anomalies, screened: Screened, lead: int) -> list[str]:
     """Refuses empty fields, wrong units and times that are a lead out. `lead` is the tuning lead."""
+    files, ours = anomalies.files, screened.forecasts[None]
     for split in anomalies.periods:
         _check_present(anomalies, split, lead)
-    files = anomalies.files
-    # The shortest lead of a day or more has the most skill, so it shows a shift in time best.
-    shortest = int(files.leads[min(int(np.searchsorted(files.leads, DAY)), len(files.leads) - 1)])
-    sample = _sample(anomalies, "validation", shortest)
-    warnings = [] if anomalies.standard else _check_standardised(anomalies, sample)
-    warnings += _check_bias(files.forecast, None, sample)
-    _check_alignment(anomalies, files.forecast, None, sample)
-    for name, field in files.references.items():
-        # Nothing is tuned on a reference, so one that covers only the test period is checked there.
-        covered = np.isfinite(sample.forecasts[name]).any()
-        its = sample if covered else _sample(anomalies, "test", shortest)
-        warnings += _check_bias(field, name, its)
-        if field.parts[0].source.role == "reference":
-            _check_alignment(anomalies, field, name, its)
-    return warnings
+    place = _shortest(ours.leads)
+    valid = ours.starts + ours.leads[place]
+    truth = files.truth(ours.starts, ours.leads[[place]])[:, 0]
+    mean, deviation = anomalies.standard.moments(valid) if anomalies.standard else (0, 1)
+    truth, found = (truth - mean) / deviation, list(_member_counts(anomalies, ours))
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cases with no values
+        if not anomalies.standard:
+            found += _check_standardised(files, truth[anomalies.within("validation", valid)])
+        for name, sample in screened.forecasts.items():
+            series = files.references[name] if name else files.forecast
+            forecast = (sample.mean[:, place] - mean) / deviation
+            found += _check_bias(anomalies, series, name, valid, forecast - truth)
+            # Nothing is tuned on a reference, so one that covers only the test period is tried there.
+            covered = np.isfinite(forecast[anomalies.within("validation", valid)]).any()
+            if name is None or series.first.source.role == "reference":
+                trial = _Trial(anomalies, "validation" if covered else "test", valid, forecast, truth)
+                found += _check_alignment(series, name, int(ours.leads[place]), trial)
+    return list(dict.fromkeys(found))
 
 
 def _check_present(anomalies: Anomalies, split: str, lead: int) -> None:
     leads = np.array([lead])
+    starts = anomalies.starts(split, leads)
     has_forecast = has_truth = False
-    for batch in anomalies.read(split, anomalies.starts(split, leads), leads):
+    for batch in (one for some in (starts[:1], starts[1:]) for one in anomalies.read(split, some, leads)):
         forecast, truth = np.isfinite(batch["members"]).any(axis=2), np.isfinite(batch["truth"])
         if (forecast & truth).any():
             return
@@ -67,32 +122,29 @@ def _check_present(anomalies: Anomalies, split: str, lead: int) -> None:
     )
 
 
-def _sample(anomalies: Anomalies, split: str, lead: int) -> _Sample:
-    files, leads = anomalies.files, np.array([lead])
-    sites = files.forecast.sites.count
-    count = int(np.clip(2 * BATCH_VALUES // (files.forecast.members * sites), *_SAMPLE_STARTS))
-    starts = anomalies.starts(split, leads)
-    starts = starts[np.isin(starts + lead, files.obs.times)]
-    starts = starts[:: -(-len(starts) // count) or 1]
-    truths: list[np.ndarray] = []
-    forecasts: dict[str | None, list[np.ndarray]] = defaultdict(list)
-    for batch in anomalies.read(split, starts, leads):
-        truths.append(batch["truth"][:, 0])
-        for name, values in (batch["singles"] | {None: present_mean(batch["members"])}).items():
-            forecasts[name].append(values[:, 0])
+def _member_counts(anomalies: Anomalies, sample: Sample) -> Iterator[str]:
+    """The best p depends on the number of members, and hindcasts often have fewer than forecasts."""
+    counts = [
+        sample.present[anomalies.within(s, sample.starts[:, None] + sample.leads)] for s in anomalies.periods
+    ]
+    tuned, tested = (
+        int(np.quantile(own[own > 0], 0.5, method="higher")) if own.any() else 0 for own in counts
+    )
+    if sample.present.max() == 1:
+        raise UserError(
+            f"No case of {anomalies.files.forecast.first} has more than one member, and an ensemble needs two. "
+            "Check that the members cover the same times."
+        )
+    if min(tuned, tested) and max(tuned, tested) > 1.2 * min(tuned, tested):
+        yield (
+            f"p is tuned on {'fewer' if tuned < tested else 'more'} members than it is tested on: a case usually "
+            f"has {tuned} in the validation period, and {tested} in the test period. The best p depends on it."
+        )
 
-    def joined(parts: list[np.ndarray]) -> np.ndarray:
-        return np.concatenate([np.empty((0, sites)), *parts])
 
-    named = {name: joined(forecasts[name]) for name in (None, *files.references)}
-    return _Sample(split, lead, starts, joined(truths), named)
-
-
-def _check_standardised(anomalies: Anomalies, sample: _Sample) -> list[str]:
-    files, truth = anomalies.files, sample.truth[np.isfinite(sample.truth)]
-    size = np.sqrt(np.mean(truth**2)) if truth.size else 1
-    vouched = files.obs.parts[0].source.reading.units.get("obs") == "1"
-    if not (vouched or _STANDARD_SIZES[0] < size < _STANDARD_SIZES[1]):
+def _check_standardised(files: Matched, truth: np.ndarray) -> list[str]:
+    size = np.sqrt(np.nanmean(truth**2)) if np.isfinite(truth).any() else 1
+    if not (files.obs.first.stated("units") == "1" or _STANDARD_SIZES[0] < size < _STANDARD_SIZES[1]):
         raise UserError(
             "--anomalies takes standardised anomalies, whose root mean square is near 1, but that of the "
             f"observations is {size:.3g}. Give --climatology A:B to standardise them; or, if they are "
@@ -104,53 +156,99 @@ def _check_standardised(anomalies: Anomalies, sample: _Sample) -> list[str]:
     return [f"The files say {units!r}, but the values are taken as standardised anomalies."]
 
 
-def _check_bias(field: Field, name: str | None, sample: _Sample) -> list[str]:
-    errors = sample.forecasts[name] - sample.truth
-    bias = np.median(errors[np.isfinite(errors)]) if np.isfinite(errors).any() else 0
-    whose, side = f"forecasts of {name!r}" if name else "forecasts", "above" if bias > 0 else "below"
-    apart = f"The {whose} lie {abs(bias):.1f} standard deviations {side} the observations"
-    reading = field.parts[0].source.reading
-    vouched = "forecast" in reading.units and ("obs" in reading.units or name is not None)
-    if abs(bias) > _LARGEST_BIAS and not vouched:
+def _check_bias(
+    anomalies: Anomalies, series: Series, name: str | None, valid: np.ndarray, errors: np.ndarray
+) -> Iterator[str]:
+    """`errors` are (starts, sites), in standard deviations."""
+    first, whose = series.first, f"forecasts of {name!r}" if name else "forecasts"
+    vouched = first.stated("units") and (anomalies.files.obs.first.stated("units") or name)
+
+    def apart(bias: float) -> str:
+        return f"The {whose} lie {abs(bias):.1f} standard deviations {'above' if bias > 0 else 'below'} the observations"
+
+    biases = {split: np.nanmedian(errors[anomalies.within(split, valid)]) for split in anomalies.periods}
+    split = max(biases, key=lambda key: abs(np.nan_to_num(biases[key])))
+    if abs(biases[split]) > _LARGEST_BIAS and not vouched:
         raise UserError(
-            f"{apart}, so they seem to be in other units or of another quantity. "
-            f"State both units, such as {reading.section}.units.forecast=K data.units.obs=degC."
+            f"{apart(biases[split])} in the {split} period, so they seem to be in other units or of another "
+            f"quantity. State both units, such as {first.setting('units')}=K data.units.obs=degC."
         )
-    return [f"{apart}. No bias is removed."] if abs(bias) > 1 else []
+    if abs(biases[split]) > 1:
+        yield f"{apart(biases[split])} in the {split} period. No bias is removed."
+    by_start = np.nanmedian(errors, axis=1)
+    times, by_start = valid[np.isfinite(by_start)], by_start[np.isfinite(by_start)]
+    if len(by_start) > 20 and not first.stated("limits"):
+        runs = np.median(sliding_window_view(by_start, 7), axis=1)
+        if (far := np.abs(runs - np.median(by_start)) > 1.5 * _LARGEST_BIAS).any():
+            raise UserError(
+                f"{apart(runs[far][0])} from {moment(times[far.argmax() + 3], series.calendar)}, unlike at other "
+                "times, so the units of either seem to change there. Convert those values; or, if they are "
+                f"true, state the range in {first.setting('limits')}=[LOW,HIGH]."
+            )
+    by_site = np.nanmedian(errors, axis=0) if series.sites.names is not None else np.zeros(1)
+    if (far := np.abs(by_site - biases[split]) > _LARGEST_BIAS).any():
+        yield (
+            f"{apart(by_site[far][0])} at {series.sites.take(np.flatnonzero(far))}. Check the units and the "
+            "place, or leave it out with data.exclude.stations."
+        )
 
 
-def _check_alignment(anomalies: Anomalies, field: Field, name: str | None, sample: _Sample) -> None:
-    """Where `time` was only taken for a start or a valid time, the other reading must not fit far better."""
-    part = next((part for part in field.parts if part.timing.assumed), None)
-    if part is None:
-        return
-    taken, time, remedy = part.timing.meaning, part.timing.coordinate, part.source.reading.remedy
-    if part.timing.lead_known:
-        shifts = [-sample.lead if taken == "start" else sample.lead]
-    else:
-        shifts = [days * DAY for days in range(1, _LONGEST_UNSTATED_LEAD + 1)]
-    if not any(_fits_better(anomalies, sample, sample.forecasts[name], shift) for shift in shifts if shift):
-        return
-    words, better = (
-        {"start": "the start", "valid": "the valid time"},
-        "valid" if taken == "start" else "start",
-    )
-    stated = "" if part.timing.lead_known else " with tune.lead=DAYS,"
-    rows = " In a table, a row's observation must be that of its valid time." * anomalies.files.paired
-    raise UserError(
-        f"{time!r} was taken for {words[taken]}, but the forecasts fit the observations far better if it is "
-        f"{words[better]}. Say which it is: {remedy(better, time)}{stated} or {remedy(taken, time)}.{rows}"
-    )
+@dataclass(frozen=True, eq=False)
+class _Trial:
+    """Forecasts and their truth as anomalies (starts, sites), to be tried against other observations."""
+
+    anomalies: Anomalies
+    split: str
+    valid: np.ndarray
+    forecast: np.ndarray
+    truth: np.ndarray
+
+    def fits_better(self, shift: int, factor: float = 1.0) -> bool:
+        """Whether the squared error against the observations `shift` seconds later is surely smaller than
+        `factor` times the present one."""
+        inside = self.anomalies.within(self.split, self.valid) & self.anomalies.within(
+            self.split, self.valid + shift
+        )
+        if not (shift and inside.any()):
+            return False
+        other = self.anomalies.observed(self.valid[inside] + shift)
+        gains = factor * (self.forecast - self.truth)[inside] ** 2 - (self.forecast[inside] - other) ** 2
+        gains = np.nansum(gains[np.isfinite(gains).any(axis=1)], axis=1)
+        return len(gains) >= 8 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(len(gains))
 
 
-def _fits_better(anomalies: Anomalies, sample: _Sample, forecast: np.ndarray, shift: int) -> bool:
-    """Whether the squared error is surely smaller against the observations `shift` seconds later."""
-    times = sample.starts + sample.lead + shift
-    inside = anomalies.within(sample.split, times)
-    if not inside.any():
-        return False
-    gains = (forecast - sample.truth)[inside] ** 2 - (
-        forecast[inside] - anomalies.observed(times[inside])
-    ) ** 2
-    gains = np.nansum(gains[np.isfinite(gains).any(axis=1)], axis=1)
-    return len(gains) >= 8 and gains.mean() > _SURE * gains.std(ddof=1) / np.sqrt(len(gains))
+def _check_alignment(series: Series, name: str | None, lead: int, trial: _Trial) -> Iterator[str]:
+    """Where a meaning or a unit was only assumed, another reading must not fit the observations far better."""
+    options = series.first.source.options
+    if any(timing.assumed_unit == "days" for timing in series.timings) and trial.fits_better(6 * lead):
+        raise UserError(
+            "The leads have no unit and were taken for days, but the forecasts fit the observations far better "
+            f"if they are weeks. Say which with {options.section}.units.lead=weeks, or days."
+        )
+    if timing := next((timing for timing in series.timings if timing.assumed), None):
+        taken, time = timing.meaning, timing.coordinate
+        shifts = [-lead if taken == "start" else lead]
+        if not timing.lead_known:
+            shifts = [days * DAY for days in range(1, _LONGEST_UNSTATED_LEAD + 1)]
+        if any(map(trial.fits_better, shifts)):
+            words, better = (
+                {"start": "the start", "valid": "the valid time"},
+                "valid" if taken == "start" else "start",
+            )
+            stated = "" if timing.lead_known else " with tune.lead=DAYS,"
+            rows = (
+                " In a table, a row's observation must be that of its valid time."
+                * trial.anomalies.files.paired
+            )
+            raise UserError(
+                f"{time!r} was taken for {words[taken]}, but the forecasts fit the observations far better if it is "
+                f"{words[better]}. Say which it is: {options.remedy(better, time)}{stated} or "
+                f"{options.remedy(taken, time)}.{rows}"
+            )
+    for days, when in ((-1, "before"), (1, "after")):
+        if trial.fits_better(days * DAY, factor=0.8):
+            remedy = f"{options.section}.shift.lead={days:+d}d" if name else f"data.shift.obs={-days:+d}d"
+            yield (
+                f"The forecasts{f' of {name!r}' if name else ''} fit the observations of the day {when} far better "
+                f"than those of their own day. If one of the two is dated wrongly, set {remedy}."
+            )

@@ -9,8 +9,8 @@ import numpy as np
 from distheat.core.calendars import Calendar
 from distheat.data.climatology import Climatology, fit_climatology
 from distheat.data.local_quantiles import QUANTILE_LEVELS
-from distheat.readers.conventions.times import DAY
-from distheat.readers.forecasts.field import BATCH_VALUES
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.forecasts.series import BATCH_VALUES
 from distheat.settings.data import ClimatologySettings
 
 Observe = Callable[[np.ndarray], np.ndarray]

@@ -1,8 +1,6 @@
 """A source, opened: its days and channels, and their values on the cube."""
 
-import uuid
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +13,20 @@ from distheat.grids.cube import Cube
 from distheat.grids.regrid import Regridder
 from distheat.readers.archive import derived, pieces, requirements
 from distheat.readers.archive.catalog import Catalog, Recipe, make_catalog
-from distheat.readers.archive.fields import Finder
-from distheat.readers.archive.grid import Grid
-from distheat.readers.archive.notes import reading_notes
-from distheat.readers.archive.reading import Reader, Steps
-from distheat.readers.archive.survey import Stored, survey
-from distheat.readers.archive.weights import make_regridder
-from distheat.readers.conventions.times import DAY
-from distheat.readers.conventions.variables import EAST, MASK, NORTH, SPEED
+from distheat.readers.archive.inventory import inventory
+from distheat.readers.archive.notes import reading_notes, reading_warnings
+from distheat.readers.archive.steps import Steps, read_steps
+from distheat.readers.archive.variables import ArchiveVariable, Finder
+from distheat.readers.archive.weights import regridder_for
+from distheat.readers.contents.grid import Grid
+from distheat.readers.contents.variable import FileVariable, wraps
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.names import EAST, KNOWN, MASK, NORTH, SOIL, SPEED
 from distheat.readers.files.locations import find_locations
 from distheat.settings.data import PLANETS, DataSettings, Splits
 
-_MASK_SAMPLES = 8
+_MASK_SAMPLES, _MASK_SEARCH = 8, 200  # moments at which a mask is compared, and at which one is looked for
+FACTS = ("low", "high", "missing", "mark", "wrapped")
 
 
 class Piece(NamedTuple):
@@ -39,31 +39,37 @@ class Piece(NamedTuple):
 
 
 def open_archive(data: DataSettings) -> "Archive":
-    """Reads metadata only."""
-    return Archive(survey(data), data)
+    """Reads metadata, and of the values only a few days of any sum over time."""
+    return Archive(inventory(data), data)
 
 
 class Archive:
     """Holds no open file, so it can be sent to a worker."""
 
-    def __init__(self, found: Sequence[Stored], data: DataSettings) -> None:
+    def __init__(self, found: Sequence[FileVariable], data: DataSettings) -> None:
         self.data = data
-        self.catalog: Catalog = make_catalog(found, data)
-        self.notes = reading_notes(self.catalog, Finder(found, data))
+        finder = Finder(found, data)
+        self.catalog: Catalog = make_catalog(finder)
+        self.notes, self.warnings = (
+            reading_notes(self.catalog, finder),
+            reading_warnings(self.catalog, finder),
+        )
         self.days = self.catalog.days
         self.channels = tuple(recipe.channel for recipe in self.catalog.inputs)
         self.target = self.catalog.target.channel
-        field = self.catalog.field(self.catalog.target.needs[0], self.target.level)
+        field = self.catalog.variable(self.catalog.target.needs[0], self.target.level)
         self.calendar = field.timeline.calendar
         self.latitude, self.longitude = field.grid.latitude, field.grid.longitude
 
-        used = [part.stored for field in self.catalog.fields for part in field.parts]
-        used += [self.catalog.mask.stored] if self.catalog.mask else []
+        used = [part for field in self.catalog.variables for part in field.files]
+        used += [self.catalog.mask] if self.catalog.mask else []
         self.simulated = data.simulated or any(stored.simulated for stored in used)
-        locations = dict.fromkeys(stored.location for stored in used if stored.location not in PLANETS)
+        locations = dict.fromkeys(
+            stored.source.location for stored in used if stored.source.location not in PLANETS
+        )
         self.local_paths = [location for location in locations if is_local(location)]
         self.is_remote = len(self.local_paths) < len(locations)
-        self._token = uuid.uuid4().hex
+        self._options = used[0].source.options
         if data.weights:  # a file for another grid is refused now, before any work
             for grid in {stored.grid for stored in used}:
                 self._regridder(grid)
@@ -76,65 +82,71 @@ class Archive:
     def day_bytes(self) -> int:
         """The memory that `read` takes for each day."""
         on_cube = 4 * (len(self.channels) + 1) * Cube(self.data.face_size).cells
-        return pieces.day_bytes(self.catalog.fields) + on_cube
+        return pieces.day_bytes(self.catalog.variables) + on_cube
 
     def pieces(self, days: ArrayLike) -> list[np.ndarray]:
         """Groups of the days, in order, that fit in memory and share no stored chunk."""
-        return pieces.cut(self.catalog.fields, self._present(days), self.day_bytes)
+        return pieces.cut(self.catalog.variables, self._present(days), self.day_bytes)
 
     def download_bytes(self, days: ArrayLike) -> int:
         """Before compression, so the transfer is usually smaller."""
-        return pieces.remote_bytes(self.catalog.fields, self._present(days))
+        return pieces.remote_bytes(self.catalog.variables, self._present(days))
 
     def land_mask(self) -> np.ndarray | None:
-        """The share of each cell that is land. Of a mask with a time axis, the earliest."""
+        """The share of each cell that is land. Of a mask with a time axis, the earliest that is not empty."""
         part = self.catalog.mask
         if part is None:
             return None
-        mask = self._masks(1)[0]
-        if np.isnan(mask).all():
-            raise UserError(f"The land-sea mask {part.stored} is all NaN. Repair it or leave its file out.")
-        if np.nanmin(mask) < -0.01 or np.nanmax(mask) > 1.01:
+        mask, off = next(self._masks(_MASK_SEARCH), None), "or turn the mask off with data.mask=false"
+        if mask is None:
+            raise UserError(f"The land-sea mask {part} is all NaN. Repair it, {off}.")
+        low, high = np.nanmin(mask), np.nanmax(mask)
+        if low < -0.01 or high > 1.01:
             raise UserError(
-                f"The land-sea mask {part.stored} runs from {np.nanmin(mask):.3g} to {np.nanmax(mask):.3g}, "
-                f"not from 0 to 1. If it is in percent, set data.units.{MASK} to percent."
+                f"The land-sea mask {part} runs from {low:.3g} to {high:.3g}, not from 0 to 1. If it is in "
+                f"percent, set data.units.{MASK}=percent; else name a fill value in data.missing.{MASK}, {off}."
             )
-        return self._regridder(part.stored.grid)(np.nan_to_num(mask)).clip(0, 1)
+        if 0 < high < 0.0101 and part.conversion[0] < 1:
+            raise UserError(
+                f"The land-sea mask {part} is said to be in percent, but never passes 1, so no cell would be "
+                f"land. If it is a fraction, set data.units.{MASK}=1; {off}."
+            )
+        return self._regridder(part.grid)(np.nan_to_num(mask)).clip(0, 1)
 
     def mask_changes(self) -> bool:
         """Whether the land-sea mask differs between a few moments spread over its file."""
-        part = self.catalog.mask
-        if part is None or "time" not in part.stored.axes:
+        if self.catalog.mask is None or not self.catalog.mask.timing:
             return False
-        masks = np.nan_to_num(self._masks(_MASK_SAMPLES))
-        return bool(np.ptp(masks, axis=0).max() > 0.01)
+        masks = np.nan_to_num(list(self._masks(_MASK_SAMPLES)))
+        return len(masks) > 1 and bool(np.ptp(masks, axis=0).max() > 0.01)
 
     def read(self, days: ArrayLike) -> Piece:
         """The given days, ascending. Each is averaged on the source's grid and then regridded."""
         days = self._present(days)
         cube, recipes = Cube(self.data.face_size), self.catalog.recipes
         values = np.empty((len(days), len(recipes), cube.cells), np.float32)
-        facts = {name: np.zeros((len(days), len(recipes))) for name in ("low", "high", "missing", "mark")}
+        facts = {name: np.zeros((len(days), len(recipes))) for name in FACTS}
         for place, recipe in enumerate(recipes):
             if not recipe.needs:
                 values[:, place] = derived.insolation(days, self.calendar, cube.latitude)
-        with Reader(self.data.anonymous, self._token) as reader, np.errstate(all="ignore"):
-            for recipe, grid, steps in self._steps(reader, days) if days.size else ():
+        with np.errstate(all="ignore"):
+            for recipe, grid, steps in self._steps(days) if days.size else ():
                 place, daily = recipes.index(recipe), steps.daily(recipe.statistic)
                 values[:, place] = self._regridder(grid)(daily)
                 if len(recipe.needs) == 1:
-                    for name, fact in _facts(steps, daily, values[:, place]).items():
+                    field = self.catalog.variable(recipe.needs[0], recipe.channel.level)
+                    for name, fact in _facts(field, steps, daily, values[:, place]).items():
                         facts[name][:, place] = fact
                 else:
                     facts["missing"][:, place] = np.isnan(values[:, place]).mean(axis=1)
         target = values[:, recipes.index(self.catalog.target)]
         return Piece(days, values[:, : len(self.channels)], target, facts)
 
-    def _steps(self, reader: Reader, days: np.ndarray) -> Iterator[tuple[Recipe, Grid, Steps]]:
+    def _steps(self, days: np.ndarray) -> Iterator[tuple[Recipe, Grid, Steps]]:
         """Each recipe's values (steps, latitude, longitude). Only the winds are kept for later."""
         winds = {}
-        for field in self.catalog.fields:
-            steps = reader.steps(field, days)
+        for field in self.catalog.variables:
+            steps = read_steps(field, days)
             for place, level in enumerate(field.levels):
                 at_level = Steps(steps.seconds, steps.values[:, place])
                 if field.name in (EAST, NORTH):
@@ -145,16 +157,21 @@ class Archive:
         for recipe in self.catalog.recipes:
             if len(recipe.needs) == 2:
                 level = recipe.channel.level
-                grid = self.catalog.field(EAST, level).grid
+                grid = self.catalog.variable(EAST, level).grid
                 yield recipe, grid, _from_winds(recipe, winds[EAST, level], winds[NORTH, level], grid)
 
-    def _masks(self, count: int) -> np.ndarray:
+    def _masks(self, count: int) -> Iterator[np.ndarray]:
+        """The mask at up to `count` moments spread over its file, in order. Empty ones are passed over."""
         part = self.catalog.mask
         assert part is not None
-        order = np.argsort(part.stored.stamps.seconds) if part.stored.stamps else np.zeros(1, int)
-        places = order[np.unique(np.linspace(0, len(order) - 1, count).astype(int))]
-        with Reader(self.data.anonymous, self._token) as reader:
-            return reader.values(part, places)[:, 0]
+        order = np.zeros(1, int)
+        if part.timing and part.timing.usable.any():
+            order = np.flatnonzero(part.timing.usable)[np.argsort(part.timing.valid[part.timing.usable])]
+        for place in np.unique(np.linspace(0, len(order) - 1, count).astype(int)):
+            mask = part.read(order[place : place + 1])[0, 0, 0]
+            part.source.release()
+            if not np.isnan(mask).all():
+                yield mask
 
     def _present(self, days: ArrayLike) -> np.ndarray:
         wanted = np.unique(np.asarray(days, np.int64))
@@ -166,15 +183,7 @@ class Archive:
         return wanted
 
     def _regridder(self, grid: Grid) -> Regridder:
-        settings = self.data.model_dump_json(include={"face_size", "regrid", "weights", "anonymous"})
-        token = self._token if self.data.weights else ""  # a weight file may change between archives
-        return _regridder(settings, grid.latitude.tobytes(), grid.longitude.tobytes(), token)
-
-
-@lru_cache(maxsize=4)
-def _regridder(settings: str, latitude: bytes, longitude: bytes, token: str) -> Regridder:
-    data = DataSettings.model_validate_json(settings)
-    return make_regridder(data, np.frombuffer(latitude), np.frombuffer(longitude))
+        return regridder_for(self.data, grid, self._options)
 
 
 def _from_winds(recipe: Recipe, east: Steps, north: Steps, grid: Grid) -> Steps:
@@ -188,8 +197,9 @@ def _from_winds(recipe: Recipe, east: Steps, north: Steps, grid: Grid) -> Steps:
     return Steps(east.seconds, derived.vorticity(east.values, north.values, grid.latitude, grid.longitude))
 
 
-def _facts(steps: Steps, daily: np.ndarray, on_cube: np.ndarray) -> Arrays:
-    """By day: the extremes of all steps, the share of points missing, and a number that tells days apart."""
+def _facts(field: ArchiveVariable, steps: Steps, daily: np.ndarray, on_cube: np.ndarray) -> Arrays:
+    """By day: the extremes of all steps, the share of points missing, a number that tells days apart,
+    and whether packed values wrapped round."""
     first = np.unique(steps.seconds // DAY, return_index=True)[1]
     low, high = steps.values.min(axis=(1, 2)), steps.values.max(axis=(1, 2))
     missing = np.zeros(len(daily))
@@ -197,5 +207,18 @@ def _facts(steps: Steps, daily: np.ndarray, on_cube: np.ndarray) -> Arrays:
         low, high = np.fmin.reduce(steps.values, axis=(1, 2)), np.fmax.reduce(steps.values, axis=(1, 2))
         missing = np.isnan(daily).mean(axis=(1, 2))
     mark = on_cube.view(np.uint32).sum(axis=1, dtype=np.uint64)
+    wrapped = np.zeros(len(low))
+    if field.name in KNOWN and field.name != SOIL:  # which are smooth; soil water jumps at the coast
+        line = field.timeline
+        ranges = np.array([part.packed_range for part in field.files])
+        ranges = ranges[line.files[np.searchsorted(line.seconds, steps.seconds)]]
+        for step in np.flatnonzero((ranges > 0) & (high - low > 0.9 * ranges)):
+            wrapped[step] = wraps(steps.values[step], ranges[step])
     low, high = np.fmin.reduceat(low, first), np.fmax.reduceat(high, first)
-    return {"low": low, "high": high, "missing": missing, "mark": mark}
+    return {
+        "low": low,
+        "high": high,
+        "missing": missing,
+        "mark": mark,
+        "wrapped": np.maximum.reduceat(wrapped, first),
+    }

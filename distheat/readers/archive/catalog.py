@@ -1,6 +1,6 @@
 """Decides how each channel is made: from which stored fields, or by which formula."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import reduce
@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distheat.core.errors import UserError, did_you_mean
-from distheat.readers.archive.fields import Field, Finder, Level, Part
+from distheat.core.errors import UserError
 from distheat.readers.archive.requirements import Unusable, missing_variables, obstacles
-from distheat.readers.archive.survey import Stored
+from distheat.readers.archive.steps import with_running_sums
 from distheat.readers.archive.timeline import mixed_calendars
-from distheat.readers.conventions.coordinates import ROLES
-from distheat.readers.conventions.times import DAY
-from distheat.readers.conventions.variables import (
+from distheat.readers.archive.variables import ArchiveVariable, Finder, Level
+from distheat.readers.contents.variable import FileVariable, check_one_run
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.names import (
     EAST,
     EXTREMES,
     INSOLATION,
@@ -26,12 +26,13 @@ from distheat.readers.conventions.variables import (
     TEMPERATURE,
     VORTICITY,
 )
-from distheat.settings.data import DataSettings
 
 _WORDS = {"mean": "means", "max": "maxima", "min": "minima"}
 
 
 class Channel(NamedTuple):
+    """One field of the cube: a variable, at a pressure level in hPa if it has levels."""
+
     name: str
     level: int | None
     units: str
@@ -50,10 +51,12 @@ class Recipe(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
+    """How every channel is made, and the variables that must be read for it."""
+
     inputs: tuple[Recipe, ...]
     target: Recipe
-    fields: tuple[Field, ...]
-    mask: Part | None
+    variables: tuple[ArchiveVariable, ...]
+    mask: FileVariable | None
     days: np.ndarray  # those that are whole in every field
 
     @property
@@ -61,14 +64,16 @@ class Catalog:
         """The inputs, then the target unless it is one of them."""
         return tuple(dict.fromkeys((*self.inputs, self.target)))
 
-    def field(self, name: str, level: Level) -> Field:
-        return next(field for field in self.fields if field.name == name and level in field.levels)
+    def variable(self, name: str, level: Level) -> ArchiveVariable:
+        return next(field for field in self.variables if field.name == name and level in field.levels)
 
 
-def make_catalog(found: Sequence[Stored], data: DataSettings) -> Catalog:
+def make_catalog(finder: Finder) -> Catalog:
     """Raises one UserError with every reason why the source cannot be read as the settings ask."""
-    _check_keys(found, data)
-    finder = Finder(found, data)
+    found, data = finder.found, finder.data
+    found[0].source.options.check_keys(
+        dict.fromkeys([*data.inputs, data.target, *(one.name for one in found)])
+    )
     reasons: list[str] = []
 
     @contextmanager
@@ -92,19 +97,21 @@ def make_catalog(found: Sequence[Stored], data: DataSettings) -> Catalog:
             if finder.on_levels(name) == (level is not None) or not finder.candidates(name):
                 levels.setdefault(name, {})[level] = None
 
-    fields: list[Field] = []
+    fields: list[ArchiveVariable] = []
     absent = [name for name in levels if not finder.candidates(name)]
     if absent:
         reasons.append(missing_variables(absent, found, data))
     for name in [name for name in levels if name not in absent]:
         with collecting():
-            fields += finder.fields(name, list(levels[name]))
+            fields += finder.variables(name, list(levels[name]))
     mask = None
     with collecting():
         mask = _mask(finder)
-    used = [part.stored for field in fields for part in field.parts]
+    used = [part for field in fields for part in field.files]
+    with collecting():
+        check_one_run(used)
     timelines = [(field.name, field.timeline) for field in fields]
-    reasons = obstacles([*used, *([mask.stored] if mask else [])], timelines) + reasons
+    reasons = obstacles([*used, *([mask] if mask else [])], timelines) + reasons
     if not fields:  # say what else is wrong, since mending the names alone would not help
         reasons = _other_obstacles(finder, collecting) + reasons
     if reasons:
@@ -116,13 +123,13 @@ def make_catalog(found: Sequence[Stored], data: DataSettings) -> Catalog:
         for name, level, needs, statistic in asked
     ]
     days = reduce(np.intersect1d, [field.timeline.days for field in fields])
-    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], tuple(fields), mask, days)
-    _check_together(catalog)
+    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], tuple(map(with_running_sums, fields)), mask, days)
+    _check_together(catalog, finder)
     return catalog
 
 
 def _other_obstacles(finder: Finder, collecting: Callable) -> list[str]:
-    timed = [stored for stored in finder.found if stored.stamps]
+    timed = [stored for stored in finder.found if stored.timing]
     timelines = []
     if timed:
         with collecting():
@@ -143,7 +150,7 @@ def _needs(name: str, finder: Finder) -> tuple[str, ...]:
     return (name,)
 
 
-def _repeats_winds(stored: list[Stored], finder: Finder) -> bool:
+def _repeats_winds(stored: list[FileVariable], finder: Finder) -> bool:
     """WeatherBench 2 computed these fields from the winds at each step, and left them with no units.
 
     Doing the same saves a third of the download. The sign is the layout and not the address,
@@ -151,7 +158,7 @@ def _repeats_winds(stored: list[Stored], finder: Finder) -> bool:
     """
     if not {EAST, NORTH} <= set(finder.data.inputs):
         return False
-    like_weatherbench = all(one.is_zarr and one.stamps and not one.units for one in stored)
+    like_weatherbench = all(one.is_zarr and one.timing and not one.units for one in stored)
     return like_weatherbench and not finder.timeline(stored).is_daily
 
 
@@ -160,7 +167,7 @@ def _target_needs(finder: Finder) -> tuple[str, ...]:
     if data.target == INSOLATION:
         raise UserError(f"{INSOLATION} is the same every year, so it has no anomalies. Change data.target.")
     extreme = EXTREMES.get(data.daily) if data.target == TEMPERATURE else None
-    if extreme and (extreme in data.names or finder.candidates(extreme)):
+    if extreme and (extreme in (*data.names, *data.files) or finder.candidates(extreme)):
         return (extreme,)
     return _needs(data.target, finder)
 
@@ -175,48 +182,45 @@ def _check_target_level(finder: Finder) -> None:
         raise UserError(f"The target {name} has no pressure levels. Remove data.target_level.")
 
 
-def _mask(finder: Finder) -> Part | None:
-    candidates = finder.candidates(MASK)
-    if not candidates:
-        if MASK in finder.data.names:
+def _mask(finder: Finder) -> FileVariable | None:
+    if not finder.data.mask:
+        return None
+    if not (candidates := finder.candidates(MASK)):
+        if MASK in (*finder.data.names, *finder.data.files):
             raise UserError(missing_variables([MASK], finder.found, finder.data))
         return None
-    timed = [(one.stamps.seconds.min(), one) for one in candidates if one.stamps and one.stamps.seconds.size]
+    timed = [(one.times.valid.min(), one) for one in candidates if one.timing and one.times.usable.any()]
     earliest = min(timed, key=lambda pair: pair[0])[1] if len(timed) == len(candidates) else candidates[0]
-    return finder.part(MASK, earliest, [None], KNOWN[MASK].units)
+    return finder.prepared(MASK, earliest, [None], KNOWN[MASK].units)
 
 
-def _check_keys(found: Sequence[Stored], data: DataSettings) -> None:
-    variables = {*KNOWN, *data.inputs, data.target}
-    allowed = {
-        "names": (data.names, variables | set(ROLES)),
-        "units": (data.units, variables | {"level"} | {stored.name for stored in found}),
-    }
-    for setting, (given, choices) in allowed.items():
-        for key in sorted(set(given) - choices):
-            hint = (
-                did_you_mean(key, choices) or " Its keys are WeatherBench 2's names, such as 2m_temperature."
-            )
-            raise UserError(f"data.{setting}.{key} is neither a variable in use nor a coordinate.{hint}")
-
-
-def _check_together(catalog: Catalog) -> None:
-    first = catalog.fields[0]
-    for field in catalog.fields:
+def _check_together(catalog: Catalog, finder: Finder) -> None:
+    first, data = catalog.variables[0], finder.data
+    for field in catalog.variables:
         if field.timeline.calendar != first.timeline.calendar:
-            raise mixed_calendars(first.parts[0].stored, field.parts[0].stored)
+            raise mixed_calendars(first.files[0], field.files[0])
     for channel, needs, statistic in catalog.recipes:
-        fields = [catalog.field(name, channel.level) for name in needs]
+        fields = [catalog.variable(name, channel.level) for name in needs]
         if len(fields) == 2 and not fields[0].grid.matches(fields[1].grid):
             raise UserError(
                 f"{channel.name} cannot be derived, because the two winds are on different grids. "
                 "Leave it out of data.inputs."
             )
         for field in fields if statistic != "mean" else ():
-            for part in field.parts:
-                held = part.stored.signs.statistic
-                if field.timeline.steps[-1] >= DAY and held not in ("", statistic):
+            for part in field.files:
+                held = part.statistic
+                # Some files of daily extremes carry the method of the means that they came with.
+                is_vouched = field.name in EXTREMES.values() and (
+                    field.name in (*data.names, *data.files) or statistic in part.about.long_name.lower()
+                )
+                if (
+                    field.timeline.steps[-1] >= DAY
+                    and held in _WORDS
+                    and held != statistic
+                    and not is_vouched
+                ):
                     raise UserError(
-                        f"data.daily is {statistic}, but {part.stored} holds daily {_WORDS[held]}. "
-                        f"Add files of daily {_WORDS[statistic]} or of shorter steps, or change data.daily."
+                        f"data.daily is {statistic}, but {part} holds daily {_WORDS[held]}. Add files of daily "
+                        f"{_WORDS[statistic]} or of shorter steps, or change data.daily. If the file is wrong "
+                        f"about itself, set {part.setting('statistic')}={statistic}."
                     )

@@ -5,27 +5,28 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from distheat.core.errors import UserError
+from distheat.core.storage import Arrays
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.catalog import Recipe
-from distheat.readers.archive.fields import Finder
 from distheat.readers.archive.notes import dated
 from distheat.readers.archive.requirements import too_short
-from distheat.readers.archive.survey import Stored
 from distheat.readers.archive.timeline import Timeline
-from distheat.readers.conventions.variables import recognise
+from distheat.readers.archive.variables import Finder, choices
+from distheat.readers.contents.variable import FileVariable, in_files
+from distheat.readers.conventions.names import recognise
 from distheat.settings.data import DataSettings
 
 _LEVELS_LISTED = 13
 
 
-def contents(found: Sequence[Stored], data: DataSettings) -> Iterator[tuple[str, str]]:
+def contents(found: Sequence[FileVariable], data: DataSettings) -> Iterator[tuple[str, str]]:
     """A label and a line for each variable, grid, calendar and period."""
     groups = _by_name(found)
     for name, group in groups.items():
         yield "Variable", f"{name}: {_variable(group, data)}"
     for grid in dict.fromkeys(stored.grid for stored in found):
         yield "Grid", f"{grid}; {grid.shortfall() or 'global'}"
-    for calendar in dict.fromkeys(stored.stamps.calendar.name for stored in found if stored.stamps):
+    for calendar in dict.fromkeys(stored.times.calendar.name for stored in found if stored.timing):
         yield "Calendar", "standard (proleptic_gregorian)" if calendar == "proleptic_gregorian" else calendar
     periods: dict[str, list[str]] = {}
     for name, line in _timelines(groups, data).items():
@@ -34,37 +35,60 @@ def contents(found: Sequence[Stored], data: DataSettings) -> Iterator[tuple[str,
         yield "Period", period + (f": {', '.join(names)}" if len(periods) > 1 else "")
 
 
-def shortness(found: Sequence[Stored], data: DataSettings) -> str | None:
+def shortness(found: Sequence[FileVariable], data: DataSettings) -> str | None:
     """Why no variable has days enough for a sample, if none has."""
     lines = [line for line in _timelines(_by_name(found), data).values() if line.days.size]
     reasons = [too_short(line.days, line.calendar) for line in lines]
     return reasons[0] if reasons and all(reasons) else None
 
 
-def method(archive: Archive) -> Iterator[tuple[str, str]]:
-    """A label and a line for each input, the target, the mask and the cube."""
+def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "") -> Iterator[tuple[str, str]]:
+    """A label and a line for each input, the target, the mask, the cube and the days.
+
+    With the `facts` of some days that were read, the lines give the range of the values `when`.
+    """
     catalog, data = archive.catalog, archive.data
-    for recipe in catalog.inputs:
-        yield "Input", _recipe(recipe, archive)
-    yield "Target", _recipe(catalog.target, archive)
+    groups = [[recipe for recipe in catalog.inputs if recipe.channel.name == name] for name in data.inputs]
+    for label, recipes in (*(("Input", group) for group in groups), ("Target", [catalog.target])):
+        text, places = _recipes(recipes, archive), [catalog.recipes.index(recipe) for recipe in recipes]
+        if facts and len(recipes[0].needs) == 1:
+            low, high = (
+                np.fmin.reduce(facts["low"][:, places], None),
+                np.fmax.reduce(facts["high"][:, places], None),
+            )
+            text += f"; {low:.5g} to {high:.5g}{when}"
+        yield label, text
     if catalog.mask:
-        yield "Land", f"from {catalog.mask.stored.name}"
+        land = None if archive.is_remote and not facts else archive.land_mask()
+        yield (
+            "Land",
+            f"from {catalog.mask.name}" + ("" if land is None else f": {land.mean():.0%} of the cube"),
+        )
     way = "the weight file" if data.weights else f"{data.regrid} regridding"
     yield "Cube", f"6 faces of {data.face_size} × {data.face_size}, by {way}"
     yield "Days", dated(archive.days, archive.calendar)
 
 
-def _by_name(found: Sequence[Stored]) -> dict[str, list[Stored]]:
-    groups: dict[str, list[Stored]] = {}
+def before_the_work(archive: Archive) -> Iterator[tuple[str, str]]:
+    """What will be read, with the range of one day of a local source, and every assumption."""
+    day = archive.days[len(archive.days) // 2 :][:1]
+    facts = None if archive.is_remote else archive.read(day).facts
+    yield from what_was_read(archive, facts, f" on {archive.calendar.iso(day[0])}")
+    yield from (("Note", note) for note in archive.notes)
+    yield from (("Warning", warning) for warning in archive.warnings)
+
+
+def _by_name(found: Sequence[FileVariable]) -> dict[str, list[FileVariable]]:
+    groups: dict[str, list[FileVariable]] = {}
     for stored in found:
         groups.setdefault(stored.name, []).append(stored)
     return groups
 
 
-def _timelines(groups: dict[str, list[Stored]], data: DataSettings) -> dict[str, Timeline]:
+def _timelines(groups: dict[str, list[FileVariable]], data: DataSettings) -> dict[str, Timeline]:
     finder, lines = Finder([], data), {}
     for name, group in groups.items():
-        if timed := [stored for stored in group if stored.stamps]:
+        if timed := [stored for stored in group if stored.timing]:
             try:
                 lines[name] = finder.timeline(timed)
             except UserError:  # it is raised again if the variable is needed
@@ -72,10 +96,10 @@ def _timelines(groups: dict[str, list[Stored]], data: DataSettings) -> dict[str,
     return lines
 
 
-def _variable(group: list[Stored], data: DataSettings) -> str:
+def _variable(group: list[FileVariable], data: DataSettings) -> str:
     first = group[0]
     named = [name for name, given in data.names.items() if given.lower() == first.name.lower()]
-    meaning = named[0] if named else (recognise(first.signs) or (first.signs.long_name,))[0]
+    meaning = named[0] if named else (recognise(first.about) or (first.about.long_name,))[0]
     words = [meaning] if meaning and meaning != first.name else []
     words.append(" or ".join(dict.fromkeys(stored.units or "no units" for stored in group)))
     levels = sorted({level for stored in group for level in stored.levels})
@@ -83,8 +107,9 @@ def _variable(group: list[Stored], data: DataSettings) -> str:
         words.append(f"{len(levels)} levels from {levels[0]:g} to {levels[-1]:g} hPa")
     elif levels:
         words.append(f"at {', '.join(f'{level:g}' for level in levels)} hPa")
-    words += [f"{dim} has {choices}" for dim, choices in first.undecided.items()]
-    return "; ".join(words if first.stamps else [*words, "no time axis"])
+    words += [f"{dim} has {choices(labels)}" for dim, labels in first.undecided.items()]
+    words += ["on model levels"] * first.has_model_levels
+    return "; ".join(words if first.timing else [*words, "no time axis"])
 
 
 def _period(line: Timeline) -> str:
@@ -96,19 +121,18 @@ def _period(line: Timeline) -> str:
     return f"{text}; {len(line.incomplete):,} incomplete" if line.incomplete.size else text
 
 
-def _recipe(recipe: Recipe, archive: Archive) -> str:
-    channel, needs, statistic = recipe
-    head = f"{channel} [{channel.units or 'no units'}]"
+def _recipes(recipes: list[Recipe], archive: Archive) -> str:
+    """How one variable is made, at all of its levels."""
+    channel, needs, statistic = recipes[0]
+    levels = f" at {', '.join(str(one.channel.level) for one in recipes)} hPa" if channel.level else ""
+    head = f"{channel.name}{levels} [{channel.units or 'no units'}]"
     if not needs:
         return f"{head}: computed from the date and latitude"
-    fields = [archive.catalog.field(name, channel.level) for name in needs]
-    names = " and ".join(field.parts[0].stored.name for field in fields)
+    fields = [archive.catalog.variable(name, channel.level) for name in needs]
+    names = " and ".join(field.files[0].name for field in fields)
     text = f"derived from {names}" if len(needs) == 2 else f"read from {names}"
-    for part in fields[0].parts:
-        if (part.scale, part.offset) != (1, 0):
-            given = Finder([], archive.data).declared_units(needs[0], part.stored)
-            text += f", converted from {given}"
-            break
+    if converted := [part.units or "its scale" for part in fields[0].files if part.conversion != (1, 0)]:
+        text += f", converted from {converted[0]}"
     line = fields[0].timeline
     daily = "one value a day" if line.is_daily else f"daily {statistic} of values {line.describe()}"
-    return f"{head}: {text}, {daily}"
+    return f"{head}: {text}, {daily}; {in_files(fields[0].files)}"

@@ -6,36 +6,68 @@ import numpy as np
 
 from distheat.core.calendars import Calendar, describe_days
 from distheat.readers.archive.catalog import Catalog
-from distheat.readers.archive.fields import Field, Finder
-from distheat.readers.conventions.times import DAY
-from distheat.readers.conventions.variables import ATTRIBUTES, KNOWN, MASK
+from distheat.readers.archive.variables import ArchiveVariable, Finder
+from distheat.readers.conventions.dates import DAY, describe_step
+from distheat.readers.conventions.names import ATTRIBUTES, KNOWN, MASK, POSSIBLE_MASKS, plain
 
 
 def reading_notes(catalog: Catalog, finder: Finder) -> list[str]:
-    notes = [note for field in catalog.fields for note in _field_notes(field, finder)]
-    notes += _gap_notes(catalog)
-    notes += _recipe_notes(catalog, finder)
-    if catalog.mask is None:
-        notes.append(f"The source has no {MASK}, so nothing tells land from sea.")
+    """Every assumption that was made, and every day that is left out."""
+    notes = [note for field in catalog.variables for note in _field_notes(field, finder)]
+    notes += [*_gap_notes(catalog), *_recipe_notes(catalog, finder)]
+    if catalog.mask is None and finder.data.mask:
+        possible = [one.name for one in finder.found if plain(one.name) in POSSIBLE_MASKS]
+        hint = f" If {possible[0]!r} is one, set data.names.{MASK}={possible[0]}." if possible else ""
+        notes.append(f"The source has no {MASK}, so nothing tells land from sea.{hint}")
     return list(dict.fromkeys(notes))
+
+
+def reading_warnings(catalog: Catalog, finder: Finder) -> list[str]:
+    """Assumptions that may well be wrong, and settings that had no effect."""
+    warnings = finder.found[0].source.options.unmatched([one.file for one in finder.found])
+    for field in catalog.variables:
+        warnings += [text for part in field.files for text in part.times.warnings]
+        timing, step = field.files[0].times, field.timeline.steps[0]
+        if timing.closes and 0 < timing.length < step:
+            warnings.append(
+                f"Each value of {field.name} covers {describe_step(timing.length)}, but there is one only "
+                f"{field.timeline.describe()}. The rest of each day is not seen."
+            )
+    return list(dict.fromkeys(warnings))
 
 
 def dated(days: np.ndarray, calendar: Calendar) -> str:
     return f"{len(days):,} day{'s' * (len(days) != 1)} ({describe_days(days, calendar)})"
 
 
-def _field_notes(field: Field, finder: Finder) -> Iterator[str]:
+def _field_notes(field: ArchiveVariable, finder: Finder) -> Iterator[str]:
     line = field.timeline
-    for part in field.parts:
-        stored = part.stored
-        if finder.rank(field.name, stored) == ATTRIBUTES:
-            yield f"{stored.name!r} is taken for {field.name}, by its attributes."
-        if field.name in KNOWN and not finder.declared_units(field.name, stored):
-            yield f"{stored.name!r} has no units, and is taken to be in {field.units}."
-        if stored.stamps and stored.stamps.moved:
-            yield "Values are dated by the middle of their time bounds, which is not the day of their stamp."
-        if "expver" in stored.axes:
+    for part in field.files:
+        yield from part.times.notes
+        if finder.rank(field.name, part) == ATTRIBUTES:
+            yield f"{part.name!r} is taken for {field.name}, by its attributes."
+        if field.name in KNOWN and not part.units:
+            yield f"{part.name!r} has no units, and is taken to be in {field.units}."
+        if part.times.assumed_unit:
+            yield f"The leads of {part.name!r} have no unit, and are taken for {part.times.assumed_unit}."
+        if "version" in part.axes:
             yield "Final data (expver 1) is used where there is any, and preliminary data elsewhere."
+    early = np.unique(
+        np.concatenate([t.valid[t.usable & t.preliminary] for t in (p.times for p in field.files)]) // DAY
+    )
+    if early.size:
+        yield f"Preliminary data (expver 5) is used where there is no final data: {dated(early, line.calendar)}."
+    if (
+        len(
+            named := dict.fromkeys(
+                v for p in field.files for kind, v in p.run.values() if kind == "experiment"
+            )
+        )
+        > 1
+    ):
+        yield f"The experiments {' and '.join(named)} are joined."
+    if field.summed_steps:
+        yield f"{field.name} is a running sum, so the increase over each step is used."
     if len(line.steps) > 1:
         yield f"The files of {field.name} differ in their time step: they have values {line.describe()}."
     elif line.steps[0] == DAY // 2:
@@ -45,13 +77,13 @@ def _field_notes(field: Field, finder: Finder) -> Iterator[str]:
 
 
 def _gap_notes(catalog: Catalog) -> Iterator[str]:
-    lines = [field.timeline for field in catalog.fields]
+    lines = [field.timeline for field in catalog.variables]
     calendar, days = lines[0].calendar, catalog.days
     incomplete = np.unique(np.concatenate([line.incomplete for line in lines]))
     if incomplete.size:
         yield f"Left out as incomplete: {dated(incomplete, calendar)}."
     anywhere = np.unique(np.concatenate([line.days for line in lines]))
-    for field in catalog.fields:
+    for field in catalog.variables:
         if (lacking := np.setdiff1d(anywhere, np.union1d(field.timeline.days, incomplete))).size:
             yield f"Left out for lack of {field.name}: {dated(lacking, calendar)}."
     if (gaps := np.setdiff1d(np.arange(days[0], days[-1]), np.union1d(anywhere, incomplete))).size:
@@ -65,12 +97,12 @@ def _recipe_notes(catalog: Catalog, finder: Finder) -> Iterator[str]:
                 f"{channel.name} is derived from the winds, which saves reading it. "
                 f"To read the stored field, set data.names.{channel.name}={channel.name}."
             )
-        if len(needs) != 1 or not (field := catalog.field(needs[0], channel.level)).timeline.is_daily:
+        if len(needs) != 1 or not (field := catalog.variable(needs[0], channel.level)).timeline.is_daily:
             continue
-        held = field.parts[0].stored.signs.statistic
+        held = field.files[0].statistic
         if statistic != "mean" and not held and needs[0] == channel.name:
             yield f"{channel.name} has one value a day, which is taken to be the day's {statistic}imum."
-        elif not held and not all(other.timeline.is_daily for other in catalog.fields):
+        elif not held and not all(other.timeline.is_daily for other in catalog.variables):
             yield f"{needs[0]} has one value a day, unlike other variables. It is taken to stand for the day."
         elif statistic == "mean" and held in ("max", "min"):
             yield f"{channel.name} holds each day's {held}imum, which is used in place of its mean."

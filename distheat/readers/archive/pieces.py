@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from distheat.core.storage import is_local
-from distheat.readers.archive.fields import Field, Part
-from distheat.readers.conventions.times import DAY
+from distheat.readers.archive.variables import ArchiveVariable
+from distheat.readers.contents.variable import FileVariable
+from distheat.readers.conventions.dates import DAY
 
 PIECE_BYTES = 256 << 20
 LARGEST_PIECE_BYTES = 1 << 30  # a piece grows to this rather than have a chunk read twice
@@ -14,17 +15,17 @@ PIECE_DAYS = 366
 REMOTE_PIECE_DAYS = 32  # an interruption loses the pieces in hand, and these are slow to fetch
 
 
-def day_bytes(fields: Sequence[Field]) -> int:
+def day_bytes(fields: Sequence[ArchiveVariable]) -> int:
     """The memory that one day takes on the source's grid, decoded."""
     total = 0
     for field in fields:
-        levels = max(_levels_touched(part) * (1 + ("expver" in part.stored.axes)) for part in field.parts)
+        levels = max(_levels_touched(part) * (1 + ("version" in part.axes)) for part in field.files)
         total += 4 * levels * int(np.prod(field.grid.shape)) * max(1, DAY // field.timeline.steps[0])
     return total
 
 
-def cut(fields: Sequence[Field], days: np.ndarray, bytes_per_day: int) -> list[np.ndarray]:
-    remote = any(not is_local(part.stored.location) for field in fields for part in field.parts)
+def cut(fields: Sequence[ArchiveVariable], days: np.ndarray, bytes_per_day: int) -> list[np.ndarray]:
+    remote = any(not is_local(part.source.location) for field in fields for part in field.files)
     usual = int(np.clip(PIECE_BYTES // bytes_per_day, 1, REMOTE_PIECE_DAYS if remote else PIECE_DAYS))
     longest = max(usual, LARGEST_PIECE_BYTES // bytes_per_day)
     shared = np.zeros(len(days) + 1, int)  # the chunks that a cut before each day would divide
@@ -45,41 +46,42 @@ def cut(fields: Sequence[Field], days: np.ndarray, bytes_per_day: int) -> list[n
     return pieces
 
 
-def remote_bytes(fields: Sequence[Field], days: np.ndarray) -> int:
+def remote_bytes(fields: Sequence[ArchiveVariable], days: np.ndarray) -> int:
     """The size before compression of the remote chunks that hold the days."""
     total = 0
     for field in fields:
         line = field.timeline
         entries = line.entries(days)
-        for owner in np.unique(line.parts[entries]):
-            part = field.parts[owner]
-            stored = part.stored
-            if not is_local(stored.location):
-                places = line.places[entries][line.parts[entries] == owner]
-                steps = len(np.unique(places // stored.chunk_steps)) * stored.chunk_steps
-                total += steps * _levels_touched(part) * stored.level_bytes
+        for owner in np.unique(line.files[entries]):
+            part = field.files[owner]
+            if not is_local(part.source.location):
+                records = line.records[entries][line.files[entries] == owner]
+                steps = len(np.unique(records // _chunk_steps(part))) * _chunk_steps(part)
+                total += steps * _levels_touched(part) * part.value_bytes * part.sites.count
     return total
 
 
-def _levels_touched(part: Part) -> int:
-    size = part.stored.chunk_levels
+def _chunk_steps(part: FileVariable) -> int:
+    return int(np.prod([part.chunks.get(dim, 1) for dim in part.times.sizes]))
+
+
+def _levels_touched(part: FileVariable) -> int:
+    size = part.chunks.get(part.axes.get("level", ""), 1)
     return len({place // size for place in part.level_places}) * size
 
 
-def _chunk_days(fields: Sequence[Field]) -> int:
+def _chunk_days(fields: Sequence[ArchiveVariable]) -> int:
     return max(
-        -(-part.stored.chunk_steps * field.timeline.steps[0] // DAY)
-        for field in fields
-        for part in field.parts
+        -(-_chunk_steps(part) * field.timeline.steps[0] // DAY) for field in fields for part in field.files
     )
 
 
-def _count_shared(field: Field, days: np.ndarray, shared: np.ndarray) -> None:
+def _count_shared(field: ArchiveVariable, days: np.ndarray, shared: np.ndarray) -> None:
     line = field.timeline
     entries = line.entries(days)
-    owners = line.parts[entries].astype(np.int64)
-    sizes = np.array([part.stored.chunk_steps for part in field.parts])
-    chunks = owners << 32 | line.places[entries] // sizes[owners]
+    owners = line.files[entries].astype(np.int64)
+    sizes = np.array([_chunk_steps(part) for part in field.files])
+    chunks = owners << 32 | line.records[entries] // sizes[owners]
     day = np.searchsorted(days, line.seconds[entries] // DAY)
     first = day[np.unique(chunks, return_index=True)[1]]
     last = day[::-1][np.unique(chunks[::-1], return_index=True)[1]]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
@@ -11,10 +12,15 @@ from distheat.core.storage import Arrays
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.catalog import Recipe
 from distheat.readers.archive.notes import dated
-from distheat.readers.conventions.variables import limits_of
+from distheat.readers.contents.variable import MISSING_CODES, FileVariable
+from distheat.readers.conventions.names import KNOWN, limits_of
+
+_STEADY_DAYS = 5  # on each side of a change of units
 
 
 class Review(NamedTuple):
+    """Which of the days can be used, and what the user should be told."""
+
     usable: np.ndarray
     warnings: list[str]
 
@@ -22,23 +28,32 @@ class Review(NamedTuple):
 def review(archive: Archive, days: np.ndarray, facts: Arrays) -> Review:
     """From the `facts` of `Archive.read`. A day is usable or not by its own values alone."""
     days = np.asarray(days)
-    usable, warnings = np.ones(len(days), bool), []
+    usable, warnings = np.ones(len(days), bool), list(archive.warnings)
     for place, recipe in enumerate(archive.catalog.recipes if days.size else ()):
         if not recipe.needs:
             continue
         own = {name: values[:, place] for name, values in facts.items()}
         empty = own["missing"] == 1
-        low, high = limits_of(recipe.channel.name)
+        file = archive.catalog.variable(recipe.needs[0], recipe.channel.level).files[0]
+        low, high = (len(recipe.needs) == 1 and file.stated("limits")) or limits_of(recipe.channel.name)
         impossible = ~empty & ((own["low"] < low) | (own["high"] > high))
         sound = ~(empty | impossible)
         if not sound.any():
-            raise _unusable(recipe, own, empty, dated(days, archive.calendar))
-        for bad, what in ((empty, "is all NaN"), (impossible, f"has values outside {low:g} to {high:g}")):
-            if bad.any() and (len(recipe.needs) == 1 or (bad & usable).any()):
-                warnings.append(f"{recipe.channel} {what} on {dated(days[bad], archive.calendar)}: left out.")
+            raise _unusable(recipe, file, own, (low, high), dated(days, archive.calendar))
+        if empty.any() and (len(recipe.needs) == 1 or (empty & usable).any()):
+            warnings.append(
+                f"{recipe.channel} is all NaN on {dated(days[empty], archive.calendar)}: left out."
+            )
+        if impossible.any() and len(recipe.needs) == 1:
+            worst = np.where(own["low"] < low, own["low"], own["high"])[impossible][0]
+            warnings.append(
+                f"{recipe.channel} has values outside {low:g} to {high:g} on "
+                f"{dated(days[impossible], archive.calendar)}: left out. {_remedies(file, worst)}"
+            )
         if len(recipe.needs) == 1:
             kept = {name: values[sound] for name, values in own.items()}
             is_target = recipe == archive.catalog.target
+            warnings += _misread(recipe, file, days[sound], kept, archive.calendar)
             warnings += _stuck(recipe, days[sound], kept, archive.calendar, is_target)
             warnings += _masked(recipe, days[sound], kept["missing"], archive.calendar)
         usable &= sound
@@ -49,20 +64,66 @@ def review(archive: Archive, days: np.ndarray, facts: Arrays) -> Review:
     return Review(usable, list(dict.fromkeys(warnings)))
 
 
-def _unusable(recipe: Recipe, facts: Arrays, empty: np.ndarray, dates: str) -> UserError:
-    channel = recipe.channel
+def _unusable(recipe: Recipe, file: FileVariable, facts: Arrays, limits: tuple, dates: str) -> UserError:
+    channel, empty = recipe.channel, facts["missing"] == 1
     if empty.all():
         return UserError(
             f"{channel} is all NaN on every one of {dates}, at one time step or more. "
             "Repair the source, or leave the variable out of data.inputs."
         )
-    low, high = limits_of(channel.name)
     least, most = facts["low"][~empty].min(), facts["high"][~empty].max()
     return UserError(
-        f"{channel} runs from {least:.4g} to {most:.4g} {channel.units}, "
-        f"and on no day stays within {low:g} to {high:g}. Either its units are wrong (give the true ones in "
-        f"data.units.{recipe.needs[0]}), or it has a fill value that the file does not declare."
+        f"{channel} runs from {least:.4g} to {most:.4g} {channel.units}, and on no day stays within "
+        f"{limits[0]:g} to {limits[1]:g}. {_remedies(file, least if least < limits[0] else most)}"
     )
+
+
+def _remedies(file: FileVariable, value: float) -> str:
+    stored = (value - file.conversion[1]) / file.conversion[0]
+    return (
+        f"If the units are wrong, give the true ones in {file.setting('units')}, or for some files in "
+        f"data.units.PATTERN. If {stored:.7g} is a fill value, set {file.setting('missing')}={stored:.7g}."
+    )
+
+
+def _misread(
+    recipe: Recipe, file: FileVariable, days: np.ndarray, facts: Arrays, calendar: Calendar
+) -> Iterator[str]:
+    """Values that are possible one by one, but together show wrapped packing, a code or wrong units."""
+    channel = recipe.channel
+    if facts["wrapped"].any():
+        yield (
+            f"The packing of {channel} has wrapped round on {dated(days[facts['wrapped'] > 0], calendar)}: "
+            "neighbours differ by nearly its whole range, so the highest values read as the lowest or the "
+            "reverse. Write the file again from the originals, without packing."
+        )
+    if file.stated("limits"):
+        return
+    stored = (np.concatenate([facts["low"], facts["high"]]) - file.conversion[1]) / file.conversion[0]
+    for code in (*MISSING_CODES, 999.9, 9999, 99999, -32767, -32768):
+        if np.isclose(stored, code, rtol=1e-6, atol=0).sum() > 1 and channel.name not in KNOWN:
+            raise UserError(
+                f"{file} often reaches exactly {code:g}, which looks like a fill value. If it is one, set "
+                f"{file.setting('missing')}={code:g}; if not, state the true range in {file.setting('limits')}."
+            )
+    if file.units.lower() in ("%", "percent") and 0 < stored.max() < 1.01:
+        yield f"{file} is said to be in percent, but never passes 1. For a fraction, set {file.setting('units')}=1."
+    if len(days) < 2 * _STEADY_DAYS:
+        return
+    sizes = sliding_window_view(np.maximum(np.abs(facts["low"]), np.abs(facts["high"])), _STEADY_DAYS)
+    before, after = sizes[:-_STEADY_DAYS], sizes[_STEADY_DAYS:]
+    with np.errstate(all="ignore"):
+        factors = np.maximum(before.min(axis=1) / after.max(axis=1), after.min(axis=1) / before.max(axis=1))
+    factors[~np.isfinite(factors)] = 0
+    if factors.max() > (2.5 if channel.name in KNOWN else 10):
+        text = (
+            f"The values of {channel} change by a factor of {factors.max():.2g} or more on "
+            f"{calendar.iso(days[factors.argmax() + _STEADY_DAYS])}, as if their units did. Give the true units "
+            f"of some files in data.units.PATTERN; or, if all is right, the range in {file.setting('limits')}."
+        )
+        if channel.name in KNOWN and factors.max() > 6:
+            raise UserError(text)
+        yield text
 
 
 def _stuck(

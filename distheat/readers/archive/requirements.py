@@ -1,5 +1,6 @@
 """Says why a source cannot be trained on."""
 
+import os
 from collections.abc import Sequence
 from functools import reduce
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from distheat.core.calendars import Calendar, describe_days
 from distheat.core.errors import UserError, did_you_mean
-from distheat.readers.archive.survey import Stored
 from distheat.readers.archive.timeline import Timeline
-from distheat.readers.conventions.times import DAY, describe_step
-from distheat.readers.conventions.variables import KNOWN, SPEED, VORTICITY, recognise
+from distheat.readers.contents.variable import FileVariable
+from distheat.readers.conventions.dates import DAY, describe_step
+from distheat.readers.conventions.names import KNOWN, SPEED, VORTICITY, recognise
+from distheat.readers.conventions.options import listing
 from distheat.settings.data import DataSettings, Splits
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import sample_starts
@@ -31,7 +33,7 @@ class Unusable(UserError):
         return "The source cannot be used:" + "".join(f"\n- {reason}" for reason in self.reasons)
 
 
-def obstacles(variables: Sequence[Stored], timelines: Sequence[tuple[str, Timeline]]) -> list[str]:
+def obstacles(variables: Sequence[FileVariable], timelines: Sequence[tuple[str, Timeline]]) -> list[str]:
     """What is wrong with the variables' grids, and with their times."""
     reasons = [
         f"The grid is {shortfall} ({grid}). The network needs the whole globe: use a full global grid."
@@ -59,10 +61,16 @@ def too_short(days: np.ndarray, calendar: Calendar) -> str | None:
     )
 
 
-def missing_variables(absent: Sequence[str], found: Sequence[Stored], data: DataSettings) -> str:
+def missing_variables(absent: Sequence[str], found: Sequence[FileVariable], data: DataSettings) -> str:
     present = {stored.name: stored for stored in found}
     listed = ", ".join(list(present)[:30]) + (f" and {len(present) - 30} more" if len(present) > 30 else "")
     for name in absent:
+        if name in data.files:
+            files = dict.fromkeys(os.path.basename(one.file) for one in found)
+            return (
+                f"No file that matches data.files.{name} holds it. The files are {listing(files)}, and their "
+                f"variables {listed}. Correct the pattern, or name the variable in data.names.{name}."
+            )
         if name in data.names:
             hint = did_you_mean(data.names[name], present)
             return f"data.names.{name} is {data.names[name]!r}, but the source has only {listed}.{hint}"
@@ -71,7 +79,7 @@ def missing_variables(absent: Sequence[str], found: Sequence[Stored], data: Data
         text += " Wind speed and vorticity can be derived, given both components of the wind."
     for name in absent:
         aliases = KNOWN[name].names.split() if name in KNOWN else []
-        for key in [key for key in present if key.lower() in aliases and not recognise(present[key].signs)]:
+        for key in [key for key in present if key.lower() in aliases and not recognise(present[key].about)]:
             text += f" {key!r} is not taken for {name}, because it has no pressure coordinate."
         if name not in KNOWN:
             text += did_you_mean(name, [*KNOWN, *present])

@@ -7,9 +7,9 @@ import numpy as np
 
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
-from distheat.readers.archive.survey import Stored
-from distheat.readers.conventions.stamps import Stamps
-from distheat.readers.conventions.times import DAY, describe_step
+from distheat.readers.contents.timing import Timing
+from distheat.readers.contents.variable import FileVariable
+from distheat.readers.conventions.dates import DAY, describe_step
 
 _TRUSTED_STEP = 6 * 3600  # a file with steps this short covers its days, even if other files have shorter
 _LONG_FILE = 7  # days; in a shorter file, missing steps could pass for a longer step
@@ -21,8 +21,8 @@ class Timeline:
 
     calendar: Calendar
     seconds: np.ndarray
-    parts: np.ndarray  # which file holds the entry
-    places: np.ndarray  # and where along its time axis
+    files: np.ndarray  # which file holds the entry
+    records: np.ndarray  # and where in that file
     days: np.ndarray  # the whole days
     incomplete: np.ndarray  # days that have only some of their steps
     steps: tuple[int, ...]  # seconds, ascending; several if the files differ
@@ -38,53 +38,71 @@ class Timeline:
         return "every " + " or ".join(describe_step(step).removeprefix("1 ") for step in self.steps)
 
 
-def timeline(parts: Sequence[Stored]) -> Timeline:
-    """Of the parts of one variable, which all have stamps."""
-    stamps = [part.stamps for part in parts if part.stamps]
-    for part, own in zip(parts, stamps, strict=True):
-        if own.calendar != stamps[0].calendar:
-            raise mixed_calendars(parts[0], part)
-    calendar = stamps[0].calendar
-    owners = np.concatenate([np.full(own.usable.sum(), k, np.int32) for k, own in enumerate(stamps)])
-    places = np.concatenate([np.flatnonzero(own.usable).astype(np.int32) for own in stamps])
-    seconds = np.concatenate([own.seconds[own.usable] for own in stamps])
-    nothing = np.empty(0, np.int64)
-    if not seconds.size or all(coarse_step(own) for own in stamps):
+def timeline(files: Sequence[FileVariable]) -> Timeline:
+    """Of the files of one variable, which all have times."""
+    timings = [one.times for one in files]
+    calendar, nothing = timings[0].calendar, np.empty(0, np.int64)
+    for one in files:
+        if one.times.calendar != calendar:
+            raise mixed_calendars(files[0], one)
+    whole = _whole_periods(timings)
+    middles = [timing.valid + timing.offsets for timing in timings]
+    # Until the step is known, a value that closes it is placed by its stamp.
+    stamps = [
+        (t.valid if t.closes else own)[kept] for t, own, kept in zip(timings, middles, whole, strict=True)
+    ]
+    spans = [0 if timing.closes else max(timing.length, 0) for timing in timings]
+    owners = np.repeat(np.arange(len(files), dtype=np.int32), [len(own) for own in stamps])
+    records, seconds = np.concatenate([np.flatnonzero(kept) for kept in whole]), np.concatenate(stamps)
+    if not seconds.size or all(coarse_step(timing) for timing in timings):
         return Timeline(
-            calendar, nothing, nothing, nothing, nothing, nothing, (coarse_step(stamps[0]) or DAY,)
+            calendar, nothing, nothing, nothing, nothing, nothing, (coarse_step(timings[0]) or DAY,)
         )
 
-    step = _common_step(stamps, seconds)
+    step = _common_step(stamps, spans)
     if step == DAY:
-        seconds = seconds // DAY * DAY
-        steps = np.full(len(parts), DAY)
+        seconds = np.concatenate([own[kept] for own, kept in zip(middles, whole, strict=True)]) // DAY * DAY
+        steps = np.full(len(files), DAY)
     else:
-        closing = np.array(
-            [part.ends_period and not own.span for part, own in zip(parts, stamps, strict=True)]
-        )
-        seconds = seconds - closing[owners] * (step // 2)
-        steps = np.array([_own_step(own, step) for own in stamps])
-        _refuse_snapshots(parts, steps, seconds, step)
+        seconds = seconds - np.array([timing.closes for timing in timings])[owners] * (step // 2)
+        steps = np.array([_own_step(own, span, step) for own, span in zip(stamps, spans, strict=True)])
+        _refuse_snapshots(files, steps, seconds, step)
     order = np.lexsort((owners, seconds))
-    seconds, owners, places = seconds[order], owners[order], places[order]
-    days, whole = _whole_days(seconds, steps[owners])
-    kept = np.isin(seconds // DAY, days[whole])
-    cut_short = np.concatenate([own.cut_days for own in stamps])
-    incomplete = np.setdiff1d(np.union1d(days, cut_short), days[whole])
+    seconds, owners, records = seconds[order], owners[order], records[order].astype(np.int32)
+    days, is_whole = _whole_days(seconds, steps[owners])
+    kept = np.isin(seconds // DAY, days[is_whole])
+    cut_short = [own[t.usable & ~ok] // DAY for t, own, ok in zip(timings, middles, whole, strict=True)]
+    incomplete = np.setdiff1d(np.union1d(days, np.concatenate(cut_short)), days[is_whole])
     distinct = tuple(np.unique(steps).tolist())
-    return Timeline(calendar, seconds[kept], owners[kept], places[kept], days[whole], incomplete, distinct)
+    return Timeline(
+        calendar, seconds[kept], owners[kept], records[kept], days[is_whole], incomplete, distinct
+    )
 
 
-def coarse_step(stamps: Stamps) -> int:
+def _whole_periods(timings: Sequence[Timing]) -> list[np.ndarray]:
+    """For each file, the records whose period is as long as the others'. A model's first often has no length."""
+    lengths = [timing.length for timing in timings]
+    usual, found = sorted(lengths)[len(lengths) // 2], []
+    for timing, length in zip(timings, lengths, strict=True):
+        if len(timing.usable) == 1 and length >= 0:
+            length = max(lengths) if length == 0 else usual if usual <= DAY else length
+        whole = timing.usable & ((timing.lengths >= length) | (timing.length > DAY) | timing.closes)
+        # Of 24-hour periods that end every few hours, only one is the calendar day.
+        is_day = whole & (timing.lengths == DAY) & ((timing.valid + timing.offsets) % DAY == DAY // 2)
+        found.append(is_day if is_day.any() and _step_within_days(timing.valid[whole]) < DAY else whole)
+    return found
+
+
+def coarse_step(timing: Timing) -> int:
     """The time step of values that are further apart than a day, such as monthly means; else 0."""
-    if stamps.span:
-        return stamps.span if stamps.span > DAY else 0
-    gaps = np.diff(np.unique(stamps.seconds[stamps.usable]))
+    if timing.length > 0:
+        return timing.length if timing.length > DAY else 0
+    gaps = np.diff(np.unique(timing.valid[timing.usable]))
     return int(gaps.min()) if len(gaps) > 1 and gaps.min() >= 2 * DAY else 0
 
 
-def mixed_calendars(one: Stored, other: Stored) -> UserError:
-    first, second = (part.stamps.calendar.name for part in (one, other) if part.stamps)
+def mixed_calendars(one: FileVariable, other: FileVariable) -> UserError:
+    first, second = one.times.calendar.name, other.times.calendar.name
     return UserError(f"{one} has the {first} calendar, but {other} has {second}. Use files of one calendar.")
 
 
@@ -95,34 +113,36 @@ def _step_within_days(seconds: np.ndarray) -> int:
     return int(gaps[counts.argmax()]) if gaps.size else DAY
 
 
-def _common_step(stamps: Sequence[Stamps], seconds: np.ndarray) -> int:
-    step = _step_within_days(seconds)
+def _common_step(stamps: Sequence[np.ndarray], spans: Sequence[int]) -> int:
+    """From each file's stamps, and the length of its periods or 0."""
+    times = np.unique(np.concatenate(stamps))
+    step = _step_within_days(times)
     if step == DAY:  # periods shorter than half a day cannot be the bounds of daily values
-        return min((own.span for own in stamps if 0 < own.span < DAY // 2), default=DAY)
+        return min((span for span in spans if 0 < span < DAY // 2), default=DAY)
     # Daily files that overlap may stamp the same day at different hours.
-    times = np.unique(seconds)
     seldom_twice = len(times) < 1.5 * len(np.unique(times // DAY))
-    each_daily = all(_step_within_days(own.seconds[own.usable]) == DAY for own in stamps)
-    return DAY if each_daily and (seldom_twice or all(own.span >= DAY // 2 for own in stamps)) else step
+    each_daily = all(_step_within_days(own) == DAY for own in stamps)
+    return DAY if each_daily and (seldom_twice or min(spans) >= DAY // 2) else step
 
 
-def _own_step(stamps: Stamps, common: int) -> int:
-    seconds = stamps.seconds[stamps.usable]
+def _own_step(seconds: np.ndarray, span: int, common: int) -> int:
     step = _step_within_days(seconds)
-    if step == DAY and stamps.span >= DAY // 2 > common:
+    if step == DAY and span >= DAY // 2 > common:
         return DAY
     is_long = len(np.unique(seconds // DAY)) >= _LONG_FILE
     return step if is_long and step <= _TRUSTED_STEP else common
 
 
-def _refuse_snapshots(parts: Sequence[Stored], steps: np.ndarray, seconds: np.ndarray, step: int) -> None:
+def _refuse_snapshots(
+    files: Sequence[FileVariable], steps: np.ndarray, seconds: np.ndarray, step: int
+) -> None:
     days, counts = np.unique(np.unique(seconds) // DAY, return_counts=True)
     lonely = days[counts == 1]
-    for part, own_step in zip(parts, steps, strict=True):
-        own = part.stamps.seconds // DAY if part.stamps else days[:0]
+    for one, own_step in zip(files, steps, strict=True):
+        own = (one.times.valid + one.times.offsets) // DAY
         if own_step < DAY and len(own) >= _LONG_FILE and np.isin(own, lonely).all():
             raise UserError(
-                f"{part} has one value a day, but other files have one every {describe_step(step)}, and no "
+                f"{one} has one value a day, but other files have one every {describe_step(step)}, and no "
                 "time bounds say that its values stand for whole days. Use files of one kind."
             )
 

@@ -1,5 +1,6 @@
 """Chooses the regridder that the settings ask for, and reads TempestRemap's weight files."""
 
+from functools import lru_cache
 from pathlib import Path
 
 import fsspec
@@ -12,6 +13,7 @@ from distheat.core.storage import Arrays, explained, is_local, retrying, storage
 from distheat.grids.cube import Cube, unit_vectors
 from distheat.grids.latlon import latitude_edges, longitude_edges
 from distheat.grids.regrid import Regridder, conservative, nearest
+from distheat.readers.contents.grid import Grid
 from distheat.settings.data import DataSettings
 
 # In a weight file, grid a is the source and grid b the destination; S[k] joins col[k] to row[k].
@@ -39,6 +41,18 @@ def make_regridder(data: DataSettings, latitude: np.ndarray, longitude: np.ndarr
             f"The weight file {redact(data.weights)} {reason}. Give one made for this data's grid and "
             f"faces of {cube.size}, or remove data.weights to have conservative weights computed."
         ) from None
+
+
+def regridder_for(data: DataSettings, grid: Grid, opening: object) -> Regridder:
+    """Like `make_regridder`, but kept for the next call. A weight file is read once for each `opening`."""
+    settings = data.model_dump_json(include={"face_size", "regrid", "weights", "anonymous"})
+    return _kept(settings, grid.latitude.tobytes(), grid.longitude.tobytes(), data.weights and opening)
+
+
+@lru_cache(maxsize=8)
+def _kept(settings: str, latitude: bytes, longitude: bytes, opening: object) -> Regridder:
+    data = DataSettings.model_validate_json(settings)
+    return make_regridder(data, np.frombuffer(latitude), np.frombuffer(longitude))
 
 
 class _Unsuitable(Exception):

@@ -1,92 +1,184 @@
-"""Recognises coordinates by CF attributes and by their usual names, in any letter case."""
+"""A variable with its coordinates, which are recognised by their usual names and by CF attributes."""
 
-from collections.abc import Mapping
+import re
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.readers.conventions.units import PASCAL, conversion
+from distheat.core.text import decode_text
+from distheat.readers.conventions.names import MARKS, Description, spelled
+from distheat.readers.conventions.options import ReadOptions, listing
+from distheat.readers.conventions.units import METRE, PASCAL, conversion
 
-# role: (names, best first; CF standard names; CF units)
-_SIGNS: dict[str, tuple[str, str, str]] = {
-    "time": ("valid_time time date datetime", "time", ""),
-    "latitude": ("latitude lat lats", "latitude", "degrees_north degree_north degrees_n degree_n"),
-    "longitude": ("longitude lon lons long", "longitude", "degrees_east degree_east degrees_e degree_e"),
-    "level": (
-        "level pressure_level plev isobaricinhpa lev levels pressure isobaric",
-        "air_pressure",
-        "pa hpa mb mbar millibar millibars",
-    ),
-    "member": ("member number realization sample ensemble ensemble_member member_id ens", "realization", ""),
-    "lead": ("prediction_timedelta lead_time lead leadtime step forecast_period", "forecast_period", ""),
-}
-ROLES = tuple(_SIGNS)
+_DESCRIBING = ("start", "valid", "time", "lead", "station", "latitude", "longitude", "version")
+_STATISTICS = {"mean": "mean", "maximum": "max", "minimum": "min", "sum": "sum"}
+_MODEL_LEVELS = re.compile(r"model.?level|hybrid|sigma|\beta\b", re.IGNORECASE)
 
 
-def find_coordinate(
-    data: xr.Dataset | xr.DataArray, role: str, names: Mapping[str, str] | None = None
-) -> str | None:
-    """The name of the coordinate or dimension with one of the `ROLES`. `names[role]` settles it outright.
+@dataclass(frozen=True, eq=False)
+class Labelled:
+    """A lazy variable of a dataset, and everything in that dataset that labels its values."""
 
-    For "time", the valid time wins over the start of a forecast.
-    """
-    present = list(dict.fromkeys(str(name) for name in (*data.dims, *data.coords)))
-    if names and role in names:
-        return match_name(names[role], present)
-    usual, standard, units = (text.split() for text in _SIGNS[role])
-    coordinates = {name: data.coords[name] for name in present if name in data.coords}
-    by_name = [found for name in usual if (found := match_name(name, present))]
-    by_standard = [name for name, one in coordinates.items() if attribute(one, "standard_name") in standard]
-    by_units = [name for name, one in coordinates.items() if attribute(one, "units").lower() in units]
-    if role == "time":
-        by_units = [name for name, one in coordinates.items() if _holds_dates(one)]
-        by_name = [name for name in by_name if name in by_units] or ([] if by_units else by_name)
-    if by_name:  # a dimension wins over a scalar left behind by a selection
-        return next((name for name in by_name if name in data.dims or data[name].ndim), by_name[0])
-    for signed in (by_standard, by_units):
-        best = [name for name in signed if name in data.dims] or signed
-        if len(best) > 1:
+    key: str
+    variable: xr.Variable
+    coords: dict[str, xr.Variable]
+    dataset: xr.Dataset
+    options: ReadOptions
+    picked: dict[str, int] = field(default_factory=dict)  # the places that were selected, by dimension
+
+    @property
+    def file(self) -> str:
+        return self.dataset.encoding["source"]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(map(str, self.variable.dims))
+
+    def __str__(self) -> str:
+        return f"{self.key!r} in {self.file}"
+
+    def find(self, role: str, among: Iterable[str] | None = None) -> str | None:
+        """The coordinate or dimension with a role. A dimension wins over a scalar that a selection left."""
+        present = list(dict.fromkeys((*self.dims, *self.coords)) if among is None else among)
+        if found := self.options.find(role, present):
+            return next((name for name in found if name in self.dims or self.coords[name].ndim), found[0])
+        standard_name, units = MARKS.get(role, ("-", ""))
+        coords = {name: self.coords[name] for name in present if name in self.coords}
+        found = [name for name, one in coords.items() if attribute(one, "standard_name") == standard_name]
+        found = found or [n for n, one in coords.items() if attribute(one, "units").lower() in units.split()]
+        found = [name for name in found if name in self.dims] or found
+        if len(found) > 1:
             raise UserError(
-                f"Both {best[0]!r} and {best[1]!r} could be the {role}. Say which under names.{role}."
+                f"Both {found[0]!r} and {found[1]!r} in {self.file} could be the {role}. "
+                f"Say which with {self.options.remedy(role)}."
             )
-        if best:
-            return best[0]
-    return None
+        return found[0] if found else None
+
+    def along(self, name: str) -> xr.Variable:
+        """The coordinate of that name; for a dimension without one, its places."""
+        return (
+            self.coords[name] if name in self.coords else xr.Variable(name, range(self.variable.sizes[name]))
+        )
+
+    def labels(self, name: str) -> list[str]:
+        encoding = self.options.given.encoding
+        return [label(value, encoding, self.file) for value in np.ravel(self.along(name).values)]
+
+    def selection(self) -> dict[str, int]:
+        """The place along each dimension that the setting `select` asks for."""
+        places = {}
+        for key, wanted in self.options.select.items():
+            for dim in spelled(key, self.dims)[:1]:
+                values = self.along(dim).values
+                if values.dtype.kind in "iuf" and not isinstance(wanted, str):
+                    hits = np.flatnonzero(np.isclose(values, wanted, rtol=1e-6, atol=0))
+                else:
+                    hits = np.flatnonzero([one == label(wanted) for one in self.labels(dim)])
+                if len(hits) != 1:
+                    raise UserError(
+                        f"{self.options.section}.select.{key} is {wanted!r}, but {dim} in {self.file} has "
+                        f"{listing(self.labels(dim))}. Choose one that appears once."
+                    )
+                places[dim] = int(hits[0])
+        return places
+
+    def at(self, places: dict[str, int]) -> "Labelled":
+        if not places:
+            return self
+        coords = {name: one.isel(places, missing_dims="ignore") for name, one in self.coords.items()}
+        return replace(self, variable=self.variable.isel(places), coords=coords, picked=places)
+
+    @cached_property
+    def has_model_levels(self) -> bool:
+        """Whether the levels are the model's own, which lie at no fixed pressure."""
+        name = self.find("level")
+        if name not in self.coords or "level" in self.options.units:
+            return False
+        level = self.coords[name]
+        is_count = level.size > 2 and level.dtype.kind in "iuf" and (np.abs(np.diff(level.values)) == 1).all()
+        said = " ".join([name, attribute(level, "long_name"), attribute(level, "standard_name")])
+        return bool(_MODEL_LEVELS.search(said) or (is_count and not attribute(level, "units")))
+
+    @cached_property
+    def levels(self) -> tuple[float, ...]:
+        """The pressure levels in hPa; empty if the variable has none."""
+        name = self.find("level")
+        if name not in self.coords or self.coords[name].dtype.kind not in "iuf":
+            return ()
+        if self.coords[name].ndim > 1 or self.has_model_levels:
+            return ()
+        values = np.atleast_1d(self.coords[name].values).astype(np.float64)
+        units = self.options.units.get("level") or attribute(self.coords[name], "units")
+        way = conversion(units or ("Pa" if values.max(initial=0) > 1100 else "hPa"), PASCAL)
+        if way and values.max(initial=0) * way[0] > 120_000:
+            raise UserError(
+                f"The levels {name!r} reach {values.max():g} {units}, which no pressure on Earth does. "
+                f"Give their true units in {self.options.section}.units.level."
+            )
+        return tuple((values * way[0] / 100).round(3).tolist()) if way and (values > 0).all() else ()
+
+    @cached_property
+    def description(self) -> Description:
+        methods = re.findall(r"\btime: (?:\w+: )*(\w+)", attribute(self.variable, "cell_methods"))
+        height = None
+        for name, one in self.coords.items():
+            is_height = name.lower().startswith("height") or attribute(one, "standard_name") == "height"
+            if is_height and one.size == 1 and (way := conversion(attribute(one, "units") or METRE, METRE)):
+                height = float(one.values.item()) * way[0]
+        return Description(
+            self.variable.encoding.get("heading", self.key),
+            attribute(self.variable, "standard_name").lower(),
+            attribute(self.variable, "long_name"),
+            _STATISTICS.get(methods[0], "") if methods else "",
+            bool(self.levels) or self.has_model_levels,
+            height,
+        )
 
 
-def match_name(wanted: str, present: list[str]) -> str | None:
-    """The name as spelled, else the only one that differs from it in letter case alone."""
-    if wanted in present:
-        return wanted
-    alike = [name for name in present if name.lower() == wanted.lower()]
-    return alike[0] if len(alike) == 1 else None
+def labelled_variables(dataset: xr.Dataset, options: ReadOptions) -> dict[str, Labelled]:
+    """The numeric variables of a dataset. Files often fail to mark their coordinates as such."""
+    variables = {str(name): one for name, one in dataset.variables.items()}
+    values = [str(name) for name in dataset.data_vars]
+    describing = {name for role in _DESCRIBING for name in options.find(role, values)}
+    describing |= {name for name in values if attribute(variables[name], "cf_role")}
+    describing |= set(variables) - set(values)
+    lines = {
+        name for name in values if variables[name].ndim == 1 and variables[name].dims[0] not in variables
+    }
+
+    def coords(key: str) -> dict[str, xr.Variable]:
+        dims = set(variables[key].dims)
+        usable = describing | lines if len(dims) > 1 else describing
+        return {name: one for name, one in variables.items() if name in usable and set(one.dims) <= dims}
+
+    return {
+        key: Labelled(key, variables[key], coords(key), dataset, options)
+        for key in values
+        if variables[key].dtype.kind in "fiub" and key not in describing
+    }
 
 
-def attribute(data: xr.Dataset | xr.DataArray | xr.Variable, name: str) -> str:
+def attribute(data: xr.Dataset | xr.Variable, name: str) -> str:
     """An attribute as text; empty if absent."""
     value = data.attrs.get(name, "")
     return (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).strip()
 
 
-def pressure_levels(level: xr.DataArray, units: str | None = None) -> np.ndarray | None:
-    """The levels in hPa, or None if the coordinate is not a pressure."""
-    if level.dtype.kind not in "iuf":
-        return None
-    values = np.atleast_1d(level.values).astype(np.float64)
-    units = units or attribute(level, "units")
-    if not units:  # no pressure on Earth passes 1,100 hPa
-        return values / 100 if values.max(initial=0) > 1100 else values
-    way = conversion(units, PASCAL)
-    if way and values.max(initial=0) * way[0] > 120_000:
-        raise UserError(
-            f"The levels {level.name!r} reach {values.max():g} {units}, which no pressure on Earth does. "
-            "Give their true units in data.units.level."
-        )
-    return values * way[0] / 100 if way else None
+def label(value: object, encoding: str | None = None, file: str = "A label") -> str:
+    """A station's or a member's label as text, in one Unicode form and with single spaces."""
+    if isinstance(value, bytes):
+        value = decode_text(value.strip(b"\0"), file, encoding, "data.encoding")
+    if isinstance(value, float | np.floating) and float(value).is_integer():
+        value = int(value)
+    return " ".join(unicodedata.normalize("NFC", str(value)).strip("\0").split())
 
 
-def _holds_dates(coordinate: xr.DataArray) -> bool:
-    if coordinate.dtype.kind == "O":
-        return coordinate.size > 0 and hasattr(coordinate.values.flat[0], "calendar")
-    return coordinate.dtype.kind == "M"
+def loosely(text: str) -> str:
+    """A label without what people and spreadsheets change: letter case, width, leading zeros, a last `.0`."""
+    folded = unicodedata.normalize("NFKC", text).casefold().replace("’", "'")
+    return folded.removesuffix(".0").lstrip("0") if re.fullmatch(r"\d+(\.0)?", folded) else folded

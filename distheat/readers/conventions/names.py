@@ -35,8 +35,9 @@ ROLES = {
     "longitude": "longitude lon lons long lng",
     "version": "expver",
     # Attributes and columns that tell one model's run from another's.
-    "model": "sourceid modelid model modelname drivingsourceid drivingmodelid",
-    "experiment": "experimentid case scenario",
+    "model": "sourceid modelid model modelname drivingsourceid drivingmodelid gribcentre",
+    "experiment": "experimentid scenario",
+    "case": "case",  # CESM's name for an experiment and its member together
     "variant": "variantlabel realization ensemblemember memberid drivingvariantlabel",
 }
 # The CF standard name, and the CF units, that mark a coordinate whatever it is called.

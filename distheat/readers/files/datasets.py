@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,26 +12,20 @@ from distheat.core.errors import DistheatError, UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import explained, is_local, retrying
 from distheat.readers.files import copies
-from distheat.readers.files.locations import find_locations, folder_contents, remote_facts, zarr_mark
+from distheat.readers.files.locations import folder_contents, remote_facts, zarr_mark
 from distheat.readers.files.netcdf3 import declared_size
 from distheat.readers.files.remote import fetch, filesystem, is_http, request
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_DECODING: dict[str, Any] = {"decode_timedelta": False, "cache": False}
-
-
-def open_datasets(sources: Sequence[str], anonymous: bool = False) -> list[xr.Dataset]:
-    """Every dataset in the given paths, folders, globs and URLs.
-
-    Times, packing and fill values are decoded; durations stay numbers with a `units` attribute.
-    `encoding["source"]` names each dataset for messages.
-    """
-    locations = find_locations(sources, anonymous)
-    return [dataset for location in locations for dataset in open_location(location, anonymous)]
+_GRIB_KEYS = ["derivedForecast", "experimentVersionNumber"]  # marks of an ensemble's mean, and of ERA5T
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
 def open_location(location: str, anonymous: bool = False) -> list[xr.Dataset]:
-    """The datasets of one file or store, always in the same order. GRIB and ZIP may hold several."""
+    """The datasets of one file or store, always in the same order. GRIB and ZIP may hold several.
+
+    Packing and fill values are decoded, but times stay numbers. `encoding["source"]` names each for messages.
+    """
     name = redact(location)
     with decoding(name):
         datasets = _open_local(location, name) if is_local(location) else _open_remote(location, anonymous)
@@ -57,11 +51,6 @@ def decoding(name: str) -> Iterator[None]:
         raise
     except Exception as error:
         reason = redact(str(error).split(". Try opening")[0].strip() or type(error).__name__)
-        if "decode time" in reason:
-            raise UserError(
-                f"The times in {name} cannot be read: {reason}. "
-                "They need units such as 'hours since 1900-01-01' and a CF calendar."
-            ) from error
         raise UserError(f"{name} is cut off or damaged ({reason}). Download or copy it again.") from error
 
 
@@ -142,8 +131,13 @@ def _open_grib(path: str, name: str) -> list[xr.Dataset]:
         if b"7777" not in file.read().rstrip(b"\0")[-12:]:
             raise EOFError("its last message has no end")
     index = str(copies.index_folder(path)).replace("{", "{{").replace("}", "}}")
-    options = {"indexpath": index + "/{short_hash}.idx", "errors": "raise"}
-    return [_named(one, name) for one in cfgrib.open_datasets(path, backend_kwargs=options, **_DECODING)]
+    options = {"indexpath": index + "/{short_hash}.idx", "errors": "raise", "read_keys": _GRIB_KEYS}
+    try:
+        ranges = {"extra_coords": {"startStep": "step"}}
+        datasets = cfgrib.open_datasets(path, backend_kwargs=options | ranges, **_DECODING)
+    except ValueError:  # two ranges end at one step
+        datasets = cfgrib.open_datasets(path, backend_kwargs=options, **_DECODING)
+    return [_named(one, name) for one in datasets]
 
 
 def _check_classic(path: str, name: str) -> None:

@@ -1,4 +1,4 @@
-"""Reads anybody's ensemble and its observations as cases to verify.
+"""Reads anybody's forecasts and observations: an ensemble to score, and references for `score` and `run`.
 
-`matching.match_files` pairs the files by their coordinates, and `fitting.standardise` makes anomalies.
+`assembly.open_forecasts` opens any of them, and `matching.match_files` pairs them with observations.
 """

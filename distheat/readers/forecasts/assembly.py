@@ -1,107 +1,252 @@
-"""Builds a field from the datasets that hold it, reading only their coordinates."""
+"""Finds one quantity in a set of files, and joins its parts into a series. Reads only coordinates."""
 
+import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from distheat.core import limits
 from distheat.core.errors import UserError
-from distheat.readers.conventions.coordinates import attribute
-from distheat.readers.conventions.units import conversion
-from distheat.readers.forecasts.field import Field, Part
-from distheat.readers.forecasts.reading import Reading, listing, spelled
-from distheat.readers.forecasts.sites import Sites, label, locate, merge_sites, read_sites
-from distheat.readers.forecasts.sources import Sources, member_coordinate
-from distheat.readers.forecasts.timing import Timing
+from distheat.readers.contents.sites import Sites, locate, merge_sites
+from distheat.readers.contents.sources import Source, check_named, names_in, open_sources
+from distheat.readers.contents.timing import forecast_timing
+from distheat.readers.contents.variable import (
+    RUN_KINDS,
+    FileVariable,
+    Timer,
+    check_one_run,
+    describe,
+    prefer_final,
+)
+from distheat.readers.conventions.choosing import choose, named_by_user, quantity
+from distheat.readers.conventions.coordinates import Labelled, attribute, labelled_variables, loosely
+from distheat.readers.conventions.names import Description, summaries
+from distheat.readers.conventions.options import ReadOptions, file_matches, listing
+from distheat.readers.files.datasets import decoding
+from distheat.readers.forecasts.series import Placed, Series
 
-Timer = Callable[[xr.DataArray, xr.Dataset], Timing]
-_DESCRIBING = ("start", "valid", "time", "lead", "station", "latitude", "longitude")
-
-
-def assemble(sources: Sources, variables: Sequence[str], timer: Timer, units: str | None) -> Field:
-    """`variables` has a name for each source, empty for one to pass over. `units` overrules the files."""
-    parts, site_sets, member_sets, unit_sets = [], [], [], []
-    known_sites: dict[object, Sites] = {}
-    for (source, dataset), variable in zip(sources.items(), variables, strict=True):
-        if not variable:
-            continue
-        data, selection = selected(dataset, variable, source.reading)
-        timing = timer(data, dataset)
-        member_dims, members = _members(data, dataset, source.reading)
-        site_dims, sites = read_sites(data, dataset, source.reading, timing.dims + member_dims)
-        site_sets.append(known_sites.setdefault(_key(sites), sites))
-        member_sets.append(members)
-        unit_sets.append(units or attribute(data, "units"))
-        parts.append(Part(source, variable, selection, timing, member_dims + site_dims, *np.zeros((2, 0))))
-
-    name = sources[parts[0].source].encoding["source"]
-    if len(calendars := {part.timing.calendar.name for part in parts}) > 1:
-        raise UserError(f"{name} and the files beside it mix the calendars {listing(sorted(calendars))}.")
-    if len({part.timing.lead_known for part in parts}) > 1:
-        raise UserError(f"Of {name} and the files beside it, only some state a lead. Give each its lead.")
-    everywhere = merge_sites(list(known_sites.values()), name)
-    places = {id(one): _places(everywhere, one, len(known_sites), name) for one in known_sites.values()}
-    order = {one: place for place, one in enumerate(sorted(set().union(*member_sets), key=_natural))}
-    if len(order) > limits.MEMBERS:
-        raise UserError(f"{name} has {len(order):,} members, past the limit of {limits.MEMBERS:,}.")
-    common = next(filter(None, unit_sets), "")
-    parts = [
-        replace(
-            part,
-            members=np.array([order[one] for one in members]),
-            sites=places[id(sites)],
-            conversion=_way(own, common, part.variable, "another of its files"),
-        )
-        for part, members, sites, own in zip(parts, member_sets, site_sets, unit_sets, strict=True)
-    ]
-    return Field(tuple(parts), everywhere, len(order), common)
+Variables = list[tuple[Source, Labelled]]
+COORDINATE_ROLES = ("time", "start", "valid", "lead", "member", "station", "latitude", "longitude")
+_MEMBER_IN_PATH = re.compile(
+    r"(?<![a-z0-9])(?:member|mem|mbr|ens|number|ge[pc]|[mrpe])[_-]?\d{1,3}(?!\d)", re.I
+)
+_NOT_MEMBERS = re.compile(r"quantile|percentile|statistic|probab", re.I)
 
 
-def in_units(field: Field, units: str) -> Field:
-    """The field converted to the units of the observations, where both are known."""
-    scale, offset = _way(field.units, units, field.parts[0].variable, "the observations")
-    parts = (
-        replace(part, conversion=(part.conversion[0] * scale, part.conversion[1] * scale + offset))
-        for part in field.parts
+def open_variables(
+    patterns: Sequence[str], options: ReadOptions, role: str, like: Description | None = None
+) -> Variables:
+    """Every numeric variable of the files. `role` is "forecast", "obs" or "reference"."""
+    found: Variables = []
+    for source, dataset in open_sources(patterns, options, role, like):
+        found += [(source, one) for one in labelled_variables(dataset, options).values() if one.dims]
+        source.release()
+    if not found:
+        raise UserError(f"{patterns[0]} is empty: it holds no numbers over time. Check the path.")
+    return found
+
+
+def open_forecasts(
+    patterns: Sequence[str], options: ReadOptions, like: Description | None = None, level: int | None = None
+) -> Series:
+    """Forecasts in files of their own. For a reference, `like` is the quantity to look for, at `level` hPa."""
+    options.check_keys(["forecast", *([like.name] if like else [])])
+    found = open_variables(patterns, options, "reference" if like else "forecast", like)
+    check_named(options, set().union(*(names_in(one.dataset) for _, one in found)), COORDINATE_ROLES)
+    chosen = select_variables(found, "forecast", like)
+    return assemble(chosen, "forecast", lambda data, _: forecast_timing(data), level, like)
+
+
+def select_variables(found: Variables, role: str, like: Description | None = None) -> Variables:
+    """Those that hold the "forecast" or the "obs". `like` is what they are to be compared with."""
+    options, file = found[0][1].options, found[0][1].file
+    if patterns := options.given.files.get(role):
+        if not (
+            found := [pair for pair in found if any(file_matches(one, pair[1].file) for one in patterns)]
+        ):
+            raise UserError(f"{options.section}.files.{role} matches no file, such as {file}. Correct it.")
+    in_tables = [(source, one) for source, one in found if "columns" in one.dataset.encoding]
+    others = [(source, one) for source, one in found if "columns" not in one.dataset.encoding]
+    chosen = [(source, one) for source, one in in_tables if one.key == role]
+    present = list(dict.fromkeys(one.key for _, one in others))
+    if others and role in options.names:
+        names = named_by_user(role, present, options, others[0][1].file)
+    elif role == "obs" and not like:  # beside the forecasts, only the usual names count
+        names = options.find(role, present)[:1]
+    else:
+        with_members = [
+            one for _, one in others if role == "forecast" and not like and one.find("member", one.dims)
+        ]
+        described = {one.key: one.description for one in with_members or (one for _, one in others)}
+        names = choose(list(described.values()), role, options, like)
+        both = [
+            [one.key for own, one in others if own == source and one.key in names]
+            for source, _ in others[:20]
+        ]
+        if others and (not names or max(map(len, both)) > 1):
+            what = "observation" if role == "obs" else role
+            raise UserError(
+                f"Cannot tell which variable of {others[0][1].file} is the {what}: it has "
+                f"{listing(names or present)}. Name it with {options.remedy(role)}."
+            )
+    return chosen + [(source, one) for source, one in others if one.key in names]
+
+
+def assemble(
+    found: Variables, role: str, timer: Timer, level: int | None = None, like: Description | None = None
+) -> Series:
+    """Joins the variables along time, members and sites. `role` is their key in settings such as `units`."""
+    options, file = found[0][1].options, found[0][1].file
+    keys = [role, *([like.name] if like else [])]
+    variables, summarising = [], []
+    for source, data in found:
+        with decoding(data.file):
+            variable = describe(source, data, [*keys, quantity(data.description) or role], timer)
+        source.release()
+        timing = variable.times.later(0, options.shifts.get("lead", 0) * (role == "forecast"))
+        variables.append(_at_level(replace(variable, timing=timing), level))
+        summarising.append(_is_summary(data))
+    check_one_run(variables, ("model", "experiment") if role == "forecast" else RUN_KINDS)
+    variables = prefer_final(variables) if role == "obs" else variables
+    if len(calendars := {one.times.calendar.name for one in variables}) > 1:
+        raise UserError(f"{file} and the files beside it mix the calendars {listing(sorted(calendars))}.")
+    if len({one.times.lead_known for one in variables}) > 1:
+        raise UserError(f"Of {file} and the files beside it, only some state a lead. Give each its lead.")
+    if not any(one.times.usable.any() for one in variables):
+        raise UserError(f"{file} is empty: it holds no times. Check the path, or download it again.")
+
+    labels = _member_labels(variables, role)
+    if not all(summarising):
+        labels = [
+            ["mean or spread"] * len(own) if flag else own
+            for own, flag in zip(labels, summarising, strict=True)
+        ]
+    order, warnings = _members(sorted(set().union(*labels), key=_natural), options, role, file)
+    distinct = {_site_key(one.sites): one.sites for one in variables}
+    sites = merge_sites(list(distinct.values()), file)
+    places = {key: _places(sites, own, len(distinct), file) for key, own in distinct.items()}
+    files = tuple(
+        Placed(one, np.array([order.get(label, -1) for label in own]), places[_site_key(one.sites)])
+        for one, own in zip(variables, labels, strict=True)
+        if any(label in order for label in own)
     )
-    return replace(field, parts=tuple(parts), units=field.units and (units or field.units))
+    said = [data.dataset.encoding for _, data in found]
+    notes = [text for one in said for text in one.get("notes", ())] + [
+        t for v in variables for t in v.times.notes
+    ]
+    warnings += [text for one in said for text in one.get("warnings", ())]
+    warnings += [text for one in variables for text in one.times.warnings]
+    units = next((one.units for one in variables if one.units), "")
+    series = Series(
+        files, sites, tuple(order), units, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings))
+    )
+    return _without_excluded_stations(series.in_units(units, "another of its files"), options)
 
 
-def selected(dataset: xr.Dataset, variable: str, reading: Reading) -> tuple[xr.DataArray, dict[str, int]]:
-    """The variable with all that describes it as coordinates, and what `data.select` leaves of it."""
-    present = [str(name) for name in dataset.data_vars if name != variable]
-    describing = [name for role in _DESCRIBING for name in reading.find(role, present)]
-    describing += [name for name in present if attribute(dataset[name], "cf_role")]
-    data, source = dataset.set_coords(describing)[variable], dataset.encoding["source"]
-    if data.dtype.kind not in "fiu":
-        raise UserError(f"{variable!r} in {source} does not hold numbers. Name another with data.names.")
-    selection = {}
-    for wanted, value in reading.select.items():
-        for name in spelled(wanted, list(map(str, data.dims))):
-            labels = data[name].values
-            if labels.dtype.kind in "fiu" and not isinstance(value, str):
-                hits = np.flatnonzero(np.isclose(labels, value, rtol=1e-6, atol=0))
-            else:
-                hits = np.flatnonzero([label(one) == str(value) for one in labels])
-            if not len(hits):
-                raise UserError(f"{name!r} in {source} has no {value!r}, only {listing(labels)}.")
-            selection[name] = int(hits[0])
-    return data.isel(selection), selection
+def _at_level(variable: FileVariable, level: int | None) -> FileVariable:
+    """Refuses a dimension that is not understood, and takes the wanted pressure level."""
+    options, levels = variable.source.options, variable.levels
+    undecided = variable.undecided
+    if level is None and len(levels) > 1:
+        undecided = {variable.axes["level"]: [f"{one:g}" for one in levels]}
+    for dim, labels in undecided.items():
+        if _NOT_MEMBERS.search(dim):
+            raise UserError(
+                f"{variable} has a dimension {dim!r}, and no members. Give the members themselves."
+            )
+        raise UserError(
+            f"{variable} has a dimension {dim!r} of {len(labels)} values that is not recognised. Choose one "
+            f"value with {options.section}.select.{dim}=VALUE, or say what it is with "
+            f"{options.remedy('member', dim)} (or lead, station, latitude, longitude)."
+        )
+    if level is None or (not levels and "forecast" in options.names):
+        return variable
+    if level not in levels:
+        held = ", ".join(f"{one:g} hPa" for one in levels) or "no pressure levels"
+        raise UserError(f"{variable} has {held}, but the target is at {level} hPa. Give files that hold it.")
+    return replace(variable, level_places=(levels.index(level),))
 
 
-def _members(data: xr.DataArray, dataset: xr.Dataset, reading: Reading) -> tuple[tuple[str, ...], list[str]]:
-    name = member_coordinate(data, reading)
-    if name is None:
-        return (), [""]
-    labels = [label(value) for value in np.ravel(data[name].values)]
-    if not labels:
-        raise UserError(f"{dataset.encoding['source']} is empty: it holds no members.")
-    if len(set(labels)) < len(labels):  # such as two lagged ensembles, joined
-        labels = [f"{one}#{place}" for place, one in enumerate(labels)]
-    return ((name,) if name in data.dims else ()), labels
+def _is_summary(data: Labelled) -> bool:
+    """Whether GRIB or CF marks the variable as a statistic of the members, such as their mean."""
+    is_derived = attribute(data.variable, "GRIB_derivedForecast").isdigit()
+    by_cf = re.search(
+        r"\b(realization|member|number|ensemble): (?!point)", attribute(data.variable, "cell_methods")
+    )
+    return is_derived or bool(by_cf) or attribute(data.variable, "GRIB_dataType") in ("em", "es", "ep")
+
+
+def _member_labels(variables: Sequence[FileVariable], role: str) -> list[list[str]]:
+    """Where no coordinate tells members apart, the variable's name, an attribute or the file's name may."""
+    labels = [list(one.members) or [""] for one in variables]
+    # Two lagged ensembles that were joined have each label twice.
+    labels = [own if len(set(own)) == len(own) else [f"{a}#{n}" for n, a in enumerate(own)] for own in labels]
+    if role != "forecast" or len(variables) < 2:
+        return labels
+    folder = len(os.path.dirname(os.path.commonprefix([one.file for one in variables])))
+    paths = [os.path.splitext(one.file[folder:])[0].strip("/") for one in variables]
+    own_names = [one.key for one in variables]
+    if variables[0].source.options.names.get("member") == "file":
+        own_names = [re.sub(r"\d{4}[-\d]*", "", path) for path in paths]
+        own_names = own_names if len(set(own_names)) > 1 else paths
+    elif len({one.source for one in variables}) == len(variables):
+        if len(set().union(*labels)) > 1:
+            return labels
+        own_names = [next((v for kind, v in one.run.values() if kind == "variant"), "") for one in variables]
+        if len(set(own_names)) < 2:
+            numbered = [(_MEMBER_IN_PATH.findall(path) or [""])[-1] for path in paths]
+            if len(set(numbered) - {""}) < 2:
+                return labels
+            stems = [re.sub(r"\d{4}[-\d]*", "", path) for path in paths]
+            own_names = [
+                "mean or spread" if s in summaries(stems) else n for s, n in zip(stems, numbered, strict=True)
+            ]
+    return [
+        [f"{name} {a}" for a in own] if len(own) > 1 else [name]
+        for name, own in zip(own_names, labels, strict=True)
+    ]
+
+
+def _members(
+    labels: list[str], options: ReadOptions, role: str, file: str
+) -> tuple[dict[str, int], list[str]]:
+    """The place of each member that is kept, and warnings about the others."""
+    unwanted = {loosely(one): one for one in options.given.exclude.get("members", ())}
+    statistics = [one for one in labels if one == "mean or spread"] + summaries(
+        [a for a in labels if a != "mean or spread"]
+    )
+    is_reference = options.section != "data"
+    if len(labels) == 1 or (is_reference and statistics == labels):  # a reference may be an ensemble's mean
+        statistics = [one for one in labels if len(labels) > 1 and not re.search("mean|avg|em$", one)]
+    kept = [one for one in labels if one not in statistics and loosely(one) not in unwanted]
+    if not kept:
+        raise UserError(
+            f"{file} has no members, only {listing(labels)}. Statistics of an ensemble, such as percentiles, "
+            "cannot stand in for its members."
+        )
+    if len(kept) > limits.MEMBERS:
+        raise UserError(f"{file} has {len(kept):,} members, past the limit of {limits.MEMBERS:,}.")
+    warnings = [f"Left out as statistics of the ensemble, not members: {listing(statistics)}."] * bool(
+        statistics
+    )
+    if role == "forecast" and len(labels) > 1 and (absent := set(unwanted) - set(map(loosely, labels))):
+        raise UserError(
+            f"{options.section}.exclude.members names {listing(unwanted[one] for one in absent)}, but the "
+            f"members are {listing(labels, 12)}."
+        )
+    return {label: place for place, label in enumerate(kept)}, warnings
+
+
+def _without_excluded_stations(series: Series, options: ReadOptions) -> Series:
+    unwanted, sites = set(map(loosely, options.given.exclude.get("stations", ()))), series.sites
+    names = sites.numbers if sites.names is None else sites.names
+    if not unwanted or names is None:
+        return series
+    if not len(kept := np.flatnonzero([loosely(name) not in unwanted for name in names])):
+        raise UserError(f"{options.section}.exclude.stations leaves no station in {series.first.file}.")
+    return series.on(sites.take(kept), kept)
 
 
 def _natural(text: str) -> list:
@@ -109,23 +254,15 @@ def _natural(text: str) -> list:
     return [(len(part), part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", text))]
 
 
-def _key(sites: Sites) -> object:
+def _site_key(sites: Sites) -> object:
     """Equal for equal sites, so that a thousand files share one copy."""
+    if sites.grid:
+        return sites.grid, sites.land is None
     names = None if sites.names is None else tuple(sites.names)
     return sites.count, names, None if sites.points is None else sites.points.tobytes()
 
 
-def _places(everywhere: Sites, own: Sites, sets: int, name: str) -> np.ndarray:
+def _places(everywhere: Sites, own: Sites, sets: int, file: str) -> np.ndarray:
     if sets == 1 and not own.labelled:
         return np.arange(own.count)
-    return locate(everywhere, own, (name, "another file of the same set"))
-
-
-def _way(units: str, to: str, variable: str, other: str) -> tuple[float, float]:
-    way = conversion(units, to) if units and to else (1.0, 0.0)
-    if way is None:
-        raise UserError(
-            f"{variable!r} is in {units!r} and {other} in {to!r}, which cannot be converted. Check that "
-            "they are one quantity; data.units.forecast and data.units.obs overrule the files."
-        )
-    return way
+    return locate(everywhere, own, (file, "another file of the same set"))

@@ -1,22 +1,32 @@
 """Pairs forecasts with observations by their coordinates: time, site and units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 
 import numpy as np
 
 from distheat.core.errors import UserError
-from distheat.readers.conventions.coordinates import attribute
-from distheat.readers.conventions.times import DAY
+from distheat.core.periods import Period
+from distheat.readers.contents.sites import locate
+from distheat.readers.contents.sources import check_named, names_in
+from distheat.readers.contents.timing import Timing, forecast_timing, series_timing
+from distheat.readers.contents.variable import Timer
+from distheat.readers.conventions.choosing import check_alike
+from distheat.readers.conventions.coordinates import loosely
+from distheat.readers.conventions.dates import DAY, clock, extent
+from distheat.readers.conventions.names import KNOWN, MASK, plain
+from distheat.readers.conventions.options import ReadOptions, listing
 from distheat.readers.conventions.units import canonical_units
-from distheat.readers.forecasts.assembly import assemble, in_units
-from distheat.readers.forecasts.field import Field, clock, extent
-from distheat.readers.forecasts.reading import Reading, listing, plain
-from distheat.readers.forecasts.references import beside, open_reference, single_runs
-from distheat.readers.forecasts.sites import locate
-from distheat.readers.forecasts.sources import Sources, check_named, open_sources, variable_names
-from distheat.readers.forecasts.timing import observed_timing, read_timing
+from distheat.readers.forecasts.assembly import (
+    COORDINATE_ROLES,
+    Variables,
+    assemble,
+    open_forecasts,
+    open_variables,
+    select_variables,
+)
+from distheat.readers.forecasts.description import assumptions
+from distheat.readers.forecasts.series import Series
 from distheat.settings.verify import Reference
 
 
@@ -24,107 +34,250 @@ from distheat.settings.verify import Reference
 class Matched:
     """Forecasts and observations on the same sites and in the same units. Times are in seconds."""
 
-    forecast: Field
-    obs: Field
+    forecast: Series
+    obs: Series
     paired: bool  # whether the observations lie beside the forecasts, by start and lead
     leads: np.ndarray  # those that are scored
     weights: np.ndarray | None
-    references: dict[str, Field]
+    references: dict[str, Series]
+    notes: list[str]
     warnings: list[str]
+    late: int = (
+        0  # how far valid times lie after the date that they stand for, as for a day stamped at its end
+    )
 
     @property
     def lead_known(self) -> bool:
-        return self.forecast.parts[0].timing.lead_known
+        return self.forecast.first.times.lead_known
 
     @property
     def units(self) -> str:
         """In which errors are reported: kelvin for any temperature. Empty if unknown."""
         return canonical_units(self.obs.units or self.forecast.units)
 
+    def within(self, times: np.ndarray, period: Period) -> np.ndarray:
+        """Whether each valid time stands for a date of the period."""
+        return self.forecast.calendar.within((times - self.late) // DAY, period)
+
     def observed(self, times: np.ndarray) -> np.ndarray:
+        """(*times.shape, sites), by valid time."""
         return self.obs.at(times, strict=not self.paired)
 
     def truth(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
+        """(starts, leads, sites): what each forecast is judged against."""
         return self.obs.read(starts, leads)[:, :, 0] if self.paired else self.obs.at(starts[:, None] + leads)
+
+
+class NoObservations(UserError):
+    """No --obs was given, and the files of the forecasts hold none."""
 
 
 def match_files(
     forecasts: str,
     observations: str | None,
-    reading: Reading,
+    options: ReadOptions,
     references: Mapping[str, Reference] | None = None,
 ) -> Matched:
     """Without `observations`, they are looked for in the files of the forecasts."""
-    ours = open_sources([forecasts], reading, "forecast")
-    theirs = open_sources([observations], reading, "obs") if observations else ours
-    check_named(reading, [*ours.values(), *theirs.values()])
-    names = variable_names(list(ours.values()), reading, "forecast")
-    like = next(filter(None, names))
-    obs_names = variable_names(list(theirs.values()), reading, "obs", like if observations else "")
-    if not any(obs_names) or (not observations and like in obs_names):
+    options.check_keys(["forecast", "obs"])
+    if misplaced := [key for key in options.names if key in KNOWN and key != MASK]:
         raise UserError(
-            f"{_name(theirs)} holds no observations that could be recognised. Give their file with --obs, "
-            f"or name their variable or column with {reading.remedy('obs')}."
+            f"data.names.{misplaced[0]} means nothing to `score`. Use data.names.forecast or obs."
         )
-    timer = partial(read_timing, reading=reading, beside_obs=not observations)
-    forecast = assemble(ours, names, timer, reading.units.get("forecast"))
-    if forecast.members < 2:
-        raise UserError(
-            f"{like!r} in {_name(ours)} has only one member, and an ensemble needs two. If it has more, say "
-            f"where with {reading.remedy('member')}."
+    ours = open_variables([forecasts], options, "forecast")
+    chosen = select_variables(ours, "forecast")
+    like = chosen[0][1].description
+    theirs = open_variables([observations], options, "obs", like) if observations else ours
+    everything = [data for _, data in (*ours, *theirs)]
+    check_named(
+        options, set().union(*(names_in(data.dataset) for data in everything)), (*COORDINATE_ROLES, "obs")
+    )
+    observed = select_variables(theirs, "obs", like if observations else None)
+    if not observed or (not observations and observed[0][1].key == chosen[0][1].key):
+        raise NoObservations(
+            f"{theirs[0][1].file} holds no observations that could be recognised. Give their file with --obs, "
+            f"or name their variable or column with {options.remedy('obs')}."
         )
-    paired = not observations and _lie_in_pairs(forecast, ours, obs_names)
-    if paired and _same_at_every_lead(assemble(ours, obs_names, timer, reading.units.get("obs"))):
-        if not forecast.parts[0].timing.assumed:
-            raise UserError(
-                f"In {_name(ours)}, each start has the same observation at every lead. It must be the one "
-                "at the valid time, start plus lead. Correct it, or give a plain series with --obs."
-            )
-        timer = partial(timer, custom="valid")
-        forecast = assemble(ours, names, timer, reading.units.get("forecast"))
-    series = partial(observed_timing, reading=reading, meaning=forecast.parts[0].timing.meaning)
-    obs = assemble(theirs, obs_names, timer if paired else series, reading.units.get("obs"))
-    if obs.members > 1:
-        raise UserError(f"The observations in {_name(theirs)} have {obs.members} members. Keep one of them.")
-
-    warnings = _unused_columns({**ours, **theirs}) + _statistics(forecast, obs)
-    obs = _on_the_same_clock(forecast, obs, reading)
+    forecast, obs, paired, timer = _timed(chosen, observed, beside=not observations)
+    warnings = [*forecast.warnings, *obs.warnings, *options.unmatched([data.file for data in everything])]
+    if "obs" not in options.names:
+        warnings += check_alike(
+            like, obs.first.about, "the observations", options.remedy("obs", obs.first.name)
+        )
+    warnings += _statistics(forecast, obs)
+    notes = [*assumptions(forecast, "each forecast"), *obs.notes, *_exclusions(options, everything)]
+    forecast, late = _dated_like(forecast, forecast), _late(forecast.first.times)
+    if not paired and (observations or obs.first.times.offsets.any()):
+        obs = _dated_like(obs, forecast)
+    obs = _on_the_same_clock(forecast, obs, options)
     leads = _scored_leads(forecast, obs, warnings)
     forecast, obs, weights = _on_the_same_sites(forecast, obs, paired or not observations, warnings)
-    others = single_runs(ours, names, reading, timer, forecast.units)
+
+    others = _single_runs(ours, chosen, observed[0][1].key, timer, forecast.units)
     for name, reference in (references or {}).items():
-        others[name] = open_reference(name, reference, reading, like)
+        others[name] = other = _reference(name, reference, forecast)
+        notes += assumptions(other, name)
+        warnings += other.warnings
     units = obs.units or forecast.units
-    others = {name: beside(name, in_units(other, units), forecast, leads) for name, other in others.items()}
-    return Matched(in_units(forecast, units), obs, paired, leads, weights, others, warnings)
+    if bool(forecast.units) != bool(obs.units):
+        notes.append("Only forecasts or only observations state units. Both are taken to be in those.")
+    others = {
+        n: _beside(n, one.in_units(units, "the observations"), forecast, leads) for n, one in others.items()
+    }
+    forecast = forecast.in_units(units, "the observations")
+    notes, warnings = list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
+    return Matched(forecast, obs, paired, leads, weights, others, notes, warnings, late)
 
 
-def _name(sources: Sources) -> str:
-    return next(iter(sources.values())).encoding["source"]
+def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series, Series, bool, Timer]:
+    """The forecasts, the observations, whether they lie in pairs, and how the forecasts' times were read."""
+
+    def timer_for(custom: str | None) -> Timer:
+        return lambda data, _: forecast_timing(data, beside, custom)
+
+    forecast = assemble(chosen, "forecast", timer := timer_for(None))
+    require_members(forecast)
+    paired = beside and _lie_in_pairs(forecast, observed)
+    obs = assemble(observed, "obs", timer) if paired else None
+    if obs and _same_at_every_lead(obs):
+        if not forecast.first.times.assumed:
+            raise UserError(
+                f"In {obs.first.file}, each start has the same observation at every lead. It must be the one "
+                "at the valid time, start plus lead. Correct it, or give a plain series with --obs."
+            )
+        forecast, obs = (
+            assemble(chosen, "forecast", timer := timer_for("valid")),
+            assemble(observed, "obs", timer),
+        )
+    if obs and obs.first.stated("shift") != forecast.first.stated("shift"):
+        obs, paired = None, False  # each forecast is then judged against the observation of another row
+    meaning = forecast.first.times.meaning
+    obs = obs or assemble(observed, "obs", lambda data, whole: series_timing(data, whole, meaning))
+    if obs.members > 1:
+        raise UserError(
+            f"The observations in {obs.first.file} have {obs.members} members. Keep one of them, as with "
+            f"data.select.{obs.first.axes.get('member', 'number')}={obs.labels[0]}."
+        )
+    return forecast, obs, paired, timer
 
 
-def _lie_in_pairs(forecast: Field, sources: Sources, obs_names: Sequence[str]) -> bool:
+def require_members(forecast: Series) -> None:
+    if forecast.members < 2:
+        options = forecast.first.source.options
+        by_file = f" If each file holds one, set {options.remedy('member', 'file')}." * (
+            len(forecast.files) > 1
+        )
+        raise UserError(
+            f"{forecast.first} has only one member, and an ensemble needs two.{by_file} If the members are in "
+            f"another variable, or in several, name it or a pattern with {options.remedy('forecast')}."
+        )
+
+
+def _exclusions(options: ReadOptions, everything: list) -> list[str]:
+    """A note on what the user left out. A station that no file has is a mistake."""
+    if stations := options.given.exclude.get("stations"):
+        named = {one for data in everything for one in data.dataset.encoding.get("stations", ())}
+        named |= {one for data in everything if (name := data.find("station")) for one in data.labels(name)}
+        if absent := [one for one in stations if loosely(one) not in set(map(loosely, named))]:
+            raise UserError(
+                f"data.exclude.stations names {listing(absent)}, but the stations are {listing(sorted(named))}."
+            )
+    return [
+        f"The {kind} {listing(names)} are left out, as asked."
+        for kind, names in options.given.exclude.items()
+    ]
+
+
+def _single_runs(
+    found: Variables, chosen: Variables, obs: str, timer: Timer, units: str
+) -> dict[str, Series]:
+    """Single runs beside the ensemble. Only the usual names count: any other may be another quantity."""
+    shapes = {source: set(data.dims) - {data.find("member", data.dims)} for source, data in chosen}
+    taken, runs = {obs, *(data.key for _, data in chosen)}, {}
+    for source, data in found:
+        if (
+            data.options.find("single", [data.key])
+            and data.key not in taken
+            and set(data.dims) == shapes.get(source)
+        ):
+            runs.setdefault(data.key, []).append((source, data))
+    assembled = {name: assemble(own, "forecast", timer) for name, own in runs.items()}
+    return {name: replace(one, units=one.units or units) for name, one in assembled.items()}
+
+
+def _reference(name: str, reference: Reference, forecast: Series) -> Series:
+    """A reference in files of its own. It inherits the ensemble's selection, where that applies."""
+    like, select = forecast.first.about, forecast.first.source.options.given.select
+    aliases = {"time": "start"} | dict.fromkeys(set(KNOWN) - {MASK}, "forecast")
+    options = ReadOptions(reference, f"evaluate.references.{name}", aliases, inherited=select)
+    other = open_forecasts(reference.source, options, like)
+    if "forecast" not in options.names:
+        remedy = options.remedy("forecast", other.first.name)
+        doubts = check_alike(like, other.first.about, f"the forecasts of {name}", remedy)
+        other = replace(other, warnings=(*other.warnings, *doubts))
+    return _dated_like(other, forecast)
+
+
+def _beside(name: str, other: Series, forecast: Series, leads: np.ndarray) -> Series:
+    """A reference on the ensemble's sites."""
+    ours, theirs = forecast.sites, other.sites
+    if other.first.source.role == "forecast" and not theirs.labelled:
+        places = np.arange(ours.count)  # they share the dimension itself
+    else:
+        places = locate(ours, theirs, ("the forecasts", f"the reference {name!r}"))
+    shared = np.isin(other.records[0], forecast.records[0]) & np.isin(other.records[1], leads)
+    if other.calendar != forecast.calendar or not shared.any() or (places < 0).all():
+        raise UserError(
+            f"The reference {name!r} does not overlap the ensemble. It needs the same calendar, and some of "
+            "the same starts, leads and sites."
+        )
+    return other.on(ours, places)
+
+
+def _late(timing: Timing) -> int:
+    """A day, if daily values are stamped on the date after the one that they stand for; else 0."""
+    valid, offsets = timing.valid[timing.usable], timing.offsets[timing.usable]
+    if not offsets.any():
+        return 0
+    earliest = valid % DAY == (valid % DAY).min()
+    is_daily = DAY // 2 <= timing.length <= DAY or earliest.all()
+    days = np.median((valid // DAY - (valid + offsets) // DAY)[earliest])
+    return int(days) * DAY if is_daily and timing.length <= DAY else 0
+
+
+def _dated_like(series: Series, forecast: Series) -> Series:
+    """The series with its stamps moved to where the forecasts would stamp the same periods."""
+    model, variables = forecast.first.times, []
+    for variable in (one.variable for one in series.files):
+        own = variable.times
+        move = _late(model) - _late(own)
+        if own.length == model.length > 0:
+            move = int(np.median(own.offsets[own.usable]) - np.median(model.offsets[model.usable]))
+            phases = [np.unique((t.valid + t.offsets)[t.usable] % DAY) for t in (own, model)]
+            move = move if np.isin(*phases).any() else _late(model) - _late(own)
+        is_forecast = own.lead_known and variable.keys[0] == "forecast"
+        variables.append(replace(variable, timing=own.later(0, move) if is_forecast else own.later(move)))
+    return series.changed(variables)
+
+
+def _lie_in_pairs(forecast: Series, observed: Variables) -> bool:
     """Whether each forecast has its observation beside it, as on a row of a table."""
-    beside = {source: name for source, name in zip(sources, obs_names, strict=True) if name}
-    for part in forecast.parts:
-        dataset, timing = sources[part.source], part.timing
-        if part.source not in beside or not set(timing.dims) <= set(dataset[beside[part.source]].dims):
+    beside = dict(observed)
+    for variable in (one.variable for one in forecast.files):
+        timing, obs = variable.times, beside.get(variable.source)
+        if obs is None or not set(timing.sizes) <= set(obs.dims):
             return False
         is_series = timing.meaning == "start" and plain(timing.coordinate) in ("time", "date")
-        if (
-            is_series
-            and len(timing.dims) == 1
-            and not np.ptp(timing.leads)
-            and "columns" not in dataset.encoding
-        ):
+        is_table = "columns" in obs.dataset.encoding
+        if is_series and len(timing.sizes) == 1 and not np.ptp(timing.leads[timing.usable]) and not is_table:
             return False
     return True
 
 
-def _same_at_every_lead(obs: Field) -> bool:
+def _same_at_every_lead(obs: Series) -> bool:
     """Whether what was read as starts are plainly valid times."""
     starts, leads = (np.unique(values) for values in obs.records)
-    if obs.parts[0].timing.meaning != "start" or len(leads) < 2:
+    if obs.first.times.meaning != "start" or len(leads) < 2:
         return False
     compared = []
     for start in starts[:: max(1, len(starts) // 12)]:
@@ -134,25 +287,30 @@ def _same_at_every_lead(obs: Field) -> bool:
     return len(compared) > 2 and all(compared)
 
 
-def _on_the_same_clock(forecast: Field, obs: Field, reading: Reading) -> Field:
+def _on_the_same_clock(forecast: Series, obs: Series, options: ReadOptions) -> Series:
     if forecast.calendar != obs.calendar:
         raise UserError(
             f"The forecasts use the {forecast.calendar.name} calendar and the observations "
             f"{obs.calendar.name}, so their dates are not the same days. Convert one of them."
         )
     ours, theirs = np.unique(forecast.times % DAY), np.unique(obs.times % DAY)
+    by_date = options.units.get("time") == "day"
     if len(ours) + len(theirs) > 2:
-        if any(part.timing.days_assumed for part in forecast.parts):
+        if any(timing.assumed_unit == "days" for timing in forecast.timings):
             raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
-        if reading.units.get("time"):
+        if by_date:
             raise UserError("data.units.time=day is for one value a day, and the files have more. Remove it.")
-    elif reading.units.get("time"):
-        return obs.later(int(ours[0] - theirs[0]))
+    elif by_date:
+        move = int(ours[0] - theirs[0])
+        return obs.changed(
+            [replace(one.variable, timing=one.variable.times.later(move)) for one in obs.files]
+        )
     if not np.isin(ours, theirs).any():
         raise UserError(
             f"Forecasts and observations do not overlap: the forecasts are valid at {_clocks(ours)} and the "
             f"observations at {_clocks(theirs)}. If both hold one value for each day and the hour means "
-            "nothing, match them by date with data.units.time=day."
+            "nothing, match them by date with data.units.time=day. If one keeps local time, say so with "
+            "data.timezone for a table, or else as in data.shift.obs=-2h."
         )
     return obs
 
@@ -161,7 +319,7 @@ def _clocks(seconds: np.ndarray) -> str:
     return ", ".join(map(clock, seconds[:4])) + (" and more" if len(seconds) > 4 else "")
 
 
-def _scored_leads(forecast: Field, obs: Field, warnings: list[str]) -> np.ndarray:
+def _scored_leads(forecast: Series, obs: Series, warnings: list[str]) -> np.ndarray:
     starts, leads = forecast.records
     scored = np.unique(leads[np.isin(starts + leads, obs.times)])
     if not len(scored):
@@ -180,8 +338,8 @@ def _scored_leads(forecast: Field, obs: Field, warnings: list[str]) -> np.ndarra
 
 
 def _on_the_same_sites(
-    forecast: Field, obs: Field, same_file: bool, warnings: list[str]
-) -> tuple[Field, Field, np.ndarray | None]:
+    forecast: Series, obs: Series, same_file: bool, warnings: list[str]
+) -> tuple[Series, Series, np.ndarray | None]:
     ours, theirs = forecast.sites, obs.sites
     if same_file and ours.count == theirs.count and not ours.labelled:
         places = np.arange(ours.count)  # they share the dimension itself
@@ -200,24 +358,14 @@ def _on_the_same_sites(
         )
     weights = ours.weights()
     known: dict = theirs.take(places[kept]).arrays() | ours.take(kept).arrays()
-    sites = replace(ours, count=len(kept), **known)
+    sites = replace(ours, count=len(kept), grid=ours.grid if len(kept) == ours.count else None, **known)
     return forecast.on(sites, kept), obs.on(sites, places[kept]), None if weights is None else weights[kept]
 
 
-def _unused_columns(sources: Sources) -> list[str]:
-    unused = dict.fromkeys(name for one in sources.values() for name in one.encoding.get("unused", ()))
-    return [f"The columns {listing(unused)} are not used."] if unused else []
-
-
-def _statistics(forecast: Field, obs: Field) -> list[str]:
+def _statistics(forecast: Series, obs: Series) -> list[str]:
     """Warns where the files declare different things, such as a daily mean and a value at noon."""
-    methods = []
-    for field in (forecast, obs):
-        part = field.parts[0]
-        declared = attribute(part.source.open()[part.variable], "cell_methods")
-        methods.append(
-            next((word for word in ("maximum", "minimum", "mean") if f"time: {word}" in declared), "")
-        )
+    words = {"max": "maximum", "min": "minimum", "mean": "mean"}
+    methods = [words.get(one.first.statistic, "") for one in (forecast, obs)]
     several_a_day = len(np.unique(forecast.times % DAY)) > 1
     if methods[0] == methods[1] or not (all(methods) or (methods[1] and several_a_day)):
         return []

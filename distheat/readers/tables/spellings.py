@@ -1,18 +1,20 @@
-"""Numbers, dates and durations as people write them. What could be read in two ways is refused."""
+"""Numbers and dates as people write them. What could be read in two ways is refused."""
 
 import re
 import unicodedata
 from collections.abc import Sequence
-from datetime import UTC, datetime, time
+from contextlib import suppress
+from datetime import UTC, datetime, time, timedelta
 
 import numpy as np
 import pandas as pd
 from dateutil import parser
 
 from distheat.core.errors import UserError
-from distheat.readers.conventions.units import SECOND, conversion
-from distheat.readers.forecasts.reading import Reading
+from distheat.readers.conventions.dates import has_date_units, to_seconds
+from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.tables.rows import Rows
+from distheat.readers.tables.zones import to_utc
 
 MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "missing", "-", "--", ".", "\\n")
 _NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
@@ -70,27 +72,46 @@ def _decimal_mark(rows: Rows, texts: dict[str, pd.Series]) -> str:
     return "," if "," in seen else "."
 
 
-def dates(rows: Rows, column: str, reading: Reading) -> np.ndarray:
+def dates(rows: Rows, column: str, options: ReadOptions) -> np.ndarray:
     """A column as datetime64 in UTC."""
     codes, distinct = pd.factorize(rows.cells[column])
     texts = [" ".join(unicodedata.normalize("NFKC", text).upper().split()) for text in distinct]
-    order = reading.units.get("date") or _date_order(texts)
+    texts = [re.sub(r"(\d{4})[年년] ?(\d\d?)[月월] ?(\d\d?)[日일]", r"\1-\2-\3", text) for text in texts]
+    units = next(filter(has_date_units, [options.units.get("time", ""), rows.units.get(column, "")]), "")
+    if all(re.fullmatch(r"-?[0-9]{1,19}(\.[0-9]*)?", text) for text in texts) and (
+        units or max(map(len, texts)) > 8
+    ):
+        with suppress(UserError):  # then they are dates such as 201506301200, or will be refused below
+            seconds = to_seconds(np.array(texts, np.float64), units)[0]
+            if np.isfinite(seconds).all() and (
+                units or not all(_COMPACT.fullmatch(t) and t[:2] in ("19", "20") for t in texts)
+            ):
+                rows.notes.append(f"{column!r} in {rows.name} is read as {units or 'Unix time'}.")
+                return np.rint(seconds).astype(np.int64).astype("datetime64[s]")[codes]
+    order = options.units.get("date") or _date_order(texts)
+    is_local = np.ones(len(texts), bool)
     parsed = np.empty(len(texts), "datetime64[s]")
     for place, text in enumerate(texts):
         problem = None
         if order is None and (match := _YEAR_LAST.fullmatch(text)) and int(match[1]) != int(match[3]):
             problem = (
                 "could have the day or the month first. "
-                f"Say which with {reading.section}.units.date=day-first or month-first."
+                f"Say which with {options.section}.units.date=day-first or month-first."
             )
         else:
             try:
-                parsed[place] = _moment(text, order == "month-first")
-            except (ValueError, OverflowError):
+                moment = _moment(text, order == "month-first")
+                is_local[place] = moment.tzinfo is None and not text.endswith(("Z", "UTC", "GMT"))
+                parsed[place] = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
+            except (ValueError, ArithmeticError):
                 problem = "is not a date with a four-digit year. Write it as 2015-06-30 or 2015-06-30 12:00."
+                if re.fullmatch(r"[0-9]{5}(\.[0-9]*)?", text):
+                    problem += f" If it is a spreadsheet's, set '{options.section}.units.time=days since 1899-12-30'."
         if problem:
             raise rows.complaint(column, rows.cells[column] == distinct[place], problem)
-    return parsed[codes]
+    if not is_local.any():
+        return parsed[codes]
+    return np.where(is_local[codes], to_utc(parsed[codes], rows, column, options), parsed[codes])
 
 
 def _date_order(texts: list[str]) -> str | None:
@@ -106,7 +127,7 @@ def _date_order(texts: list[str]) -> str | None:
 def _moment(text: str, month_first: bool) -> datetime:
     if match := _COMPACT.fullmatch(text):
         year, month, day, hour, minute, second = (int(part or 0) for part in match.groups())
-        return datetime(year, month, day, hour, minute, second)
+        return datetime(year, month, day, 0 if hour == 24 else hour, minute, second) + timedelta(hour == 24)
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day = int(match[1]), int(match[3]), int(match[4])
     elif match := _YEAR_LAST.fullmatch(text):
@@ -114,7 +135,8 @@ def _moment(text: str, month_first: bool) -> datetime:
         month, day = (day, month) if month_first else (month, day)
     else:
         return _with_month_name(text)
-    return _in_utc(datetime.combine(datetime(year, month, day), _clock(match[5].lstrip("T_, "))))
+    clock, is_day_end = re.subn(r"^24(?=(:00){0,2}$|:00)", "00", match[5].lstrip("T_, "))
+    return datetime.combine(datetime(year, month, day), _clock(clock)) + timedelta(is_day_end)
 
 
 def _clock(text: str) -> time:
@@ -128,33 +150,15 @@ def _clock(text: str) -> time:
 
 def _with_month_name(text: str) -> datetime:
     """Parsing under two defaults shows whether the text left a part of the date out."""
-    if not (re.search(r"[A-Z]{3}", text) and re.search(r"\d{4}", text)):
+    if len(text) > 60 or not (re.search(r"[A-Z]{3}", text) and re.search(r"\d{4}", text)):
         raise ValueError(text)
     one, other = (parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=_zone) for n in (1, 3))
     if one != other:
         raise ValueError(text)
-    return _in_utc(one)
+    return one
 
 
 def _zone(name: str | None, offset: int | None) -> int | None:
     if name and offset is None:  # an abbreviation such as CST stands for several zones
         raise ValueError(name)
     return offset
-
-
-def _in_utc(moment: datetime) -> datetime:
-    return moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
-
-
-def duration(text: str) -> float:
-    """The seconds in a text such as `48 h`, `2 days 06:00:00` or `P2D`."""
-    text = text.strip().lstrip("+")
-    if match := re.fullmatch(r"(\d+(?:[.,]\d+)?) ?([a-zA-Z]+)", text):
-        if way := conversion(match[2], SECOND):
-            return float(match[1].replace(",", ".")) * way[0]
-    elif re.fullmatch(r"\d+ days?,? \d+:\d\d:\d\d|\d+:\d\d:\d\d|P(\d+D)?(T(\d+[HMS])+)?", text):
-        try:
-            return pd.Timedelta(text).total_seconds()
-        except ValueError:
-            pass
-    raise UserError(f"The lead {text[:60]!r} is not a duration. Write it as a number and a unit: 48 h.")

@@ -2,47 +2,79 @@
 
 import re
 from dataclasses import replace
-from fnmatch import fnmatchcase
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.readers.forecasts.reading import Reading, lead_units, listing, plain, spelled
-from distheat.readers.tables.rows import Rows
-from distheat.readers.tables.spellings import MISSING, dates, duration, numbers
+from distheat.core.text import decode_text
+from distheat.readers.conventions.choosing import choose, named_by_user, quantity
+from distheat.readers.conventions.coordinates import label
+from distheat.readers.conventions.names import Description, plain, spelled, summaries
+from distheat.readers.conventions.options import ReadOptions, listing
+from distheat.readers.conventions.units import conversion, duration
+from distheat.readers.tables.rows import Rows, split_rows
+from distheat.readers.tables.spellings import MISSING, dates, numbers
+from distheat.readers.tables.tidying import one_spelling, tidied
 
 LARGEST_VALUES = 1 << 29  # with every absent combination of time, member and site filled in
 _NOT_MEMBERS = ("lead", "leadtime", "day", "days", "d", "step", "h", "hour", "station", "site", "q", "obs")
 _Axis = tuple[np.ndarray, pd.DataFrame]  # each row's place along an axis, and the labels of the places
 
 
-def table_dataset(rows: Rows, reading: Reading, role: str) -> xr.Dataset:
-    """`role` is "forecast", "obs" or "reference": what the table was given as."""
-    rows = _selected(_with_whole_dates(rows), reading)
+def read_table(
+    content: bytes, name: str, options: ReadOptions, role: str, like: Description | None
+) -> xr.Dataset:
+    """`role` is "forecast", "obs" or "reference": what the table was given as. `like` is the wanted quantity."""
+    text = decode_text(content, name, options.given.encoding, f"{options.section}.encoding")
+    rows = split_rows(text, name, options)
+    if not (options.given.encoding or text.isascii() or b"\0" in content[:4096] or text.encode() in content):
+        rows.notes.append(
+            f"{name} is not UTF-8, and is read as Windows-1252; {options.section}.encoding changes that."
+        )
+    headings = list(rows.cells.columns)
+    stations = [
+        label(one) for key in options.find("station", headings)[:1] for one in rows.cells[key].unique()
+    ]
+    rows, heading = tidied(rows, options, role, like)
     columns = list(rows.cells.columns)
-    times = [name for kind in ("start", "valid", "time") for name in reading.find(kind, columns)]
+    times = [name for kind in ("start", "valid", "time") for name in options.find(kind, columns)]
     lead, member, station, latitude, longitude = (
-        reading.find(kind, columns)[:1] for kind in ("lead", "member", "station", "latitude", "longitude")
+        options.find(kind, columns)[:1] for kind in ("lead", "member", "station", "latitude", "longitude")
     )
     position = latitude + longitude if latitude and longitude else []
     rest = [name for name in columns if name not in times + lead + member + station + latitude + longitude]
-    variables = _variables(rows, rest, reading, role, long=bool(member), placed=bool(station + position))
+    variables = _variables(
+        rows, rest, options, role, like, long=bool(member), placed=bool(station + position)
+    )
     values = numbers(rows, [name for names in variables.values() for name in names])
 
-    when = {name: dates(rows, name, reading) for name in times} | {name: _leads(rows, name) for name in lead}
-    where = {name: _labels(rows, name) for name in station} | numbers(rows, position)
-    for name in position:
-        if not station and np.isnan(where[name]).any():
-            raise rows.complaint(name, pd.Series(np.isnan(where[name]), rows.cells.index), "is no position.")
-    case, site = _axis(when, rows), _axis(where, rows, by=station)
-    members = _axis({name: _labels(rows, name) for name in member}, rows)
+    when = {name: dates(rows, name, options) for name in times} | {name: _leads(rows, name) for name in lead}
+    who = {name: _labels(rows, name) for name in station + member}
+    who |= {
+        name: one_spelling(who[name], [*when.values(), *(who[o] for o in who if o != name)], rows)
+        for name in who
+    }
+    where = {name: who[name] for name in station} | numbers(rows, position)
+    if not times:
+        raise UserError(f"{name} has no column of dates. Name it with {options.remedy('valid')}.")
+    for key in position:
+        if not station and np.isnan(where[key]).any():
+            raise rows.complaint(key, pd.Series(np.isnan(where[key]), rows.cells.index), "is no position.")
+    kept = _usable_rows(rows, when, where, station)
+    rows = replace(rows, cells=rows.cells[kept])
+    when, where, who, values = (
+        {key: one[kept] for key, one in own.items()} for own in (when, where, who, values)
+    )
+    case, site = _axis(when, len(rows.cells)), _axis(where, len(rows.cells), by=station)
+    members = _axis({name: who[name] for name in member}, len(rows.cells))
 
     coordinates: dict = {}
     for dimension, (_, labels) in (("case", case), ("place", site)):
-        for name, label in labels.items():
-            coordinates[name] = (dimension, label.to_numpy(), {"units": rows.units.get(str(name), "")})
+        for key, own in labels.items():
+            units = "" if key in times else rows.units.get(str(key), "")
+            coordinates[key] = (dimension, own.to_numpy(), {"units": units})
     dataset = xr.Dataset(coords=coordinates)
     for variable, names in variables.items():
         attributes = {"units": _shared_units(rows, names)}
@@ -58,68 +90,84 @@ def table_dataset(rows: Rows, reading: Reading, role: str) -> xr.Dataset:
         else:
             spread = _spread(rows, names[0], values[names[0]], [case, site])
             dataset[variable] = (("case", "place"), spread, attributes)
-    dataset = _observations_apart(dataset, reading)
-    unused = [name for name in rest if name not in values]
-    dataset.encoding = {"source": rows.name, "columns": columns, "unused": unused}
+        stem = (
+            re.sub(r"([\W_]+(member|mem|ens|m|e|p))?[\W_]*\d+$", "", names[-1])
+            if len(names) > 1
+            else names[0]
+        )
+        known = [one for one in (heading, stem) if quantity(Description(one))]
+        is_wide_obs = role == "obs" and len(names) > 1
+        dataset[variable].encoding["heading"] = known[0] if known and not is_wide_obs else variable
+    dataset = _observations_apart(dataset, options)
+    if unused := [name for name in rest if name not in values and plain(name) not in ("unit", "units")]:
+        rows.warnings.append(f"The columns {listing(unused)} are not used.")
+    dataset.attrs = {
+        key: rows.cells[key].iloc[0] for kind in ("model", "experiment") for key in options.find(kind, rest)
+    }
+    dataset.encoding = {"source": rows.name, "columns": headings + columns, "stations": stations}
+    dataset.encoding |= {"notes": rows.notes, "warnings": rows.warnings}
     return dataset
 
 
-def _with_whole_dates(rows: Rows) -> Rows:
-    """Joins columns of year, month and day, and a column of dates with one of clock times."""
-    cells, named = rows.cells, {plain(name): name for name in rows.cells.columns}
-    if {"year", "month", "day"} <= set(named) and "date" not in named:
-        year, month, day = (named[part] for part in ("year", "month", "day"))
-        date = cells[year] + "-" + cells[month] + "-" + cells[day]
-        cells, named["date"] = cells.drop(columns=[year, month, day]).assign(date=date), "date"
-    clock = named.get("time") or named.get("hour")
-    if "date" in named and clock and cells[clock].str.fullmatch(r"\d{1,2}(:\d\d){0,2}").all():
-        cells = cells.assign(**{named["date"]: cells[named["date"]] + " " + cells[clock]}).drop(columns=clock)
-    return replace(rows, cells=cells)
-
-
-def _selected(rows: Rows, reading: Reading) -> Rows:
-    cells = rows.cells
-    for wanted, value in reading.select.items():
-        for column in spelled(wanted, list(cells.columns)):
-            keep = cells[column] == str(value)
-            if not isinstance(value, str):
-                keep |= (pd.to_numeric(cells[column], errors="coerce") == value).fillna(False)
-            if not keep.any():
-                raise UserError(f"No row of {rows.name} has {column} = {value!r}. Check data.select.")
-            cells = cells[keep]
-    return replace(rows, cells=cells)
+def _usable_rows(rows: Rows, when: dict, where: dict, station: list[str]) -> np.ndarray:
+    """All but the rows at a time that cannot be told, and those of stations that move."""
+    kept = ~pd.DataFrame(when).isna().any(axis=1).to_numpy()
+    if not kept.all():
+        rows.notes.append(
+            f"{(~kept).sum():,} rows of {rows.name} are left out: summer time repeats their hour."
+        )
+    if station and len(where) > 1:
+        frame = pd.DataFrame(where)
+        apart = frame.drop(columns=station) - frame.groupby(station).transform("first")
+        moving = frame[station[0]][(((apart + 180) % 360 - 180).abs() > 0.5).any(axis=1)].unique()
+        if len(moving):
+            rows.warnings.append(
+                f"The station {listing(moving)} moves by over 0.5° in {rows.name}, so it has no one climate, and "
+                "is left out. To keep it, give each of its places a name."
+            )
+            kept = kept & ~frame[station[0]].isin(moving).to_numpy()
+    if not kept.any():
+        raise UserError(f"No row of {rows.name} can be used. {' '.join(rows.warnings + rows.notes)}")
+    return kept
 
 
 def _variables(
-    rows: Rows, columns: list[str], reading: Reading, role: str, long: bool, placed: bool
+    rows: Rows,
+    columns: list[str],
+    options: ReadOptions,
+    role: str,
+    like: Description | None,
+    long: bool,
+    placed: bool,
 ) -> dict[str, list[str]]:
     """The columns of each variable: several for the members of a wide table, or for its stations."""
-    obs = reading.find("obs", columns)[:1]
-    singles = reading.find("single", columns) if role == "forecast" else []
+    obs = options.find("obs", columns)[:1]
+    singles = options.find("single", columns) if role == "forecast" else []
     rest = [name for name in columns if name not in obs + singles and _is_numeric(rows.cells[name])]
+
+    def one_value(kind: str) -> list[str]:
+        found = choose([Description(name) for name in rest], kind, options, like)
+        return found[:1] or spelled("value", rest)[:1]
+
     if role == "obs":
-        if "obs" in reading.names:
-            found = spelled(reading.names["obs"], columns)
-        else:
-            found = obs or _one_value(rest, reading) or ([] if placed else rest)
-        if not found:
+        found = named_by_user("obs", columns, options, rows.name) if "obs" in options.names else obs
+        are_stations = not placed and not any(quantity(Description(name)) for name in rest if len(name) > 2)
+        if not (found := found or one_value("obs") or rest * are_stations):
             raise UserError(
                 f"Cannot tell which column of {rows.name} holds the observations: it has "
-                f"{listing(columns)}. Name it with {reading.remedy('obs')}."
+                f"{listing(columns)}. Name it with {options.remedy('obs')}."
             )
         return {"obs": found}
-    if pattern := reading.names.get("forecast"):
-        patterns = [part.strip() for part in pattern.split(",")]
-        matching = [name for name in rest if any(fnmatchcase(name, part) for part in patterns)]
-        found = spelled(pattern, columns) or matching
+    if "forecast" in options.names:
+        found = named_by_user("forecast", [name for name in columns if name not in obs], options, rows.name)
+        found = [name for name in found if name in rest + singles] or found
     else:
-        found = [] if long else _numbered_columns(rest)
-        found = found or reading.find("forecast", rest)[:1] or _one_value(rest, reading)
+        found = ([] if long else _numbered_columns(rest)) or one_value("forecast")
     if not found or (long and len(found) > 1):
         raise UserError(
             f"Cannot tell which columns of {rows.name} hold the forecast: it has {listing(columns)}. A long "
             "table has a member column and one of values; a wide one has numbered columns such as m1, m2. "
-            f"Name them with {reading.remedy('forecast')}, which may be a pattern or a list: 't2m_*', 'a,b'."
+            f"Name them with {options.remedy('forecast')}, which may be a pattern or a list: 't2m_*', 'a,b'."
         )
     others = {name: [name] for name in singles if name not in found}
     return {"forecast": found} | others | ({"obs": obs} if obs and role == "forecast" else {})
@@ -130,26 +178,23 @@ def _is_numeric(cells: pd.Series) -> bool:
     return bool((cells.str.contains("[0-9]") | cells.str.lower().isin(MISSING)).mean() > 0.5)
 
 
-def _one_value(columns: list[str], reading: Reading) -> list[str]:
-    usual = reading.find("temperature", columns) + spelled("value", columns)
-    return usual[:1] or (columns if len(columns) == 1 else [])
-
-
 def _numbered_columns(columns: list[str]) -> list[str]:
-    """The only family of names that differ in a number alone."""
+    """The only family of names that differ in a number alone. Percentiles count only if there is no other."""
     families: dict[tuple[str, ...], list[str]] = {}
     for name in columns:
         parts = re.split(r"\d+", plain(name))
         if len(parts) > 1 and parts[0] not in _NOT_MEMBERS and parts[-1] not in ("h", "d"):
             families.setdefault(tuple(parts), []).append(name)
     several = [names for names in families.values() if len(names) > 1]
+    several = [names for names in several if summaries(names) != names] or several
     return several[0] if len(several) == 1 else []
 
 
 def _labels(rows: Rows, column: str) -> np.ndarray:
     if (empty := rows.cells[column] == "").any():
         raise rows.complaint(column, empty, "is empty. Fill it in on every row.")
-    return rows.cells[column].to_numpy(object)
+    codes, texts = pd.factorize(rows.cells[column])
+    return np.array([label(text) for text in texts], object)[codes]
 
 
 def _leads(rows: Rows, column: str) -> np.ndarray:
@@ -157,25 +202,17 @@ def _leads(rows: Rows, column: str) -> np.ndarray:
     cells = rows.cells[column]
     if (empty := cells.str.lower().isin(MISSING)).any():
         raise rows.complaint(column, empty, "is no lead. Fill it in on every row.")
-    if lead_units(column) or not cells.str.contains("[a-df-zA-DF-Z:]").any():
+    if not cells.str.contains("[a-df-zA-DF-Z:]").any():
         return numbers(rows, [column])[column]
     codes, texts = pd.factorize(cells)
-    return np.rint([duration(text) for text in texts]).astype("timedelta64[s]")[codes]
+    return np.rint([duration(text) for text in texts]).clip(-1e15, 1e15).astype("timedelta64[s]")[codes]
 
 
-def _axis(labels: dict[str, np.ndarray], rows: Rows, by: list[str] | None = None) -> _Axis:
+def _axis(labels: dict[str, np.ndarray], length: int, by: list[str] | None = None) -> _Axis:
     if not labels:
-        return np.zeros(len(rows.cells), np.int64), pd.DataFrame(index=[0])
-    frame = pd.DataFrame(labels)
-    groups = frame.groupby(by or list(labels), as_index=False)
-    places = groups.ngroup().to_numpy()
-    for name in frame.columns.difference(by) if by else ():
-        moved = (frame[name] - groups[name].transform("first")).abs() > 0.5
-        if moved.any():
-            raise rows.complaint(
-                name, moved.set_axis(rows.cells.index), "moves the station. Give each place its own name."
-            )
-    return places, groups.first()
+        return np.zeros(length, np.int64), pd.DataFrame(index=[0])
+    groups = pd.DataFrame(labels).groupby(by or list(labels), as_index=False)
+    return groups.ngroup().to_numpy(), groups.first()
 
 
 def _spread(rows: Rows, column: str, values: np.ndarray, axes: list[_Axis]) -> np.ndarray:
@@ -207,14 +244,14 @@ def _shared_units(rows: Rows, columns: list[str]) -> str:
     units = {rows.units.get(name, "") for name in columns}
     for name in spelled("units", list(rows.cells.columns)) + spelled("unit", list(rows.cells.columns)):
         units |= set(rows.cells[name].unique())
-    if len(units - {""}) > 1:
+    if any(conversion(one, max(units)) != (1, 0) for one in units - {""}):
         raise UserError(f"{rows.name} mixes the units {listing(sorted(units - {''}))}. Convert to one.")
     return max(units)
 
 
-def _observations_apart(dataset: xr.Dataset, reading: Reading) -> xr.Dataset:
+def _observations_apart(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     """A long table may list the observation among the members, where it would be a perfect forecast."""
-    labels = reading.find("obs", dataset["member"].values) if "member" in dataset.coords else []
+    labels = options.find("obs", dataset["member"].values) if "member" in dataset.coords else []
     if labels and "obs" not in dataset:
         dataset["obs"] = dataset["forecast"].sel(member=labels[0], drop=True)
     return dataset.drop_sel(member=labels) if labels else dataset

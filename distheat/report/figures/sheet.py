@@ -7,10 +7,8 @@ import io
 import math
 import textwrap
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
-from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.cm import ScalarMappable
@@ -22,22 +20,17 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from distheat.report.figures.style import DPI, FONT, GREY
+from distheat.report.figures.style import DPI, GREY, glyphs
 from distheat.report.labels import SIMULATED_LABEL
 
 WIDE, NARROW = 7.2, 4.8
 _MARGIN, _LINE = 0.1, 0.17
 
 
-@cache
-def _glyphs() -> frozenset[int]:
-    return frozenset(font_manager.get_font(font_manager.findfont(FONT)).get_charmap())
-
-
 def printable(name: object, longest: int = 32) -> str:
-    """A user's name on one short line. A character that the font lacks becomes its code point."""
+    """A user's name on one short line. A character that no installed font has becomes its code point."""
     line = " ".join(str(name).split())
-    text = "".join(letter if ord(letter) in _glyphs() else f"[{ord(letter):X}]" for letter in line)
+    text = "".join(letter if ord(letter) in glyphs() else f"[{ord(letter):X}]" for letter in line)
     return text if len(text) <= longest else f"{text[: longest - 9]}…{text[-8:]}"
 
 

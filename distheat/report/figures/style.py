@@ -1,11 +1,14 @@
 """One look for all figures. Colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can
 tell apart; each method also has its own marker, so that a print in grey still reads."""
 
+import re
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 import matplotlib
 import matplotlib.style
+from matplotlib import font_manager
 from matplotlib.colors import Colormap
 
 from distheat.methods.seam.built_in import built_in
@@ -17,6 +20,10 @@ Style = dict[str, Any]  # arguments of `plot`
 
 DPI = 300
 FONT = "DejaVu Sans"  # ships with Matplotlib, so every machine draws the same
+_EAST_ASIAN = re.compile(
+    r"CJK|Source Han Sans|Noto Sans (SC|TC|JP|KR)|WenQuanYi|Droid Sans Fallback|IPA\w*Gothic|NanumGothic$|PingFang"
+    r"|Hiragino Sans|Apple SD Gothic|YaHei|SimHei|Yu Gothic|Malgun|Arial Unicode"
+)
 INK = "#222222"
 GREY = "#777777"
 UNDEFINED = "#B0B0B0"
@@ -27,7 +34,6 @@ _COLOURS = ("#332288", "#999933", "#AA4499", "#44AA99", "#661100")
 _MARKERS = "*PXph8H"
 _DASHES = ("-", "--", ":")
 _SETTINGS = {
-    "font.family": FONT,
     "font.size": 8,
     "text.parse_math": False,
     "text.color": INK,
@@ -53,7 +59,28 @@ _SETTINGS = {
 
 def house_style() -> AbstractContextManager:
     """Our settings in place of the user's matplotlibrc, and theirs again afterwards."""
-    return matplotlib.style.context(["default", _SETTINGS])
+    return matplotlib.style.context(["default", _SETTINGS | {"font.family": list(_fonts())}])
+
+
+@cache
+def _fonts() -> dict[str, frozenset[int]]:
+    """Our font, then any installed ones for the Chinese, Japanese and Korean that it lacks, with their characters."""
+    found: dict[str, frozenset[int]] = {}
+    installed = sorted(
+        {font.name for font in font_manager.fontManager.ttflist if _EAST_ASIAN.search(font.name)}
+    )
+    for name in (FONT, *installed):
+        path = font_manager.findfont(font_manager.FontProperties(family=[name]))
+        characters = frozenset(font_manager.get_font(path).get_charmap())
+        if len(found) < 4 and characters.difference(*found.values()):
+            found[name] = characters
+    return found
+
+
+@cache
+def glyphs() -> frozenset[int]:
+    """The code points that figures can show."""
+    return frozenset().union(*_fonts().values())
 
 
 def palette(name: str) -> Colormap:

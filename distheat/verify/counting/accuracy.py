@@ -119,7 +119,7 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
         sums[f"errors{number}"] = _weighted([*methods, terms(forecast)], weights * np.isfinite(forecast))
     whole = size == layout.members
     gaps = np.any([~np.isfinite(batch.singles[name]) for name in layout.baselines], axis=0)
-    kinds = (valid, ~observed, observed & ~valid, valid & ~whole, valid & gaps)
+    kinds = (valid, ~observed & batch.inside, observed & ~valid, valid & ~whole, valid & gaps)
     if layout.mirrored:
         ranks = _mirrored_ranks(batch.members, truth, weights * whole)
     else:

@@ -71,7 +71,10 @@ def scale_sums(batch: Batch, plan: Plan) -> Arrays:
     members, truth = xp.asarray(batch.members), np.asarray(batch.truth, np.float32)
     step = 2 if layout.mirrored else 1  # the second of a pair says little that the first does not
     few = np.asarray(members[:, :, : step * SAMPLED_MEMBERS : step], np.float32)
-    sums = {"scales/cases": np.array(truth.size), "scales/steps": _step_sums(few, truth, grid, layout)}
+    sums = {
+        "scales/cases": np.array(batch.inside.sum()),
+        "scales/steps": _step_sums(few, truth, grid, layout),
+    }
     if grid.harmonics is not None:
         sampled = plan.starts[np.linspace(0, len(plan.starts) - 1, SAMPLED_STARTS).round().astype(int)]
         chosen = np.ix_(np.flatnonzero(np.isin(batch.starts, sampled)), _spectrum_leads(plan))

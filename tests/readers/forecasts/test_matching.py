@@ -6,8 +6,9 @@ import pytest
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.data.ensemble_files import standard
-from distheat.readers.forecasts import field
+from distheat.data.ensemble_files import plausible, standard
+from distheat.readers.contents import variable
+from distheat.readers.forecasts import series
 from tests.readers.forecasts.ensembles import (
     DAY,
     GRID,
@@ -187,9 +188,11 @@ def test_what_is_missing_stays_missing(two_files):
 
 def test_reads_stay_bounded_and_the_cases_hold_no_values(tmp_path, monkeypatch):
     forecast, obs = ensemble(GRID, members=100)
-    sizes, load = [], field.load
-    monkeypatch.setattr(field, "load", lambda values, name: sizes.append(values.size) or load(values, name))
-    for module in (field, standard):
+    sizes, load = [], variable.load
+    monkeypatch.setattr(
+        variable, "load", lambda values, name: sizes.append(values.size) or load(values, name)
+    )
+    for module in (series, standard, plausible):
         monkeypatch.setattr(module, "BATCH_VALUES", 5000)
     cases = opened(saved(forecast, tmp_path / "f.nc"), obs=saved(obs, tmp_path / "o.nc")).cases
     assert_holds(cases, forecast, obs)
@@ -233,7 +236,7 @@ MISTAKES = {
     "have no unit": lambda f, o: (f.assign_coords(lead=[24, 48]), o),
     "no fixed length": lambda f, o: (f.assign_coords(lead=("lead", [1, 2], {"units": "months"})), o),
     "no lead": lambda f, o: (f.isel(lead=0, drop=True).rename(time="init_time"), o),
-    "no coordinate of dates": lambda f, o: (f.drop_vars("time"), o),
+    "no time coordinate": lambda f, o: (f.drop_vars("time"), o),
     "is not 'time' plus the lead": lambda f, o: (
         f.assign_coords(valid_time=(f.time + 2 * f.lead * DAY).drop_attrs().variable),
         o,

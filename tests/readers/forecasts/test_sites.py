@@ -1,7 +1,7 @@
 import numpy as np
 
 from distheat.grids.cube import Cube
-from distheat.readers.forecasts.sites import Sites, locate
+from distheat.readers.contents.sites import Sites, locate
 
 
 def points(latitude, longitude):

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 
 from distheat.core.errors import UserError
-from distheat.readers.forecasts import sources
-from distheat.readers.forecasts.reading import Reading
+from distheat.readers.contents import sources
+from distheat.readers.conventions.options import ReadOptions
+from distheat.readers.conventions.units import duration
 from distheat.readers.tables.rows import split_rows
-from distheat.readers.tables.spellings import dates, duration, numbers
+from distheat.readers.tables.spellings import dates, numbers
+from distheat.settings.data import ReadingSettings
 from tests.readers.forecasts.ensembles import (
     DAY,
     GRID,
@@ -21,6 +23,10 @@ from tests.readers.forecasts.ensembles import (
 )
 
 FORECAST, OBS = ensemble(STATIONS, first="2001-01-20", last="2001-02-20")
+
+
+def stating(**settings):
+    return ReadOptions(ReadingSettings(**settings))
 
 
 def long_table():
@@ -117,7 +123,7 @@ def test_absent_rows_and_empty_cells_are_missing(tmp_path):
 
 def column(cells, delimiter=";"):
     lines = [f'2001-01-01{delimiter}"{cell}"' for cell in cells]
-    return split_rows("\n".join([f"time{delimiter}x", *lines]), "t.csv", Reading())
+    return split_rows("\n".join([f"time{delimiter}x", *lines]), "t.csv", stating())
 
 
 @pytest.mark.parametrize(
@@ -129,22 +135,22 @@ def column(cells, delimiter=";"):
     ],
 )
 def test_dates(cell):
-    assert dates(column([cell]), "x", Reading())[0] == np.datetime64("2015-06-30")
+    assert dates(column([cell]), "x", stating())[0] == np.datetime64("2015-06-30")
 
 
 @pytest.mark.parametrize("cell", ["30/06/15", "42185", "June 2015", "2015-02-30", "", "1 Jun 2015 3:00 CST"])
 def test_what_is_no_certain_date(cell):
     with pytest.raises(UserError, match=r"line 3, column 'x'.*not a date"):
-        dates(column(["2015-01-01", cell]), "x", Reading())
+        dates(column(["2015-01-01", cell]), "x", stating())
 
 
 def test_day_and_month_are_never_guessed():
     rows = column(["01/02/2015", "01/03/2015"])
     with pytest.raises(UserError, match=r"'01/02/2015' could have the day or the month first"):
-        dates(rows, "x", Reading())
-    assert dates(rows, "x", Reading(units={"date": "month-first"}))[0] == np.datetime64("2015-01-02")
+        dates(rows, "x", stating())
+    assert dates(rows, "x", stating(units={"date": "month-first"}))[0] == np.datetime64("2015-01-02")
     with pytest.raises(UserError, match="not a date"):
-        dates(column(["13/02/2015", "02/13/2015"]), "x", Reading())
+        dates(column(["13/02/2015", "02/13/2015"]), "x", stating())
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from distheat.core.calendars import Calendar
 from distheat.core.storage import fingerprint
+from distheat.readers import REVISION
 from distheat.readers.files.locations import sources_identity
 from distheat.settings.data import DataSettings
 from distheat.settings.verify import Reference
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 def reference_identity(reference: Reference) -> str:
     """Changes when the files do, or the way in which they are read. Does not import xarray."""
     files = sources_identity(reference.source, reference.anonymous)
-    return fingerprint(files, reference.changed("source", "anonymous"))
+    return fingerprint(files, reference.changed("source", "anonymous"), REVISION)
 
 
 def open_reference(
@@ -23,7 +24,5 @@ def open_reference(
 ) -> "ReferenceForecast":
     """Reads metadata only. `calendar` is the archive's."""
     from distheat.readers.forecasts.reference.daily import ReferenceForecast
-    from distheat.readers.forecasts.reference.survey import Survey
 
-    found = Survey(f"evaluate.references.{name}", reference, data, calendar).parts()
-    return ReferenceForecast(name, found, data, calendar, reference.anonymous)
+    return ReferenceForecast(name, reference, data, calendar)

@@ -9,7 +9,7 @@ from itertools import groupby
 
 import numpy as np
 
-from distheat.readers.conventions.times import DAY
+from distheat.readers.conventions.dates import DAY
 from distheat.settings.model import LEADS
 
 

@@ -1,189 +1,158 @@
-"""A reference forecast, opened: its starts, and its daily values on the cube."""
+"""Another model's forecasts as a run's reference: their daily values on the cube, at our starts and leads."""
 
-import uuid
-from collections.abc import Callable, Iterator
-from functools import lru_cache
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 
 from distheat.core.calendars import Calendar, describe_days
 from distheat.core.errors import UserError
 from distheat.core.storage import is_local
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import Regridder
-from distheat.readers.archive.grid import as_slice
-from distheat.readers.archive.weights import UnsuitableWeights, make_regridder
-from distheat.readers.conventions.times import DAY, describe_step
-from distheat.readers.conventions.units import convert
-from distheat.readers.conventions.variables import limits_of
-from distheat.readers.files.datasets import load, open_location
-from distheat.readers.forecasts.reference.alignment import Alignment, align
-from distheat.readers.forecasts.reference.survey import Found, Part
+from distheat.readers.archive.archive import open_archive
+from distheat.readers.archive.steps import REDUCTIONS
+from distheat.readers.archive.weights import UnsuitableWeights, regridder_for
+from distheat.readers.contents.grid import Grid
+from distheat.readers.conventions.choosing import check_alike, quantity
+from distheat.readers.conventions.dates import DAY, clock, describe_step
+from distheat.readers.conventions.names import KNOWN, TEMPERATURE, Description, limits_of
+from distheat.readers.conventions.options import ReadOptions
+from distheat.readers.forecasts.assembly import open_forecasts
+from distheat.readers.forecasts.description import assumptions, describe_series
+from distheat.readers.forecasts.reference.alignment import align
 from distheat.settings.data import DataSettings
 from distheat.settings.model import LEADS
+from distheat.settings.verify import Reference
 
 _BYTES_AT_ONCE = 256 << 20
-_REDUCTIONS: dict[str, Callable] = {"mean": np.mean, "max": np.max, "min": np.min}
 
 
 class ReferenceForecast:
     """Holds no open file, so it can be sent to a worker. `starts` are the days with at least one lead."""
 
-    def __init__(
-        self, name: str, found: list[Found], data: DataSettings, calendar: Calendar, anonymous: bool
-    ) -> None:
-        self.name, self.data, self.calendar, self.anonymous = name, data, calendar, anonymous
-        self._parts = [one.part for one in found]
-        self._token = uuid.uuid4().hex
-        dated = [np.flatnonzero(np.isfinite(one.starts + one.leads)) for one in found]
-        owners = np.repeat(np.arange(len(found)), [len(places) for places in dated])
-        seconds = np.hstack([np.stack([one.starts, one.leads])[:, dated[n]] for n, one in enumerate(found)])
-        starts, leads = np.round(seconds / 60).astype(np.int64) * 60
-        self._check_parts(starts, leads, owners)
-        days = align(starts, leads)
-        self._check_days(days, leads)
+    def __init__(self, name: str, reference: Reference, data: DataSettings, calendar: Calendar) -> None:
+        self.name, self.data = name, data
+        aliases = {"time": "start", data.target: "forecast"}
+        self._options = options = ReadOptions(reference, f"evaluate.references.{name}", aliases)
+        statistic = data.daily if data.target == TEMPERATURE else ""
+        like = Description(data.target, statistic=statistic, has_pressure=data.target_level is not None)
+        series = open_forecasts(reference.source, options, like, data.target_level)
+        units = KNOWN[data.target].units if data.target in KNOWN else open_archive(data).target.units
+        limits = series.first.stated("limits") or limits_of(data.target)
+        self._series = series = replace(series.in_units(units, data.target), limits=limits)
+        self._grid = self._check_files(like, calendar)
+
+        times = np.hstack([np.stack([t.starts, t.leads, t.offsets])[:, t.usable] for t in series.timings])
+        starts, leads, offsets = np.unique(times, axis=1)
+        days = align(starts, leads + offsets)
         self._steps = DAY // days.step
-        columns = days.starts, days.leads, owners[days.entries], np.concatenate(dated)[days.entries]
-        self._table = np.stack(columns).astype(np.int32)
+        self._table = np.stack([days.starts, days.leads, starts[days.entries], leads[days.entries]])
+        self._check_days(np.unique(leads))
         self.starts = np.unique(days.starts)
-        self.local_paths = [*dict.fromkeys(part.location for part in self._parts if is_local(part.location))]
-        self.notes = [f"{name}: {note}" for note in self._notes(days, starts[days.entries])]
+        locations = dict.fromkeys(one.variable.source.location for one in series.files)
+        self.local_paths = [location for location in locations if is_local(location)]
+        self.notes = [f"{name}: {note}" for note in self._notes(units)]
 
     def read(self, start: int) -> np.ndarray:
         """(leads, cells) in the archive's units; NaN where the start, a lead or a step is lacking."""
         result = np.full((LEADS, Cube(self.data.face_size).cells), np.nan, np.float32)
         first, end = np.searchsorted(self._table[0], [start, start + 1])
-        part = self._parts[0]
-        day_bytes = 4 * self._steps * part.members * part.grid.shape[0] * part.grid.shape[1]
-        count = self._steps * max(1, _BYTES_AT_ONCE // day_bytes)
+        series = self._series
+        count = self._steps * max(
+            1, _BYTES_AT_ONCE // (4 * self._steps * series.members * series.sites.count)
+        )
         for begin in range(first, end, count):
-            _, leads, owners, places = self._table[:, begin : min(begin + count, end)]
-            steps = np.concatenate(list(self._fields(owners, places)))
-            self._check_values(steps, start)
-            daily = _REDUCTIONS[self.data.daily](steps.reshape(-1, self._steps, *steps.shape[1:]), axis=1)
-            result[leads[:: self._steps] - 1] = self._regridder()[0](_ensemble_mean(daily))
+            _, days, starts, leads = self._table[:, begin : min(begin + count, end)]
+            steps = series.read(starts[:1], leads).reshape(-1, self._steps, series.members, *self._grid.shape)
+            daily = REDUCTIONS[self.data.daily](steps, axis=1)
+            present = np.isfinite(daily)  # the mean is over the members that have the whole day
+            with np.errstate(invalid="ignore"):
+                mean = daily.sum(axis=1, where=present, dtype=np.float64) / present.sum(axis=1)
+            result[days[:: self._steps] - 1] = self._regridder()[0](mean)
         return result
 
-    def _fields(self, owners: np.ndarray, places: np.ndarray) -> Iterator[np.ndarray]:
-        """Runs of fields (steps, members, latitude, longitude). Those along a last axis take one request."""
-        lengths = np.array([[1, *self._parts[owner].times.values()][-1] for owner in owners])
-        breaks = (np.diff(owners) != 0) | (np.diff(places // lengths) != 0)
-        for run in np.split(np.arange(len(owners)), np.flatnonzero(breaks) + 1):
-            part = self._parts[owners[run[0]]]
-            variable = _opened(part.location, self.anonymous, self._token)[part.dataset].variables[
-                part.variable
-            ]
-            ascending, order = np.unique(places[run], return_inverse=True)
-            variable = variable.isel(part.fixed | _selection(part, ascending))
-            axes = [[None, *part.times][-1], part.member, *part.horizontal]
-            values = load(variable, part.file).transpose([variable.dims.index(axis) for axis in axes if axis])
-            values = values[tuple(slice(None) if axis else None for axis in axes)][as_slice(order)]
-            yield part.grid.orient(convert(values, part.scale, part.offset))
-
     def _regridder(self) -> tuple[Regridder, bool]:
-        grid, settings = self._parts[0].grid, self.data.model_dump_json()
-        return _regridder(settings, grid.latitude.tobytes(), grid.longitude.tobytes(), self._token)
+        """The archive's way to the cube where it fits this grid, and whether it does."""
+        try:
+            return regridder_for(self.data, self._grid, self._options), True
+        except UnsuitableWeights:  # which is found out only once
+            self.data = self.data.model_copy(update={"weights": None})
+            return regridder_for(self.data, self._grid, self._options), False
 
-    def _check_parts(self, starts: np.ndarray, leads: np.ndarray, owners: np.ndarray) -> None:
-        first = self._parts[0]
-        for part in self._parts:
-            alike = part.variable == first.variable and part.members == first.members
-            if not (alike and part.grid.matches(first.grid)):
-                raise UserError(
-                    f"{first.file} and {part.file} differ in their variable, grid or number of members. "
-                    f"Narrow the source of the reference {self.name} to one kind."
-                )
-        order = np.lexsort((leads, starts))
-        for place in np.flatnonzero((np.diff(starts[order]) == 0) & (np.diff(leads[order]) == 0)):
-            twice = order[place : place + 2]
-            files = " and ".join(dict.fromkeys(self._parts[owner].file for owner in owners[twice]))
-            raise UserError(
-                f"The reference {self.name} has the forecast of {self.calendar.iso(starts[twice[0]] // DAY)} "
-                f"at {leads[twice[0]] / 3600:g} hours twice, in {files}. Keep one; an ensemble's members "
-                "must lie along a dimension of one file."
+    def _check_files(self, like: Description, calendar: Calendar) -> Grid:
+        series, options = self._series, self._options
+        first, timing = series.first, series.first.times
+        if "forecast" not in options.names and quantity(first.about) != like.name:
+            check_alike(
+                like, first.about, f"the forecasts of {self.name}", options.remedy("forecast", first.name)
             )
+        if series.calendar != calendar:
+            raise UserError(
+                f"{first} has the {series.calendar.name} calendar and the data has {calendar.name}, so their "
+                "days cannot be matched. Give forecasts of the same weather."
+            )
+        if not timing.lead_known:
+            raise UserError(
+                f"{first} needs a start time and a lead. Name the two with {options.remedy('start')} and "
+                f"{options.remedy('lead')}."
+            )
+        if timing.doubtful:  # with no observations at hand, the two readings cannot be tried
+            raise UserError(
+                f"The coordinate {timing.coordinate!r} of {first} could be the start or the valid time. Set "
+                f"{options.remedy('start', timing.coordinate)} or {options.remedy('valid', timing.coordinate)}."
+            )
+        if first.statistic == "running_sum" or (first.is_sum and timing.length <= 0 and not first.statistic):
+            raise UserError(
+                f"{first} may be summed from the forecast's start. Give values for each step; if they are "
+                f"that already, set {first.setting('statistic')}=sum."
+            )
+        axes = [] if series.sites.points is None else [np.unique(axis) for axis in series.sites.points.T]
+        if not axes or len(axes[0]) * len(axes[1]) != series.sites.count or series.sites.names is not None:
+            raise UserError(
+                f"{first} is not on one latitude-longitude grid. If it is, name the axes with "
+                f"{options.remedy('latitude')} and {options.remedy('longitude')}."
+            )
+        if reason := (grid := Grid.of(*axes)).shortfall():
+            raise UserError(f"The grid of {first} is {reason} ({grid}). A reference must cover the globe.")
+        return grid
 
-    def _check_days(self, days: Alignment, leads: np.ndarray) -> None:
-        if not days.entries.size:
-            hours = [f"{lead / 3600:g}" for lead in np.unique(leads)]
+    def _check_days(self, leads: np.ndarray) -> None:
+        if not self._table.size:
+            hours = [f"{lead / 3600:g}" for lead in leads]
             listed = ", ".join(hours if len(hours) <= 8 else [*hours[:6], "...", hours[-1]])
             raise UserError(
                 f"The reference {self.name} covers no whole day from 1 to {LEADS} days after its starts. Its "
-                f"leads in hours: {listed or 'none'}. Give every step of a day, and check the lead's units."
+                f"leads in hours: {listed}. Give every step of a day, and check the lead's units."
             )
-        for part in self._parts if days.step == DAY else ():
-            if part.statistic not in ("", self.data.daily):
+        for variable in (one.variable for one in self._series.files if self._steps == 1):
+            if variable.statistic in REDUCTIONS and variable.statistic != self.data.daily:
                 raise UserError(
-                    f"data.daily is {self.data.daily}, but {part.variable!r} in {part.file} is the daily "
-                    f"{part.statistic}. Give the reference {self.name} the same statistic, or shorter steps."
+                    f"data.daily is {self.data.daily}, but {variable} is the daily {variable.statistic}. Give "
+                    f"the same statistic or shorter steps; or, if the file is wrong about itself, set "
+                    f"{variable.setting('statistic')}={self.data.daily}."
                 )
 
-    def _check_values(self, steps: np.ndarray, start: int) -> None:
-        target = self.data.target
-        least, most = np.fmin.reduce(steps, axis=None), np.fmax.reduce(steps, axis=None)
-        low, high = limits_of(target)
-        if least < low or most > high:
-            raise UserError(
-                f"The reference {self.name} runs from {least:.4g} to {most:.4g} in its forecast of "
-                f"{self.calendar.iso(start)}, outside {low:g} to {high:g}. Either its units are wrong "
-                f"(give the true ones in evaluate.references.{self.name}.units.{target}), "
-                "or it has a fill value that the file does not declare."
-            )
-
-    def _notes(self, days: Alignment, starts: np.ndarray) -> Iterator[str]:
-        part, daily = self._parts[0], self.data.daily
-        leads = np.unique(days.leads)
+    def _notes(self, units: str) -> Iterator[str]:
+        series, daily, leads = self._series, self.data.daily, np.unique(self._table[1])
         whole = len(leads) > 1 and len(leads) == np.ptp(leads) + 1
         yield (
-            f"{part.variable} on {part.grid}; {len(self.starts):,} starts "
-            f"({describe_days(self.starts, self.calendar)}); leads in days: "
+            f"{describe_series(series)}; on {self._grid}. Used: {len(self.starts):,} starts "
+            f"({describe_days(self.starts, series.calendar)}); leads in days: "
             f"{f'{leads[0]} to {leads[-1]}' if whole else ', '.join(map(str, leads))}."
         )
-        clock = " or ".join(
-            f"{one // 3600:02d}:{one % 3600 // 60:02d}" for one in np.unique(starts % DAY)[::-1]
-        )
-        yield f"Its forecast starts at {clock} UTC on the last day that distheat's network sees."
-        if days.step == DAY:
+        clocks = " or ".join(map(clock, np.unique(self._table[2] % DAY)[::-1]))
+        yield f"Its forecast starts at {clocks} UTC on the last day that distheat's network sees."
+        if self._steps == 1:
             yield f"It has one value a day, taken as the daily {daily} of the date on which its lead falls."
         else:
-            yield f"A day is the {daily} of all its {self._steps} steps, {describe_step(days.step)} apart."
-        if part.members > 1:
-            yield f"It is an ensemble: the mean of its {part.members} members is scored as one forecast."
+            yield f"A day is the {daily} of all its {self._steps} steps, {describe_step(DAY // self._steps)} apart."
+        if series.members > 1:
+            yield f"It is an ensemble: the mean of its {series.members} members is scored as one forecast."
         if self.data.weights and not self._regridder()[1]:
             yield "data.weights is for another grid, so conservative weights are computed."
-        yield from dict.fromkeys(note for one in self._parts for note in one.notes)
-
-
-def _selection(part: Part, places: np.ndarray) -> dict:
-    """The index of ascending flat places that differ along the last dimension alone."""
-    if not part.times:
-        return {}
-    *outer, last = np.unravel_index(places, tuple(part.times.values()))
-    return dict(zip(part.times, [*(int(one[0]) for one in outer), as_slice(last)], strict=True))
-
-
-def _ensemble_mean(daily: np.ndarray) -> np.ndarray:
-    """The mean of (days, members, ...) over the members that have the whole day."""
-    present = np.isfinite(daily)
-    with np.errstate(invalid="ignore"):
-        return daily.sum(axis=1, where=present, dtype=np.float64) / present.sum(axis=1)
-
-
-@lru_cache(maxsize=16)
-def _opened(location: str, anonymous: bool, token: str) -> list[xr.Dataset]:
-    """`token` differs between openings, so a store that was rewritten is not read with old metadata."""
-    return open_location(location, anonymous)
-
-
-@lru_cache(maxsize=4)
-def _regridder(settings: str, latitude: bytes, longitude: bytes, token: str) -> tuple[Regridder, bool]:
-    """The archive's way to the cube where it fits this grid, and whether it does."""
-    data, grid = (
-        DataSettings.model_validate_json(settings),
-        (np.frombuffer(latitude), np.frombuffer(longitude)),
-    )
-    try:
-        return make_regridder(data, *grid), True
-    except UnsuitableWeights:
-        return make_regridder(data.model_copy(update={"weights": None}), *grid), False
+        if units and not series.units:
+            yield f"{series.first.name} has no units, and is taken to be in {units}."
+        if not quantity(series.first.about) and series.first.name != self.data.target:
+            yield f"{series.first.name!r} is taken for {self.data.target}."
+        yield from (*assumptions(series, "each forecast"), *series.warnings)

@@ -1,20 +1,23 @@
 """Where values lie: grid points, stations or one site. Two sets are matched by name or by position."""
 
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from distheat.core.errors import UserError
 from distheat.grids.cube import unit_vectors
 from distheat.grids.latlon import latlon_areas
-from distheat.readers.conventions.coordinates import attribute, find_coordinate
+from distheat.readers.contents.grid import Grid
+from distheat.readers.contents.timing import flat
+from distheat.readers.conventions.coordinates import Labelled, attribute, label, loosely
+from distheat.readers.conventions.names import MASK, Description, recognise
+from distheat.readers.conventions.options import listing
+from distheat.readers.conventions.units import FRACTION, conversion
 from distheat.readers.files.datasets import load
-from distheat.readers.forecasts.reading import Reading, listing
 
 _TOLERANCE = 0.0051  # degrees: float32, or two decimals. Never more than a quarter of the spacing.
 _SAME_STATION = np.deg2rad(0.5)
@@ -22,12 +25,16 @@ _SAME_STATION = np.deg2rad(0.5)
 
 @dataclass(frozen=True, eq=False)
 class Sites:
+    """Places, with whatever the file says of them. Arrays have one entry for each."""
+
     count: int
     names: np.ndarray | None = None  # of str
+    numbers: np.ndarray | None = None  # names that only count the stations, so that positions go first
     points: np.ndarray | None = None  # (sites, 2): latitude, and longitude in [0, 360)
     areas: np.ndarray | None = None  # of a curvilinear grid
     land: np.ndarray | None = None
     is_grid: bool = False  # whether the file has axes of latitude and longitude
+    grid: Grid | None = None  # if the sites are all of its points, row by row
 
     @property
     def labelled(self) -> bool:
@@ -38,7 +45,7 @@ class Sites:
 
     def take(self, places: np.ndarray) -> "Sites":
         kept: dict = {key: value[places] for key, value in self.arrays().items()}
-        return replace(self, count=len(places), **kept)
+        return replace(self, count=len(places), grid=None, **kept)
 
     def weights(self) -> np.ndarray | None:
         """Areas on a grid, also one that is listed point by point; None for stations."""
@@ -58,6 +65,8 @@ class Sites:
         return latlon_areas(latitude, longitude)[row, column]
 
     def __str__(self) -> str:
+        if self.grid:
+            return str(self.grid)
         if self.names is not None:
             return f"the station{'s' if self.count > 1 else ''} {listing(self.names, 3)}"
         if self.points is not None:
@@ -66,66 +75,76 @@ class Sites:
         return "one site" if self.count == 1 else f"{self.count:,} sites with no names or positions"
 
 
-def read_sites(
-    data: xr.DataArray, dataset: xr.Dataset, reading: Reading, taken: Sequence[str]
-) -> tuple[tuple[str, ...], Sites]:
-    """The dimensions that are not `taken`, and the sites that they span, flattened in that order."""
-    source = dataset.encoding["source"]
-    dims = tuple(str(name) for name in data.dims if name not in taken)
-    sizes = {name: data.sizes[name] for name in dims}
-    usable = [str(name) for name, one in data.coords.items() if set(one.dims) <= set(dims)]
-    marked = [name for name in usable if attribute(data[name], "cf_role") == "timeseries_id"]
-    axes = [
-        next(iter(reading.find(role, usable)), None) or find_coordinate(data, role)
-        for role in ("latitude", "longitude")
-    ]
-    position = [data[name].variable for name in axes if name in usable]
+def grid_axes(data: Labelled) -> tuple[str, str] | None:
+    """The dimensions of latitude and of longitude, if the variable lies on a grid that has such axes."""
+    names = [data.find(role, data.coords) for role in ("latitude", "longitude")]
+    dims = [data.coords[name].dims for name in names if name and data.coords[name].ndim == 1]
+    return (str(dims[0][0]), str(dims[1][0])) if len(set(dims)) == 2 else None
+
+
+def read_sites(data: Labelled, free: Sequence[str], role: str) -> tuple[tuple[str, ...], Sites]:
+    """The dimensions that the sites span, and the sites. `free` are those that have no other meaning yet."""
+    if dims := grid_axes(data):
+        try:
+            grid = Grid.of(
+                *(data.coords[data.find(r, data.coords) or ""].values for r in ("latitude", "longitude"))
+            )
+        except UserError as error:
+            raise UserError(f"{data.file}: {error}") from error
+        if role == "archive":  # which needs no list of the points
+            return dims, Sites(grid.shape[0] * grid.shape[1], is_grid=True, grid=grid)
+        land = _land(data, {dim: data.variable.sizes[dim] for dim in dims})
+        if land is not None:
+            land = grid.orient(land.reshape(data.variable.sizes[dims[0]], -1)).ravel()
+        return dims, replace(_grid_sites(grid), land=land)
+    usable = [name for name, one in data.coords.items() if set(one.dims) <= set(free)]
+    marked = [name for name in usable if attribute(data.coords[name], "cf_role") == "timeseries_id"]
+    position = [data.coords[name] for axis in ("latitude", "longitude") if (name := data.find(axis, usable))]
     position = position if len(position) == 2 else []
-    station = [data[name].variable for name in (reading.find("station", usable) + marked)[:1]]
-    spanned = {name for one in position + station for name in one.dims} | set(reading.find("station", dims))
-    if unknown := [name for name in dims if name not in spanned and sizes[name] != 1]:
-        raise UserError(
-            f"{data.name!r} in {source} has a dimension {unknown[0]!r} of {sizes[unknown[0]]} values that is "
-            f"not recognised. Choose one value with data.select.{unknown[0]}=VALUE, or say what it is with "
-            f"{reading.remedy('member', unknown[0])} (or lead, station, latitude, longitude)."
-        )
-
-    def flat(variable: xr.Variable) -> np.ndarray:
-        return np.ravel(xr.Variable(variable.dims, load(variable, source)).set_dims(sizes).values)
-
+    station = [data.coords[name] for name in (data.options.find("station", usable) + marked)[:1]]
+    spanned = {dim for one in position + station for dim in one.dims} | set(
+        data.options.find("station", free)
+    )
+    sizes = {dim: data.variable.sizes[dim] for dim in free if dim in spanned}
     sites = Sites(int(np.prod(list(sizes.values()))))
     if not sites.count:
-        raise UserError(f"{source} is empty: it holds no sites. Check the path, or download it again.")
+        raise UserError(f"{data.file} is empty: it holds no sites. Check the path, or download it again.")
     if station:
-        names = np.array([label(value) for value in flat(station[0])], object)
+        encoding = data.options.given.encoding
+        names = np.array([label(one, encoding, data.file) for one in flat(station[0], sizes)], object)
         if twice := [name for name, count in Counter(names).items() if count > 1]:
-            raise UserError(f"{source} has the station {listing(twice)} twice. Give each its own name.")
-        # Numbering from 0 or 1 says only where a station stands in this file.
+            raise UserError(f"{data.file} has the station {listing(twice)} twice. Give each its own name.")
+        # Numbering from 0 or 1 may say only where a station stands in this file.
         counted = any(list(names) == list(map(str, range(n, n + len(names)))) for n in (0, 1))
-        sites = sites if counted and position else replace(sites, names=names)
+        sites = replace(sites, numbers=names) if counted and position else replace(sites, names=names)
     if position:
-        points = _points(flat(position[0]), flat(position[1]), source, may_lack=bool(station))
-        is_grid = position[0].dims != position[1].dims and not station
-        sites = replace(sites, points=points, is_grid=is_grid)
+        points = _points(
+            flat(position[0], sizes), flat(position[1], sizes), data.file, may_lack=bool(station)
+        )
+        sites = replace(sites, points=points, is_grid=position[0].dims != position[1].dims and not station)
         if position[0].ndim == 2 and len(shape := [size for size in sizes.values() if size > 1]) == 2:
             sites = replace(sites, areas=_curvilinear_areas(points.reshape(*shape, 2)))
-    for name in reading.find("land", map(str, dataset.variables)):
-        if set(dataset[name].dims) <= set(dims):
-            land = flat(dataset[name].variable).astype(np.float32)
-            sites = replace(sites, land=land if ((land >= 0) & (land <= 1)).all() else None)
-    return dims, sites
+    return tuple(sizes), replace(sites, land=_land(data, sizes))
 
 
-def label(value: object) -> str:
-    """A station's or a member's label as text."""
-    if isinstance(value, bytes):
-        try:
-            return label(value.decode())
-        except UnicodeDecodeError:
-            return label(value.decode("cp1252", errors="replace"))
-    if isinstance(value, float | np.floating) and float(value).is_integer():
-        value = int(value)
-    return unicodedata.normalize("NFC", str(value)).strip("\0 ")
+@lru_cache(maxsize=4)  # so that a thousand files share one list
+def _grid_sites(grid: Grid) -> Sites:
+    points = np.stack(np.meshgrid(grid.latitude, grid.longitude, indexing="ij"), axis=-1).reshape(-1, 2)
+    return Sites(len(points), points=points, is_grid=True, grid=grid)
+
+
+def _land(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
+    """The share of land at each site, from a mask in the same dataset."""
+    options, variables = data.options, {str(name): one for name, one in data.dataset.variables.items()}
+    names = [name for name in variables if (recognise(Description(name)) or [""])[0] == MASK]
+    for name in [options.names[MASK]] if MASK in options.names else names:
+        if options.given.mask and name in variables and set(variables[name].dims) <= set(sizes):
+            mask = xr.Variable(variables[name].dims, load(variables[name], data.file))
+            way = conversion(options.units.get(MASK) or attribute(variables[name], "units"), FRACTION)
+            land = flat(mask, sizes).astype(np.float32)
+            land = land * np.float32(way[0]) if way and land.max() > 1 else land
+            return land if ((land >= 0) & (land <= 1)).all() else None
+    return None
 
 
 def _points(latitude: np.ndarray, longitude: np.ndarray, source: str, may_lack: bool) -> np.ndarray:
@@ -151,6 +170,8 @@ def _curvilinear_areas(points: np.ndarray) -> np.ndarray:
 def merge_sites(sets: Sequence[Sites], source: str) -> Sites:
     """Every site of the sets once, in an order that does not depend on theirs."""
     merged = sets[0]
+    if merged.grid and all(one.grid and one.grid.matches(merged.grid) for one in sets):
+        return next((one for one in sets if one.land is not None), merged)
     for other in sets[1:]:
         if len(new := np.flatnonzero(locate(other, merged, (source, "another file of the same set")) < 0)):
             ours, theirs = merged.arrays(), other.take(new).arrays()
@@ -167,7 +188,7 @@ def merge_sites(sets: Sequence[Sites], source: str) -> Sites:
 
 def locate(wanted: Sites, among: Sites, owners: tuple[str, str]) -> np.ndarray:
     """The place of each wanted site among the others, or -1."""
-    if wanted is among:
+    if wanted is among or (wanted.grid and among.grid and wanted.grid.matches(among.grid)):
         return np.arange(wanted.count)
     if wanted.names is not None and among.names is not None:
         places = _by_name(wanted.names, among.names)
@@ -186,6 +207,9 @@ def locate(wanted: Sites, among: Sites, owners: tuple[str, str]) -> np.ndarray:
         return _by_position(wanted.points, among.points)
     if wanted.count == among.count == 1:
         return np.zeros(1, np.int64)
+    ours, theirs = (one.numbers if one.names is None else one.names for one in (wanted, among))
+    if ours is not None and theirs is not None:
+        return _by_name(ours, theirs)
     raise UserError(
         f"Cannot match {owners[0]} ({wanted}) to {owners[1]} ({among}). Both need station names, or both "
         "latitudes and longitudes; data.names.station and data.select can say where to look."
@@ -194,19 +218,19 @@ def locate(wanted: Sites, among: Sites, owners: tuple[str, str]) -> np.ndarray:
 
 def _by_name(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
     """As spelled; else apart from letter case and leading zeros, if that leaves no doubt on either side."""
-
-    def loose(name: str) -> str:
-        return name.lstrip("0") if name.isdigit() else name.casefold()
-
-    ours, theirs = Counter(map(loose, wanted)), Counter(map(loose, among))
+    ours, theirs = Counter(map(loosely, wanted)), Counter(map(loosely, among))
     exact = {name: place for place, name in enumerate(among)}
     alike = {
-        loose(name): place for name, place in exact.items() if ours[loose(name)] == theirs[loose(name)] == 1
+        loosely(name): place
+        for name, place in exact.items()
+        if ours[loosely(name)] == theirs[loosely(name)] == 1
     }
-    return np.array([exact.get(name, alike.get(loose(name), -1)) for name in wanted], np.int64)
+    return np.array([exact.get(name, alike.get(loosely(name), -1)) for name in wanted], np.int64)
 
 
 def _by_position(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
+    from scipy.spatial import KDTree
+
     def tree(points: np.ndarray) -> KDTree:  # longitude wraps; the box is too tall for latitude to
         return KDTree(np.nan_to_num(points + np.array([90, 0]), nan=270), boxsize=360)
 

@@ -1,0 +1,126 @@
+"""Lists every variable that a source holds on a latitude-longitude grid, from its metadata."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+import xarray as xr
+
+from distheat.core.errors import UserError
+from distheat.readers.contents.periods import period_signs
+from distheat.readers.contents.sites import grid_axes
+from distheat.readers.contents.sources import Source, check_named, names_in, open_sources
+from distheat.readers.contents.timing import Timing, lead_coordinate, series_timing
+from distheat.readers.contents.variable import FileVariable, describe
+from distheat.readers.conventions.coordinates import Labelled, labelled_variables
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.names import EXTREMES, TEMPERATURE, recognise
+from distheat.readers.conventions.options import ReadOptions, file_matches
+from distheat.readers.files.datasets import decoding
+from distheat.settings.data import PLANETS, DataSettings
+
+SIMULATED_YEARS = range(2000, 2010)
+
+
+def inventory(data: DataSettings) -> list[FileVariable]:
+    options = ReadOptions(data)
+    if len(data.source) == 1 and data.source[0] in PLANETS:
+        return _simulated(data.source[0], options)
+    found: list[FileVariable] = []
+    present: set[str] = set()
+    for source, dataset in open_sources(data.source, options, "archive"):
+        present |= names_in(dataset)
+        with decoding(dataset.encoding["source"]):
+            found += _gridded(source, dataset)
+        source.release()
+    if not found:
+        raise UserError(
+            f"The source has no variable on a latitude-longitude grid; it has {', '.join(sorted(present))}. "
+            "If two of them are its axes, name them in data.names.latitude and data.names.longitude. "
+            "Stations and reduced, rotated or unstructured grids cannot be trained on."
+        )
+    check_named(options, present)
+    return found
+
+
+def _gridded(source: Source, dataset: xr.Dataset) -> Iterator[FileVariable]:
+    """Times that cannot be read matter only if their variable is used, so the reason is kept for later."""
+    shared: dict = {}
+    for data in labelled_variables(dataset, source.options).values():
+        if not grid_axes(data):
+            continue
+        fixed, keys, warnings = data.selection(), _keys(data), ()
+        try:
+            if (lead := lead_coordinate(data)) in fixed and _leads_fill_the_day(data):
+                del fixed[lead]
+                warnings = (
+                    f"data.select.{lead} is not applied to {data.key!r}: each value covers only the time since "
+                    "the step before, so a day needs them all.",
+                )
+            variable = describe(source, data, keys, series_timing, shared, fixed)
+        except UserError as error:
+            variable = describe(source, data, keys, lambda *_: None, fixed=fixed)
+            yield replace(variable, problem=str(error))
+            continue
+        timing, undecided = variable.timing, variable.undecided
+        assert timing is not None
+        if len(timing.sizes) > 1 and lead in timing.sizes:
+            valid = timing.valid[timing.usable]
+            if (
+                len(valid) - len(np.unique(valid)) > len(valid) // timing.sizes[lead]
+            ):  # forecasts that overlap
+                undecided = undecided | {lead: data.labels(lead)}
+        if len(variable.members) > 1:
+            undecided = undecided | {variable.axes["member"]: list(variable.members)}
+        timing = replace(timing, warnings=timing.warnings + warnings) if warnings else timing
+        yield replace(variable, timing=timing, undecided=undecided)
+
+
+def _leads_fill_the_day(data: Labelled) -> bool:
+    """Whether these are extremes since the last step, from short forecasts that follow on from each other."""
+    is_sum, closes, length = period_signs(data)
+    if is_sum or not closes or length >= DAY:
+        return False
+    gaps = np.diff(np.sort(series_timing(data, data).valid))
+    return bool(gaps.size and 0 < gaps.min() < DAY // 2)
+
+
+def _keys(data: Labelled) -> list[str]:
+    """The names by which settings may speak of a variable: what it is taken for, and what it looks like."""
+    given, meaning = data.options.given, (recognise(data.description) or [""])[0]
+    keys = [key for key, name in given.names.items() if name.lower() == data.key.lower()]
+    for extreme in EXTREMES.values() if meaning == TEMPERATURE else ():
+        keys += [extreme] * any(file_matches(one, data.file) for one in given.files.get(extreme, ()))
+    return keys + [meaning] * bool(meaning) + [n for n in given.inputs if n.lower() == data.key.lower()]  # type: ignore[attr-defined]
+
+
+@dataclass(frozen=True)
+class _SimulatedYear(Source):
+    """A year of the built-in simulated weather. Its location is the planet, and its index the year."""
+
+    def open(self) -> xr.Dataset:
+        return _simulated_year(self.location, self.index)
+
+
+@lru_cache(maxsize=2)
+def _simulated_year(planet: str, year: int) -> xr.Dataset:
+    from distheat.readers.archive.simulated import simulated_weather
+
+    dataset = simulated_weather(year, year, planet)
+    dataset.encoding["source"] = "the simulated weather"
+    return dataset
+
+
+def _simulated(planet: str, options: ReadOptions) -> list[FileVariable]:
+    """All years are laid out alike, so one is enough to describe them."""
+    first = _SimulatedYear(planet, SIMULATED_YEARS[0], options, "archive")
+    pattern, found = list(_gridded(first, first.open())), []
+    for year in SIMULATED_YEARS:
+        days = np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]").astype(np.int64)
+        timing = Timing.of(xr.Variable("time", days * float(DAY)))
+        changes: dict = {"source": replace(first, index=year), "timing": timing, "chunks": {"time": 366}}
+        found += [
+            replace(v, about=replace(v.about, statistic="mean"), **changes) for v in pattern if v.timing
+        ]
+    return found + [one for one in pattern if not one.timing]

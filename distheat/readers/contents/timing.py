@@ -1,0 +1,279 @@
+"""Finds when each record of a variable starts and what it is valid for. Times are seconds since 1970.
+
+A record is one place along the variable's dimensions of time. Any two of start, lead and valid time will do.
+"""
+
+import re
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from distheat.core.calendars import Calendar
+from distheat.core.errors import UserError
+from distheat.readers.conventions.coordinates import Labelled, attribute
+from distheat.readers.conventions.dates import DAY, has_date_units, to_minutes, to_seconds
+from distheat.readers.conventions.names import MARKS, lead_units, plain
+from distheat.readers.conventions.options import listing
+from distheat.readers.conventions.units import SECOND, conversion, duration
+
+_DESCRIPTIONS = {"valid": r"\b(valid|verif)", "start": r"\b(start|init|issu|reference)"}
+_LONGEST_LEAD = 3660 * DAY
+_WEATHERBENCH_LEAD = "prediction_timedelta"
+
+
+@dataclass(frozen=True, eq=False)
+class Timing:
+    """Arrays have one entry for each record. Observations and archives have starts, with leads of 0."""
+
+    sizes: dict[str, int]  # the dimensions of time, over which the records are flattened
+    calendar: Calendar
+    starts: np.ndarray
+    leads: np.ndarray
+    usable: np.ndarray  # false where a time is missing, or the record is padding or has been superseded
+    offsets: np.ndarray  # from the valid time to the middle of the period that the value stands for
+    lengths: np.ndarray  # of that period; -1 if the file gives none
+    preliminary: np.ndarray  # whether it is ERA5's preliminary data
+    closes: bool = False  # whether a value stands for a period that ends at its stamp, such as the last step
+    lead_known: bool = True  # if not, leads are 0 and starts are the valid times
+    coordinate: str = ""  # the one that holds the dates
+    meaning: str = "valid"  # of that coordinate: "start" or "valid"
+    assumed: bool = False  # whether that meaning is only the custom for such files
+    doubtful: bool = False  # whether the coordinate's standard name speaks against that custom
+    assumed_unit: str = ""  # of leads that came with none
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, starts: xr.Variable, leads: xr.Variable | None = None, calendar: Calendar | None = None
+    ) -> "Timing":
+        """From starts and leads over any dimensions. Records with NaN or a negative lead are not usable."""
+        leads = xr.Variable((), 0.0) if leads is None else leads
+        sizes = {str(dim): size for one in (starts, leads) for dim, size in one.sizes.items()}
+        first, ahead = flat(starts, sizes), flat(leads, sizes)
+        usable = np.isfinite(first) & (ahead >= 0)
+        first, ahead = np.rint(np.where(usable, [first, ahead], 0)).astype(np.int64)
+        nothing = np.zeros(len(first), np.int64)
+        return cls(sizes, calendar or Calendar(), first, ahead, usable, nothing, nothing - 1, nothing > 0)
+
+    @property
+    def valid(self) -> np.ndarray:
+        return self.starts + self.leads
+
+    @cached_property
+    def length(self) -> int:
+        """The usual length of a period; -1 if the file gives none."""
+        lengths = np.sort(self.lengths[self.usable])
+        return int(lengths[len(lengths) // 2]) if lengths.size else -1
+
+    def later(self, seconds: int, leads: int = 0) -> "Timing":
+        """With every start moved by `seconds`, and every lead by `leads`."""
+        if not (seconds or leads):
+            return self
+        ahead = self.leads + leads
+        return replace(self, starts=self.starts + seconds, leads=ahead, usable=self.usable & (ahead >= 0))
+
+
+def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None = None) -> Timing:
+    """The starts and leads of forecasts. `custom` is what a plain `time` means, if the file does not say."""
+    options, found = data.options, date_coordinates(data)
+    lead, assumed_unit = _leads(data, derivable=len(found) > 1)
+    assumed = list(found) == ["time"]
+    if assumed:
+        name, time = lead_coordinate(data), data.coords[found["time"]]
+        only_labels = name and set(data.coords[name].dims) <= set(time.dims) and lead is not None
+        only_labels = only_labels and len(np.unique(data.coords[name].values)) == 1
+        custom = custom or ("start" if name and not (beside_obs and only_labels) else "valid")
+    if "time" in found:
+        found[custom if assumed and custom else "start" if "valid" in found else "valid"] = found.pop("time")
+    meaning = "start" if "start" in found else "valid"
+    stamps, calendar = _seconds(data, found[meaning])
+    if len(found) == 2:
+        valid = _seconds(data, found["valid"])[0]
+        if lead is not None and set(valid.dims) - {*stamps.dims, *lead.dims}:
+            stamps = valid - lead  # reforecasts by year, whose `time` is the date of the model's version
+        if lead is not None and (abs(valid - stamps - lead) > 60).any():
+            raise UserError(
+                f"In {data.file}, {found['valid']!r} is not {found['start']!r} plus the lead. Correct the "
+                f"file, or the unit of the lead with {options.section}.units.lead."
+            )
+        lead = valid - stamps if lead is None else lead + 0 * valid
+    elif lead is None and options.lead is not None:
+        lead = xr.Variable((), float(options.lead))
+    elif lead is None and meaning == "start":
+        stated = ", or state the only lead in days with tune.lead" * (options.section == "data")
+        raise UserError(
+            f"{data.file} gives start times ({found['start']!r}) and no lead. Name the coordinate of leads "
+            f"with {options.remedy('lead')}{stated}."
+        )
+    if len(found) == 1 and meaning == "start":
+        stamps = _in_each_year(data, stamps, calendar)
+    ahead = xr.Variable((), 0.0) if lead is None else lead
+    timing = Timing.of(stamps if meaning == "start" else stamps - ahead, ahead, calendar)
+    if not timing.starts.size:
+        raise UserError(f"{data.file} is empty: it holds no times. Check the path, or download it again.")
+    if not timing.usable.any() or timing.leads.max() > _LONGEST_LEAD:
+        raise UserError(
+            f"The leads of {data.file} reach {timing.leads.max() / DAY:g} days, or its times are all missing. "
+            f"Check them, and their unit ({options.section}.units.lead)."
+        )
+    is_marked = attribute(data.coords[found[meaning]], "standard_name") == "time"
+    return replace(
+        timing,
+        lead_known=lead is not None,
+        coordinate=found[meaning],
+        meaning=meaning,
+        assumed=assumed,
+        doubtful=assumed and is_marked and meaning == "start" and _WEATHERBENCH_LEAD not in data.coords,
+        assumed_unit=assumed_unit,
+    )
+
+
+def series_timing(data: Labelled, whole: Labelled, custom: str | None = None) -> Timing:
+    """The valid times of observations or of an archive, which may be laid out by start and lead.
+
+    `whole` is `data` before any selection. `custom` is what a plain `time` means beside several leads.
+    """
+    found, name = date_coordinates(data, is_series=True), lead_coordinate(whole)
+    if "valid" in found and not data.coords[found["valid"]].ndim:  # it may be left over from a selection
+        found = {role: one for role, one in found.items() if data.coords[one].ndim} or found
+    role = next(role for role in ("valid", "time", "start") if role in found)
+    stamps, calendar = _seconds(data, found[role])
+    is_start = role == "start"
+    if list(found) == ["time"] and name:
+        time, lead = whole.coords[found[role]], whole.coords[name]
+        by_step = bool(set(lead.dims) - set(time.dims)) and attribute(time, "standard_name") != "time"
+        is_start = custom == "start" and lead.ndim > 0 if custom else by_step or name == _WEATHERBENCH_LEAD
+    ahead, assumed_unit = _leads(data, derivable=False) if is_start and name else (None, "")
+    timing = Timing.of(stamps if ahead is None else stamps + ahead, calendar=calendar)
+    meaning = "valid" if ahead is None or not ahead.any() else "start"
+    return replace(timing, coordinate=found[role], meaning=meaning, assumed_unit=assumed_unit)
+
+
+def flat(variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
+    """A coordinate's value at every place of the given dimensions, flattened in their order."""
+    return np.ravel(variable.values if variable.dims == tuple(sizes) else variable.set_dims(sizes).values)
+
+
+def _seconds(data: Labelled, name: str) -> tuple[xr.Variable, Calendar]:
+    time, stated = data.coords[name], data.options.units.get("time", "day")
+    units = attribute(time, "units") if stated == "day" else stated
+    try:
+        seconds, calendar = to_seconds(time.values, units, attribute(time, "calendar"))
+    except UserError as error:
+        if "calendar" in str(error):
+            raise UserError(f"{data.file}: {error}") from None
+        raise UserError(
+            f"The times in {data.file} cannot be read: {name!r} {error}. If they count from some date, say so, "
+            f"as in '{data.options.section}.units.time=hours since 1900-01-01'."
+        ) from None
+    return xr.Variable(time.dims, to_minutes(seconds)), calendar
+
+
+def _in_each_year(data: Labelled, starts: xr.Variable, calendar: Calendar) -> xr.Variable:
+    """Reforecasts start on the day and month of `starts`, in each year of a dimension of their own."""
+    name = data.find("year", [dim for dim in data.dims if dim in data.coords and dim not in starts.dims])
+    if (
+        name is None
+        or starts.isnull().any()
+        or not np.isin(data.coords[name].values, range(1000, 3000)).all()
+    ):
+        return starts
+    dates = [calendar.iso(second // DAY)[4:].replace("02-29", "02-28") for second in np.ravel(starts.values)]
+    days = [[calendar.day(f"{int(year)}{date}") for year in data.coords[name].values] for date in dates]
+    return xr.Variable((*starts.dims, name), np.reshape(days, (*starts.shape, -1)) * DAY) + starts % DAY
+
+
+def date_coordinates(data: Labelled, is_series: bool = False) -> dict[str, str]:
+    """The coordinates of dates by meaning: "start", "valid", or "time" if the file leaves it open."""
+    options, coords = data.options, data.coords
+    dated = [
+        n for n, one in coords.items() if one.dtype.kind == "M" or has_date_units(attribute(one, "units"))
+    ]
+    # Numbers with no units may be dates too, but only under a name that says so.
+    bare = [n for role in ("start", "valid", "time") for n in options.find(role, coords) if n not in dated]
+    dated += [name for name in bare if not dated or plain(name) == "hdate" or name in options.names.values()]
+    found: dict[str, str] = {}
+    if is_series and (
+        named := [name for name in dated if plain(name) == plain(options.names.get("time", ""))]
+    ):
+        return {_described(data, named[0]): named[0]}
+    for role in ("start", "valid"):
+        free = [name for name in dated if name not in found.values()]
+        marked = [
+            n for n in free if role == "start" and attribute(coords[n], "standard_name") == MARKS[role][0]
+        ]
+        if named := options.find(role, free) or marked:
+            found[role] = named[0]
+    rest = sorted((name for name in dated if name not in found.values()), key=lambda n: not coords[n].ndim)
+    open_ones = options.find("time", rest) or rest
+    if "start" in found and plain(found["start"]) in ("hdate", "hindcastdate"):
+        open_ones = []  # ECMWF's other date is that of the model's version
+    if len(found) < 2 and len(open_ones) > 1 and not (is_series and options.find("time", rest)):
+        raise UserError(
+            f"{data.file} has the times {listing(open_ones)}. Say which is which with "
+            f"{options.remedy('start')} and {options.remedy('valid')}."
+        )
+    if len(found) < 2 and open_ones:
+        best = next((name for name in open_ones if coords[name].ndim), open_ones[0])
+        found["time" if found else _described(data, best)] = best
+    if not found:
+        raise UserError(
+            f"{data} has no time coordinate, only {listing(dict.fromkeys([*data.dims, *coords]))}. If one "
+            f"of them holds its times, name it with {options.remedy('time')}."
+        )
+    # The forecast's start may share its name with the time of the observations.
+    is_borrowed = is_series and list(found) == ["start"] and plain(found["start"]) in ("time", "date")
+    return {_described(data, found["start"]): found["start"]} if is_borrowed else found
+
+
+def _described(data: Labelled, name: str) -> str:
+    """What the attributes say that a plain time is."""
+    texts = [attribute(data.coords[name], key) for key in ("long_name", "description", "comment")]
+    for value in data.dataset.attrs.values():
+        texts += re.findall(rf"\b{re.escape(name)} is the (\w+)", str(value))
+    said = [role for role, words in _DESCRIPTIONS.items() if re.search(words, " ".join(texts), re.I)]
+    if attribute(data.coords[name], "standard_name") == MARKS["start"][0]:
+        return "start"
+    return said[0] if len(said) == 1 else "time"
+
+
+def lead_coordinate(data: Labelled) -> str:
+    durations = [name for name, one in data.coords.items() if one.dtype.kind == "m"]
+    return data.find("lead", data.coords) or next(iter(durations), "")
+
+
+def _leads(data: Labelled, derivable: bool) -> tuple[xr.Variable | None, str]:
+    """The leads in seconds, from a coordinate or an attribute, and the unit if it had to be assumed."""
+    options, attributes = data.options, data.dataset.attrs | data.variable.attrs
+    if name := lead_coordinate(data):
+        lead = data.coords[name]
+    elif (names := options.find("lead", map(str, attributes))) and np.size(attributes[names[0]]) == 1:
+        name, value = names[0], np.ravel(attributes[names[0]])[0]
+        lead = xr.Variable((), float(value) if re.fullmatch(r"\d+\.?\d*", str(value)) else value)
+    else:
+        return None, ""
+    if lead.dtype.kind == "m":
+        return xr.Variable(lead.dims, lead.values / np.timedelta64(1, "s")), ""
+    if lead.dtype.kind not in "fiu":
+        spelled = [duration(str(text)) for text in lead.values.astype(str).ravel()]
+        return xr.Variable(lead.dims, np.reshape(spelled, lead.shape)), ""
+    values, assumed = lead.values.astype(np.float64), ""
+    said = re.search(r"\b(hour|day|week|month)s?\b", attribute(lead, "long_name").lower())
+    units = options.units.get("lead") or attribute(lead, "units") or lead_units(name) or (said and said[1])
+    if not units and derivable:
+        return None, ""
+    if not units and plain(name) == "lead" and np.isin(values, range(24)).all():
+        units = assumed = "days"  # as in our own tables; the observations must then prove to be daily
+    if not units and name == _WEATHERBENCH_LEAD and values.size >= 4 and set(np.diff(values)) in ({6}, {12}):
+        units = assumed = "hours"
+    way = conversion(units or "", SECOND)
+    if way is None and values.any():
+        problem = f"are in {units!r}, which is no fixed length of time" if units else "have no unit"
+        raise UserError(
+            f"The leads {name!r} of {data.file} {problem}. Give it with {options.section}.units.lead=hours, "
+            "days or weeks."
+        )
+    return xr.Variable(lead.dims, np.rint(values * (way[0] if way else 0) / 60) * 60), assumed

@@ -1,0 +1,112 @@
+"""What the user has stated about a set of files, where their own names and attributes are not enough."""
+
+import os
+import uuid
+from collections.abc import Iterable, Mapping, Sequence
+from fnmatch import fnmatchcase
+from typing import TypeVar
+
+from distheat.core.errors import UserError, did_you_mean
+from distheat.readers.conventions.names import KNOWN, plain, spelled, with_role
+from distheat.readers.conventions.units import duration
+from distheat.settings.data import ReadingSettings
+
+T = TypeVar("T")
+_COORDINATES = ("time", "start", "valid", "lead", "member", "level", "station", "latitude", "longitude")
+_BY_VARIABLE = ("units", "shift", "scale", "missing", "limits", "statistic")
+
+
+class ReadOptions:
+    """The settings of one source. `section` is their place among all settings, for messages.
+
+    `aliases` maps other keys of `names` and `units` to ours. `lead` is in seconds, for files that state none.
+    `inherited` is a selection that applies where it can. Copies that were sent to a worker are equal, so that it opens each file once.
+    """
+
+    def __init__(
+        self,
+        given: ReadingSettings,
+        section: str = "data",
+        aliases: Mapping[str, str] | None = None,
+        lead: int | None = None,
+        inherited: Mapping[str, float | str] | None = None,
+    ) -> None:
+        self.given, self.section, self.lead = given, section, lead
+        aliases = {"valid_time": "valid", **(aliases or {})}
+        self.names = {aliases.get(key, key): name for key, name in given.names.items()}
+        self.units, self.select = given.units, {**(inherited or {}), **given.select}
+        self._token = uuid.uuid4().hex
+        try:
+            self.shifts = {key: round(duration(text)) for key, text in given.shift.items()}
+        except UserError as error:
+            raise UserError(f"{section}.shift: {error}") from None
+        if self.units.get("date") not in (None, "day-first", "month-first"):
+            raise UserError(f"{section}.units.date can be day-first or month-first: {self.units['date']!r}.")
+        if (time := self.units.get("time", "day")) != "day" and " since " not in time:
+            raise UserError(f"{section}.units.time can be day, or such as 'days since 1899-12-30': {time!r}.")
+        if "start" in self.names and self.names["start"] == self.names.get("valid"):
+            raise UserError(f"{self.names['start']!r} cannot be both the start and the valid time.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ReadOptions) and other._token == self._token
+
+    def __hash__(self) -> int:
+        return hash(self._token)
+
+    def find(self, role: str, present: Iterable[str]) -> list[str]:
+        """Those of `present` that have the role: the one the user named, else the usual ones, best first."""
+        present = list(present)
+        if role in self.names and (named := spelled(self.names[role], present)):
+            return named
+        if role not in ("forecast", "obs"):  # these two may share a name, in different files
+            taken = {plain(name) for other, name in self.names.items() if other != role}
+            present = [name for name in present if plain(name) not in taken]
+        return with_role(role, present)
+
+    def stated(self, table: Mapping[str, T], keys: Sequence[str], file: str) -> T | None:
+        """The entry of a setting such as `shift` for a variable: that of its file, its keys, or "all"."""
+        patterns = [key for key in table if is_pattern(key) and file_matches(key, file)]
+        return next((table[key] for key in (*patterns, *keys, "all") if key in table), None)
+
+    def check_keys(self, variables: Iterable[str]) -> None:
+        """Refuses a key that is neither one of `variables` nor a coordinate, since it would do nothing."""
+        known = {*KNOWN, *variables}
+        allowed = {"names": {*known, *_COORDINATES, "valid_time"}, "files": known}
+        allowed |= {setting: {*known, "all"} for setting in _BY_VARIABLE}
+        allowed["units"] |= {"lead", "level", "time", "date"}
+        allowed["shift"] |= {"lead"}
+        for setting, choices in allowed.items():
+            for key in getattr(self.given, setting):
+                if key not in choices and not (setting in _BY_VARIABLE and is_pattern(key)):
+                    hint = did_you_mean(key, choices) or f" Some keys are {listing(variables)}."
+                    name = f"{self.section}.{setting}.{key}"
+                    raise UserError(f"{name} is neither a variable in use nor a coordinate.{hint}")
+
+    def unmatched(self, files: Sequence[str]) -> list[str]:
+        """A warning for each pattern in the settings that matches none of the files."""
+        return [
+            f"{self.section}.{setting} has the pattern {key!r}, which matches no file."
+            for setting in _BY_VARIABLE
+            for key in getattr(self.given, setting)
+            if is_pattern(key) and not any(file_matches(key, file) for file in files)
+        ]
+
+    def remedy(self, role: str, value: str = "NAME") -> str:
+        return f"{self.section}.names.{role}={value}"
+
+
+def is_pattern(key: str) -> bool:
+    return any(sign in key for sign in "*?./")
+
+
+def file_matches(pattern: str, file: str) -> bool:
+    """Whether a pattern matches a file's name; or, if it has a slash, the end of its path."""
+    if "/" in pattern:
+        return fnmatchcase(file, pattern) or fnmatchcase(file, f"*/{pattern}")
+    return pattern == os.path.basename(file) or fnmatchcase(os.path.basename(file), pattern)
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """A few names, quoted, for a message."""
+    quoted = [repr(str(name)[:60]) for name in names]
+    return ", ".join(quoted[:most]) + (f" and {len(quoted) - most:,} more" if len(quoted) > most else "")

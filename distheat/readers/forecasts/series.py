@@ -1,0 +1,188 @@
+"""Forecasts or observations of one quantity, in any number of files, read by start, lead, member and site."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distheat.core.calendars import Calendar
+from distheat.core.errors import UserError
+from distheat.readers.contents.sites import Sites
+from distheat.readers.contents.timing import Timing
+from distheat.readers.contents.variable import FileVariable
+from distheat.readers.conventions.dates import moment
+
+BATCH_VALUES = 1 << 23  # read at once, unless one start holds more
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """One file's variable, and where its members and sites belong in the series."""
+
+    variable: FileVariable
+    members: np.ndarray  # for each member of the file, its place in the series, or -1
+    sites: np.ndarray  # for each site of the series, its place in the file, or -1
+
+    def read(self, wanted: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """The wanted records in bounded pieces: their numbers, and values (records, members, sites)."""
+        records = np.flatnonzero(wanted & self.variable.times.usable)
+        step = max(1, BATCH_VALUES // (2 * len(self.members) * self.variable.sites.count))
+        for first in range(0, len(records), step):
+            values = self.variable.read(records[first : first + step])
+            values = values.reshape(*values.shape[:2], -1)
+            if not np.array_equal(self.sites, np.arange(values.shape[-1])):
+                values = values.take(self.sites, axis=-1)
+                values[..., self.sites < 0] = np.nan
+            yield (
+                records[first : first + step],
+                values[:, self.members >= 0] if self.members.min() < 0 else values,
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Times and leads are in seconds. What no file holds is NaN."""
+
+    files: tuple[Placed, ...]
+    sites: Sites
+    labels: tuple[str, ...]  # of the members
+    units: str  # empty if unknown
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    limits: tuple[float, float] = (-np.inf, np.inf)  # any value beyond them is refused when it is read
+
+    @property
+    def members(self) -> int:
+        return len(self.labels)
+
+    @property
+    def first(self) -> FileVariable:
+        return self.files[0].variable
+
+    @property
+    def timings(self) -> list[Timing]:
+        return [one.variable.times for one in self.files]
+
+    @property
+    def calendar(self) -> Calendar:
+        return self.first.times.calendar
+
+    @cached_property
+    def records(self) -> tuple[np.ndarray, np.ndarray]:
+        """The start and the lead of everything in the files, once each."""
+        starts, leads = np.hstack([np.stack([t.starts, t.leads])[:, t.usable] for t in self.timings])
+        order = np.lexsort((leads, starts))
+        order = (
+            order[np.append(True, np.diff(starts[order]) | np.diff(leads[order])) != 0]
+            if len(order)
+            else order
+        )
+        return starts[order], leads[order]
+
+    @cached_property
+    def times(self) -> np.ndarray:
+        """The valid times."""
+        return np.unique(np.add(*self.records))
+
+    def on(self, sites: Sites, places: np.ndarray) -> "Series":
+        """The series at other sites, given by their places among its own; -1 for one that it lacks."""
+        shared = {id(one.sites): one.sites for one in self.files}
+        moved = {key: np.where(places < 0, -1, old[places]) for key, old in shared.items()}
+        return replace(
+            self, files=tuple(replace(one, sites=moved[id(one.sites)]) for one in self.files), sites=sites
+        )
+
+    def changed(self, variables: list[FileVariable]) -> "Series":
+        """The series with another version of each file's variable."""
+        pairs = zip(self.files, variables, strict=True)
+        return replace(self, files=tuple(replace(one, variable=variable) for one, variable in pairs))
+
+    def in_units(self, units: str, needed_by: str) -> "Series":
+        """The series converted to the given units, where its own are known."""
+        variables = [replace(one.variable, units=one.variable.units or self.units) for one in self.files]
+        converted = self.changed([variable.in_units(units, needed_by) for variable in variables])
+        return replace(converted, units=self.units and (units or self.units))
+
+    def read(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
+        """(starts, leads, members, sites), for ascending starts and leads."""
+        values = np.full((len(starts) * len(leads), self.members, self.sites.count), np.nan, np.float32)
+        filled = np.zeros(values.shape[:2], bool)
+        for one, timing in zip(self.files, self.timings, strict=True):
+            wanted = (timing.starts >= starts[0]) & (timing.starts <= starts[-1])
+            if wanted.any():
+                wanted[wanted] = np.isin(timing.starts[wanted], starts) & np.isin(timing.leads[wanted], leads)
+            for records, piece in one.read(wanted):
+                slots = np.searchsorted(starts, timing.starts[records]) * len(leads)
+                slots += np.searchsorted(leads, timing.leads[records])
+                self._place(values, filled, slots, piece, one, records, strict=True)
+        return values.reshape(len(starts), len(leads), *values.shape[1:])
+
+    def at(self, times: np.ndarray, strict: bool = True) -> np.ndarray:
+        """Observations (*times.shape, sites) by valid time. Unless `strict`, repeats may differ."""
+        distinct, back = np.unique(times, return_inverse=True)
+        values = np.full((len(distinct), 1, self.sites.count), np.nan, np.float32)
+        filled = np.zeros(values.shape[:2], bool)
+        for one in self.files:
+            valid = one.variable.times.valid
+            for records, piece in one.read(np.isin(valid, distinct)):
+                self._place(
+                    values, filled, np.searchsorted(distinct, valid[records]), piece, one, records, strict
+                )
+        return values[back.reshape(times.shape), 0]
+
+    def _place(
+        self,
+        values: np.ndarray,
+        filled: np.ndarray,
+        slots: np.ndarray,
+        piece: np.ndarray,
+        file: Placed,
+        records: np.ndarray,
+        strict: bool,
+    ) -> None:
+        """Files may overlap, and fill each other's gaps, but must agree."""
+        variable, members = file.variable, file.members[file.members >= 0]
+        if (
+            np.fmin.reduce(piece, axis=None) < self.limits[0]
+            or np.fmax.reduce(piece, axis=None) > self.limits[1]
+        ):
+            record, member, site = np.argwhere((piece < self.limits[0]) | (piece > self.limits[1]))[0]
+            raise self.impossible(
+                piece[record, member, site], variable.times.valid[records[record]], site, variable
+            )
+        where = np.ix_(slots, members)
+        if not filled[where].any() and len(np.unique(slots)) == len(slots):
+            values[where] = piece
+            filled[where] = True
+            return
+        while len(slots):  # in rounds, each of which takes every slot once
+            once = np.unique(slots, return_index=True)[1]
+            old, new = values[np.ix_(slots[once], members)], piece[once]
+            differs = np.abs(new - old) > 1e-4 * np.maximum(np.abs(old), 1) + variable.packing_step
+            if strict and differs.any():
+                valid = variable.times.valid[records[once][differs.any(axis=(1, 2)).argmax()]]
+                raise UserError(
+                    f"{variable.name!r} has two different values for {moment(valid, self.calendar)}, one of them "
+                    f"in {variable.file}. Remove one; if the files hold different members, leads or sites, give "
+                    "them coordinates that say so."
+                )
+            values[np.ix_(slots[once], members)] = np.where(np.isnan(old), new, old)
+            slots, piece, records = (np.delete(array, once, axis=0) for array in (slots, piece, records))
+        filled[where] = True
+
+    def impossible(
+        self, value: float, valid: int, site: int, variable: FileVariable | None = None
+    ) -> UserError:
+        """The error for a value that cannot be weather, with every way to put it right."""
+        holders = (one.variable for one in self.files if valid in one.variable.times.valid)
+        variable = variable or next(holders, self.first)
+        stored = (value - variable.conversion[1]) / variable.conversion[0]
+        stored = float(f"{round(stored, 3):.7g}")
+        place = f" at {self.sites.take(np.array([site]))}" if self.sites.count > 1 else ""
+        return UserError(
+            f"{variable} has the value {stored:.7g} for {moment(valid, self.calendar)}{place}, far from its other "
+            f"values or from any weather. If that is a missing code, set {variable.setting('missing')}={stored:.7g}. "
+            f"If the units are wrong, give the true ones in {variable.setting('units')}; if they change there, "
+            f"convert those values. If it is true, state the range in {variable.setting('limits')}=[LOW,HIGH]."
+        )
