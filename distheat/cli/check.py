@@ -26,7 +26,7 @@ def check(
     powers: Annotated[str | None, typer.Option(hidden=True)] = None,
     out: Annotated[str | None, typer.Option(hidden=True)] = None,  # so that `check` can stand in for `score`
 ) -> None:
-    """Say how a run's source, or an ensemble, will be read. Checks everything that can be seen before the work."""
+    """Say how a run's source, or an ensemble, will be read, and look for mistakes before the work."""
     from distheat.commands.check import ensemble_findings, findings, is_ensemble
     from distheat.core.text import labelled_lines
     from distheat.settings.loading import load_settings

@@ -1,4 +1,4 @@
-"""Says what a source or an ensemble holds, and how it would be read. Starts nothing and writes no run folder."""
+"""Says what a source or an ensemble holds, and how it would be read. Starts nothing, and writes nothing."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -142,10 +142,7 @@ def _values(archive: Archive, settings: Settings, days: np.ndarray) -> Iterator[
     for place, (channel, needs, _) in enumerate(archive.catalog.recipes):
         low, high = np.fmin.reduce(joined["low"][:, place]), np.fmax.reduce(joined["high"][:, place])
         if len(needs) == 1:
-            yield (
-                "Values",
-                f"{needs[0]}{f' at {channel.level} hPa' * bool(channel.level)}: {low:.5g} to {high:.5g} {channel.units}",
-            )
+            yield "Values", f"{channel._replace(name=needs[0])}: {low:.5g} to {high:.5g} {channel.units}"
     usable, warnings = review(archive, read, joined)
     yield from (("Warning", warning) for warning in warnings if warning not in archive.warnings)
     if not usable.all():

@@ -98,7 +98,7 @@ def parse_request(
 
 
 def _without_lead(overrides: Sequence[str], values: Mapping[str, Any]) -> tuple[dict, float | None]:
-    """The values without tune.lead, and the last tune.lead that was given, in days. It may also be written as 36h."""
+    """The values without tune.lead, and the last tune.lead that was given (as 1.5 or 36h), in days."""
     rest, given = dict(values), None
     for override in overrides:
         key, _, text = (part.strip() for part in override.partition("="))

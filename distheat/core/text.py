@@ -34,8 +34,8 @@ def declared_encoding(head: bytes) -> str | None:
 def decode_text(content: bytes, name: str, encoding: str | None = None, setting: str = "") -> str:
     """The text of a file: in the encoding that it declares, else in UTF-8, else in `encoding`.
 
-    With no `encoding`, Windows-1252 is used if that gives Western words. Any bytes decode in it, so other code
-    pages are refused, and never garbled. `setting` is where the user can name one.
+    With no `encoding`, Windows-1252 is used if that gives Western words. Any bytes decode in it, so other
+    code pages are refused, and never garbled. `setting` is where the user can name one.
     """
     declared = declared_encoding(content)
     remedy = f"Name its encoding with {setting}, or save" if setting else "Save"

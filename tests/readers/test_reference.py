@@ -244,21 +244,17 @@ def daily_maxima(store):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (
-            lambda store: [store.rename({NAME: "heat"})],
-            "hold no 2m_temperature, only heat.*names.2m_temperature",
-        ),
-        (lambda store: [store.rename({NAME: "t2m"}).assign(tas=store[NAME])], "Both 't2m' and 'tas'"),
+        (lambda store: [store.rename({NAME: "heat"}).assign(snow=store[NAME])], "'heat', 'snow'.*names"),
+        (lambda store: [store.rename({NAME: "d2m"})], "which is 2m_dewpoint_temperature"),
+        (lambda store: [store.rename({NAME: "t2m"}).assign(tas=store[NAME])], "it has 't2m', 'tas'"),
         (lambda store: [store.isel(lat=slice(3, 6))], "is regional"),
         (lambda store: [store.isel(prediction_timedelta=0, drop=True)], "needs a start time and a lead"),
         (lambda store: [store.assign_coords(prediction_timedelta=range(40))], "units.lead"),
         (lambda store: [store.isel(prediction_timedelta=slice(4))], "no whole day.*6, 12, 18, 24"),
         (lambda store: [store.expand_dims(flavour=2)], "'flavour' of 2 values.*names.member"),
-        (lambda store: [store, store.isel(time=[0])], "2018-02-27 at 6 hours twice"),
-        (lambda store: [store.isel(time=[0]), store.isel(time=[1]).expand_dims(number=2)], "differ"),
         (lambda store: [store.convert_calendar("noleap")], "noleap calendar"),
-        (lambda store: [store[NAME].assign_attrs(units="m")], "is in 'm', but the target is in 'K'"),
-        (lambda store: [store.assign_coords(valid_time=store.time)], "do not add up"),
+        (lambda store: [store[NAME].assign_attrs(units="m")], "'m', which cannot be converted to 'K'"),
+        (lambda store: [store.assign_coords(valid_time=store.time)], "is not 'time' plus the lead"),
         (lambda store: [store[NAME].assign_attrs(GRIB_stepType="accum")], "summed from"),
         (daily_maxima, "is the daily max"),
     ],
@@ -268,13 +264,20 @@ def test_what_cannot_be_compared_is_refused(opened, change, message):
         opened(*change(forecasts()))
 
 
+def test_files_may_overlap_where_they_agree(opened):
+    store = forecasts()
+    check(opened(store, store.isel(time=[1])), 0, expected(0, 12, 9))
+    with pytest.raises(UserError, match="two different values for 2018-02-28"):
+        opened(store, store.isel(time=[1]) + 1).read(FIRST)
+
+
 def test_celsius_with_no_units_and_mistyped_keys_are_refused(opened):
     store = forecasts()
     store[NAME] -= 190
     with pytest.raises(UserError, match=r"units are wrong.*evaluate\.references\.other\.units"):
         opened(store).read(FIRST)
     check(opened(store, units={NAME: "degC"}), 0, expected(0, 12, 9) + 83.15)
-    with pytest.raises(UserError, match="has the key 'leed'"):
+    with pytest.raises(UserError, match=r"units\.leed is neither"):
         opened(store, units={"leed": "hours"})
 
 

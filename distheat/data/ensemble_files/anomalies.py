@@ -28,9 +28,7 @@ class Anomalies:
     persistence: bool = False
     damping: np.ndarray | None = None  # (leads, sites)
     lag: int = 0  # from the observation that persists to the start, where starts have none of their own
-    watched: bool = (
-        False  # whether whole fields must be checked as they are read, since only some were before
-    )
+    watched: bool = False  # whether fields are checked as they are read, since only some were before
 
     @property
     def baselines(self) -> tuple[str, ...]:
@@ -95,7 +93,8 @@ class Anomalies:
             raise UserError(
                 f"For {moment(valid[far][0], first.times.calendar)}, most values of {first.name!r} lie over "
                 f"{_FARTHEST_FIELD} standard deviations from the climate, so its units seem to change there. "
-                f"Convert those values; or, if they are true, state the range in {first.setting('limits')}=[LOW,HIGH]."
+                "Convert those values; or, if they are true, state the range in "
+                f"{first.setting('limits')}=[LOW,HIGH]."
             )
 
 

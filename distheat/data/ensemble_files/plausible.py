@@ -54,7 +54,8 @@ def screen_files(files: Matched, periods: dict[str, Period], climatology: Period
     obs_sample = Sample.of(times, np.zeros(1, np.int64), observed)
     obs, found = screen(files.obs, obs_sample)
     samples, screened = {}, {}
-    for name, series in {None: forecast, **files.references}.items():
+    every: list[tuple[str | None, Series]] = [(None, forecast), *files.references.items()]
+    for name, series in every:
         samples[name] = sample_of(series, np.unique(np.concatenate(starts)), leads)
         screened[name], more = screen(series, samples[name])
         found += more
@@ -132,13 +133,14 @@ def _member_counts(anomalies: Anomalies, sample: Sample) -> Iterator[str]:
     )
     if sample.present.max() == 1:
         raise UserError(
-            f"No case of {anomalies.files.forecast.first} has more than one member, and an ensemble needs two. "
-            "Check that the members cover the same times."
+            f"No case of {anomalies.files.forecast.first} has more than one member, and an ensemble needs "
+            "two. Check that the members cover the same times."
         )
     if min(tuned, tested) and max(tuned, tested) > 1.2 * min(tuned, tested):
         yield (
-            f"p is tuned on {'fewer' if tuned < tested else 'more'} members than it is tested on: a case usually "
-            f"has {tuned} in the validation period, and {tested} in the test period. The best p depends on it."
+            f"p is tuned on {'fewer' if tuned < tested else 'more'} members than it is tested on: a case "
+            f"usually has {tuned} in the validation period, and {tested} in the test period. The best p "
+            "depends on it."
         )
 
 
@@ -164,7 +166,10 @@ def _check_bias(
     vouched = first.stated("units") and (anomalies.files.obs.first.stated("units") or name)
 
     def apart(bias: float) -> str:
-        return f"The {whose} lie {abs(bias):.1f} standard deviations {'above' if bias > 0 else 'below'} the observations"
+        return (
+            f"The {whose} lie {abs(bias):.1f} standard deviations {'above' if bias > 0 else 'below'} the "
+            "observations"
+        )
 
     biases = {split: np.nanmedian(errors[anomalies.within(split, valid)]) for split in anomalies.periods}
     split = max(biases, key=lambda key: abs(np.nan_to_num(biases[key])))
@@ -181,9 +186,9 @@ def _check_bias(
         runs = np.median(sliding_window_view(by_start, 7), axis=1)
         if (far := np.abs(runs - np.median(by_start)) > 1.5 * _LARGEST_BIAS).any():
             raise UserError(
-                f"{apart(runs[far][0])} from {moment(times[far.argmax() + 3], series.calendar)}, unlike at other "
-                "times, so the units of either seem to change there. Convert those values; or, if they are "
-                f"true, state the range in {first.setting('limits')}=[LOW,HIGH]."
+                f"{apart(runs[far][0])} from {moment(times[far.argmax() + 3], series.calendar)}, unlike at "
+                "other times, so the units of either seem to change there. Convert those values; or, if "
+                f"they are true, state the range in {first.setting('limits')}=[LOW,HIGH]."
             )
     by_site = np.nanmedian(errors, axis=0) if series.sites.names is not None else np.zeros(1)
     if (far := np.abs(by_site - biases[split]) > _LARGEST_BIAS).any():
@@ -218,12 +223,12 @@ class _Trial:
 
 
 def _check_alignment(series: Series, name: str | None, lead: int, trial: _Trial) -> Iterator[str]:
-    """Where a meaning or a unit was only assumed, another reading must not fit the observations far better."""
+    """Where a meaning or a unit was assumed, another reading must not fit the observations far better."""
     options = series.first.source.options
     if any(timing.assumed_unit == "days" for timing in series.timings) and trial.fits_better(6 * lead):
         raise UserError(
-            "The leads have no unit and were taken for days, but the forecasts fit the observations far better "
-            f"if they are weeks. Say which with {options.section}.units.lead=weeks, or days."
+            "The leads have no unit and were taken for days, but the forecasts fit the observations far "
+            f"better if they are weeks. Say which with {options.section}.units.lead=weeks, or days."
         )
     if timing := next((timing for timing in series.timings if timing.assumed), None):
         taken, time = timing.meaning, timing.coordinate
@@ -241,14 +246,14 @@ def _check_alignment(series: Series, name: str | None, lead: int, trial: _Trial)
                 * trial.anomalies.files.paired
             )
             raise UserError(
-                f"{time!r} was taken for {words[taken]}, but the forecasts fit the observations far better if it is "
-                f"{words[better]}. Say which it is: {options.remedy(better, time)}{stated} or "
+                f"{time!r} was taken for {words[taken]}, but the forecasts fit the observations far better "
+                f"if it is {words[better]}. Say which it is: {options.remedy(better, time)}{stated} or "
                 f"{options.remedy(taken, time)}.{rows}"
             )
     for days, when in ((-1, "before"), (1, "after")):
         if trial.fits_better(days * DAY, factor=0.8):
             remedy = f"{options.section}.shift.lead={days:+d}d" if name else f"data.shift.obs={-days:+d}d"
             yield (
-                f"The forecasts{f' of {name!r}' if name else ''} fit the observations of the day {when} far better "
-                f"than those of their own day. If one of the two is dated wrongly, set {remedy}."
+                f"The forecasts{f' of {name!r}' if name else ''} fit the observations of the day {when} far "
+                f"better than those of their own day. If one of the two is dated wrongly, set {remedy}."
             )

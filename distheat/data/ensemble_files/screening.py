@@ -155,10 +155,10 @@ def _check_steps(series: Series, sample: Sample) -> None:
                 where = f" at {series.sites.take(np.array([site]))}" if len(lines.T) > 1 else ""
                 raise UserError(
                     f"{series.first} jumps from {line[place - 1]:.4g} to {line[place]:.4g} on "
-                    f"{moment(times[place], series.calendar)}{where}, as if its units changed from {old} to {new}. "
-                    f"Convert those values, or give the units of some files with "
-                    f"{series.first.source.options.section}.units.PATTERN={new}. If the jump is true, state the "
-                    f"range in {series.first.setting('limits')}=[LOW,HIGH]."
+                    f"{moment(times[place], series.calendar)}{where}, as if its units changed from {old} to "
+                    f"{new}. Convert those values, or give the units of some files with "
+                    f"{series.first.source.options.section}.units.PATTERN={new}. If the jump is true, state "
+                    f"the range in {series.first.setting('limits')}=[LOW,HIGH]."
                 )
 
 
@@ -180,8 +180,8 @@ def _packing(series: Series, sample: Sample) -> Iterator[str]:
     is_temperature = series.units and conversion(series.units, KELVIN)
     if is_temperature and packed_range and (wraps(neighbours, packed_range) or wraps(in_time, packed_range)):
         yield (
-            f"The packing of {series.first} has wrapped round: neighbours differ by nearly its whole range, so "
-            "the highest values read as the lowest or the reverse. Write the file again without packing."
+            f"The packing of {series.first} has wrapped round: neighbours differ by nearly its whole range, "
+            "so the highest values read as the lowest or the reverse. Write the file again without packing."
         )
 
 
@@ -192,7 +192,9 @@ def _false_members(series: Series, sample: Sample) -> Iterator[str]:
     if count < 3 or len(members) < 50 or not np.ptp(members, axis=1).any():
         return
     if (np.diff(members) >= 0).all():
-        yield "The members are in ascending order in every case. If they are percentiles, they are no members."
+        yield (
+            "The members are in ascending order in every case. If they are percentiles, they are no members."
+        )
         return
     apart = members - np.median(members, axis=1, keepdims=True)
     distance = np.sqrt(np.mean(apart**2, axis=0))
@@ -205,4 +207,7 @@ def _false_members(series: Series, sample: Sample) -> Iterator[str]:
         (is_odd, "is unlike the others, as a spread is"),
     ):
         for label in np.array(series.labels)[found][:3]:
-            yield f"The member {str(label)!r} {what}. If it is no member, set {section}.exclude.members={label}."
+            yield (
+                f"The member {str(label)!r} {what}. If it is no member, set "
+                f"{section}.exclude.members={label}."
+            )

@@ -104,7 +104,8 @@ class Archive:
         if low < -0.01 or high > 1.01:
             raise UserError(
                 f"The land-sea mask {part} runs from {low:.3g} to {high:.3g}, not from 0 to 1. If it is in "
-                f"percent, set data.units.{MASK}=percent; else name a fill value in data.missing.{MASK}, {off}."
+                f"percent, set data.units.{MASK}=percent; else name a fill value in data.missing.{MASK}, "
+                f"{off}."
             )
         if 0 < high < 0.0101 and part.conversion[0] < 1:
             raise UserError(

@@ -12,7 +12,7 @@ from distheat.core.errors import UserError
 from distheat.readers.archive.requirements import Unusable, missing_variables, obstacles
 from distheat.readers.archive.steps import with_running_sums
 from distheat.readers.archive.timeline import mixed_calendars
-from distheat.readers.archive.variables import ArchiveVariable, Finder, Level
+from distheat.readers.archive.variables import ArchiveVariable, Finder, Level, check_decided
 from distheat.readers.contents.variable import FileVariable, check_one_run
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.names import (
@@ -133,6 +133,8 @@ def _other_obstacles(finder: Finder, collecting: Callable) -> list[str]:
     timelines = []
     if timed:
         with collecting():
+            check_decided(timed[0])
+        with collecting():
             same = [stored for stored in timed if stored.name == timed[0].name]
             timelines.append((timed[0].name, finder.timeline(same)))
     return obstacles(finder.found, timelines)
@@ -220,7 +222,7 @@ def _check_together(catalog: Catalog, finder: Finder) -> None:
                     and not is_vouched
                 ):
                     raise UserError(
-                        f"data.daily is {statistic}, but {part} holds daily {_WORDS[held]}. Add files of daily "
-                        f"{_WORDS[statistic]} or of shorter steps, or change data.daily. If the file is wrong "
-                        f"about itself, set {part.setting('statistic')}={statistic}."
+                        f"data.daily is {statistic}, but {part} holds daily {_WORDS[held]}. Add files of "
+                        f"daily {_WORDS[statistic]} or of shorter steps, or change data.daily. If the file "
+                        f"is wrong about itself, set {part.setting('statistic')}={statistic}."
                     )

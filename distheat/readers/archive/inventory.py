@@ -50,13 +50,14 @@ def _gridded(source: Source, dataset: xr.Dataset) -> Iterator[FileVariable]:
     for data in labelled_variables(dataset, source.options).values():
         if not grid_axes(data):
             continue
-        fixed, keys, warnings = data.selection(), _keys(data), ()
+        fixed, keys = data.selection(), _keys(data)
+        warnings: tuple[str, ...] = ()
         try:
             if (lead := lead_coordinate(data)) in fixed and _leads_fill_the_day(data):
                 del fixed[lead]
                 warnings = (
-                    f"data.select.{lead} is not applied to {data.key!r}: each value covers only the time since "
-                    "the step before, so a day needs them all.",
+                    f"data.select.{lead} is not applied to {data.key!r}: each value covers only the time "
+                    "since the step before, so a day needs them all.",
                 )
             variable = describe(source, data, keys, series_timing, shared, fixed)
         except UserError as error:
@@ -67,9 +68,7 @@ def _gridded(source: Source, dataset: xr.Dataset) -> Iterator[FileVariable]:
         assert timing is not None
         if len(timing.sizes) > 1 and lead in timing.sizes:
             valid = timing.valid[timing.usable]
-            if (
-                len(valid) - len(np.unique(valid)) > len(valid) // timing.sizes[lead]
-            ):  # forecasts that overlap
+            if len(valid) - len(np.unique(valid)) > len(valid) // timing.sizes[lead]:  # they overlap
                 undecided = undecided | {lead: data.labels(lead)}
         if len(variable.members) > 1:
             undecided = undecided | {variable.axes["member"]: list(variable.members)}

@@ -56,7 +56,10 @@ def _field_notes(field: ArchiveVariable, finder: Finder) -> Iterator[str]:
         np.concatenate([t.valid[t.usable & t.preliminary] for t in (p.times for p in field.files)]) // DAY
     )
     if early.size:
-        yield f"Preliminary data (expver 5) is used where there is no final data: {dated(early, line.calendar)}."
+        yield (
+            "Preliminary data (expver 5) is used where there is no final data: "
+            f"{dated(early, line.calendar)}."
+        )
     if (
         len(
             named := dict.fromkeys(

@@ -104,10 +104,14 @@ def _misread(
         if np.isclose(stored, code, rtol=1e-6, atol=0).sum() > 1 and channel.name not in KNOWN:
             raise UserError(
                 f"{file} often reaches exactly {code:g}, which looks like a fill value. If it is one, set "
-                f"{file.setting('missing')}={code:g}; if not, state the true range in {file.setting('limits')}."
+                f"{file.setting('missing')}={code:g}; if not, state the true range in "
+                f"{file.setting('limits')}."
             )
     if file.units.lower() in ("%", "percent") and 0 < stored.max() < 1.01:
-        yield f"{file} is said to be in percent, but never passes 1. For a fraction, set {file.setting('units')}=1."
+        yield (
+            f"{file} is said to be in percent, but never passes 1. For a fraction, set "
+            f"{file.setting('units')}=1."
+        )
     if len(days) < 2 * _STEADY_DAYS:
         return
     sizes = sliding_window_view(np.maximum(np.abs(facts["low"]), np.abs(facts["high"])), _STEADY_DAYS)
@@ -118,8 +122,9 @@ def _misread(
     if factors.max() > (2.5 if channel.name in KNOWN else 10):
         text = (
             f"The values of {channel} change by a factor of {factors.max():.2g} or more on "
-            f"{calendar.iso(days[factors.argmax() + _STEADY_DAYS])}, as if their units did. Give the true units "
-            f"of some files in data.units.PATTERN; or, if all is right, the range in {file.setting('limits')}."
+            f"{calendar.iso(days[factors.argmax() + _STEADY_DAYS])}, as if their units did. Give the true "
+            "units of some files in data.units.PATTERN; or, if all is right, the range in "
+            f"{file.setting('limits')}."
         )
         if channel.name in KNOWN and factors.max() > 6:
             raise UserError(text)

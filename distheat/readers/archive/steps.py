@@ -74,7 +74,8 @@ def _merge(kept: np.ndarray, again: np.ndarray, one: FileVariable, other: FileVa
         if one.keys[0] == TEMPERATURE and one is not other:
             remedy += f"; or, if some files hold daily maxima, name them in data.files.{EXTREMES['max']}"
         raise UserError(
-            f"{where} values that differ by up to {difference:.3g}. There is no telling which is right: {remedy}."
+            f"{where} values that differ by up to {difference:.3g}. There is no telling which is right: "
+            f"{remedy}."
         )
     np.copyto(kept, again, where=np.isnan(kept))
 
@@ -104,7 +105,7 @@ def with_running_sums(variable: ArchiveVariable) -> ArchiveVariable:
     if (restarts % cycle).any() or (not restarts.size and len(days) > 1):
         raise UserError(
             f"{first} is a running sum that does not start again at midnight. Take the differences between "
-            f"its steps first. If its stamps end their period, set {first.setting('shift')}=-1h; and if it is "
-            f"no running sum, {first.setting('statistic')}=sum."
+            f"its steps first. If its stamps end their period, set {first.setting('shift')}=-1h; and if it "
+            f"is no running sum, {first.setting('statistic')}=sum."
         )
     return replace(variable, summed_steps=cycle)

@@ -80,7 +80,7 @@ def timeline(files: Sequence[FileVariable]) -> Timeline:
 
 
 def _whole_periods(timings: Sequence[Timing]) -> list[np.ndarray]:
-    """For each file, the records whose period is as long as the others'. A model's first often has no length."""
+    """For each file, the records with a period of the usual length. A model's first often has none."""
     lengths = [timing.length for timing in timings]
     usual, found = sorted(lengths)[len(lengths) // 2], []
     for timing, length in zip(timings, lengths, strict=True):

@@ -48,7 +48,7 @@ class Finder:
         return self._recognised(name, name)
 
     def _temperatures(self, name: str) -> list[FileVariable]:
-        """Daily means and extremes may share a name, and be told apart by data.files or by their statistic."""
+        """Daily means and extremes may share a name, and differ only in data.files or in their statistic."""
         own = self._recognised(name, name)
         if name in self.data.files:
             return own or self._recognised(TEMPERATURE, name)
@@ -123,7 +123,7 @@ class Finder:
 
     def prepared(self, name: str, one: FileVariable, levels: Sequence[Level], units: str) -> FileVariable:
         """A file's variable, set to be read as `name` at the given levels and in the given units."""
-        _check_decided(one)
+        check_decided(one)
         keys = tuple(dict.fromkeys((name, *one.keys)))
         one = replace(
             one, keys=keys, units=one.source.options.stated(self.data.units, keys, one.file) or one.units
@@ -155,7 +155,7 @@ class Finder:
         return tuple(holders)
 
 
-def _check_decided(one: FileVariable) -> None:
+def check_decided(one: FileVariable) -> None:
     for dim, labels in one.undecided.items():
         raise UserError(
             f"{one.file} has a dimension {dim!r} with {choices(labels)}, and training takes one field at a "

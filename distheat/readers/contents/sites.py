@@ -37,6 +37,10 @@ class Sites:
     grid: Grid | None = None  # if the sites are all of its points, row by row
 
     @property
+    def labels(self) -> np.ndarray | None:
+        return self.numbers if self.names is None else self.names
+
+    @property
     def labelled(self) -> bool:
         return self.names is not None or self.points is not None
 
@@ -207,9 +211,8 @@ def locate(wanted: Sites, among: Sites, owners: tuple[str, str]) -> np.ndarray:
         return _by_position(wanted.points, among.points)
     if wanted.count == among.count == 1:
         return np.zeros(1, np.int64)
-    ours, theirs = (one.numbers if one.names is None else one.names for one in (wanted, among))
-    if ours is not None and theirs is not None:
-        return _by_name(ours, theirs)
+    if wanted.labels is not None and among.labels is not None:
+        return _by_name(wanted.labels, among.labels)
     raise UserError(
         f"Cannot match {owners[0]} ({wanted}) to {owners[1]} ({among}). Both need station names, or both "
         "latitudes and longitudes; data.names.station and data.select can say where to look."

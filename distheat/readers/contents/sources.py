@@ -39,8 +39,8 @@ class Source:
 
     def release(self) -> None:
         """Closes a local file, which opens again by itself when it is next read."""
-        if os.path.isfile(self.location):
-            self.open().close()
+        if os.path.isfile(self.location) and (close := self.open()._close):  # `close()` works only once
+            close()
 
 
 def open_sources(
@@ -89,7 +89,7 @@ def names_in(dataset: xr.Dataset) -> set[str]:
 
 
 def check_named(options: ReadOptions, present: set[str], roles: Sequence[str] = ()) -> None:
-    """Refuses a `select`, or a name for one of `roles`, that no file has. It must not fall back on another."""
+    """Refuses a `select`, or a name for one of `roles`, that no file has, since it would do nothing."""
     named = {f"names.{role}": name for role, name in options.names.items() if role in roles}
     for key, name in (named | {f"select.{name}": name for name in options.given.select}).items():
         if not spelled(name, present) and (key, name) != ("names.member", "file"):

@@ -116,8 +116,8 @@ def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None
         raise UserError(f"{data.file} is empty: it holds no times. Check the path, or download it again.")
     if not timing.usable.any() or timing.leads.max() > _LONGEST_LEAD:
         raise UserError(
-            f"The leads of {data.file} reach {timing.leads.max() / DAY:g} days, or its times are all missing. "
-            f"Check them, and their unit ({options.section}.units.lead)."
+            f"The leads of {data.file} reach {timing.leads.max() / DAY:g} days, or its times are all "
+            f"missing. Check them, and their unit ({options.section}.units.lead)."
         )
     is_marked = attribute(data.coords[found[meaning]], "standard_name") == "time"
     return replace(
@@ -166,8 +166,8 @@ def _seconds(data: Labelled, name: str) -> tuple[xr.Variable, Calendar]:
         if "calendar" in str(error):
             raise UserError(f"{data.file}: {error}") from None
         raise UserError(
-            f"The times in {data.file} cannot be read: {name!r} {error}. If they count from some date, say so, "
-            f"as in '{data.options.section}.units.time=hours since 1900-01-01'."
+            f"The times in {data.file} cannot be read: {name!r} {error}. If they count from some date, say "
+            f"so, as in '{data.options.section}.units.time=hours since 1900-01-01'."
         ) from None
     return xr.Variable(time.dims, to_minutes(seconds)), calendar
 

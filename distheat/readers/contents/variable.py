@@ -42,9 +42,7 @@ class FileVariable:
     site_dims: tuple[str, ...]
     fixed: dict[str, int]  # the place taken along each other dimension
     undecided: dict[str, list[str]]  # the labels of dimensions that are not understood and need a selection
-    run: dict[
-        str, tuple[str, str]
-    ]  # by attribute: whether it names a model, experiment or variant, and which
+    run: dict[str, tuple[str, str]]  # by attribute: which of the `RUN_KINDS` it names, and its value
     is_sum: bool
     has_model_levels: bool
     simulated: bool
@@ -96,9 +94,7 @@ class FileVariable:
 
     def in_units(self, units: str, needed_by: str) -> "FileVariable":
         """The variable, to be read in the given units. If either side has none, nothing is converted."""
-        if (
-            not self.units and needed_by == "geopotential" != self.name.lower()
-        ):  # other slips show in the values
+        if not self.units and needed_by == "geopotential" != self.name.lower():  # it may be a height
             raise UserError(
                 f"{self} has no units. Set {self.setting('units')} to 'm2 s-2', or to m for a height."
             )
@@ -106,12 +102,13 @@ class FileVariable:
         if way is None:
             raise UserError(
                 f"{self} is in {self.units!r}, which cannot be converted to {units!r}, the units of "
-                f"{needed_by}. If the file is wrong about its units, give the true ones in {self.setting('units')}."
+                f"{needed_by}. If the file is wrong about its units, give the true ones in "
+                f"{self.setting('units')}."
             )
         return replace(self, conversion=(way[0] * (self.stated("scale") or 1), way[1]))
 
     def read(self, records: np.ndarray) -> np.ndarray:
-        """Float32 (records, members, levels, ...), then a grid's latitude and longitude, or else the sites."""
+        """Float32 (records, members, levels, ...), ending in latitude and longitude, or else in sites."""
         sizes = self.timing.sizes if self.timing else {}
         places = np.unravel_index(records, tuple(sizes.values())) if sizes else ()
         picks = [np.unique(along, return_inverse=True) for along in places]
@@ -198,14 +195,15 @@ def describe(
         shared[alike] = timing
     timing = shared[alike]
     taken = {*(timing.sizes if timing else ()), *(grid_axes(data) or ())}
-    axes, labels = {}, {}
+    axes: dict[str, str] = {}
+    labels = {}
     for role in ("version", "member", "level"):
         free = [name for name in (*data.dims, *data.coords) if not set(data.along(name).dims) & taken]
         name = data.find(role, [name for name in free if data.along(name).ndim <= 1])
         if name and (role != "level" or data.levels) and not (role == "member" and _lists_sites(data, name)):
             labels[role] = data.labels(name) if role == "member" else []
-            axes |= {role: str(dim) for dim in data.along(name).dims}
-            taken |= set(map(str, data.along(name).dims))
+            if dims := data.along(name).dims:
+                taken.add(axes.setdefault(role, str(dims[0])))
     if labels.get("member") == []:
         raise UserError(f"{data.file} is empty: it holds no members.")
     site_dims, sites = read_sites(data, [dim for dim in data.dims if dim not in taken], source.role)
@@ -285,7 +283,7 @@ def check_one_run(variables: Sequence[FileVariable], kinds: Sequence[str] = RUN_
             (first, ours), (second, theirs) = list(runs.items())[:2]
             kind = "experiments" if is_experiment else "models" if with_role("model", [name]) else "members"
             raise UserError(
-                f"{ours[0]} and {theirs[0]} come from different {kind} ({name} is {first} and {second}). Keep "
-                f"the files of one; or, if they do belong together, set {ours[0].source.options.section}"
-                ".join_runs=true."
+                f"{ours[0]} and {theirs[0]} come from different {kind} ({name} is {first} and {second}). "
+                "Keep the files of one; or, if they do belong together, set "
+                f"{ours[0].source.options.section}.join_runs=true."
             )

@@ -80,5 +80,6 @@ def check_alike(ours: Description, theirs: Description, whose: str, remedy: str)
     if is_vague(ours) or is_vague(theirs):
         return [f"{text}. They are compared as they are; check that they are the same quantity."]
     raise UserError(
-        f"{text}, which is {quantity(theirs)}. Give files of the same quantity; or, if they are, set {remedy}."
+        f"{text}, which is {quantity(theirs)}. Give files of the same quantity; or, if they are, set "
+        f"{remedy}."
     )

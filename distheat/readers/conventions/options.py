@@ -20,7 +20,8 @@ class ReadOptions:
     """The settings of one source. `section` is their place among all settings, for messages.
 
     `aliases` maps other keys of `names` and `units` to ours. `lead` is in seconds, for files that state none.
-    `inherited` is a selection that applies where it can. Copies that were sent to a worker are equal, so that it opens each file once.
+    `inherited` is a selection that applies where it can. Copies that were sent to a worker are equal, so
+    that it opens each file once.
     """
 
     def __init__(

@@ -51,7 +51,7 @@ def open_variables(
 def open_forecasts(
     patterns: Sequence[str], options: ReadOptions, like: Description | None = None, level: int | None = None
 ) -> Series:
-    """Forecasts in files of their own. For a reference, `like` is the quantity to look for, at `level` hPa."""
+    """Forecasts in files of their own. A reference is the quantity `like`, at `level` hPa."""
     options.check_keys(["forecast", *([like.name] if like else [])])
     found = open_variables(patterns, options, "reference" if like else "forecast", like)
     check_named(options, set().union(*(names_in(one.dataset) for _, one in found)), COORDINATE_ROLES)
@@ -63,9 +63,8 @@ def select_variables(found: Variables, role: str, like: Description | None = Non
     """Those that hold the "forecast" or the "obs". `like` is what they are to be compared with."""
     options, file = found[0][1].options, found[0][1].file
     if patterns := options.given.files.get(role):
-        if not (
-            found := [pair for pair in found if any(file_matches(one, pair[1].file) for one in patterns)]
-        ):
+        found = [pair for pair in found if any(file_matches(one, pair[1].file) for one in patterns)]
+        if not found:
             raise UserError(f"{options.section}.files.{role} matches no file, such as {file}. Correct it.")
     in_tables = [(source, one) for source, one in found if "columns" in one.dataset.encoding]
     others = [(source, one) for source, one in found if "columns" not in one.dataset.encoding]
@@ -185,7 +184,7 @@ def _member_labels(variables: Sequence[FileVariable], role: str) -> list[list[st
     labels = [own if len(set(own)) == len(own) else [f"{a}#{n}" for n, a in enumerate(own)] for own in labels]
     if role != "forecast" or len(variables) < 2:
         return labels
-    folder = len(os.path.dirname(os.path.commonprefix([one.file for one in variables])))
+    folder = len(os.path.commonpath([os.path.dirname(one.file) for one in variables]))
     paths = [os.path.splitext(one.file[folder:])[0].strip("/") for one in variables]
     own_names = [one.key for one in variables]
     if variables[0].source.options.names.get("member") == "file":
@@ -241,8 +240,7 @@ def _members(
 
 def _without_excluded_stations(series: Series, options: ReadOptions) -> Series:
     unwanted, sites = set(map(loosely, options.given.exclude.get("stations", ()))), series.sites
-    names = sites.numbers if sites.names is None else sites.names
-    if not unwanted or names is None:
+    if not unwanted or (names := sites.labels) is None:
         return series
     if not len(kept := np.flatnonzero([loosely(name) not in unwanted for name in names])):
         raise UserError(f"{options.section}.exclude.stations leaves no station in {series.first.file}.")

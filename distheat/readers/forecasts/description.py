@@ -49,6 +49,7 @@ def assumptions(series: Series, whose: str) -> list[str]:
         if timing.assumed_unit:
             notes.append(f"The leads have no unit, and are taken for {timing.assumed_unit}.")
             notes.append(
-                f"If they are in another, such as weeks, set {series.first.source.options.section}.units.lead."
+                "If they are in another, such as weeks, set "
+                f"{series.first.source.options.section}.units.lead."
             )
     return list(dict.fromkeys(notes))

@@ -42,9 +42,7 @@ class Matched:
     references: dict[str, Series]
     notes: list[str]
     warnings: list[str]
-    late: int = (
-        0  # how far valid times lie after the date that they stand for, as for a day stamped at its end
-    )
+    late: int = 0  # how far valid times lie after their date, as when a day is stamped at its end
 
     @property
     def lead_known(self) -> bool:
@@ -95,8 +93,8 @@ def match_files(
     observed = select_variables(theirs, "obs", like if observations else None)
     if not observed or (not observations and observed[0][1].key == chosen[0][1].key):
         raise NoObservations(
-            f"{theirs[0][1].file} holds no observations that could be recognised. Give their file with --obs, "
-            f"or name their variable or column with {options.remedy('obs')}."
+            f"{theirs[0][1].file} holds no observations that could be recognised. Give their file with "
+            f"--obs, or name their variable or column with {options.remedy('obs')}."
         )
     forecast, obs, paired, timer = _timed(chosen, observed, beside=not observations)
     warnings = [*forecast.warnings, *obs.warnings, *options.unmatched([data.file for data in everything])]
@@ -168,8 +166,8 @@ def require_members(forecast: Series) -> None:
             len(forecast.files) > 1
         )
         raise UserError(
-            f"{forecast.first} has only one member, and an ensemble needs two.{by_file} If the members are in "
-            f"another variable, or in several, name it or a pattern with {options.remedy('forecast')}."
+            f"{forecast.first} has only one member, and an ensemble needs two.{by_file} If the members are "
+            f"in another variable, or in several, name it or a pattern with {options.remedy('forecast')}."
         )
 
 
@@ -180,7 +178,8 @@ def _exclusions(options: ReadOptions, everything: list) -> list[str]:
         named |= {one for data in everything if (name := data.find("station")) for one in data.labels(name)}
         if absent := [one for one in stations if loosely(one) not in set(map(loosely, named))]:
             raise UserError(
-                f"data.exclude.stations names {listing(absent)}, but the stations are {listing(sorted(named))}."
+                f"data.exclude.stations names {listing(absent)}, but the stations are "
+                f"{listing(sorted(named))}."
             )
     return [
         f"The {kind} {listing(names)} are left out, as asked."
@@ -193,7 +192,8 @@ def _single_runs(
 ) -> dict[str, Series]:
     """Single runs beside the ensemble. Only the usual names count: any other may be another quantity."""
     shapes = {source: set(data.dims) - {data.find("member", data.dims)} for source, data in chosen}
-    taken, runs = {obs, *(data.key for _, data in chosen)}, {}
+    taken = {obs, *(data.key for _, data in chosen)}
+    runs: dict[str, Variables] = {}
     for source, data in found:
         if (
             data.options.find("single", [data.key])
@@ -254,7 +254,7 @@ def _dated_like(series: Series, forecast: Series) -> Series:
         if own.length == model.length > 0:
             move = int(np.median(own.offsets[own.usable]) - np.median(model.offsets[model.usable]))
             phases = [np.unique((t.valid + t.offsets)[t.usable] % DAY) for t in (own, model)]
-            move = move if np.isin(*phases).any() else _late(model) - _late(own)
+            move = move if np.isin(phases[0], phases[1]).any() else _late(model) - _late(own)
         is_forecast = own.lead_known and variable.keys[0] == "forecast"
         variables.append(replace(variable, timing=own.later(0, move) if is_forecast else own.later(move)))
     return series.changed(variables)

@@ -163,9 +163,9 @@ class Series:
             if strict and differs.any():
                 valid = variable.times.valid[records[once][differs.any(axis=(1, 2)).argmax()]]
                 raise UserError(
-                    f"{variable.name!r} has two different values for {moment(valid, self.calendar)}, one of them "
-                    f"in {variable.file}. Remove one; if the files hold different members, leads or sites, give "
-                    "them coordinates that say so."
+                    f"{variable.name!r} has two different values for {moment(valid, self.calendar)}, one of "
+                    f"them in {variable.file}. Remove one; if the files hold different members, leads or "
+                    "sites, give them coordinates that say so."
                 )
             values[np.ix_(slots[once], members)] = np.where(np.isnan(old), new, old)
             slots, piece, records = (np.delete(array, once, axis=0) for array in (slots, piece, records))
@@ -181,8 +181,9 @@ class Series:
         stored = float(f"{round(stored, 3):.7g}")
         place = f" at {self.sites.take(np.array([site]))}" if self.sites.count > 1 else ""
         return UserError(
-            f"{variable} has the value {stored:.7g} for {moment(valid, self.calendar)}{place}, far from its other "
-            f"values or from any weather. If that is a missing code, set {variable.setting('missing')}={stored:.7g}. "
-            f"If the units are wrong, give the true ones in {variable.setting('units')}; if they change there, "
-            f"convert those values. If it is true, state the range in {variable.setting('limits')}=[LOW,HIGH]."
+            f"{variable} has the value {stored:.7g} for {moment(valid, self.calendar)}{place}, far from its "
+            "other values or from any weather. If that is a missing code, set "
+            f"{variable.setting('missing')}={stored:.7g}. If the units are wrong, give the true ones in "
+            f"{variable.setting('units')}; if they change there, convert those values. If it is true, state "
+            f"the range in {variable.setting('limits')}=[LOW,HIGH]."
         )

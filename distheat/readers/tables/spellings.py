@@ -106,7 +106,10 @@ def dates(rows: Rows, column: str, options: ReadOptions) -> np.ndarray:
             except (ValueError, ArithmeticError):
                 problem = "is not a date with a four-digit year. Write it as 2015-06-30 or 2015-06-30 12:00."
                 if re.fullmatch(r"[0-9]{5}(\.[0-9]*)?", text):
-                    problem += f" If it is a spreadsheet's, set '{options.section}.units.time=days since 1899-12-30'."
+                    problem += (
+                        f" If it is a spreadsheet's, set '{options.section}.units.time=days since "
+                        "1899-12-30'."
+                    )
         if problem:
             raise rows.complaint(column, rows.cells[column] == distinct[place], problem)
     if not is_local.any():

@@ -26,7 +26,7 @@ _Axis = tuple[np.ndarray, pd.DataFrame]  # each row's place along an axis, and t
 def read_table(
     content: bytes, name: str, options: ReadOptions, role: str, like: Description | None
 ) -> xr.Dataset:
-    """`role` is "forecast", "obs" or "reference": what the table was given as. `like` is the wanted quantity."""
+    """`role` is what the table was given as: "forecast", "obs" or "reference". `like` is its quantity."""
     text = decode_text(content, name, options.given.encoding, f"{options.section}.encoding")
     rows = split_rows(text, name, options)
     if not (options.given.encoding or text.isascii() or b"\0" in content[:4096] or text.encode() in content):
@@ -90,11 +90,7 @@ def read_table(
         else:
             spread = _spread(rows, names[0], values[names[0]], [case, site])
             dataset[variable] = (("case", "place"), spread, attributes)
-        stem = (
-            re.sub(r"([\W_]+(member|mem|ens|m|e|p))?[\W_]*\d+$", "", names[-1])
-            if len(names) > 1
-            else names[0]
-        )
+        stem = _stem(names[-1]) if len(names) > 1 else names[0]
         known = [one for one in (heading, stem) if quantity(Description(one))]
         is_wide_obs = role == "obs" and len(names) > 1
         dataset[variable].encoding["heading"] = known[0] if known and not is_wide_obs else variable
@@ -122,8 +118,8 @@ def _usable_rows(rows: Rows, when: dict, where: dict, station: list[str]) -> np.
         moving = frame[station[0]][(((apart + 180) % 360 - 180).abs() > 0.5).any(axis=1)].unique()
         if len(moving):
             rows.warnings.append(
-                f"The station {listing(moving)} moves by over 0.5° in {rows.name}, so it has no one climate, and "
-                "is left out. To keep it, give each of its places a name."
+                f"The station {listing(moving)} moves by over 0.5° in {rows.name}, so it has no one climate, "
+                "and is left out. To keep it, give each of its places a name."
             )
             kept = kept & ~frame[station[0]].isin(moving).to_numpy()
     if not kept.any():
@@ -162,7 +158,9 @@ def _variables(
         found = named_by_user("forecast", [name for name in columns if name not in obs], options, rows.name)
         found = [name for name in found if name in rest + singles] or found
     else:
-        found = ([] if long else _numbered_columns(rest)) or one_value("forecast")
+        families = {} if long else {_stem(names[-1]): names for names in _numbered_columns(rest)}
+        stems = choose([Description(stem) for stem in families], "forecast", options, like)
+        found = families[stems[0]] if len(stems) == 1 else [] if families else one_value("forecast")
     if not found or (long and len(found) > 1):
         raise UserError(
             f"Cannot tell which columns of {rows.name} hold the forecast: it has {listing(columns)}. A long "
@@ -178,16 +176,20 @@ def _is_numeric(cells: pd.Series) -> bool:
     return bool((cells.str.contains("[0-9]") | cells.str.lower().isin(MISSING)).mean() > 0.5)
 
 
-def _numbered_columns(columns: list[str]) -> list[str]:
-    """The only family of names that differ in a number alone. Percentiles count only if there is no other."""
+def _stem(column: str) -> str:
+    """A member's heading without its number: t2m for t2m_member01."""
+    return re.sub(r"([\W_]+(member|mem|ens|m|e|p))?[\W_]*\d+$", "", column)
+
+
+def _numbered_columns(columns: list[str]) -> list[list[str]]:
+    """The families of names that differ in a number alone. Percentiles count only if there is no other."""
     families: dict[tuple[str, ...], list[str]] = {}
     for name in columns:
         parts = re.split(r"\d+", plain(name))
         if len(parts) > 1 and parts[0] not in _NOT_MEMBERS and parts[-1] not in ("h", "d"):
             families.setdefault(tuple(parts), []).append(name)
     several = [names for names in families.values() if len(names) > 1]
-    several = [names for names in several if summaries(names) != names] or several
-    return several[0] if len(several) == 1 else []
+    return [names for names in several if summaries(names) != names] or several
 
 
 def _labels(rows: Rows, column: str) -> np.ndarray:

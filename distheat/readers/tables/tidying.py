@@ -1,4 +1,4 @@
-"""Puts a table's cells in order before they are parsed: whole dates, the wanted rows, one spelling a label."""
+"""Tidies a table before it is parsed: whole dates, the wanted rows, and one spelling of each label."""
 
 import re
 from dataclasses import replace
@@ -53,8 +53,8 @@ def tidied(rows: Rows, options: ReadOptions, role: str, like: Description | None
                 column in runs
             )
             raise UserError(
-                f"{rows.name} mixes {listing(one.name for one in found)} in its column {column!r}. Choose one "
-                f"with {options.section}.select.{column}={found[0].name[:60]}{joining}."
+                f"{rows.name} mixes {listing(one.name for one in found)} in its column {column!r}. Choose "
+                f"one with {options.section}.select.{column}={found[0].name[:60]}{joining}."
             )
     return replace(rows, cells=cells), heading
 

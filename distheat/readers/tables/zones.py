@@ -33,8 +33,9 @@ def to_utc(times: np.ndarray, rows: Rows, column: str, options: ReadOptions) -> 
             )
         if zone is None:
             rows.warnings.append(
-                f"The times of {rows.name} are marked {text[:40]!r}, which is no certain offset from UTC, and are "
-                f"read as they stand. To convert them, set {setting} to an offset or a name such as Asia/Tokyo."
+                f"The times of {rows.name} are marked {text[:40]!r}, which is no certain offset from UTC, "
+                f"and are read as they stand. To convert them, set {setting} to an offset or a name such as "
+                "Asia/Tokyo."
             )
             continue
         local = pd.DatetimeIndex(times[own]).tz_localize(zone, ambiguous="NaT", nonexistent="NaT")

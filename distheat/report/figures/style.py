@@ -21,8 +21,8 @@ Style = dict[str, Any]  # arguments of `plot`
 DPI = 300
 FONT = "DejaVu Sans"  # ships with Matplotlib, so every machine draws the same
 _EAST_ASIAN = re.compile(
-    r"CJK|Source Han Sans|Noto Sans (SC|TC|JP|KR)|WenQuanYi|Droid Sans Fallback|IPA\w*Gothic|NanumGothic$|PingFang"
-    r"|Hiragino Sans|Apple SD Gothic|YaHei|SimHei|Yu Gothic|Malgun|Arial Unicode"
+    r"CJK|Source Han Sans|Noto Sans (SC|TC|JP|KR)|WenQuanYi|Droid Sans Fallback|IPA\w*Gothic|NanumGothic$"
+    r"|PingFang|Hiragino Sans|Apple SD Gothic|YaHei|SimHei|Yu Gothic|Malgun|Arial Unicode"
 )
 INK = "#222222"
 GREY = "#777777"
@@ -64,7 +64,7 @@ def house_style() -> AbstractContextManager:
 
 @cache
 def _fonts() -> dict[str, frozenset[int]]:
-    """Our font, then any installed ones for the Chinese, Japanese and Korean that it lacks, with their characters."""
+    """The characters of our font, and of any installed ones for Chinese, Japanese and Korean."""
     found: dict[str, frozenset[int]] = {}
     installed = sorted(
         {font.name for font in font_manager.fontManager.ttflist if _EAST_ASIAN.search(font.name)}

@@ -121,7 +121,7 @@ def test_a_member_must_be_chosen_by_its_label(tmp_path):
     assert whole(opened(source, select={"number": 0}))[1][0, 0] == 290
     for select, message in (
         ({}, r"data\.select\.number"),
-        ({"number": 1}, r"\(7, 0\)"),
+        ({"number": 1}, "'7', '0'"),
         ({"numbr": 0}, "mean"),
     ):
         with pytest.raises(UserError, match=message):

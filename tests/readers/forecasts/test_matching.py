@@ -123,7 +123,7 @@ def test_overlapping_files_must_agree(tmp_path):
     saved(forecast[30:], tmp_path / "f2.nc")
     assert_holds(opened(tmp_path / "f*.nc", obs=observed).cases, forecast, obs)
     saved(forecast[20:21] + 1, tmp_path / "f3.nc")
-    with pytest.raises(UserError, match="two different values for 2001-01-11"):
+    with pytest.raises(UserError, match="two different values for 2001-01-10"):
         opened(tmp_path / "f*.nc", obs=observed)
 
 

@@ -100,7 +100,8 @@ class ReferenceForecast:
         if timing.doubtful:  # with no observations at hand, the two readings cannot be tried
             raise UserError(
                 f"The coordinate {timing.coordinate!r} of {first} could be the start or the valid time. Set "
-                f"{options.remedy('start', timing.coordinate)} or {options.remedy('valid', timing.coordinate)}."
+                f"{options.remedy('start', timing.coordinate)} or "
+                f"{options.remedy('valid', timing.coordinate)}."
             )
         if first.statistic == "running_sum" or (first.is_sum and timing.length <= 0 and not first.statistic):
             raise UserError(
@@ -128,8 +129,8 @@ class ReferenceForecast:
         for variable in (one.variable for one in self._series.files if self._steps == 1):
             if variable.statistic in REDUCTIONS and variable.statistic != self.data.daily:
                 raise UserError(
-                    f"data.daily is {self.data.daily}, but {variable} is the daily {variable.statistic}. Give "
-                    f"the same statistic or shorter steps; or, if the file is wrong about itself, set "
+                    f"data.daily is {self.data.daily}, but {variable} is the daily {variable.statistic}. "
+                    "Give the same statistic or shorter steps; or, if the file is wrong about itself, set "
                     f"{variable.setting('statistic')}={self.data.daily}."
                 )
 
@@ -146,7 +147,10 @@ class ReferenceForecast:
         if self._steps == 1:
             yield f"It has one value a day, taken as the daily {daily} of the date on which its lead falls."
         else:
-            yield f"A day is the {daily} of all its {self._steps} steps, {describe_step(DAY // self._steps)} apart."
+            yield (
+                f"A day is the {daily} of all its {self._steps} steps, {describe_step(DAY // self._steps)} "
+                "apart."
+            )
         if series.members > 1:
             yield f"It is an ensemble: the mean of its {series.members} members is scored as one forecast."
         if self.data.weights and not self._regridder()[1]:
