@@ -9,6 +9,7 @@ very large sample of independent cases.
 
 import json
 import sys
+from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
@@ -36,6 +37,8 @@ class Weather:
     sites: int  # on a ring, each correlated with its neighbours
     memory: float = 4  # days over which correlation falls to 1/e
     variety: float = 0.4  # deviation of ln spread: what the power mean can gain from
+    studies: int = 200
+    target: tuple[float, float] = (0.92, 0.98)  # of the share of RI intervals that cover
 
     def ensemble(self, known, width, error, noise):
         """Members (..., n) and truth from standard normal fields. The truth is like one more member."""
@@ -74,13 +77,13 @@ class Weather:
 WEATHERS = (
     Weather("a grid, one year", 365, 24),
     Weather("one station, five years", 1826, 1),
-    Weather("a grid, four years, a memory of 20 days", 1461, 8, memory=20),
+    Weather("a grid, four years, a memory of 20 days", 1461, 8, memory=20, studies=400, target=(0.93, 0.97)),
     Weather("a grid, one year, no gain to be had", 365, 24, variety=0),
 )
 
 
 def simulated_study(weather, seed):
-    """The summary of one study."""
+    """The results of one study."""
     random = np.random.default_rng(seed)
     validation, test = weather.batch(random, 0), weather.batch(random, weather.days)
     layout = Layout(Calendar(), (LEAD,), MEMBERS, weather.sites)
@@ -90,11 +93,11 @@ def simulated_study(weather, seed):
     earlier = [tally(study, tuning, "validation", [validation])]
     calibration = fit_calibration(study, tuning, earlier)
     later = [tally(study, tuning, "test", [test], calibration)]
-    return finish(study, tuning, calibration, lambda: earlier, lambda: later).summary
+    return finish(study, tuning, calibration, lambda: earlier, lambda: later)
 
 
 def coverage(weather, studies, cases):
-    """Whether each interval held the truth: RI and p_opt (studies, quantiles), and the slope (studies,)."""
+    """Whether each interval held the truth: (studies, quantiles) for RI and p_opt, and else (studies,)."""
     gains = weather.true_gains(cases)
     best = np.array(POWERS)[gains.argmax(axis=1)]
     slope = np.polyfit(QUANTILES, np.log(best), 1)[0]
@@ -102,23 +105,33 @@ def coverage(weather, studies, cases):
     def holds(interval, value):
         return interval is not None and interval[0] - 1e-9 <= value <= interval[1] + 1e-9
 
-    held = {"ri": [], "p_opt": [], "slope": []}
+    held = defaultdict(list)
     for seed in range(studies):
-        summary = simulated_study(weather, seed)
+        results = simulated_study(weather, seed)
+        summary, claims = results.summary, results.tables["claims"].set_index("claim")[["low", "high"]]
         at_chosen = [row[POWERS.index(p)] for row, p in zip(gains, summary["p_opt"].values(), strict=True)]
         held["ri"].append(list(map(holds, summary["test_ri_interval"].values(), at_chosen)))
         held["p_opt"].append(list(map(holds, summary["p_opt_interval"].values(), best)))
         held["slope"].append(holds(summary["fit"]["slope_interval"], slope))
+        truths = {
+            "gain_at_every_q": min(at_chosen),
+            "exponential_p_opt": slope,  # no true p_opt is on the floor, unless all are
+            "gain_grows_with_q": np.polyfit(QUANTILES, at_chosen, 1)[0] / 10,
+        }
+        for claim, truth in truths.items():
+            held[claim].append(holds(claims.loc[claim].tolist(), truth))
+        held["law_not_rejected"].append(not summary["floor_fit"]["rejected"])
     return {name: np.array(values) for name, values in held.items()}
 
 
 def measure(quick: bool = False) -> list[dict]:
     """`ratio` is the share of RI intervals that cover; `low` and `high` are two standard errors from it."""
-    studies, cases = (40, 300_000) if quick else (200, 2_000_000)
     rows = []
     for weather in WEATHERS[:1] if quick else WEATHERS:
+        studies, cases = (40, 300_000) if quick else (weather.studies, 2_000_000)
         held = coverage(weather, studies, cases)
-        share, error = held["ri"].mean(), stats.sem(held["ri"].mean(axis=1))
+        ri = held.pop("ri")
+        share, error = ri.mean(), stats.sem(ri.mean(axis=1))
         rows.append(
             {
                 "work": f"95% intervals of RI: {weather.name}",
@@ -126,12 +139,11 @@ def measure(quick: bool = False) -> list[dict]:
                 "ratio": float(share),
                 "low": float(share - 2 * error),
                 "high": float(min(share + 2 * error, 1)),
-                "target": "0.92 to 0.98",
-                "met": bool(0.92 <= share <= 0.98),
+                "target": "{} to {}".format(*weather.target),
+                "met": bool(weather.target[0] <= share <= weather.target[1]),
                 "studies": studies,
-                "by_quantile": dict(zip(map(str, QUANTILES), held["ri"].mean(axis=0).tolist(), strict=True)),
-                "p_opt": float(held["p_opt"].mean()),
-                "slope": float(held["slope"].mean()),
+                "by_quantile": dict(zip(map(str, QUANTILES), ri.mean(axis=0).tolist(), strict=True)),
+                **{name: float(covered.mean()) for name, covered in held.items()},
             }
         )
     return rows

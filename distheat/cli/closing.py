@@ -1,6 +1,5 @@
-"""The table that a command ends with."""
+"""What `run`, `score` and `tune` print when they finish."""
 
-import math
 import shlex
 from typing import TYPE_CHECKING, Any
 
@@ -8,87 +7,165 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from distheat.core.digits import is_number, rounded, written
+
 if TYPE_CHECKING:
     from distheat.core.storage import Folder
     from distheat.verify.results import Results
 
 console = Console(markup=False, highlight=False, emoji=False)
+_WIDEST_PROSE = 100  # columns
 
 
 def print_closing(results: "Results", out: "Folder") -> None:
+    """First the question and its answer, for any reader. Then the paper's claims, the rivals and warnings."""
+    from distheat.report import wording  # loads pandas
+
     summary = results.summary
-    table = _table(summary, "test RI %", "95% interval")
-    for quantile in summary["p_opt"]:
-        interval = (summary.get("test_ri_interval") or {}).get(quantile)
-        table.add_row(
-            *_tuned(summary, quantile), _number(summary["test_ri"][quantile], "+.2f"), _range(interval)
-        )
-    console.print(table)
-    _print_fit(summary)
+    _line(f"\nResults{_simulated(summary)}")
+    _prose(f"\n{wording.question(summary)}", "bold")
+    _prose(summary.get("answer"))
+    for paragraph in wording.explanation(summary):
+        _prose(f"\n{paragraph}")
+    _line(f"\nThe power mean against the mean{_at_lead(summary)}")
+    _print_gains(results)
+    _prose(wording.threshold_note(summary))
+    if note := wording.planet_note(summary):
+        _prose(f"\n{note}")
+    _print_regions(results)
+    _print_claims(summary)
+    _line("\nAgainst each rival")
     for sentence in summary.get("verdict", []):
         _line(sentence)
-    for split in results.tables["auc"]["split"].unique():
-        if split.startswith("test:"):
-            _print_reference(results, split)
+    _print_aucs_beside_others(results)
     if summary.get("paper"):
         _print_paper(results)
-    for warning in summary.get("warnings", []):
-        if warning != (summary.get("fit") or {}).get("note"):
-            _line(f"Warning: {warning}")
+    if warnings := [
+        one for one in summary.get("warnings", []) if one != (summary.get("fit") or {}).get("note")
+    ]:
+        _line("".join(f"\nWarning: {warning}" for warning in warnings))
     _line(f"\nResults: {out}/results\nReport:  {out}/results/report.html")
     if summary.get("mlflow_run_id"):
         _line(f"MLflow:  distheat ui {shlex.quote(str(out))}")
 
 
 def print_tuning(results: "Results") -> None:
+    """The chosen powers, when there is no test yet."""
+    from distheat.report import wording  # loads pandas
+
     summary = results.summary
-    table = _table(summary, "validation RI %")
-    for quantile, ri in zip(summary["p_opt"], results.tables["tuning"]["ri"], strict=True):
-        table.add_row(*_tuned(summary, quantile), _number(ri, "+.2f"))
+    _line(f"\nThe power mean against the mean{_at_lead(summary)}{_simulated(summary)}")
+    table = _right_aligned("quantile", "p_opt", "validation RI %")
+    for row in results.tables["tuning"].to_dict("records"):
+        power = _power(row) + (f" ({_flag(row)})" if _flag(row) else "")
+        table.add_row(f"{row['quantile']:.10g}", power, _number(row["ri"], "+.2f"))
     console.print(table)
-    _print_fit(summary)
+    for sentence in (
+        wording.fit_sentence(summary),
+        summary["fit"]["note"],
+        wording.floor_fit_sentence(summary),
+    ):
+        if sentence:
+            _line(sentence)
     _line(f"Tables: {summary['folder']}\nNext: distheat evaluate.")
 
 
-def _table(summary: dict[str, Any], *columns: str) -> Table:
-    lead = summary.get("tuning_lead")
-    simulated = " (simulated weather)" if summary.get("about", {}).get("simulated") else ""
-    _line(f"\nThe power mean against the mean{'' if lead is None else f', at day {lead:g}'}{simulated}")
-    return _right_aligned("quantile", "p_opt", *columns)
+def _at_lead(summary: dict[str, Any]) -> str:
+    return "" if summary.get("tuning_lead") is None else f", at day {summary['tuning_lead']:g}"
+
+
+def _simulated(summary: dict[str, Any]) -> str:
+    return " (simulated weather)" if summary.get("about", {}).get("simulated") else ""
+
+
+def _print_gains(results: "Results") -> None:
+    from distheat.report.wording import gains_by_quantile
+
+    rows = gains_by_quantile(results)
+    labels = [[f"{row['quantile']:.10g}", _power(row) + ("*" if _flag(row) else " ")] for row in rows]
+    _print_comparisons(["q", "p_opt "], labels, rows)
+    if any(map(_flag, rows)):
+        _prose("* The best p is poorly located, or is the first or last one tried.")
+
+
+def _print_regions(results: "Results") -> None:
+    from distheat.report.wording import gains_by_region
+
+    title, rows = gains_by_region(results)
+    if rows:
+        _line(f"\n{title}")
+        names = [["".join(c if c.isprintable() else " " for c in str(row["name"]))] for row in rows]
+        _print_comparisons(["region"], names, rows)
+
+
+def _print_comparisons(columns: list[str], labels: list[list[str]], rows: list[dict[str, Any]]) -> None:
+    """A table of the power mean against the mean, in which each row begins with its labels."""
+    from distheat.report.wording import plain_verdict
+
+    table = _right_aligned(*columns, "AUC of\nmean", "AUC of\npower", "test\nRI %", "95% interval")
+    for column in table.columns[-4:]:
+        column.no_wrap = True
+    table.add_column("verdict")
+    for label, row in zip(labels, rows, strict=True):
+        ri, low, high = rounded(row["ri"], row.get("ri_low"), row.get("ri_high"))
+        aucs = (_number(row[name], ".3f") for name in ("auc_mean", "auc_power"))
+        table.add_row(
+            *label, *aucs, ri or "undefined", f"{low} to {high}" if low else "none", plain_verdict(row)
+        )
+    console.print(table)
+
+
+def _print_claims(summary: dict[str, Any]) -> None:
+    from distheat.report.wording import fit_sentence
+
+    if claims := summary.get("claims"):
+        _line("\nThe four claims of the paper that proposed the power mean (95% intervals in brackets)")
+        for number, claim in enumerate(claims.values(), 1):
+            _line(f"{number}. {claim['statement']}: {claim['verdict']}. {claim['evidence']}")
+    if sentences := [one for one in (fit_sentence(summary), (summary.get("fit") or {}).get("note")) if one]:
+        _line(" ".join(sentences))
 
 
 def _right_aligned(*columns: str) -> Table:
-    table = Table(box=box.SIMPLE_HEAD)
+    table = Table(box=box.SIMPLE_HEAD, collapse_padding=True, pad_edge=False)
     for column in columns:
-        table.add_column(column, justify="right")
+        table.add_column(column, justify="right", overflow="fold")
     return table
 
 
-def _tuned(summary: dict[str, Any], quantile: str) -> tuple[str, str]:
-    p, flag = summary["p_opt"][quantile], (summary.get("p_flag") or {}).get(quantile)
-    return quantile, _number(p, ".4g") + (f" ({flag})" if flag and p is not None else "")
+def _power(row: dict[str, Any]) -> str:
+    """The p_opt of a row of `tuning.csv`."""
+    return _number(row["p_opt"], ".3g" if row["p_opt"] < 100 else ".0f")
 
 
-def _print_fit(summary: dict[str, Any]) -> None:
-    fit = summary.get("fit") or {}
-    if fit.get("slope") is not None:
-        _line(
-            f"Fit: ln p_opt = {fit['slope']:.2f} q {fit['intercept']:+.2f}, r² = {_number(fit['r2'], '.2f')}."
-        )
-    if fit.get("note"):
-        _line(fit["note"])
+def _flag(row: dict[str, Any]) -> str:
+    """Why that p_opt is doubtful, "edge" or "flat". Empty if it is not."""
+    return row["flag"] if row["flag"] in ("edge", "flat") else ""
 
 
-def _print_reference(results: "Results", split: str) -> None:
-    name, auc = split.removeprefix("test:"), results.tables["auc"]
-    methods = ["mean", "power", name, "persistence"]
+def _print_aucs_beside_others(results: "Results") -> None:
+    """A table for the user's own methods, and one for each reference, on the cases that it covers."""
+    from distheat.report.labels import beside_reference, described
+
+    if own := [name for name, method in described(results).items() if method["kind"] == "user"]:
+        _print_aucs(results, "test", ["mean", "power", *own], "Test AUC of your methods")
+    for split in results.tables["auc"]["split"].unique():
+        if (name := split.removeprefix("test:")) != split:
+            _print_aucs(
+                results, split, beside_reference(results, name), f"Test AUC on the cases that {name} covers"
+            )
+
+
+def _print_aucs(results: "Results", split: str, methods: list[str], title: str) -> None:
+    """At the tuning lead, or the nearest that has cases."""
+    auc = results.tables["auc"]
     rows = auc[(auc["split"] == split) & auc["method"].isin(methods) & (auc["cases"] > 0)]
     lead = results.summary.get("tuning_lead")
     if lead is not None and len(rows):
         lead = min(rows["lead"], key=lambda other: abs(other - lead))
         rows = rows[rows["lead"] == lead]
     methods = [method for method in methods if method in set(rows["method"])]
-    _line(f"\nTest AUC on the cases that {name} covers{'' if lead is None else f', at day {lead:g}'}")
+    _line(f"\n{title}{'' if lead is None else f', at day {lead:g}'}")
     table = _right_aligned("quantile", *methods)
     for quantile, group in rows.groupby("quantile"):
         by_method = dict(zip(group["method"], group["auc"], strict=True))
@@ -107,13 +184,16 @@ def _print_paper(results: "Results") -> None:
     console.print(table)
 
 
-def _number(value: float | None, form: str) -> str:
-    return "undefined" if value is None or math.isnan(value) else format(value, form)
+def _number(value: Any, form: str) -> str:
+    return written(value, form) if is_number(value) else "undefined"
 
 
-def _range(interval: list | None) -> str:
-    return "none" if not interval or None in interval else "{:+.2f} to {:+.2f}".format(*interval)
+def _prose(text: str | None, style: str | None = None) -> None:
+    """A paragraph, broken between words."""
+    if text:
+        console.print(text, style=style, width=min(console.width, _WIDEST_PROSE))
 
 
 def _line(text: str) -> None:
+    """Text without added line breaks, so that a search of a log finds any phrase of it."""
     console.print(text, soft_wrap=True)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from distheat.cli.ui import RunFolder
+from distheat.core.digits import rounded, written
 from distheat.core.errors import UserError
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ def _show(table: "pd.DataFrame") -> None:
                 f"{row.quantile:g}",
                 labels[row.run_id],
                 f"{_interval(row.p_opt, row.p_low, row.p_high, '.1f')} {row.p_flag}".strip(),
-                _interval(row.test_ri, row.ri_low, row.ri_high, "+.2f"),
+                _gain(row.test_ri, row.ri_low, row.ri_high),
             ]
             for row in table.sort_values("quantile", kind="stable").itertuples()
         ),
@@ -84,5 +85,10 @@ def _interval(value: float, low: float, high: float, form: str) -> str:
     return _number(value, form) + ("" if math.isnan(low + high) else f" [{low:{form}}, {high:{form}}]")
 
 
+def _gain(value: float, low: float, high: float) -> str:
+    ri, first, last = rounded(value, low, high)
+    return (ri or "undefined") + (f" [{first}, {last}]" if first and last else "")
+
+
 def _number(value: float, form: str) -> str:
-    return "undefined" if math.isnan(value) else format(value, form)
+    return "undefined" if math.isnan(value) else written(value, form)

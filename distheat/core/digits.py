@@ -21,14 +21,16 @@ def written(value: float, form: str) -> str:
 def decimals(value: float, low: float | None = None, high: float | None = None) -> int:
     """How many decimals give two significant digits of an interval's half-width, or else of the value.
 
-    Up to two more are added where an end would round to zero, since its side of zero decides a verdict.
+    Up to two more are added where an interval excludes zero but an end would round to it.
     """
     ends = [end for end in (low, high) if end is not None and math.isfinite(end)]
     scale = (ends[1] - ends[0]) / 2 if len(ends) == 2 and ends[1] > ends[0] else abs(value)
     if not scale:
         return 0
     places = min(max(1 - math.floor(math.log10(scale)), 0), _MOST_DECIMALS)
-    enough = (more for more in range(places, places + 3) if all(round(end, more) or not end for end in ends))
+    if math.prod(ends) <= 0:
+        return places
+    enough = (more for more in range(places, places + 3) if all(round(end, more) for end in ends))
     return next(enough, places)
 
 

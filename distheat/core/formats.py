@@ -21,6 +21,10 @@ VERSIONS = {
 # Earlier versions that are still read. Shards of statistics 1 do not name their methods.
 _STILL_READ = {"statistics": (1,)}
 
+# Raise this when the tables that follow from the same stored statistics change. A finished folder that is run
+# again then gets new tables from those statistics, with no training and no inference.
+TABLES_REVISION = 2
+
 
 def check_version(kind: str, found: object, where: str) -> None:
     """Refuse a stored `kind` whose version this release cannot read."""

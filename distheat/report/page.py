@@ -9,14 +9,24 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from distheat.core.redaction import redact
-from distheat.report.labels import SIMULATED_LABEL, event_label, lead_label, lookup
-from distheat.report.page_tables import detail_tables, estimate, flattened, headline, number
+from distheat.report import wording
+from distheat.report.labels import SIMULATED_LABEL, described, event_label, lead_label, lookup
+from distheat.report.page_tables import (
+    by_lead_range,
+    by_region,
+    detail_tables,
+    flattened,
+    headline,
+    minus_signs,
+    number,
+)
 from distheat.verify.results import Results
 
 # In the order of the page. A key also stands for the names that add "_something" to it.
 _CAPTIONS = {
     "ri_against_q": "The gain in AUC of the power mean over each rival. "
     "A bar that crosses zero shows no clear difference.",
+    "ri_by_lead": "The gain over the ensemble mean at each lead. Pooling leads steadies it.",
     "auc_by_lead": "How well each method ranks events above other cases. 1 is perfect and 0.5 is chance.",
     "auc_reference": "Another forecast, compared on exactly the same cases.",
     "breakdown": "The gain over the ensemble mean in parts of the test cases. With many parts, about one "
@@ -25,8 +35,8 @@ _CAPTIONS = {
     "auc_against_p": "The curve from which p is chosen.",
     "ri_over_p_and_q": "The same curves for all quantiles, relative to the ensemble mean. These cases chose "
     "p, so the peaks flatter it.",
-    "p_opt_against_q": "Points on a straight line mean that the best p grows exponentially with q. "
-    "Hollow points are not well located.",
+    "p_opt_against_q": "If the best p grows exponentially with q, the points lie on a straight line, or on "
+    "the floor where that line would pass below it. Hollow points are not well located.",
     "p_by_lead": "Whether a p for each lead does better than one p for all.",
     "reliability": "How often the event followed each forecast probability.",
     "brier_skill": "Above zero, the probabilities beat a constant forecast of the event rate.",
@@ -34,6 +44,9 @@ _CAPTIONS = {
     "avoid a loss.",
     "rank_histogram": "Where the truth falls among the sorted members, before any calibration.",
     "rmse_by_lead": "Lower is better. A well-spread ensemble has about as much spread as its mean has error.",
+    "spectrum": "How much anomalies vary at each size, from the whole globe to two cells. Realistic members "
+    "follow the truth.",
+    "roughness": "Whether a member differs from cell to cell as much as the truth does.",
     "loss_curve": "The loss during training.",
     "members": "One forecast, and what happened.",
     "noise": "The noise that makes members differ.",
@@ -60,14 +73,26 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    templates.filters["minus_signs"] = minus_signs
     page = templates.get_template("report.html").render(
         name=about.get("name") or "Report",
         simulated=SIMULATED_LABEL if about.get("simulated") else None,
         subject=_subject(summary),
         verdict=summary.get("verdict") or [],
         warnings=summary.get("warnings") or [],
+        question=wording.question(summary),
+        answer=summary.get("answer"),
+        explanation=wording.explanation(summary),
+        planet=wording.planet_note(summary),
         headline=headline(results),
-        remarks=[*_fit(summary), *_paper(summary), *_bootstrap(summary)],
+        regions=by_region(results),
+        pooled=by_lead_range(results),
+        claims=list((summary.get("claims") or {}).values()),
+        remarks=list(filter(None, [wording.threshold_note(summary), *_bootstrap(summary)])),
+        fits=[*_fit(summary), *_paper(summary)],
+        methods=[(one["label"], one["description"]) for one in described(results).values()]
+        if summary.get("methods")
+        else [],
         pictures=list(_pictures(figures)),
         tables=list(detail_tables(results)),
         data=list(flattened(about.get("data"))),
@@ -99,14 +124,9 @@ def _subject(summary: dict[str, Any]) -> list[str]:
 
 
 def _fit(summary: dict[str, Any]) -> Iterator[str]:
-    fit = summary.get("fit") or {}
-    if fit.get("slope") is not None:
-        slope, intercept, r2 = (
-            estimate(fit.get(key), fit.get(f"{key}_interval"), ".2f") for key in ("slope", "intercept", "r2")
-        )
-        explained = "" if fit.get("r2") is None else f"; r² is {r2}"
-        yield f"The fit of ln p on q has slope {slope} and intercept {intercept}{explained}."
-    yield from _note(summary, fit)
+    if sentence := wording.fit_sentence(summary):
+        yield sentence
+    yield from _note(summary, summary.get("fit") or {})
 
 
 def _paper(summary: dict[str, Any]) -> Iterator[str]:
@@ -125,6 +145,8 @@ def _bootstrap(summary: dict[str, Any]) -> Iterator[str]:
             "Brackets hold 95% intervals from a paired block bootstrap: {resamples:,} resamples of "
             "{blocks:,} blocks of {block_days:g} days.".format(**bootstrap)
         )
+        if (longest := bootstrap.get("longest_block_days", 0)) > bootstrap["block_days"]:
+            yield f"Where blocks of up to {longest:g} days give a wider interval, that one is shown."
     yield from _note(summary, bootstrap)
 
 

@@ -6,6 +6,7 @@ only say where and on how many workers to compute do not enter.
 
 from typing import Any
 
+from distheat.core.formats import TABLES_REVISION
 from distheat.core.storage import Folder, fingerprint
 from distheat.runs.record import RunRecord
 from distheat.settings.methods import METHODS, raised_versions
@@ -74,7 +75,8 @@ def study_identity(settings: Settings, inputs: Any) -> str:
     if model := _model(settings):
         rest["model"] = model
     parts = settings.train.changed("workers"), settings.infer.changed("workers")
-    return fingerprint(inputs, rest, parts, _evaluation(settings, "references"), *raised_versions(*METHODS))
+    evaluation = _evaluation(settings, "references")
+    return fingerprint(inputs, rest, parts, evaluation, TABLES_REVISION, *raised_versions(*METHODS))
 
 
 def is_finished(settings: Settings, out: Folder, record: RunRecord, identity: str) -> bool:

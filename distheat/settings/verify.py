@@ -1,6 +1,6 @@
 """What counts as an extreme, how the exponent is tuned, and what is compared."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -10,6 +10,7 @@ from pydantic import (
 )
 
 from distheat.core import limits
+from distheat.core.formats import TABLES_REVISION
 from distheat.settings.data import ReadingSettings
 from distheat.settings.fields import (
     CodeReference,
@@ -111,3 +112,8 @@ class EvaluateSettings(Section):
         if taken := sorted(set(self.references) & set(FIRST_METHODS)):
             raise ValueError(f"{taken[0]!r} is a built-in method; give the reference another name")
         return self
+
+
+def table_recipe(settings: EvaluateSettings) -> dict[str, Any]:
+    """All that decides the final tables besides the stored statistics. Tables made with another are stale."""
+    return {"revision": TABLES_REVISION} | settings.model_dump(mode="json", include=set(TABLE_SETTINGS))

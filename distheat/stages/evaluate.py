@@ -1,11 +1,13 @@
 """evaluate: actors reduce members to additive statistics, and the driver finishes the scores from them."""
 
 from collections.abc import Callable, Iterator
+from copy import copy
 from functools import partial
 
 from distheat.core.storage import Arrays, Folder
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
+from distheat.settings.verify import EvaluateSettings, table_recipe
 from distheat.stages.evaluation.methods import fitted, rankings
 from distheat.stages.evaluation.passes import Passes, Tap
 from distheat.verify.calibration import Calibration, fit_calibration
@@ -34,6 +36,9 @@ def evaluate(
     if begun := next((shard for ledger in ledgers.values() for _, shard in ledger.entries()), None):
         study = as_counted(study, begun)
     del begun
+    if all(ledger.cover(cases.starts(split))[1].all() for split, ledger in ledgers.items()):
+        runtime = copy(runtime)
+        runtime.inline = True  # only the tables are left to make, and that needs no workers
     with runtime.pool(workers) as run:
         passes = Passes(cases, run, runtime.workers(workers))
         study = fitted(passes, study, folder)
@@ -49,8 +54,14 @@ def evaluate(
         calibration = fit_calibration(study, tuning, validation())
         Ledger(folder, "calibration").write("calibration", calibration.to_arrays())
         test = tallied("test", calibration, test_tap)
-    finish(study, tuning, calibration, validation, test).write(folder / "tables")
+    results = finish(study, tuning, calibration, validation, test)
+    (folder / "tables").remove("summary.json")  # so that an interruption cannot mix old and new tables
+    results.write(folder / "tables")
 
 
-def is_evaluated(folder: Folder) -> bool:
-    return (folder / "tables").exists("summary.json")
+def is_evaluated(folder: Folder, settings: EvaluateSettings) -> bool:
+    """Whether the tables are there, and were made as this release and these settings would make them."""
+    tables = folder / "tables"
+    return tables.exists("summary.json") and tables.read_json("summary.json").get(
+        "made_with"
+    ) == table_recipe(settings)

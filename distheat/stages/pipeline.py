@@ -122,8 +122,10 @@ class Pipeline:
             self._stage("train", partial(self._train, tracker))
             self._stage("infer", self._infer)
             self._stage("tune", self._tune)
+            self._renew_tuning()
             self._stage("evaluate", self._evaluate)
             if "evaluate" in self.stages:
+                self._renew_tables()
                 return self._publish(tracker, about)
         return self._tuning_results(about) if "tune" in self.stages else None
 
@@ -231,6 +233,22 @@ class Pipeline:
         tuning = read_tuning(self._folder("tune"))
         kept_members = KeptMembers.create(cases, folder)
         evaluate(self.runtime, cases, study, tuning, settings.infer.workers, folder, kept_members)
+
+    def _renew_tuning(self) -> None:
+        """Adds to an earlier release's tuning what it lacks, from its stored sweeps. No p changes."""
+        if {"tune", "evaluate"} & set(self.stages):
+            from distheat.stages.tune import is_tuned
+
+            if not is_tuned(self._folder("tune")):
+                self._tune(self._folder("tune"))
+
+    def _renew_tables(self) -> None:
+        """Replaces tables that an earlier release made, or that other `TABLE_SETTINGS` shaped."""
+        from distheat.stages.evaluate import is_evaluated
+
+        if not is_evaluated(self._folder("evaluate"), self.settings.evaluate):
+            self.runtime.display.say("evaluate: making the tables again from the stored statistics.")
+            self._evaluate(self._folder("evaluate"))
 
     def _tuning_results(self, about: dict[str, Any]) -> Results:
         from distheat.runs.outputs import read_tuning

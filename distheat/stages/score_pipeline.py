@@ -49,7 +49,7 @@ def score_cases(
         return Results.read(out / "results")
     from distheat.runs.outputs import read_tuning
     from distheat.stages.evaluate import evaluate, is_evaluated
-    from distheat.stages.tune import tune
+    from distheat.stages.tune import is_tuned, tune
 
     study = Study.of(settings, layout, lead, validation, test)
     Groups(study)  # refuses an unfit region
@@ -65,9 +65,9 @@ def score_cases(
         record.write(out)
         runtime.local_paths += local_paths
         with tracked(runtime, settings, whole, about) as tracker:
-            if not tuned.exists("tuning.npz"):
+            if not is_tuned(tuned):
                 tune(runtime, cases, replace(study, test_starts=np.zeros(0)), settings.infer.workers, tuned)
-            if not is_evaluated(scored):
+            if not is_evaluated(scored, settings.evaluate):
                 evaluate(
                     runtime,
                     cases,

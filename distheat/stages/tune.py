@@ -10,7 +10,7 @@ from distheat.verify.cases import Cases, Study
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:
     sweeps = Sweeps(cases, study, Ledger(folder / "ledger", "tuning"))
-    if runtime.inline:
+    if runtime.inline or not (sweeps.missing(sweeps.coarse()) or sweeps.missing(sweeps.fine())):
         for trials in (sweeps.coarse, sweeps.fine):
             for powers in sweeps.missing(trials()):
                 sweeps.run(powers)
@@ -21,3 +21,8 @@ def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, fold
         run_sweeps(cluster, sweeps, workers, runtime.display)
     tuned = tuning.finish_tuning(study, sweeps.results(sweeps.coarse() + sweeps.fine()))
     Ledger(folder, "tuning").write("tuning", tuned.to_arrays())
+
+
+def is_tuned(folder: Folder) -> bool:
+    """Whether the tuning is there, with the joint intervals that the first release did not store."""
+    return folder.exists("tuning.npz") and "p_bands" in Ledger(folder, "tuning").read("tuning")

@@ -81,6 +81,7 @@ def study_points(results: Results) -> list[MetricPoint]:
     points = [
         (f"fit/{name}", (summary.get("fit") or {}).get(name), 0) for name in ("slope", "intercept", "r2")
     ]
+    points.append(("fit/floor_slope", (summary.get("floor_fit") or {}).get("slope"), 0))
     for name in ("p_opt", "test_ri"):
         points += [(f"{name}/q{quantile}", value, 0) for quantile, value in summary[name].items()]
     for row in _test_rows(results, "auc"):

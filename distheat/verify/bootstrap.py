@@ -183,9 +183,9 @@ class Bootstrap:
     def estimate(self, method: Placements, baseline: Placements) -> Estimate:
         """The RIs of some curves, over the blocks in which any of them has cases."""
         ri = relative_improvement(method.auc, baseline.auc)
-        used = method.weights.reshape(len(method.weights), -1).any(axis=1)
+        used = np.asarray(method.weights.reshape(len(method.weights), -1).any(axis=1))
         method, baseline = method.in_blocks(used), baseline.in_blocks(used)
-        counts = self._counts(np.count_nonzero(used))
+        counts = self._counts(int(used.sum()))
         influences = [_gain_influence(method.joined(count), baseline.joined(count)) for count in counts]
         if counts:
             influences[0] = np.where(_enough(method.joined(counts[0])), influences[0], np.nan)

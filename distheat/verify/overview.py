@@ -6,6 +6,8 @@ from typing import Any
 
 import pandas as pd
 
+from distheat.core.digits import rounded
+
 
 def as_text(summary: dict[str, Any], tables: Iterable[str]) -> str:
     lines = [_title(summary), *_headline(summary).to_string(index=False).splitlines()]
@@ -42,12 +44,13 @@ def _headline(summary: dict[str, Any]) -> pd.DataFrame:
         flag, ri, interval = (
             (summary.get(key) or {}).get(quantile) for key in ("p_flag", "test_ri", "test_ri_interval")
         )
+        ri, low, high = rounded(ri, *(interval or ()))
         rows.append(
             (
                 quantile,
                 "undefined" if p is None else f"{p:.4g}" + (f" ({flag})" if flag else ""),
-                "undefined" if ri is None else f"{ri:+.2f}",
-                "none" if not interval or None in interval else "{:+.2f} to {:+.2f}".format(*interval),
+                ri or "undefined",
+                f"{low} to {high}" if low and high else "none",
             )
         )
     return pd.DataFrame(rows, columns=["quantile", "p_opt", "test RI %", "95% interval"])

@@ -55,7 +55,7 @@ def test_the_tables_keep_names_flags_and_caveats(home, capsys, monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{home}/mlflow.db")
     compare()
     shown = capsys.readouterr().out
-    for text in (AWKWARD, "(simulated)", "20.5 edge", "+2.50 [+1.00, +4.00]", "undefined", "differ in data"):
+    for text in (AWKWARD, "(simulated)", "20.5 edge", "+2.5 [+1.0, +4.0]", "undefined", "differ in data"):
         assert text in shown
 
 

@@ -181,3 +181,23 @@ def test_an_ensemble_can_be_declared_mirrored(tmp_path, no_figures):
     for mirrored, ranks in (("false", 5), ("true", 3)):
         succeed("score", tmp_path / "pairs.nc", f"infer.mirrored={mirrored}", *options)
         assert len(pd.read_csv(tmp_path / "out/results/ranks.csv")) == ranks
+
+
+def test_other_table_settings_score_no_member_again(tmp_path, no_figures):
+    draws = np.random.default_rng(0).normal(size=(731, 4))
+    variables = {"forecast": (("time", "member"), draws[:, 1:]), "obs": ("time", draws.sum(axis=1) / 2)}
+    xr.Dataset(variables, {"time": pd.date_range("2000-01-01", periods=731)}).to_netcdf(tmp_path / "f.nc")
+    sizes, written = [], []
+    for threshold in (0, 50):
+        succeed(
+            "score",
+            tmp_path / "f.nc",
+            f"evaluate.meaningful_gain={threshold}",
+            *YEARS,
+            "--out",
+            tmp_path / "out",
+        )
+        sizes.append(pd.read_csv(tmp_path / "out/results/rivals.csv").query("rival == 'mean'")["size"].item())
+        written.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("out/*/*/ledger/**/*.npz")})
+    assert sizes[0] != "negligible" == sizes[1]
+    assert written[0] == written[1] != {}

@@ -48,6 +48,7 @@ def test_a_run_has_every_figure_whole_and_labelled_simulated():
         *("auc_against_p", "ri_over_p_and_q", "p_opt_against_q", "ri_against_q", "auc_by_lead"),
         *("rmse_by_lead", "noise", "members", "p_by_lead", "ri_against_members", "loss_curve"),
         *("reliability", "brier_skill", "economic_value", "rank_histogram", "breakdown", "auc_reference_1"),
+        "ri_by_lead",
     }
     for name, sheet in drawn.items():
         assert "Simulated weather" in words(sheet), name

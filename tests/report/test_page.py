@@ -11,7 +11,7 @@ from tests.report.made_up import made_up_results
 
 def test_the_verdict_comes_first():
     sections = re.findall(r'<section id="(\w+)"', render_page(made_up_results(), {}))
-    assert sections == ["verdict", "warnings", "headline", "tables", "data", "settings"]
+    assert sections == ["verdict", "headline", "warnings", "claims", "tables", "data", "settings"]
 
 
 def test_the_headline_pairs_each_quantile_with_its_own_gain_over_the_mean():
@@ -19,8 +19,8 @@ def test_the_headline_pairs_each_quantile_with_its_own_gain_over_the_mean():
     rivals = results.tables["rivals"]
     row = (rivals["rival"] == "mean") & (rivals["quantile"] == 0.9)
     rivals.loc[row, ["ri", "ri_low", "ri_high", "verdict"]] = [-0.25, -0.5, 0.125, "no clear difference"]
-    expected = ["0.9", "−0.250 (−0.500 to +0.125)", "no clear difference", "10 (6.667 to 17), poorly located"]
-    assert headline(results).rows[1] == expected
+    expected = ["−0.25 (−0.50 to +0.12)", "no clear difference", "10 (6.67 to 17), poorly located"]
+    assert headline(results).rows[1][0] == "0.9" and headline(results).rows[1][2:] == expected
 
 
 def test_what_is_undefined_is_a_dash():
@@ -29,7 +29,7 @@ def test_what_is_undefined_is_a_dash():
         table[[column for column in table.select_dtypes(float) if column != "quantile"]] = np.nan
     results.summary.update(fit=dict.fromkeys(("slope", "intercept", "r2")), bootstrap={"note": "Too short."})
     page = render_page(results, {})
-    assert headline(results).rows[0][:2] == ["0.9", "–"]
+    assert headline(results).rows[0][:3] == ["0.9", "– → –", "–"]
     assert "Too short." in page and not re.search(r"\b(nan|None|inf)\b", page)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from distheat.report.example import Example
-from distheat.report.figures import gain, globe, probability, skill, tuning
+from distheat.report.figures import gain, globe, leads, probability, scales, skill, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import lookup, planet
@@ -18,9 +18,12 @@ _FROM_TABLES = (
     tuning.p_by_lead,
     gain.ri_against_q,
     gain.ri_against_members,
+    leads.ri_by_lead,
     skill.auc_by_lead,
     skill.rmse_by_lead,
     skill.loss_curve,
+    scales.spectrum,
+    scales.roughness,
     probability.reliability,
     probability.brier_skill,
     probability.economic_value,

@@ -1,4 +1,6 @@
-"""How the exponent p was chosen."""
+"""The figures that show how the exponent p was chosen."""
+
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from distheat.core.digits import rounded, written
 from distheat.report.figures.axes import RI_LABEL, chance_line, lead_axis, log_axis, quantile_axis
 from distheat.report.figures.selection import (
     at_tuning_lead,
@@ -95,7 +98,7 @@ def ri_over_p_and_q(results: Results) -> Sheet | None:
 
 
 def _ri_surface(sheet: Sheet, results: Results, sweep: pd.DataFrame) -> None:
-    """A band for each quantile, since each has its own fine grid of p."""
+    """RI as colour, with one band for each quantile, since each has its own fine grid of p."""
     panel, quantiles = sheet.panels[1], distinct(sweep["quantile"])
     reach = max(sweep["ri"].max(), sweep["ri"].abs().median()) or 1.0  # large losses must not hide the gains
     colours = ScalarMappable(Normalize(-reach, reach), "RdBu_r")
@@ -139,14 +142,25 @@ def p_opt_against_q(results: Results) -> Sheet | None:
 
 
 def _draw_fit(sheet: Sheet, panel: Axes, results: Results, quantiles: list[float]) -> None:
-    slope, intercept, r2 = (lookup(results.summary, "fit", key) for key in ("slope", "intercept", "r2"))
-    if slope is None or intercept is None:
+    """The paper's regression, and the fit that allows for the ends of the grid where that differs."""
+    plain, clipped = (results.summary.get(key) or {} for key in ("fit", "floor_fit"))
+    along = np.linspace(quantiles[0], quantiles[-1], 200)
+    style: Style = method_style("power_fit") | {"marker": ""}
+    if plain.get("slope") is None or plain.get("intercept") is None:
         return
-    ends = np.array([quantiles[0], quantiles[-1]])
-    style: Style = method_style("power_fit") | {"marker": "", "linewidth": 1.6}
-    panel.plot(ends, slope * ends + intercept, **style)
-    equation = f"Fit: {slope:.2f} q {'−' if intercept < 0 else '+'} {abs(intercept):.2f}".replace("-", "−")
-    sheet.key(equation + ("" if r2 is None else f", r² = {r2:.2f}"), **style)
+    panel.plot(along[[0, -1]], plain["slope"] * along[[0, -1]] + plain["intercept"], linewidth=1.6, **style)
+    sheet.key(f"Fit: {_equation(plain)}", linewidth=1.6, **style)
+    if clipped.get("slope") is not None and not np.isclose(clipped["slope"], plain["slope"]):
+        bounds = np.log([clipped["floor"], clipped["ceiling"]])
+        panel.plot(along, np.clip(clipped["slope"] * along + clipped["intercept"], *bounds), color=INK)
+        sheet.key(f"Allowing for the floor: {_equation(clipped)}", color=INK)
+
+
+def _equation(fit: dict[str, Any]) -> str:
+    low, high = fit.get("slope_interval") or (None, None)
+    slope, intercept = (rounded(fit[name], low, high, sign="")[0] for name in ("slope", "intercept"))
+    equation = f"{slope} q + {intercept}".replace("+ -", "− ").replace("-", "−")
+    return equation + ("" if fit.get("r2") is None else f", r² = {written(fit['r2'], '.2f')}")
 
 
 def p_by_lead(results: Results) -> Sheet | None:

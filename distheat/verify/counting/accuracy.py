@@ -46,7 +46,7 @@ def crps_terms(ordered: Any, truth: Any, xp: Any = np) -> tuple[Any, Any, Any]:
 
 
 def crps(distance: np.ndarray, pairs: np.ndarray, size: np.ndarray, fair: bool) -> np.ndarray:
-    """The paper's estimator divides the spread term by 2n², the fair one by 2n(n − 1)."""
+    """The CRPS from its terms. The paper's estimator divides the spread by 2n², the fair one by 2n(n − 1)."""
     return distance - pairs / np.maximum(size * (size - 1 if fair else size), 1)
 
 
@@ -170,6 +170,7 @@ def _mirrored_ranks(members: Any, truth: np.ndarray, weights: np.ndarray) -> np.
 
 
 def error_table(split: str, sums: np.ndarray, layout: Layout, reference: str | None = None) -> pd.DataFrame:
+    """One split's rows of `errors.csv`."""
     methods = ["mean", *layout.baselines, "climatology", *([] if reference is None else [reference])]
     means = dict(zip(_SUMS, np.moveaxis(ratio(sums, sums[:, :1]), 1, 0), strict=True))
     physical = np.sqrt(means["physical_square"])
@@ -188,5 +189,6 @@ def error_table(split: str, sums: np.ndarray, layout: Layout, reference: str | N
 
 
 def rank_table(ranks: np.ndarray, layout: Layout) -> pd.DataFrame:
+    """`ranks.csv`: the share of cases in which the truth had each rank."""
     shares = np.maximum(ratio(ranks, ranks.sum(axis=1, keepdims=True)), 0)
     return table(lead=np.array(layout.leads)[:, None], rank=np.arange(ranks.shape[1]), share=shares)

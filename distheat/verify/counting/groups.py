@@ -13,7 +13,11 @@ _BAND_EDGES = (-60, -30, 30, 60)
 
 
 class Groups:
-    """`labels` lists each group's kind and name: the seasons, then sets of sites, which may overlap."""
+    """The rows of `breakdown.csv`: the four seasons, and then sets of sites, which may overlap.
+
+    `labels` gives each group's kind and name. `sites` lists every site once, for the seasons, and then the
+    sites of each set in turn, so that one pass over it counts a case in all of its groups.
+    """
 
     def __init__(self, study: Study) -> None:
         self._layout, self._lead = study.layout, np.nan_to_num(study.lead)
@@ -26,13 +30,13 @@ class Groups:
     def of(self, starts: np.ndarray) -> np.ndarray:
         """The group (starts, entries) in which each entry of `sites` counts. Seasons go by the valid day."""
         groups = np.tile(self._groups, (len(starts), 1))
-        groups[:, : self._layout.sites] = (self._layout.calendar.months(starts + self._lead) % 12 // 3)[
-            :, None
-        ]
+        seasons = self._layout.calendar.months(starts + self._lead) % 12 // 3
+        groups[:, : self._layout.sites] = seasons[:, None]
         return groups
 
 
 def _site_sets(study: Study) -> list[tuple[str, str, np.ndarray]]:
+    """The kind, the name and the sites of each surface, latitude band, region and station."""
     layout, masks = study.layout, []
     if layout.land is not None:
         masks += [("surface", name, _on_surface(layout.land, name)) for name in ("land", "sea")]

@@ -20,6 +20,8 @@ _WEIGHT_UNIT = 2**20  # an average site's weight, as an integer
 
 @dataclass(frozen=True, eq=False)
 class Plan:
+    """The thresholds, leads, bins, blocks and weights with which one split is counted."""
+
     study: Study
     split: str
 
@@ -37,12 +39,12 @@ class Plan:
 
     @cached_property
     def leads(self) -> tuple[float, ...]:
-        """Those at which the event can begin."""
+        """The leads at which the event can begin: all but those too late for a whole spell."""
         return tuple(self.study.layout.leads[first] for first in self.windows[:, 0])
 
     @cached_property
     def tuning_lead(self) -> int:
-        """Its position in `leads`."""
+        """The position in `leads` of the lead at which p is tuned."""
         found = events.find_lead(self.leads, self.study.lead)
         if found is None:
             needed, held = (
@@ -96,17 +98,11 @@ class Plan:
             return span
         if table == "groups" or (table.startswith("lead") and not table.endswith(".0")):
             return FIRST_SHORT_BLOCK + span
-        return self.whole_block(FIRST_SHORT_BLOCK + span)
-
-    def whole_block(self, stored: int) -> int:
-        """Which of `blocks` a stored block is, or lies in."""
-        if stored < FIRST_SHORT_BLOCK:
-            return stored
-        return int(self.blocks.of(self.short_blocks.edges[stored - FIRST_SHORT_BLOCK]))
+        return int(self.blocks.of(self.short_blocks.edges[span]))
 
     @cached_property
     def weights(self) -> np.ndarray | None:
-        """Of the sites, as integers whose mean is `unit`."""
+        """The sites' weights, as integers whose mean is `unit`. None if all sites count alike."""
         given = self.study.layout.weights
         if given is None:
             return None
@@ -118,10 +114,11 @@ class Plan:
         return 1 if self.weights is None else _WEIGHT_UNIT
 
     def weights_of(self, chosen: np.ndarray) -> np.ndarray | None:
-        """Of the cases that a mask (..., sites) picks."""
+        """The weights of the cases that a mask (..., sites) picks."""
         return None if self.weights is None else np.broadcast_to(self.weights, chosen.shape)[chosen]
 
     def members(self, batch: Batch, windows: np.ndarray) -> Any:
+        """A batch's members as values of the event: (starts, spells, members, sites)."""
         return events.as_event(
             batch.members, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
         )

@@ -56,8 +56,8 @@ class Placements:
         firsts = np.arange(blocks) * len(self.sums) // blocks
         return Placements(np.add.reduceat(self.sums, firsts), np.add.reduceat(self.weights, firsts))
 
-    def in_blocks(self, chosen: np.ndarray) -> "Placements":
-        """Only the blocks that a mask picks."""
+    def in_blocks(self, chosen: np.ndarray | slice) -> "Placements":
+        """Only the blocks that a mask or a slice picks."""
         return Placements(self.sums[chosen], self.weights[chosen])
 
     def flattened(self) -> "Placements":

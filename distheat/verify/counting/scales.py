@@ -77,7 +77,7 @@ def scale_sums(batch: Batch, plan: Plan) -> Arrays:
     }
     if grid.harmonics is not None:
         sampled = plan.starts[np.linspace(0, len(plan.starts) - 1, SAMPLED_STARTS).round().astype(int)]
-        chosen = np.ix_(np.flatnonzero(np.isin(batch.starts, sampled)), _spectrum_leads(plan))
+        chosen = np.ix_(np.flatnonzero(np.isin(batch.starts, sampled)), np.array(_spectrum_leads(plan)))
         mean = np.asarray(members[chosen].mean(axis=2))
         fields = np.concatenate([truth[chosen][:, :, None], mean[:, :, None], few[chosen]], axis=2)
         sums |= _spectrum_sums(fields, grid.harmonics)

@@ -9,6 +9,7 @@ import pandas as pd
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
 from distheat.methods.seam.forecasts import Exponents
+from distheat.settings.verify import table_recipe
 from distheat.verify.bootstrap import Gain
 from distheat.verify.calibration import Calibration, best_by_lead
 from distheat.verify.cases import Study
@@ -19,8 +20,10 @@ from distheat.verify.counting.scales import scale_tables
 from distheat.verify.counting.statistics import Totals, as_counted
 from distheat.verify.encoding import by_quantile, plain
 from distheat.verify.results import Results
-from distheat.verify.tables import verdict
+from distheat.verify.tables import cautions, verdict
+from distheat.verify.tables.claims import claim_summary
 from distheat.verify.tables.probability import probability_tables
+from distheat.verify.tables.rivals import rival_tables
 from distheat.verify.tables.skill import SplitScores
 from distheat.verify.tuning import Tuning
 
@@ -51,7 +54,7 @@ def finish(
     undefined = [one.name for one in study.methods if one.optional and np.isnan(powers[one.name]).all()]
     tables["auc"] = tables["auc"][~tables["auc"]["method"].isin(undefined)].reset_index(drop=True)
     tables |= {
-        "rivals": period.rival_table(identical=not totals.sums["spread_cases"]),
+        **rival_tables(period, tuning.summary()["floor_fit"], identical=not totals.sums["spread_cases"]),
         "leads": period.lead_table(),
         "breakdown": period.breakdown_table(),
         "sizes": period.size_table(),
@@ -80,7 +83,10 @@ def _missing(totals: Totals) -> dict[str, int]:
 def _validation_tables(
     plan: Plan, tuning: Tuning, powers: dict[str, np.ndarray], shards: Shards
 ) -> tuple[dict[str, pd.DataFrame], dict[str, int]]:
-    """They have no intervals: p was chosen to do well on these very cases."""
+    """Validation's rows of the tables, and its counts of missing cases.
+
+    They have no intervals, since p was chosen to do well on these very cases.
+    """
     period = SplitScores(plan, _totals(plan, shards), powers)
     auc = best_by_lead(plan, tuning, period.totals)[1]
     ri = relative_improvement(auc, period.method("mean").auc)
@@ -92,6 +98,7 @@ def _validation_tables(
 
 
 def _error_table(period: SplitScores) -> pd.DataFrame:
+    """A split's rows of `errors.csv`, on all cases and on those of each reference."""
     layout, sums = period.plan.study.layout, period.totals.sums
     parts = [error_table(period.plan.split, sums["errors0"], layout)]
     for number, name in enumerate(period.references, 1):
@@ -105,20 +112,22 @@ def _error_table(period: SplitScores) -> pd.DataFrame:
 def _summary(
     period: SplitScores, tuning: Tuning, tables: dict[str, pd.DataFrame], missing: dict[str, dict[str, int]]
 ) -> dict[str, Any]:
+    """The content of `summary.json`."""
     study, bootstrap, summary = period.plan.study, period.bootstrap, tuning.summary()
     assert bootstrap is not None
     gains = tables["rivals"][tables["rivals"]["rival"] == "mean"]
     lead = period.plan.leads[period.plan.tuning_lead]
     auc, events = (tables[name][tables[name]["lead"].isin([lead])] for name in ("auc", "events"))
     note = bootstrap.note("test")
+    phrases = {method.name: method.phrase for method in study.methods if method.in_verdict}
     warnings = [
-        *verdict.skill_warnings(auc, tables["rivals"], study.layout.baselines),
+        *cautions.skill_warnings(auc, tables["rivals"], study.layout.baselines),
         *summary["warnings"],
         *([note] if note and bootstrap.possible else []),
         *(warning for method in study.methods for warning in method.warnings),
-        *verdict.rate_warnings(events),
-        *verdict.coverage_warnings(study, tables),
-        *(line for split, counts in missing.items() for line in verdict.missing_warnings(split, counts)),
+        *cautions.rate_warnings(events),
+        *cautions.coverage_warnings(study, tables),
+        *(line for split, counts in missing.items() for line in cautions.missing_warnings(split, counts)),
     ]
     return summary | {
         "test_ri": by_quantile(study.quantiles, map(plain, gains["ri"])),
@@ -129,10 +138,15 @@ def _summary(
         "bootstrap": {
             "block_days": round(bootstrap.days),
             "blocks": bootstrap.count,
+            "longest_block_days": round(bootstrap.longest_days),
             "resamples": study.evaluate.resamples,
             "note": note,
         },
-        "verdict": verdict.verdict(tables["rivals"]) + ([] if bootstrap.possible else [note]),
+        "meaningful_gain": study.evaluate.meaningful_gain,
+        "answer": verdict.answer(tables["rivals"], study.evaluate.meaningful_gain),
+        "claims": claim_summary(tables["claims"]),
+        "made_with": table_recipe(study.evaluate),
+        "verdict": verdict.verdict(tables["rivals"], phrases) + ([] if bootstrap.possible else [note]),
         "warnings": warnings,
         "missing": missing,
     }

@@ -9,15 +9,18 @@ from distheat.core.storage import Arrays
 from distheat.verify.bootstrap import Bootstrap, Gain
 from distheat.verify.counting import statistics
 from distheat.verify.counting.groups import Groups
-from distheat.verify.counting.plan import Plan
+from distheat.verify.counting.plan import FIRST_SHORT_BLOCK, Plan
 from distheat.verify.counting.roc import ByClass, Placements, ratio, relative_improvement
 from distheat.verify.counting.statistics import Totals, lead_table
 from distheat.verify.encoding import table
-from distheat.verify.tables.verdict import IDENTICAL, judge
+from distheat.verify.tables.verdict import judge, size_of
 
 
 class SplitScores:
-    """The placements of one split. `powers` gives each power method's p (leads, quantiles), or NaN."""
+    """The AUC of every method in one split, and the tables that are made from it.
+
+    `powers` gives each power mean's p (leads, quantiles), with NaN where it has none.
+    """
 
     def __init__(
         self,
@@ -26,47 +29,55 @@ class SplitScores:
         powers: dict[str, np.ndarray],
         shards: Iterable[Arrays] | None = None,
     ) -> None:
-        """Given the shards a second time, it resolves blocks, and so can give intervals."""
-        self.plan, self.totals, self._powers = plan, totals, powers
+        """Intervals need each block's part in the totals, and so a second pass over the `shards`."""
+        self.plan, self.totals, self.powers = plan, totals, powers
         self._quantiles, layout = np.array(plan.study.quantiles), plan.study.layout
         self.references = layout.references if plan.split == "test" else ()
         self._groups, self._sizes = Groups(plan.study), statistics.ensemble_sizes(layout)
-        blocks = 1 if shards is None else len(plan.blocks)
-        self._placements = self._place(blocks, shards)
+        self._placements = self._place(shards)
         self.bootstrap = None
         if shards is not None:
             pair = self.method("power"), self.method("mean")
             self.bootstrap = Bootstrap(plan.blocks, pair, plan.study.evaluate, plan.study.seed)
 
-    def _place(self, blocks: int, shards: Iterable[Arrays] | None) -> dict[str, Placements]:
+    def _place(self, shards: Iterable[Arrays] | None) -> dict[str, Placements]:
+        """The placements of each stored table, block by block. Without the shards, there is one block."""
         count = len(self._quantiles)
         shapes: dict[str, tuple[int, ...]] = {
             lead_table(lead, reference): (len(self.methods(reference)), count)
             for lead, reference in np.ndindex(len(self.plan.leads), len(self.references) + 1)
         }
         shapes |= {"groups": (len(self._groups.labels), 2, count), "sizes": (len(self._sizes), 2, count)}
-        tables = {name: ByClass(self.totals.table(name), shape, blocks) for name, shape in shapes.items()}
+        whole, short = (1, 0) if shards is None else (len(self.plan.blocks), len(self.plan.short_blocks))
+        tables = {
+            name: ByClass(self.totals.table(name), shape, whole + short) for name, shape in shapes.items()
+        }
         if shards is None:
             for name, placed in tables.items():
                 placed.add(0, self.totals.table(name))
         for shard in shards or ():
             for name, block, part in statistics.pieces(shard):
-                tables[name].add(self.plan.whole_block(block), part)
+                tables[name].add(
+                    block if block < FIRST_SHORT_BLOCK else whole + block - FIRST_SHORT_BLOCK, part
+                )
             del shard
-        return {name: placed.placements() for name, placed in tables.items()}
+        return _in_own_blocks(
+            {name: placed.placements() for name, placed in tables.items()}, whole, self.plan
+        )
 
     def methods(self, reference: int = 0) -> tuple[str, ...]:
         own = (self.references[reference - 1],) if reference else ()
         return statistics.methods(self.plan.study, self.plan.split) + own
 
     def method(self, name: str, reference: int = 0) -> Placements:
-        """(leads, quantiles), on all cases or on those of a reference, which count from 1."""
+        """A method's placements (leads, quantiles), on all cases or on a reference's. These count from 1."""
         row, leads = self.methods(reference).index(name), range(len(self.plan.leads))
         parts = [self._placements[lead_table(lead, reference)][row] for lead in leads]
         found = Placements(*(np.stack([getattr(p, side) for p in parts], 1) for side in ("sums", "weights")))
-        return _only_with(found, self._powers[name]) if name in self._powers else found
+        return _only_with(found, self.powers[name]) if name in self.powers else found
 
     def gain(self, method: Placements, baseline: Placements) -> Gain:
+        """RI, with its interval if this split has intervals."""
         if self.bootstrap is not None:
             return self.bootstrap.gain(method, baseline)
         ri = relative_improvement(method.auc, baseline.auc)
@@ -86,7 +97,7 @@ class SplitScores:
             method=name,
             quantile=self._quantiles[:, None],
             lead=self.plan.leads,
-            p=self._powers.get(name, np.array(np.nan)).T,
+            p=self.powers.get(name, np.array(np.nan)).T,
             auc=auc.T,
             ri=gain.ri.T,
             events=events.T,
@@ -97,6 +108,7 @@ class SplitScores:
         return rows[rows["cases"] > 0] if reference else rows
 
     def auc_table(self) -> pd.DataFrame:
+        """This split's rows of `auc.csv`: every method on all cases, and again on those of each reference."""
         parts = []
         for reference in range(len(self.references) + 1):
             mean = self.method("mean", reference)
@@ -108,32 +120,23 @@ class SplitScores:
                 parts.append(parts[-1][parts[-1]["lead"].isin(whole)].assign(split="test"))
         return pd.concat(parts, ignore_index=True)
 
-    def rival_table(self, identical: bool) -> pd.DataFrame:
-        """The power mean against each other method at the tuning lead; against a reference, on its cases."""
-        rivals = [(name, 0) for name in self.methods() if name not in self._powers]
-        rivals += [(name, number) for number, name in enumerate(self.references, 1)]
-        lead, parts = self.plan.tuning_lead, []
-        for name, reference in rivals:
-            gain = self.gain(self.method("power", reference)[lead], self.method(name, reference)[lead])
-            from_members = not reference and name not in self.plan.study.layout.baselines
-            words = IDENTICAL if identical and from_members else judge(gain)
-            where = {"quantile": self._quantiles, "lead": self.plan.leads[lead], "rival": name}
-            parts.append(table(**where, **_interval(gain), verdict=words))
-        return pd.concat(parts, ignore_index=True).sort_values("quantile", kind="stable", ignore_index=True)
-
     def lead_table(self) -> pd.DataFrame:
+        """`leads.csv`: at each lead, the gain with the one p_opt and with the lead's own."""
         mean = self.method("mean").auc
         (by_lead,) = (method.name for method in self.plan.study.methods if method.tuned_by_lead)
         return table(
             quantile=self._quantiles[:, None],
             lead=self.plan.leads,
-            p_opt=self._powers[by_lead].T,
+            p_opt=self.powers[by_lead].T,
             ri_power=relative_improvement(self.method("power").auc, mean).T,
             ri_power_lead=relative_improvement(self.method(by_lead).auc, mean).T,
         )
 
     def event_table(self) -> pd.DataFrame:
-        """Rates are weighted, as the AUC is. Events and cases are plain counts."""
+        """This split's rows of `events.csv`.
+
+        Rates are weighted, as the AUC is. Events and cases are plain counts.
+        """
         weights, (events, cases) = self.method("mean").weights.sum(axis=0), self.cases()
         daily = [ratio(*self.totals.events(f"daily{lead}")) for lead in range(len(self.plan.leads))]
         return table(
@@ -148,13 +151,19 @@ class SplitScores:
         )
 
     def breakdown_table(self) -> pd.DataFrame:
+        """`breakdown.csv`: the gain at the tuning lead in each season and each set of sites."""
         kinds, names = np.array(self._groups.labels, object).T[..., None]
         events, cases = self.totals.events("groups")
         where = {"quantile": self._quantiles, "lead": self.plan.leads[self.plan.tuning_lead]}
         rows = table(group=kinds, name=names, **where, **self._pairs("groups"), events=events, cases=cases)
+        gain = Gain(*rows[["ri", "ri_low", "ri_high"]].to_numpy().T)
+        rows = rows.assign(
+            verdict=judge(gain), size=size_of(gain.low, gain.high, self.plan.study.evaluate.meaningful_gain)
+        )
         return rows[rows["cases"] > 0].reset_index(drop=True)
 
     def size_table(self) -> pd.DataFrame:
+        """`sizes.csv`: the gain at the tuning lead when only the first members are used."""
         lead = self.plan.tuning_lead
         whole = self._compare(self.method("mean")[lead], self.method("power")[lead])
         smaller = self._pairs("sizes")
@@ -165,15 +174,35 @@ class SplitScores:
         )
 
     def _pairs(self, name: str) -> dict[str, np.ndarray]:
-        both, powers = self._placements[name], self._powers["power"][self.plan.tuning_lead]
+        both, powers = self._placements[name], self.powers["power"][self.plan.tuning_lead]
         return self._compare(both[:, 0], _only_with(both[:, 1], powers))
 
     def _compare(self, mean: Placements, power: Placements) -> dict[str, np.ndarray]:
         return {"auc_mean": mean.auc, "auc_power": power.auc, **_interval(self.gain(power, mean))}
 
 
+def _in_own_blocks(tables: dict[str, Placements], whole: int, plan: Plan) -> dict[str, Placements]:
+    """From tables that hold `whole` whole blocks and then the short ones, each with just the kind that it
+    uses.
+
+    Shards of the first release have no short blocks. If there is any such shard, all tables get whole blocks.
+    """
+    subsets = [name for name in tables if plan.stored_block(name, 0) >= FIRST_SHORT_BLOCK]
+    found = {name: placed.in_blocks(slice(whole)) for name, placed in tables.items()}
+    all_short = not any(found[name].weights.any() for name in subsets)
+    for name in subsets:
+        short = tables[name].in_blocks(slice(whole, None))
+        if all_short:
+            found[name] = short
+        else:
+            within = plan.blocks.of(plan.short_blocks.edges)
+            np.add.at(found[name].sums, within, short.sums)
+            np.add.at(found[name].weights, within, short.weights)
+    return found
+
+
 def _only_with(placements: Placements, powers: np.ndarray) -> Placements:
-    """Without a power, the method's AUC is undefined."""
+    """The placements of a power mean, made undefined wherever it has no p."""
     return Placements(np.where(np.isnan(powers)[..., None], np.nan, placements.sums), placements.weights)
 
 

@@ -1,128 +1,143 @@
-"""The results in words."""
+"""Judges each comparison of the power mean with a rival, and puts the judgements into sentences.
 
-from collections.abc import Iterator
+Two questions are kept apart. A gain is *real* if its interval excludes zero: that is its `verdict`. It is
+*large enough to matter* if its interval lies beyond `evaluate.meaningful_gain`: that is its `size`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from distheat.core.digits import rounded
 from distheat.verify.bootstrap import LEVEL, Gain
-from distheat.verify.cases import Study
-from distheat.verify.counting.groups import MOST_STATIONS
 from distheat.verify.fit import at_quantiles
 
 IDENTICAL = "identical members"
-RIVALS = {
-    "mean": "the ensemble mean",
-    "fraction": "the fraction of members (fraction)",
-    "gaussian": "a normal fitted to the members (gaussian)",
+# The count of members is 0 in most cases of a rare event, so any score that ranks those cases beats it.
+# A gain over it is claimed only if it survives when the count's ties are broken.
+COUNT, UNTIED_COUNT = "fraction", "fraction_tiebreak"
+THROUGH_TIES = "better only if ties stand"
+
+# By verdict and size. A size of None stands for all that are not listed.
+_PHRASES = {
+    ("better", "meaningful"): "beats {}",
+    ("better", "uncertain"): "is ahead of {}, by a margin that may be too small to matter,",
+    ("better", "negligible"): "is ahead of {}, but by too little to matter,",
+    ("worse", "meaningful"): "loses to {}",
+    ("worse", "uncertain"): "is behind {}, by a margin that may be too small to matter,",
+    ("worse", "negligible"): "is behind {}, but by too little to matter,",
+    ("no clear difference", "negligible"): "is as good as {}, for practical purposes,",
+    ("no clear difference", None): "does not clearly differ from {}",
+    ("no interval", None): "cannot be judged against {}, for want of an interval,",
+    ("undefined", None): "cannot be compared with {}, since AUC is undefined,",
 }
-_RATE_ODDS = 1.3  # an event rate has parted from 1 − q when their odds differ by this factor
-_NO_SKILL = 0.52  # an AUC
-_MUCH_MISSING = 0.05
 
 
 def judge(gain: Gain) -> np.ndarray:
+    """Whether each gain is real: "better", "worse", "no clear difference", "no interval" or "undefined"."""
     cases = (np.isnan(gain.ri), np.isnan(gain.low), gain.low > 0, gain.high < 0)
     return np.select(cases, ("undefined", "no interval", "better", "worse"), "no clear difference")
 
 
-def verdict(rivals: pd.DataFrame) -> list[str]:
-    """One sentence for each rival, from the rows of the tuning lead."""
+def size_of(low: Any, high: Any, meaningful: float) -> np.ndarray:
+    """Whether a gain or loss with this interval is large enough to matter.
+
+    It is "meaningful" if the whole interval lies beyond ±`meaningful`, "negligible" if the whole lies within,
+    and else "uncertain". Without an interval the text is empty.
+    """
+    beyond = (low > meaningful) | (high < -meaningful)
+    within = (low >= -meaningful) & (high <= meaningful)
+    return np.select((np.isnan(low), beyond, within), ("", "meaningful", "negligible"), "uncertain")
+
+
+def discounting_ties(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Comparisons with rivals, less each win over the count of members that breaking its ties undoes.
+
+    Rows that agree in `keys` are about the same cases.
+    """
+    untied = rows[(rows["rival"] == UNTIED_COUNT) & (rows["verdict"] == "better")]
+    survives = rows[keys].merge(untied[keys], how="left", indicator=True)["_merge"].to_numpy() == "both"
+    undone = (rows["rival"] == COUNT) & (rows["verdict"] == "better") & ~survives
+    return rows.assign(verdict=rows["verdict"].mask(undone, THROUGH_TIES), size=rows["size"].mask(undone, ""))
+
+
+def answer(rivals: pd.DataFrame, meaningful: float) -> str:
+    """In one sentence, whether the power mean does better than the mean at the tuning lead.
+
+    It rests on the joint intervals, so that one lucky quantile among many does not make it yes.
+    """
+    rows = rivals[(rivals["rival"] == "mean") & rivals["ri_joint_low"].notna()]
+    low, high = rows["ri_joint_low"], rows["ri_joint_high"]
+    if (rivals["verdict"] == IDENTICAL).any():
+        return "No: the members are identical, so there is nothing to weigh."
+    if rows.empty:
+        return "There are too few test cases to tell."
+    if (low > 0).any() and (high < 0).any():
+        gains, losses = (at_quantiles(rows["quantile"][side]) for side in (low > 0, high < 0))
+        return f"It depends on the quantile: the power mean gains at {gains}, and loses at {losses}."
+    if (size_of(low, high, meaningful) == "negligible").all():
+        return f"No: the power mean's AUC is within {meaningful:g}% of the mean's, too close to matter."
+    if (high < 0).any():
+        losses = at_quantiles(rows["quantile"][high < 0])
+        return f"No: the power mean loses at {losses}, and gains nowhere clearly."
+    if (low > meaningful).any():
+        best = rows[low > meaningful].nlargest(1, "ri").iloc[0]
+        gain = rounded(best["ri"], best["ri_low"], best["ri_high"], sign="")[0]
+        return f"Yes: the power mean raises AUC by up to {gain}%, at {at_quantiles([best['quantile']])}."
+    if (low > 0).any():
+        where = at_quantiles(rows["quantile"][low > 0])
+        return f"A little: the power mean gains at {where}, but perhaps by too little to matter."
+    return "Not clearly: over all quantiles together, any gain is within what chance could give."
+
+
+def verdict(rivals: pd.DataFrame, phrases: Mapping[str, str]) -> list[str]:
+    """Sentences from the rows of `rivals.csv`, one for each rival that `phrases` names in words."""
     if (rivals["verdict"] == IDENTICAL).any():
         return ["The members are identical, so the power mean equals the mean and there is no gain."]
     if not rivals["ri_low"].notna().any():
-        return ["Without intervals, no gain is claimed over the ensemble mean, fraction or gaussian."]
-    return [_against(words, rivals[rivals["rival"] == name]) for name, words in RIVALS.items()]
+        return ["Without intervals, no gain is claimed over the ensemble mean or any other rival."]
+    rows = {name: rivals[rivals["rival"] == name] for name in phrases}
+    sentences = {name: _against(phrase, rows[name]) for name, phrase in phrases.items()}
+    if COUNT in sentences:
+        sentences[COUNT] = _against_the_count(phrases[COUNT], rows[COUNT], sentences.pop(UNTIED_COUNT, None))
+    return list(sentences.values())
 
 
-def skill_warnings(auc: pd.DataFrame, rivals: pd.DataFrame, baselines: tuple[str, ...]) -> Iterator[str]:
-    """RI compares two readings of one ensemble, and can be large when both are poor. From the tuning lead."""
-    mean = auc[(auc["split"] == "test") & (auc["method"] == "mean")]
-    if not (poor := mean[mean["auc"] <= _NO_SKILL]).empty:
-        yield (
-            f"At {at_quantiles(poor['quantile'])} the ensemble mean does little or no better than chance at "
-            f"the tuning lead (test AUC down to {poor['auc'].min():.3f}). RI there is no sign of skill."
-        )
-    for name in baselines:
-        rows = rivals[rivals["rival"] == name]
-        if not (behind := rows[rows["ri_high"].fillna(rows["ri"]) < 0]).empty:
-            yield (
-                f"{name.replace('_', ' ').capitalize()} has a higher test AUC than the power mean at the "
-                f"tuning lead, at {at_quantiles(behind['quantile'])}."
-            )
+def _against_the_count(rival: str, rows: pd.DataFrame, untied: str | None) -> str:
+    """The sentence on the count with its ties broken, and after it the gain that the ties would give."""
+    known = rows[rows["ri"].notna()]
+    tied = f" With its ties left standing, {rival} would give {_amount(known)}." if len(known) else ""
+    if untied is not None:
+        return untied + tied
+    return (
+        f"No gain is claimed over the count of members, since this folder's statistics predate "
+        f"{UNTIED_COUNT}, which breaks its ties.{tied} To add that rival, delete the folders `evaluate` and "
+        "`results`, and run the command again."
+    )
 
 
 def _against(rival: str, rows: pd.DataFrame) -> str:
-    phrases = {
-        "better": "beats {}",
-        "worse": "loses to {}",
-        "no clear difference": "does not clearly differ from {}",
-        "no interval": "cannot be judged against {}, for want of an interval,",
-        "undefined": "cannot be compared with {}, since AUC is undefined,",
-    }
+    """One sentence, with a clause for each kind of outcome and the quantiles that have it."""
+    kinds = [
+        key if key in _PHRASES else (key[0], None) for key in zip(rows["verdict"], rows["size"], strict=True)
+    ]
     clauses: list[str] = []
-    for kind, phrase in phrases.items():
-        if not (chosen := rows[rows["verdict"] == kind]).empty:
-            everywhere = len(chosen) == len(rows) > 1
-            every = "every quantile" if kind in ("better", "worse") else "any quantile"
-            where = every if everywhere else at_quantiles(chosen["quantile"])
-            size = "" if kind == "undefined" else f" ({_size(chosen)})"
-            clauses.append(f"{phrase.format('it' if clauses else rival)} at {where}{size}")
+    for kind, phrase in _PHRASES.items():
+        if not (chosen := rows[[one == kind for one in kinds]]).empty:
+            every = "any quantile" if kind[1] is None else "every quantile"
+            where = every if len(chosen) == len(rows) > 1 else at_quantiles(chosen["quantile"])
+            amount = "" if kind[0] == "undefined" else f" ({_amount(chosen)})"
+            clauses.append(f"{phrase.format('it' if clauses else rival)} at {where}{amount}")
     return f"The power mean {'; '.join(clauses)}."
 
 
-def _size(rows: pd.DataFrame) -> str:
+def _amount(rows: pd.DataFrame) -> str:
+    """One row's RI with its interval, or the range of several rows' RI."""
+    least, most = (
+        rounded(*row) for row in rows.sort_values("ri")[["ri", "ri_low", "ri_high"]].to_numpy()[[0, -1]]
+    )
     if len(rows) > 1:
-        return f"RI from {rows['ri'].min():+.3f}% to {rows['ri'].max():+.3f}%"
-    ri, low, high = rows.iloc[0][["ri", "ri_low", "ri_high"]]
-    return f"RI {ri:+.3f}%" + ("" if np.isnan(low) else f", {LEVEL:.0%} interval {low:+.3f} to {high:+.3f}")
-
-
-def rate_warnings(events: pd.DataFrame) -> Iterator[str]:
-    """From the rows of the tuning lead. Single days are judged, since a spell has no expected rate."""
-    for split, rows in events.groupby("split", sort=False):
-        rate, expected = rows["daily_rate"], rows["expected"]
-        odds, fair = rate * (1 - expected), expected * (1 - rate)
-        parted = rows[(odds > _RATE_ODDS * fair) | (fair > _RATE_ODDS * odds)]
-        if not parted.empty:
-            found = "; ".join(
-                f"{row.daily_rate:.1%} for {row.expected:.1%} at q = {row.quantile:.10g}"
-                for row in parted.itertuples()
-            )
-            yield (
-                f"In the {split} period, the share of days past the threshold is not 1 − q: {found}. The "
-                "climate may have drifted (climatology.trend) or be far from normal (event.thresholds), "
-                "or the period may be short."
-            )
-
-
-def missing_warnings(split: str, missing: dict[str, int]) -> Iterator[str]:
-    total = missing["scored"] + missing["no_truth"] + missing["no_members"]
-    messages = {
-        "no_truth": "have no observation and are left out",
-        "no_members": "have no forecast and are left out for every method",
-        "some_members_missing": "lack some members and are scored with the others",
-        "baseline_missing": "lack the observation that persistence needs; there it forecasts climatology",
-    }
-    for kind, message in messages.items():
-        if missing[kind] > (_MUCH_MISSING * total if kind == "no_truth" else 0):
-            yield f"Of {total:,} {split} cases over all leads, {missing[kind]:,} {message}."
-
-
-def coverage_warnings(study: Study, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
-    """What was asked for and could not be scored."""
-    auc, breakdown = tables["auc"], tables["breakdown"]
-    mean = auc[(auc["split"] == "test") & (auc["method"] == "mean")]
-    if mean["auc"].isna().any():
-        yield (
-            f"At {at_quantiles(mean['quantile'][mean['auc'].isna()].unique())} the test period has only "
-            "events or none, at one lead or more. AUC is undefined there."
-        )
-    for name in study.layout.references:
-        if not (auc["split"] == f"test:{name}").any():
-            yield f"The reference {name!r} covers no case of the test period. Check its dates and leads."
-    for name in study.evaluate.regions:
-        if not ((breakdown["group"] == "region") & (breakdown["name"] == name)).any():
-            yield f"The region {name!r} holds no case of the test period. Check its box and surface."
-    if study.layout.names is not None and study.layout.sites > MOST_STATIONS:
-        yield f"Results are given by station for {MOST_STATIONS} stations at most. Use evaluate.regions."
+        return f"RI from {least[0]}% to {most[0]}%"
+    return f"RI {least[0]}%" + (f", {LEVEL:.0%} interval {least[1]} to {least[2]}" if least[1] else "")
