@@ -3,13 +3,14 @@ from dataclasses import replace
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.text import Text
 from PIL import Image
 
 from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
-from distheat.report.figures import draw_figures, gain, globe, sheets, skill, tuning
+from distheat.report.figures import draw_figures, gain, globe, scales, sheets, skill, tuning
 from distheat.report.figures.style import house_style, method_style
 from distheat.verify.results import Results
 from tests.report.made_up import AWKWARD, made_up_example, made_up_results
@@ -77,7 +78,7 @@ def blanked(results, blank):
 def test_scattered_undefined_values_cost_no_figure():
     results = made_up_results(leads=(1, 2, 3, 4), quantiles=(0.8, 0.9))
     holed = dict(sheets(blanked(results, lambda rows: np.arange(rows) % 3 == 2)))
-    assert len(holed) == 14
+    assert len(holed) == 15
     for name, sheet in holed.items():
         assert_nothing_is_cut_off(name, sheet)
 
@@ -135,13 +136,14 @@ def test_made_up_tables_have_no_column_that_a_real_run_lacks(finished_run):
     real = Results.read(Folder(finished_run / "results"))
     for name, table in made_up_results().tables.items():
         assert set(table) <= set(real.tables[name]), name
-    assert len(list(finished_run.glob("results/figures/*.png"))) == 16
+    assert len(list(finished_run.glob("results/figures/*.png"))) == 19
 
 
 def test_names_stay_text_and_never_become_file_names():
     results = made_up_results(leads=(1, 2), quantiles=(0.9,), references=AWKWARD[1:6:2], stations=AWKWARD)
     drawn = dict(sheets(only(results, "auc", "breakdown")))
-    assert set(drawn) == {"auc_by_lead", "breakdown", *(f"auc_reference_{n}" for n in (1, 2, 3))}
+    references = {f"auc_reference_{n}" for n in (1, 2, 3)}
+    assert set(drawn) == {"auc_by_lead", "ri_by_lead", "breakdown", *references}
     assert {*AWKWARD[:6], "two lines", "[6771][4EAC]"} <= words(drawn["breakdown"])
     assert "$\\bad{$" in words(drawn["auc_reference_1"])
     for name, sheet in drawn.items():
@@ -185,3 +187,20 @@ def test_a_missing_truth_is_grey_and_invented_land_has_no_coastlines():
     truth = dict(sheets(Results({}, {"about": about}), example))["members"].panels[0]
     assert (truth.images[0].get_array() == (176, 176, 176, 255)).all() and not truth.lines
     assert dict(sheets(Results({}, {}), example))["members"].panels[0].lines
+
+
+def test_the_spectrum_shows_the_test_rows_of_members_and_truth_without_the_global_mean():
+    rows = [
+        (split, lead, degree, factor * 0.5**degree, factor * 0.8**degree, 0.0)
+        for split, factor in (("validation", 9), ("test", 1))
+        for lead in (1, 7)
+        for degree in range(6)
+    ]
+    columns = ["split", "lead", "degree", "members", "truth", "mean"]
+    sheet = scales.spectrum(Results({"spectrum": pd.DataFrame(rows, columns=columns)}, {}))
+    assert [panel.get_title() for panel in sheet.panels] == ["Lead 1 day", "Lead 7 days"]
+    truth, members, _ = (line.get_xydata() for line in sheet.panels[1].lines)
+    np.testing.assert_allclose(truth, [(degree, 0.8**degree) for degree in range(1, 6)])
+    np.testing.assert_allclose(members, [(degree, 0.5**degree) for degree in range(1, 6)])
+    sheet.finish(False)
+    assert_nothing_is_cut_off("spectrum", sheet)
