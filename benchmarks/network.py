@@ -45,7 +45,7 @@ def plain_steps(settings, shape, static):
     network, adam = Network(settings.model), optax.adam(1e-3)
 
     def sample(weights, window, key, members):
-        inputs = network_inputs(window, static).reshape(*shape, -1)
+        inputs = network_inputs(window, static, settings.model).reshape(*shape, -1)
         copies = jnp.broadcast_to(inputs, (members, *inputs.shape))
         with LayerContext(tiled=False).active():
             found = jax.vmap(network.apply, (None, 0, 0))(

@@ -6,6 +6,7 @@ VERSIONS = {
     "run": 1,
     "cube": 1,
     "climate": 1,
+    "linear": 1,
     "checkpoint": 1,
     "forecaster": 1,
     "ensemble": 1,

@@ -1,53 +1,117 @@
-"""All that is fitted on the training years to turn physical fields into the network's inputs."""
+"""Everything that is fitted on the training years to turn physical fields into a network's inputs."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass, field, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
+from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS, check_version
 from distheat.core.storage import Arrays, Folder
-from distheat.data.climatology import Climatology, fit_climatology, fit_damping
+from distheat.data.climatology import Climatology, fit_climatology
 from distheat.data.cube import CubeStore
+from distheat.data.damping import fit_damping
+from distheat.readers.conventions.variables import INSOLATION
 from distheat.settings.data import ClimatologySettings
 from distheat.settings.samples import TARGET_OFFSETS
 
+# In standard deviations. An input that hardly varies in a cell, such as soil water in a desert, can
+# reach anomalies of 40, which would swamp all the other inputs.
+LARGEST_INPUT_ANOMALY = 10.0
 _DAYS_AT_ONCE = 64
 
 
 @dataclass(frozen=True, eq=False)
 class Climate:
-    climatology: Climatology  # of the target
-    means: np.ndarray  # (channels,), one for the whole globe
-    deviations: np.ndarray  # (channels,)
-    damping: np.ndarray  # (leads, cells): the slopes of damped persistence
+    """The statistics of the training years.
 
-    def tensors(self, days: np.ndarray, inputs: np.ndarray, target: np.ndarray) -> np.ndarray:
-        """Scaled inputs, then the local anomaly: (days, channels + 1, cells). A missing value becomes 0."""
-        tensors = np.empty((len(days), inputs.shape[1] + 1, inputs.shape[2]), np.float32)
-        np.subtract(inputs, self.means[:, None], out=tensors[:, :-1])
-        tensors[:, :-1] /= self.deviations[:, None]
-        tensors[:, -1] = self.climatology.anomalies(target, days)
+    Attributes:
+        climatology: The target's mean and standard deviation in each cell at each time of year.
+        means: The mean of each input over all cells and days, (channels,).
+        deviations: The standard deviation of each input over all cells and days, (channels,).
+        damping: The slopes of damped persistence, (leads, cells).
+        input_climatologies: The climatologies of inputs, by the number of their channel. They are fitted
+            only for a run that uses them: see `with_input_climatologies`.
+    """
+
+    climatology: Climatology
+    means: np.ndarray
+    deviations: np.ndarray
+    damping: np.ndarray
+    input_climatologies: dict[int, Climatology] = field(default_factory=dict)
+
+    def tensors(
+        self, days: np.ndarray, inputs: np.ndarray, target: np.ndarray, extras: Collection[str] = ()
+    ) -> np.ndarray:
+        """What a network sees of each day.
+
+        Args:
+            days: The numbers of the days.
+            inputs: The input fields in physical units, (days, channels, cells).
+            target: The target in physical units, (days, cells).
+            extras: The value of `model.extra_inputs`.
+
+        Returns:
+            An array (days, `daily_channels`, cells). In order, it holds each input scaled by its global mean
+            and deviation; with `season`, the cosine and sine of the time of year; with `anomalies`, the
+            inputs' local anomalies; and last the target's local anomaly. A missing value becomes 0.
+        """
+        parts = [(inputs - self.means[:, None]) / self.deviations[:, None]]
+        if "season" in extras:
+            angle = 2 * np.pi * self.climatology.calendar.phase(days)
+            season = np.stack([np.cos(angle), np.sin(angle)], axis=1)
+            parts.append(np.broadcast_to(season[..., None], (len(days), 2, inputs.shape[2])))
+        if "anomalies" in extras:
+            parts.append(self.input_anomalies(days, inputs))
+        parts.append(self.climatology.anomalies(target, days)[:, None])
+        tensors = np.concatenate(parts, axis=1, dtype=np.float32)
         tensors[~np.isfinite(tensors)] = 0
         return tensors
 
+    def daily_channels(self, extras: Collection[str] = ()) -> int:
+        """The number of channels that `tensors` gives for each day."""
+        anomalies = len(self.input_climatologies) if "anomalies" in extras else 0
+        return len(self.means) + 2 * ("season" in extras) + anomalies + 1
+
+    def input_anomalies(self, days: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """The local anomalies (days, fields, cells) of the inputs with a climatology; NaN where missing."""
+        anomalies = np.empty((len(days), len(self.input_climatologies), inputs.shape[2]), np.float32)
+        for row, (channel, climatology) in enumerate(sorted(self.input_climatologies.items())):
+            anomalies[:, row] = climatology.anomalies(inputs[:, channel], days)
+        return anomalies.clip(-LARGEST_INPUT_ANOMALY, LARGEST_INPUT_ANOMALY, out=anomalies)
+
     def to_arrays(self) -> Arrays:
-        own = {"means": self.means, "deviations": self.deviations, "damping": self.damping}
-        local = {f"climatology.{name}": array for name, array in self.climatology.to_arrays().items()}
-        return own | local | {"format_version": np.array(VERSIONS["climate"])}
+        """Named arrays to store, which `read` turns back into a Climate."""
+        arrays = {"means": self.means, "deviations": self.deviations, "damping": self.damping}
+        groups = {f"input_{channel}": one for channel, one in self.input_climatologies.items()}
+        for group, climatology in ({"climatology": self.climatology} | groups).items():
+            arrays |= {f"{group}.{name}": array for name, array in climatology.to_arrays().items()}
+        return arrays | {"format_version": np.array(VERSIONS["climate"])}
 
     @classmethod
     def read(cls, folder: Folder, name: str) -> "Climate":
+        """Read the file `name`, which holds the result of `to_arrays`."""
         arrays = folder.read_arrays(name)
         check_version("climate", int(arrays["format_version"]), f"{folder}/{name}")
-        local = {key.partition(".")[2]: array for key, array in arrays.items() if "." in key}
-        return cls(Climatology.from_arrays(local), arrays["means"], arrays["deviations"], arrays["damping"])
+
+        def climatology(group: str) -> Climatology:
+            own = {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{group}.")}
+            return Climatology.from_arrays(own)
+
+        fitted = [channel for channel in range(len(arrays["means"])) if f"input_{channel}.means" in arrays]
+        return cls(
+            climatology("climatology"),
+            arrays["means"],
+            arrays["deviations"],
+            arrays["damping"],
+            {channel: climatology(f"input_{channel}") for channel in fitted},
+        )
 
 
 @lru_cache(maxsize=2)
 def stored_climate(url: str, name: str) -> Climate:
-    """Read once a process. The folder is named after its content, so the copy cannot go stale."""
+    """A stored climate, read once in each process. Its folder is named after its content, so never stale."""
     return Climate.read(Folder(url), name)
 
 
@@ -64,13 +128,16 @@ def daily_moments(inputs: np.ndarray) -> np.ndarray:
 def fit_climate(
     cube: CubeStore, days: np.ndarray, moments: np.ndarray, settings: ClimatologySettings, empirical: bool
 ) -> Climate:
-    """From the training `days` and their `daily_moments`."""
+    """Fit the target's climatology, damped persistence and the global scale of each input.
 
-    def targets() -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        for first in range(0, len(days), _DAYS_AT_ONCE):
-            part = days[first : first + _DAYS_AT_ONCE]
-            yield part, cube.targets(part)
-
+    Args:
+        cube: The daily fields.
+        days: The training days, ascending.
+        moments: The `daily_moments` of those days.
+        settings: How the climatology is smoothed.
+        empirical: Whether to fit the local quantiles that `event.thresholds=empirical` needs.
+    """
+    targets = partial(_in_parts, cube.targets, days)
     climatology = fit_climatology(targets, cube.calendar, settings, empirical)
     damping = fit_damping(
         lambda: ((part, climatology.anomalies(values, part)) for part, values in targets()),
@@ -82,3 +149,36 @@ def fit_climate(
     varies = deviations > 1e-6 * np.abs(means)  # an infinite deviation turns a constant input into zeros
     deviations = np.where(varies, deviations, np.inf)
     return Climate(climatology, means.astype(np.float32), deviations.astype(np.float32), damping)
+
+
+def with_input_climatologies(
+    climate: Climate, cube: CubeStore, days: np.ndarray, settings: ClimatologySettings
+) -> Climate:
+    """Add a climatology for each input, fitted on the training `days` just as the target's is.
+
+    Inputs whose anomalies would say nothing new are left out: insolation, which the date determines, a field
+    that never changes, and the target itself. One input is fitted at a time, which bounds the memory.
+    """
+
+    def read(channel: int, part: np.ndarray) -> np.ndarray:
+        return cube.inputs(part)[:, channel]
+
+    fitted = {}
+    for channel, (name, _, _) in enumerate(cube.channels):
+        if name == INSOLATION:
+            continue
+        try:
+            found = fit_climatology(partial(_in_parts, partial(read, channel), days), cube.calendar, settings)
+        except UserError:  # it never varies, or is nearly always missing
+            continue
+        if not np.array_equal(found.means, climate.climatology.means, equal_nan=True):
+            fitted[channel] = found
+    return replace(climate, input_climatologies=fitted)
+
+
+def _in_parts(
+    read: Callable[[np.ndarray], np.ndarray], days: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for first in range(0, len(days), _DAYS_AT_ONCE):
+        part = days[first : first + _DAYS_AT_ONCE]
+        yield part, read(part)

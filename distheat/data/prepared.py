@@ -1,6 +1,6 @@
 """A prepared cube with the climate and the usable days of one choice of splits."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,20 +10,33 @@ from distheat.core.formats import check_version
 from distheat.core.storage import Folder
 from distheat.data.climate import Climate, stored_climate
 from distheat.data.cube import CubeStore
+from distheat.settings.model import ModelSettings
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """It holds little but addresses, so it can be sent to a worker."""
+    """The output of the prepare stage. It holds addresses and no fields, so it is cheap to send to workers.
+
+    Attributes:
+        cube: The daily fields.
+        climate_url: The folder of the climate that was fitted on the training years.
+        climate_name: The climate's file in that folder.
+        days: The days that are usable and that some split needs.
+        starts: The start (last input day) of every sample, by split.
+        digests: For each split, a fingerprint of all the data that its samples depend on.
+        warnings: What the user should know about the data.
+        extra_inputs: The value of `model.extra_inputs` that `tensors` follows: see `for_model`.
+    """
 
     cube: CubeStore
     climate_url: str
     climate_name: str
-    days: np.ndarray  # usable, and needed by a split
-    starts: dict[str, np.ndarray]  # of each split
-    digests: dict[str, str]  # for each split, of all the data that its samples depend on
+    days: np.ndarray
+    starts: dict[str, np.ndarray]
+    digests: dict[str, str]
     warnings: list[str]
     read: dict[str, str] = field(default_factory=dict)  # what was read from the source, in words
+    extra_inputs: tuple[str, ...] = ()
 
     @classmethod
     def open(cls, out: Folder, address: dict[str, str]) -> "Prepared":
@@ -42,6 +55,15 @@ class Prepared:
             selection.get("read", {}),
         )
 
+    def for_model(self, model: ModelSettings) -> "Prepared":
+        """The same data, with the inputs that `model` asks for. A search's trials each ask for their own."""
+        return replace(self, extra_inputs=model.extra_inputs)
+
+    @property
+    def daily_channels(self) -> int:
+        """The number of channels that `tensors` gives for each day."""
+        return self.climate.daily_channels(self.extra_inputs)
+
     @property
     def climate(self) -> Climate:
         return stored_climate(self.climate_url, self.climate_name)
@@ -51,8 +73,8 @@ class Prepared:
         return self.cube.static.get("land")
 
     def tensors(self, days: np.ndarray) -> np.ndarray:
-        """The network's daily inputs, (days, channels + 1, cells)."""
-        return self.climate.tensors(days, self.cube.inputs(days), self.cube.targets(days))
+        """The network's daily inputs, (days, daily_channels, cells): see `Climate.tensors`."""
+        return self.climate.tensors(days, self.cube.inputs(days), self.cube.targets(days), self.extra_inputs)
 
     def anomalies(self, days: np.ndarray) -> np.ndarray:
         """The target's local anomalies (days, cells), NaN where missing."""

@@ -71,3 +71,10 @@ def perlin_noise(
     ends = np.cumsum([grid.nodes for grid in grids])
     gradients = jnp.split(random_gradients(key, int(ends[-1]), channels, sigma), ends[:-1])
     return jnp.stack([interpolate(grid, part) for grid, part in zip(grids, gradients, strict=True)])
+
+
+def perlin_deviations(face_size: int, frequencies: tuple[int, ...], sigma: float) -> np.ndarray:
+    """The standard deviation (frequencies, cells) of `perlin_noise`, which dips near the nodes."""
+    component = np.exp(2 * sigma**2) / 3  # the variance of one component of a gradient
+    squares = [(grid.weights**2).sum(axis=(1, 2)) for grid in cube_lattices(face_size, frequencies)]
+    return np.sqrt(component * np.array(squares)).astype(np.float32)

@@ -17,6 +17,7 @@ from distheat.settings.model import HISTORY, ModelSettings
 from distheat.settings.schema import Settings
 
 TRAINING, VALIDATION, FORECAST = range(3)  # the independent streams of one seed
+_LEAST_TENDENCY = 0.03  # smaller changes, such as those of the season, are not blown up to a size of 1
 
 
 def stream(seed: int | jax.Array, purpose: int) -> jax.Array:
@@ -37,14 +38,30 @@ def static_fields(cube: Cube, land: np.ndarray | None, settings: ModelSettings) 
     return np.array([cube.latitude / 90, *longitude, surface], np.float32)
 
 
-def network_inputs(window: jax.Array, static: jax.Array) -> jax.Array:
-    """(cells, 67) at the paper's size, from a window (4, 16, cells) and static fields (3, cells)."""
-    return jnp.concatenate([window.reshape(-1, window.shape[-1]), static]).T
+def network_inputs(window: jax.Array, static: jax.Array, settings: ModelSettings) -> jax.Array:
+    """The inputs (cells, channels), from a window (days, daily channels, cells) and the static fields.
+
+    The days come first, oldest first, then their tendencies if asked for, and last the static fields. At the
+    paper's size that is 4 × 16 + 3 = 67 channels.
+    """
+    days = jnp.concatenate([window, tendencies(window)]) if "tendencies" in settings.extra_inputs else window
+    return jnp.concatenate([days.reshape(-1, days.shape[-1]), static]).T
+
+
+def tendencies(window: jax.Array) -> jax.Array:
+    """Each channel's changes from day to day, divided by their root mean square over the window.
+
+    Sea temperature and soil water change by a tenth of their anomalies in a day, yet those changes tell of
+    the heat flux and the rain. A network is slow to find so small a difference between two of its inputs.
+    """
+    changes = jnp.diff(window, axis=0)
+    return changes * jax.lax.rsqrt(jnp.mean(changes**2, axis=(0, 2), keepdims=True) + _LEAST_TENDENCY**2)
 
 
 def input_channels(settings: ModelSettings, fields: int) -> int:
-    """The channels that a network gets from `fields` daily input fields and the target's anomaly."""
-    return HISTORY * (fields + 1) + len(static_fields(Cube(1), None, settings))
+    """The channels that a network gets from `fields` daily fields besides the target's anomaly."""
+    days = 2 * HISTORY - 1 if "tendencies" in settings.extra_inputs else HISTORY
+    return days * (fields + 1) + len(static_fields(Cube(1), None, settings))
 
 
 def forecast_keys(seed: jax.Array, start: jax.Array, members: int) -> jax.Array:
@@ -69,9 +86,8 @@ def sample_step(
     if mirrored:
         numbers = jnp.arange(members)
         keys, signs = keys[numbers // 2], 1.0 - 2.0 * (numbers % 2)
-    return jnp.swapaxes(
-        architecture.ensemble(weights, network_inputs(window, static), keys, chunk, signs), 0, 1
-    )
+    inputs = network_inputs(window, static, architecture.settings)
+    return jnp.swapaxes(architecture.ensemble(weights, inputs, keys, chunk, signs), 0, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +134,8 @@ class Forecaster:
         frequencies: list[int] = []
 
         def noise(weights: Weights, window: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
-            inputs, key = network_inputs(window, self.static), forecast_keys(seed, start, 1)[0]
+            inputs = network_inputs(window, self.static, self.settings.model)
+            key = forecast_keys(seed, start, 1)[0]
             for octaves, drawn in self.architecture.noise(weights, inputs, key):
                 if octaves:
                     frequencies.extend(octaves)

@@ -38,8 +38,7 @@ class Learner:
         self._everywhere, self._shared_out = NamedSharding(mesh, EVERYWHERE), NamedSharding(mesh, SHARED_OUT)
 
         weights = architecture.initial_weights(settings.seed, input_channels(settings.model, fields))
-        moments = jax.eval_shape(optimiser(train).init, weights)
-        state = State(weights, weights, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), moments))
+        state = State(weights, weights, jax.device_get(jax.jit(optimiser(train).init)(weights)))
         if saved is not None:
             state = jax.tree.map_with_path(lambda path, _: saved[_name(path)], state)
         self.state: State = self._put(state, self._everywhere)

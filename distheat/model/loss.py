@@ -21,3 +21,29 @@ def mean_crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
     known = jnp.isfinite(truth)
     scores = crps(members, jnp.where(known, truth, 0), fair)
     return jnp.where(known, scores, 0).sum() / jnp.maximum(known.sum(), 1)
+
+
+def difference_crps(
+    members: jax.Array, truth: jax.Array, shape: tuple[int, int, int], fair: bool
+) -> jax.Array:
+    """The mean CRPS of differences between nearby cells and between consecutive leads.
+
+    CRPS judges each cell and lead alone, so it cannot tell members that are too smooth or too rough from
+    good ones. The CRPS of a difference can, and it is still least for the true distribution. Five kinds of
+    difference count equally: from lead to lead, and along y and x over one cell and a quarter of a face.
+
+    Args:
+        members: Anomalies (members, leads, cells).
+        truth: Anomalies (leads, cells). A difference with a missing value is left out.
+        shape: The grid's (face, y, x). Differences are taken within faces.
+        fair: Whether to use the fair estimator.
+    """
+    members, truth = (array.reshape(*array.shape[:-1], *shape) for array in (members, truth))
+    steps = [(-4, 1), *((axis, step) for axis in (-2, -1) for step in (1, max(1, shape[axis] // 4)))]
+    scores = [mean_crps(_difference(members, *step), _difference(truth, *step), fair) for step in steps]
+    return jnp.mean(jnp.stack(scores))
+
+
+def _difference(array: jax.Array, axis: int, step: int) -> jax.Array:
+    later = jax.lax.slice_in_dim(array, step, None, axis=array.ndim + axis)
+    return later - jax.lax.slice_in_dim(array, 0, -step, axis=array.ndim + axis)

@@ -60,7 +60,7 @@ class Predictor:
                 f"The forecaster takes inputs of shape {shape} (days, channels, cells) and a target of shape "
                 f"{shape[::2]}, not {np.shape(inputs)} and {np.shape(target)}."
             )
-        window = self.climate.tensors(start + INPUT_OFFSETS, inputs, target)
+        window = self.climate.tensors(start + INPUT_OFFSETS, inputs, target, self.settings.model.extra_inputs)
         return np.asarray(self._forecaster.members(window, start, members or self.settings.infer.members))
 
     def save(self, folder: Folder) -> None:

@@ -1,5 +1,6 @@
-"""One step of Adam under CRPS, on any number of devices, as pure functions."""
+"""One step of the optimiser under CRPS, on any number of devices, as pure functions."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -18,7 +19,7 @@ from distheat.model.forecaster import (
     network_inputs,
     stream,
 )
-from distheat.model.loss import mean_crps
+from distheat.model.loss import difference_crps, mean_crps
 from distheat.settings.model import TrainSettings
 
 BATCH = "batch"  # the axis of a batch, and of the devices that share it
@@ -39,14 +40,41 @@ class Samples(NamedTuple):
 
 
 def optimiser(settings: TrainSettings) -> optax.GradientTransformation:
-    """Adam, as in the paper, unless a schedule or weight decay is set."""
+    """Adam, as in the paper, unless a schedule, weight decay or Muon is set."""
     rate: Any = settings.learning_rate
     if settings.schedule == "cosine":
         rise = settings.max_steps // 25
         rate = optax.warmup_cosine_decay_schedule(rate / 25, rate, rise, settings.max_steps, rate / 50)
     # Biases, slopes and the scales of normalisation do not decay.
     kernels = partial(jax.tree.map_with_path, lambda path, array: path[-1].key == "kernel" or array.ndim > 2)
-    return optax.adamw(rate, weight_decay=settings.weight_decay, mask=kernels)
+    if settings.optimiser == "adam":
+        return optax.adamw(rate, weight_decay=settings.weight_decay, mask=kernels)
+    # Muon's steps are scaled to the usual size of Adam's, so one learning rate serves both kinds of weight.
+    matrices = optax.chain(
+        optax.contrib.scale_by_muon(beta=0.9, weight_dimension_numbers=partial(jax.tree.map, _as_matrix)),
+        optax.stateless_with_tree_map(lambda step, _: 0.2 * _longer_side(step) ** 0.5 * step),
+    )
+    kinds = partial(jax.tree.map_with_path, lambda path, array: "muon" if _is_matrix(path, array) else "adam")
+    return optax.chain(
+        optax.partition({"muon": matrices, "adam": optax.scale_by_adam(b2=0.99)}, kinds),
+        optax.add_decayed_weights(settings.weight_decay, kernels),
+        optax.scale_by_learning_rate(rate),
+    )
+
+
+def _is_matrix(path: tuple, weight: jax.Array) -> bool:
+    """Muon is for the kernels of hidden layers. An output layer, named `decoder`, does better under Adam."""
+    return path[-1].key == "kernel" and weight.ndim > 1 and "decoder" not in [part.key for part in path]
+
+
+def _as_matrix(kernel: jax.Array) -> optax.contrib.MuonDimensionNumbers:
+    """A kernel maps all its other axes to its last. The two of a halo convolution are separate matrices."""
+    first = 1 if kernel.ndim == 5 else 0
+    return optax.contrib.MuonDimensionNumbers(tuple(range(first, kernel.ndim - 1)), kernel.ndim - 1)
+
+
+def _longer_side(kernel: jax.Array) -> int:
+    return max(math.prod(kernel.shape[1 if kernel.ndim == 5 else 0 : -1]), kernel.shape[-1])
 
 
 @dataclass(frozen=True)
@@ -68,7 +96,7 @@ class Steps:
             key = jax.random.fold_in(stream(seed, TRAINING), step)
 
             def loss(weights: Weights, chunk: Samples) -> jax.Array:
-                one = partial(self._loss, weights, static, key, settings.members, settings.loss == "fair")
+                one = partial(self._training_loss, weights, static, key)
                 return _over(one, chunk).sum() / settings.batch_size
 
             def add(total: Any, chunk: Samples) -> tuple[Any, None]:
@@ -96,7 +124,7 @@ class Steps:
         """The sum of the samples' fair CRPS. The noise is the same each time, so that losses compare."""
 
         def on_device(weights: Weights, samples: Samples, static: jax.Array, seed: jax.Array) -> jax.Array:
-            one = partial(self._loss, weights, static, stream(seed, VALIDATION), VALIDATION_MEMBERS, True)
+            one = partial(self._validation_loss, weights, static, stream(seed, VALIDATION))
             return jax.lax.psum(jax.lax.map(partial(_over, one), self._chunks(samples)).sum(), BATCH)
 
         specs = (EVERYWHERE, SHARED_OUT, EVERYWHERE, EVERYWHERE)
@@ -105,15 +133,29 @@ class Steps:
         )
         return spread(weights, samples, static, seed)
 
-    def _loss(
-        self, weights: Weights, static: jax.Array, key: jax.Array, members: int, fair: bool, sample: Samples
+    def _training_loss(
+        self, weights: Weights, static: jax.Array, key: jax.Array, sample: Samples
     ) -> jax.Array:
-        keys = member_keys(jax.random.fold_in(key, sample.labels), members)
-        inputs = network_inputs(sample.windows, static)
-        forecast = self.architecture.ensemble(
-            weights, inputs, keys, 1 if self.architecture.tiled else members
-        )
-        return mean_crps(forecast, sample.truth, fair)
+        settings, fair = self.settings, self.settings.loss == "fair"
+        members = self._members(weights, static, key, settings.members, sample)
+        loss = mean_crps(members, sample.truth, fair)
+        if not settings.difference_weight:
+            return loss
+        differences = difference_crps(members, sample.truth, self.architecture.shape, fair)
+        # Only its gradient is added, so that the loss that is logged compares with the one on validation.
+        return loss + settings.difference_weight * (differences - jax.lax.stop_gradient(differences))
+
+    def _validation_loss(
+        self, weights: Weights, static: jax.Array, key: jax.Array, sample: Samples
+    ) -> jax.Array:
+        return mean_crps(self._members(weights, static, key, VALIDATION_MEMBERS, sample), sample.truth, True)
+
+    def _members(
+        self, weights: Weights, static: jax.Array, key: jax.Array, count: int, sample: Samples
+    ) -> jax.Array:
+        keys = member_keys(jax.random.fold_in(key, sample.labels), count)
+        inputs = network_inputs(sample.windows, static, self.architecture.settings)
+        return self.architecture.ensemble(weights, inputs, keys, 1 if self.architecture.tiled else count)
 
     def _chunks(self, samples: Samples) -> Samples:
         return jax.tree.map(lambda array: array.reshape(-1, self.chunk, *array.shape[1:]), samples)

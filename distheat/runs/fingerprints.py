@@ -21,7 +21,14 @@ def cube_fingerprint(settings: Settings, source: str) -> str:
 
 
 def selection_fingerprint(settings: Settings) -> str:
-    return fingerprint(settings.splits.changed(), settings.climatology.changed(), settings.event.thresholds)
+    parts = settings.splits.changed(), settings.climatology.changed(), settings.event.thresholds
+    return fingerprint(*parts, *(["input anomalies"] if needs_input_anomalies(settings) else []))
+
+
+def needs_input_anomalies(settings: Settings) -> bool:
+    """Whether prepare fits the inputs' climatologies: for the network, a search's trials or the baseline."""
+    searched = "model.extra_inputs" in settings.search.space
+    return "anomalies" in settings.model.extra_inputs or searched or settings.evaluate.linear
 
 
 def train_fingerprint(settings: Settings, digests: dict[str, str]) -> str:
@@ -59,7 +66,7 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
-    unused = ("methods", "references", "regions", "compare_with_paper", *TABLE_SETTINGS)
+    unused = ("methods", "references", "regions", "compare_with_paper", "linear", *TABLE_SETTINGS)
     chosen = settings.tune.changed(), settings.event.changed(), settings.evaluate.changed(*unused)
     return fingerprint(members, settings.seed, *chosen, *raised_versions("mean", "power"))
 

@@ -20,6 +20,7 @@ from distheat.settings.fields import (
     Real,
     Section,
     Text,
+    ascending,
 )
 
 HISTORY = 4  # days that the network sees
@@ -29,6 +30,7 @@ LEADS = 12  # days that it predicts
 # Raise a version when a change alters the network's numbers: runs are then trained again.
 NETWORKS = {
     "paper": 1,
+    "gated": 1,
 }
 
 
@@ -53,6 +55,9 @@ class ModelSettings(Section):
     noise_sigma: Real = Field(default=0.5, ge=0, le=3)
     cyclic_longitude: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
+    extra_inputs: Annotated[
+        tuple[Literal["anomalies", "season", "tendencies"], ...], Listed, AfterValidator(ascending)
+    ] = ()
 
     def __hash__(self) -> int:
         return hash(json.dumps(self.changed(), sort_keys=True))
@@ -64,6 +69,8 @@ class TrainSettings(Section):
     workers: Int = Field(default=1, ge=1, le=limits.WORKERS)
     members: Int = Field(default=2, ge=2, le=limits.MEMBERS)
     loss: Literal["fair", "paper"] = "fair"
+    difference_weight: Real = Field(default=0.0, ge=0)
+    optimiser: Literal["adam", "muon"] = "adam"
     learning_rate: Real = Field(default=1e-3, gt=0)
     schedule: Literal["constant", "cosine"] = "constant"
     weight_decay: Real = Field(default=0.0, ge=0)
@@ -103,5 +110,6 @@ class Range(Section):
 class SearchSettings(Section):
     trials: Int = Field(default=12, ge=1, le=10_000)
     space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] = {}
+    ablation: bool = False
     grace_validations: Int = Field(default=1, ge=1)
     reduction: Int = Field(default=3, ge=2)

@@ -102,6 +102,7 @@ class EvaluateSettings(Section):
     lead_ranges: LeadRanges | None = None
     meaningful_gain: Real = Field(default=0.1, ge=0, le=100)
     compare_with_paper: bool = False
+    linear: bool = False
 
     @model_validator(mode="after")
     def _own_names(self) -> Self:

@@ -14,6 +14,7 @@ from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.core.text import labelled_lines
 from distheat.data.ensemble import EnsembleStore
+from distheat.data.linear import store_linear
 from distheat.data.prepared import Prepared
 from distheat.methods.seam.method import Method
 from distheat.methods.seam.trial import user_methods
@@ -228,7 +229,8 @@ class Pipeline:
         from distheat.stages.kept_members import KeptMembers
 
         settings, prepared = self.settings, self.prepared
-        cases = replace(self._cases(stored=True), references=self.references)
+        linear_url = store_linear(self.out, prepared) if settings.evaluate.linear else None
+        cases = replace(self._cases(stored=True), references=self.references, linear_url=linear_url)
         study = run_study(settings, prepared).with_methods(self.methods)
         tuning = read_tuning(self._folder("tune"))
         kept_members = KeptMembers.create(cases, folder)

@@ -11,12 +11,13 @@ from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS
 from distheat.core.storage import Arrays, Folder, fingerprint
 from distheat.core.text import numbered
-from distheat.data.climate import Climate, daily_moments, fit_climate
+from distheat.data.climate import Climate, daily_moments, fit_climate, with_input_climatologies
 from distheat.data.cube import CubeStore
 from distheat.data.prepared import selection_file, to_spans
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.description import what_was_read
 from distheat.readers.archive.problems import review
+from distheat.runs.fingerprints import needs_input_anomalies
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
@@ -136,7 +137,8 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
     _require_samples({split: sample_starts(days, calendar, splits, split) for split in SPLITS}, settings, "")
     training = calendar.within(days, splits.train)
     address = fingerprint(content(days[training]), settings.climatology.changed())
-    folder, name = out / "climate" / address, f"{settings.event.thresholds}.npz"
+    with_inputs = needs_input_anomalies(settings)
+    folder, name = out / "climate" / address, f"{settings.event.thresholds}{'-inputs' * with_inputs}.npz"
     if folder.exists(name):
         climate = Climate.read(folder, name)
     else:
@@ -144,6 +146,8 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
         climate = fit_climate(
             cube, days[training], usable["moments"][training], settings.climatology, empirical
         )
+        if with_inputs:
+            climate = with_input_climatologies(climate, cube, days[training], settings.climatology)
         folder.write_arrays(name, climate.to_arrays())
 
     covered, warnings = climate.climatology.covers(days), []

@@ -144,7 +144,7 @@ def _attempt(
 def legs_of(group: list[Any], settings: Settings, prepared: Prepared, step: int) -> Iterator[tuple]:
     """Sets the trainers going on each stretch of steps up to the end of a round or a validation."""
     train = settings.train
-    feed = Feed(prepared, train.batch_size, train.workers, settings.compute.retries)
+    feed = Feed(prepared.for_model(settings.model), train.batch_size, train.workers, settings.compute.retries)
     judged = validation_starts(prepared.starts["validation"], train.validation_samples)
     held, saved_at = None, time.monotonic()
     for shares in feed.rounds(settings.seed, step // ROUND, -(-train.max_steps // ROUND)):

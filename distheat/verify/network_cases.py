@@ -9,6 +9,7 @@ import numpy as np
 
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
+from distheat.data.linear import stored_linear
 from distheat.data.prepared import Prepared
 from distheat.model.checkpoints import read_weights
 from distheat.settings.model import HISTORY, LEADS
@@ -35,7 +36,7 @@ def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) ->
         latitude=grid.latitude,
         longitude=grid.longitude,
         land=prepared.land,
-        baselines=("persistence", "damped_persistence"),
+        baselines=("persistence", "damped_persistence", *(["linear"] if settings.evaluate.linear else [])),
         references=tuple(settings.evaluate.references),
         units=prepared.cube.target[2],
         mirrored=settings.infer.mirrored,
@@ -54,6 +55,7 @@ class RunCases:
     weights_url: str
     stored: EnsembleStore | None = None  # of the validation split
     references: dict[str, "ReferenceForecast"] = field(default_factory=dict)  # compared on the test split
+    linear_url: str | None = None  # of the linear baseline, which only the evaluate stage fits
 
     def starts(self, split: str) -> np.ndarray:
         return self.prepared.starts[split]
@@ -74,14 +76,15 @@ class RunCases:
 
     def first_noise(self, start: int) -> tuple[tuple[int, ...], np.ndarray]:
         """The Perlin noise of one forecast's first member, for a figure."""
-        return _forecaster(self).first_noise(self.prepared.tensors(start + INPUT_OFFSETS), start)
+        window = self.prepared.for_model(self.settings.model).tensors(start + INPUT_OFFSETS)
+        return _forecaster(self).first_noise(window, start)
 
     def _members(self, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
         import jax.numpy as jnp
 
         from distheat.model.devices import gpu_memory
 
-        prepared, days = self.prepared, input_days(starts)
+        prepared, days = self.prepared.for_model(self.settings.model), input_days(starts)
         forecaster = _forecaster(self)
         tensors, firsts = prepared.tensors(days), np.searchsorted(days, starts + INPUT_OFFSETS[0])
         members = [
@@ -105,6 +108,8 @@ class RunCases:
             "persistence": np.repeat(latest, len(leads), axis=1),
             "damped_persistence": latest * np.nan_to_num(climate.damping[rows]),
         }
+        if self.linear_url:
+            singles["linear"] = stored_linear(self.linear_url).forecast(self.prepared, starts)[:, rows]
         for name in self.layout.references:
             if split == "test":
                 values = np.array([self.references[name].read(int(start))[rows] for start in starts])

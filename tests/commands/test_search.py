@@ -3,6 +3,7 @@ import shutil
 import pandas as pd
 import pytest
 
+from distheat.core.errors import UserError
 from distheat.settings.loading import load_settings
 from distheat.stages.search.candidates import candidates
 from tests.running import TINY, succeed
@@ -20,6 +21,15 @@ def test_lists_are_tried_in_every_combination():
         (8, "fair"),
         (8, "paper"),
     ]
+
+
+def test_an_ablation_changes_one_setting_at_a_time():
+    space = "{model.width: [4, 8], train.loss: [paper]}"  # a width of 4 is no change
+    assert drawn(space, "search.ablation=true") == [{}, {"model.width": 8}, {"train.loss": "paper"}]
+    with pytest.raises(UserError, match="has 4 trials"):
+        drawn(space, "search.ablation=true", "search.trials=2")
+    with pytest.raises(UserError, match="has a range"):
+        drawn("{model.width: {low: 4, high: 8}}", "search.ablation=true")
 
 
 def test_ranges_are_drawn_by_the_seed():

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scoringrules
 
-from distheat.model.loss import crps, mean_crps
+from distheat.model.loss import crps, difference_crps, mean_crps
 
 
 @pytest.mark.parametrize("members", [2, 5, 50])
@@ -20,3 +20,18 @@ def test_a_missing_truth_adds_nothing_to_the_loss_or_its_gradient():
     loss, gradient = jax.jit(jax.value_and_grad(lambda x: mean_crps(x, truth, fair=True)))(forecast)
     assert loss == 1
     np.testing.assert_array_equal(gradient, [[0, 0], [-1, 0]])
+
+
+def test_the_crps_of_differences_agrees_with_scoringrules_and_leaves_out_missing_values():
+    random = np.random.default_rng(0)
+    both = random.normal(size=(4, 12, 6, 8, 8))  # the truth, and three members
+    both[0, 3, 2, 4, 4] = np.nan
+    differences = [np.diff(both, axis=axis) for axis in (1, 3, 4)]
+    differences += [both[..., 2:, :] - both[..., :-2, :], both[..., 2:] - both[..., :-2]]
+    expected = [
+        np.nanmean(scoringrules.crps_ensemble(one[0], np.moveaxis(one[1:], 0, -1), estimator="fair"))
+        for one in differences
+    ]
+    flat = both.reshape(4, 12, -1)
+    found = jax.jit(difference_crps, static_argnums=(2, 3))(flat[1:], flat[0], (6, 8, 8), True)
+    assert found == pytest.approx(np.mean(expected), rel=1e-5)

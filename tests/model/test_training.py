@@ -1,10 +1,12 @@
 """The options of training, on a linear network whose steps can be followed by hand."""
 
+import jax
 import numpy as np
 import pytest
 
 from distheat.model.learner import Learner
-from distheat.model.training import Samples
+from distheat.model.training import Samples, optimiser
+from distheat.settings.model import TrainSettings
 from tests.model.test_networks import SHAPE, STATIC, settings_of
 
 RATE = 0.05
@@ -44,3 +46,32 @@ def test_weight_decay_shrinks_kernels_alone_and_the_average_trails_the_weights()
     np.testing.assert_allclose(states[1]["average/Dense_0/kernel"], states[1][kernel], rtol=1e-6)
     expected = 0.3 * states[-2]["average/Dense_0/kernel"] + 0.7 * states[-1][kernel]
     np.testing.assert_allclose(states[-1]["average/Dense_0/kernel"], expected, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_loss_on_differences_moves_the_weights_and_leaves_the_logged_loss_alone():
+    truth = np.random.default_rng(0).standard_normal((4, 12, 96), np.float32)
+    samples = Samples(np.zeros((4, 4, 3, 96), np.float32), truth, np.arange(4, dtype="i4"))
+    plain, weighted = (
+        Learner(settings_of("Linear", f"train.difference_weight={weight}"), SHAPE, STATIC, 2, None)
+        for weight in (0, 2)
+    )
+    assert float(weighted.train(samples, 0)) == pytest.approx(float(plain.train(samples, 0)))
+    assert not np.allclose(*(one.arrays()["optimiser/0/mu/scale"] for one in (plain, weighted)))
+
+
+def test_muon_evens_out_the_singular_values_of_hidden_kernels_and_leaves_the_rest_to_adam():
+    random = np.random.default_rng(0)
+    shapes = {"dense": (5, 20), "halo": (2, 3, 3, 4, 6), "decoder": (8, 3)}
+    gradient = {
+        name: {"kernel": random.normal(size=shape) * np.geomspace(1, 20, shape[-1]), "bias": np.full(3, 7.0)}
+        for name, shape in shapes.items()
+    }
+    gradient["halo"]["kernel"][1] *= 1e-3
+    muon = optimiser(TrainSettings(optimiser="muon", learning_rate=1))
+    steps = jax.jit(lambda gradient: muon.update(gradient, muon.init(gradient), gradient)[0])(gradient)
+    for matrix in (steps["dense"]["kernel"], *steps["halo"]["kernel"].reshape(2, 36, 6)):
+        singular = np.linalg.svd(matrix, compute_uv=False) / (0.2 * max(matrix.shape) ** 0.5)
+        assert singular.min() > 0.6 and singular.max() < 1.25
+    np.testing.assert_allclose(steps["decoder"]["kernel"], -np.sign(gradient["decoder"]["kernel"]), atol=1e-4)
+    np.testing.assert_allclose(steps["dense"]["bias"], -1, atol=1e-4)

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,7 +44,10 @@ def candidates(settings: Settings) -> list[dict[str, Any]]:
             raise UserError(f"search.space gives a range for {key}, which is not a number. Give a list.")
     lists = [values for values in space.values() if isinstance(values, list)]
     trials = settings.search.trials
-    if len(lists) == len(space) and math.prod(map(len, lists)) <= trials:
+    drawn: Iterator[dict[str, Any]]
+    if settings.search.ablation:
+        drawn = _one_at_a_time(settings, space)
+    elif len(lists) == len(space) and math.prod(map(len, lists)) <= trials:
         drawn = (dict(zip(space, values, strict=True)) for values in itertools.product(*lists))
     else:
         random = np.random.default_rng(settings.seed)
@@ -56,6 +60,18 @@ def candidates(settings: Settings) -> list[dict[str, Any]]:
         if len(distinct) == trials:
             break
     return list(distinct.values())
+
+
+def _one_at_a_time(settings: Settings, space: Space) -> Iterator[dict[str, Any]]:
+    """The trials of an ablation: the settings as they are, and then with each listed value alone."""
+    changes: list[dict[str, Any]] = [{}]
+    for key, values in space.items():
+        if isinstance(values, Range):
+            raise UserError(f"search.ablation tries listed values, and {key} has a range. Give a list.")
+        changes += [{key: value} for value in values]
+    if len(changes) > settings.search.trials:
+        raise UserError(f"The ablation has {len(changes)} trials. Raise search.trials to that number.")
+    return iter(changes)
 
 
 def _draw(key: str, values: Range | list[Any], random: np.random.Generator) -> Any:

@@ -104,7 +104,7 @@ def run_halving(
         metric="loss",
         mode="min",
         max_t=validations,
-        grace_period=search.grace_validations,
+        grace_period=validations if search.ablation else search.grace_validations,
         reduction_factor=search.reduction,
     )
     shared = {

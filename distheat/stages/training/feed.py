@@ -90,5 +90,5 @@ class Feed:
 
     @property
     def _chunk_bytes(self) -> int:
-        fields = (ROUND + SEGMENTS * (HISTORY - 1)) * (len(self.prepared.cube.channels) + 1)
+        fields = (ROUND + SEGMENTS * (HISTORY - 1)) * self.prepared.daily_channels
         return 4 * self.prepared.cube.grid.cells * (fields + SEGMENTS * (SEGMENT + LEADS - 1))

@@ -45,8 +45,9 @@ class Trainer:
 
         cube = self.prepared.cube
         static = static_fields(cube.grid, self.prepared.land, self.settings.model)
+        fields = self.prepared.for_model(self.settings.model).daily_channels - 1
         with memory_explained():
-            self.learner = Learner(self.settings, cube.grid.shape, static, len(cube.channels), saved)
+            self.learner = Learner(self.settings, cube.grid.shape, static, fields, saved)
 
     def train(self, first: int, end: int, *tables: Any) -> list[float]:
         """Take the steps from `first` up to `end`, all of one round, and return their losses."""

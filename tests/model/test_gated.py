@@ -1,0 +1,64 @@
+import jax
+import numpy as np
+import pytest
+from scipy.stats import skew
+
+from distheat.core.errors import UserError
+from distheat.model.architecture import Architecture
+from distheat.model.forecaster import Forecaster, flat
+from distheat.model.networks import gated
+from distheat.settings.loading import load_settings
+from tests.running import TINY
+
+SHAPE = (6, 4, 4)
+
+
+def settings_of(*overrides):
+    return load_settings(str(TINY), ["model.network=gated", *overrides])
+
+
+def test_members_have_the_predicted_mean_spread_skew_and_memory_in_every_cell():
+    architecture = Architecture.of(settings_of("model.options.levels=[0]"), SHAPE)
+    ones, half = np.ones((12, 96), np.float32), np.arange(96) < 48
+    amplitudes = np.stack([0.8 * ones, 0.6 * ones])
+    shared = gated.Distribution(3 * ones, 2 * ones, 0.5 * half * ones, 0.7 * ones, amplitudes)
+    weights = {"params": architecture.initial_weights(0, 15)}
+    with architecture.running():
+        draw = jax.vmap(lambda key: architecture.module.apply(weights, shared, key, method="member"))
+        members = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 1500))).reshape(-1, 96, 12)
+    skewed, plain = members[:, half], members[:, ~half]
+    np.testing.assert_allclose(members.mean(axis=(0, 2)), 3, atol=0.15)
+    np.testing.assert_allclose(plain.std(axis=0), 2, rtol=0.1)
+    assert skew(skewed.ravel()) > 0.5 > 0.05 > abs(skew(plain.ravel()))
+    for apart in (1, 2):
+        found = np.corrcoef(plain[..., apart:].ravel(), plain[..., :-apart].ravel())[0, 1]
+        assert found == pytest.approx(0.7**apart, abs=0.01)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options",
+    [["model.options.levels=[2, 0, 1]"], ["model.options.learned_fields=0", "model.precision=bfloat16"]],
+)
+def test_mirrored_pairs_lie_on_either_side_of_one_mean(options):
+    settings = settings_of("infer.mirrored=true", "model.options.levels=[1]", *options)
+    weights = flat(Architecture.of(settings, SHAPE).initial_weights(0, 15))
+    weights["unet/decoder/kernel"][:, 24:36] = 0  # no skew
+    window = np.random.default_rng(0).normal(size=(4, 3, 96)).astype(np.float32)
+    members = Forecaster.load(settings, SHAPE, weights, np.zeros((3, 96), np.float32)).members(window, 0, 4)
+    assert members.dtype == np.float32 and members.std(axis=1).mean() > 0.5
+    np.testing.assert_allclose(members[:, :2].mean(axis=1), members[:, 2:].mean(axis=1), atol=1e-5)
+
+
+def test_folding_gathers_blocks_of_cells_and_unfolding_undoes_it():
+    x = np.arange(6 * 4 * 4 * 3).reshape(6, 4, 4, 3)
+    np.testing.assert_array_equal(gated._fold(x)[5, 1, 0], x[5, 2:, :2].ravel())
+    np.testing.assert_array_equal(gated._unfold(gated._fold(x)), x)
+
+
+@pytest.mark.parametrize(
+    "option", ["levels=[]", "levels=[3]", "levels=1", "learned_fields=-1", "learned_fields=x"]
+)
+def test_an_unfit_option_is_refused_by_name(option):
+    with pytest.raises(UserError, match=f"model.options.{option.partition('=')[0]}"):
+        Architecture.of(settings_of(f"model.options.{option}"), SHAPE).initial_weights(0, 15)
