@@ -12,6 +12,7 @@ GROUPS = {
     "Studies": ["run", "score", "open_results", "Results", "DistheatError"],
     "Stored fields and members": ["open_cube", "open_ensemble"],
     "Functions on arrays": ["power_mean", "auc", "auc_sweep", "crps"],
+    "Layers for networks": ["HaloConv", "PerlinNoise", "NormalNoise"],
 }
 INTRODUCTION = """\
 <!-- Made from the docstrings by `make docs`. Edit those, not this page. -->

@@ -11,7 +11,9 @@ def _named(value: str) -> str:
     return value
 
 
-Config = Annotated[str, typer.Argument(metavar="CONFIG", help="A YAML file, or demo, era5-small or paper.")]
+Config = Annotated[
+    str, typer.Argument(metavar="CONFIG", help="A YAML file, or demo, era5-small, paper or paper-loss.")
+]
 Overrides = Annotated[
     list[str] | None,
     typer.Argument(

@@ -45,7 +45,7 @@ def run(
     redoes only what they affect.
 
     Args:
-        config: A preset (`"demo"`, `"era5-small"` or `"paper"`), the path of a YAML file, or a mapping of
+        config: A preset such as `"demo"` or `"paper"`, the path of a YAML file, or a mapping of
             what such a file would hold.
         settings: Changes to `config`: a mapping with nested or dotted keys, or a list of `key=value`
             strings. In a mapping, `evaluate.methods.NAME` may be a function and `model.network` a class.

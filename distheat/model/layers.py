@@ -26,25 +26,20 @@ class HaloConv(nn.Module):
     """A convolution on the cube that reads across the edges of faces, so that they leave no seam.
 
     The four equatorial faces share one kernel, and the two polar caps another. It takes
-    ``(face, y, x, channels)`` and returns ``(face, y, x, filters)``.
+    `(face, y, x, channels)` and returns `(face, y, x, filters)`.
 
-    Parameters
-    ----------
-    filters
-        The number of output channels.
-    kernel
-        3 for a 3 × 3 kernel, or 1 to mix the channels of each cell.
-    dilation
-        The distance between the kernel's taps, in cells. It is cut to two thirds of a face.
-    kernel_init
-        A Flax initialiser for the kernels, which have the shape ``(2, kernel, kernel, channels, filters)``.
+    Attributes:
+        filters: The number of output channels.
+        kernel: 3 for a 3 × 3 kernel, or 1 to mix the channels of each cell.
+        dilation: The distance between the kernel's taps, in cells. It is cut to two thirds of a face.
+        kernel_init: A Flax initialiser for the kernels, which have the shape `(2, kernel, kernel, channels,
+            filters)`.
 
-    Examples
-    --------
-    >>> import distheat, jax, numpy as np
-    >>> fields = np.ones((6, 4, 4, 3), np.float32)
-    >>> distheat.HaloConv(8).init_with_output(jax.random.key(0), fields)[0].shape
-    (6, 4, 4, 8)
+    Example:
+        >>> import distheat, jax, numpy as np
+        >>> fields = np.ones((6, 4, 4, 3), np.float32)
+        >>> distheat.HaloConv(8).init_with_output(jax.random.key(0), fields)[0].shape
+        (6, 4, 4, 8)
     """
 
     filters: int

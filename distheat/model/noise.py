@@ -26,24 +26,19 @@ def perlin_octaves(
 class PerlinNoise(nn.Module):
     """The paper's noise: smooth random fields on the sphere, with no seam. It has no weights.
 
-    Call it with a random key and any activations ``(face, y, x, ...)``, which give the grid. It returns
-    ``(face, y, x, len(frequencies) * channels)``, the channels of the first frequency first.
+    Call it with a random key and any activations `(face, y, x, ...)`, which give the grid. It returns
+    `(face, y, x, len(frequencies) * channels)`, the channels of the first frequency first.
 
-    Parameters
-    ----------
-    channels
-        The number of independent fields at each frequency.
-    frequencies
-        The number of lattice cells across the globe's diameter. Higher ones give finer noise.
-    sigma
-        The spread of the logarithm of the gradients' lengths. 0 gives classic Perlin noise.
+    Attributes:
+        channels: The number of independent fields at each frequency.
+        frequencies: The number of lattice cells across the globe's diameter. Higher ones give finer noise.
+        sigma: The spread of the logarithm of the gradients' lengths. 0 gives classic Perlin noise.
 
-    Examples
-    --------
-    >>> import distheat, jax, numpy as np
-    >>> fields = np.ones((6, 4, 4, 3), np.float32)
-    >>> distheat.PerlinNoise(2, frequencies=(2, 4)).apply({}, jax.random.key(0), fields).shape
-    (6, 4, 4, 4)
+    Example:
+        >>> import distheat, jax, numpy as np
+        >>> fields = np.ones((6, 4, 4, 3), np.float32)
+        >>> distheat.PerlinNoise(2, frequencies=(2, 4)).apply({}, jax.random.key(0), fields).shape
+        (6, 4, 4, 4)
     """
 
     channels: int = 1
@@ -56,15 +51,14 @@ class PerlinNoise(nn.Module):
 
 
 class NormalNoise(nn.Module):
-    """Independent standard normal numbers, as from ``jax.random.normal``, but fit for mirrored members.
+    """Independent standard normal numbers, as from `jax.random.normal`, but fit for mirrored members.
 
     Call it with a random key and a shape. It returns an array of that shape, and has no weights.
 
-    Examples
-    --------
-    >>> import distheat, jax
-    >>> distheat.NormalNoise().apply({}, jax.random.key(0), (32,)).shape
-    (32,)
+    Example:
+        >>> import distheat, jax
+        >>> distheat.NormalNoise().apply({}, jax.random.key(0), (32,)).shape
+        (32,)
     """
 
     def __call__(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:

@@ -47,7 +47,7 @@ def load_settings(
         path = Path(os.path.expanduser(config))
         in_file = _read(path)
         if in_file is None and not (overrides or values):
-            raise UserError(f"{path} holds no settings. For the paper's values, use the preset `paper`.")
+            raise UserError(f"{path} holds no settings. For the paper's study, use the preset `paper`.")
         draft.change(in_file or {}, f"in {path}", folder=os.path.realpath(path.parent))
     for override in overrides:
         draft.change(_parse_override(override), OVERRIDE)

@@ -57,7 +57,7 @@ def test_commands_are_valid_shell(command):
     assert subprocess.run(["bash", "-n", "-c", command]).returncode == 0
 
 
-def test_the_upload_is_the_package_and_the_jobs(tmp_path):
+def test_the_upload_is_the_package_the_jobs_and_the_examples(tmp_path):
     from ray._private.runtime_env.packaging import create_package
 
     environment = yaml.safe_load((ROOT / "jobs" / "runtime_env.yaml").read_text())
@@ -70,7 +70,8 @@ def test_the_upload_is_the_package_and_the_jobs(tmp_path):
     )
     with zipfile.ZipFile(package) as upload:
         files = {name for name in upload.namelist() if not name.endswith("/")}
-    present = [path for top in ("distheat", "jobs") for path in (ROOT / top).rglob("*") if path.is_file()]
+    tops = ("distheat", "jobs", "examples")
+    present = [path for top in tops for path in (ROOT / top).rglob("*") if path.is_file()]
     assert files == {str(path.relative_to(ROOT)) for path in present if "__pycache__" not in path.parts}
     assert package.stat().st_size < 2e6
 

@@ -1,4 +1,7 @@
-"""jobs/smoke.yaml through `ray job submit`, on a head and two workers, with its folder on S3."""
+"""jobs/smoke.yaml through `ray job submit`, on a head and two workers, with its folder on S3.
+
+It runs the example network and method, so a user's code has to reach every node.
+"""
 
 import io
 import json
@@ -18,6 +21,11 @@ from tests.cluster.services import BUCKET, MLFLOW, kill, wait_for
 
 pytestmark = pytest.mark.cluster
 JOB_SECONDS = 720
+OWN_CODE = (
+    "model.network=examples/network.py:ResidualNetwork",
+    "model.options={width: 4, blocks: 1}",
+    "evaluate.methods.debiased=examples/methods.py:SiteBias",
+)
 
 
 def folder(name):
@@ -25,8 +33,8 @@ def folder(name):
 
 
 def submit(cluster, name, *overrides):
-    arguments = ("run", "jobs/smoke.yaml", f"tracking.uri={MLFLOW}", *overrides, "--out", folder(name).url)
-    return cluster.submit(name, *arguments)
+    settings = ("jobs/smoke.yaml", f"tracking.uri={MLFLOW}", *OWN_CODE, *overrides)
+    return cluster.submit(name, "run", *settings, "--out", folder(name).url)
 
 
 def results_of(cluster, name, job):
@@ -40,8 +48,8 @@ def calm(cluster):
 
 
 def test_the_results_are_whole(cluster, calm):
-    auc = calm.tables["auc"].query("split == 'test' and method == 'power'")
-    assert len(auc) == 3 * 12 and auc.auc.between(0, 1).all()
+    auc = calm.tables["auc"].query("split == 'test' and method in ('power', 'debiased')")
+    assert len(auc) == 2 * 3 * 12 and auc.auc.between(0, 1).all()
     assert (auc.cases == (91 - 11) * 96).all()  # each start whose twelve targets lie in the test's 91 days
     assert (folder("calm") / "results").exists("report.html")
     log = cluster.log("calm").read_text()

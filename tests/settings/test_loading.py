@@ -176,9 +176,10 @@ def test_a_missing_file_or_mistyped_preset_is_named(tmp_path, monkeypatch):
 def test_presets_load_even_beside_a_run_folder_of_the_same_name(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "demo").mkdir()
-    assert preset_names() == ["demo", "era5-small", "paper"]
+    assert preset_names() == ["demo", "era5-small", "paper", "paper-loss"]
     assert load_settings("demo").data.source == ("simulated-zones",)
     assert load_settings("paper").data.face_size == 48
+    assert load_settings("paper-loss") == load_settings("paper", ["train.loss=paper", "train.members=50"])
 
 
 def test_overrides_apply_in_order_and_keep_the_rest(load):
