@@ -13,7 +13,6 @@ from distheat.core.text import labelled_lines, numbered
 from distheat.data.ensemble_files.fitting import standardise, with_baselines
 from distheat.data.ensemble_files.plausible import check_values, screen_files
 from distheat.data.ensemble_files.screening import Sample
-from distheat.readers import REVISION
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.files.locations import sources_identity
@@ -163,7 +162,6 @@ def _identity(request: ScoreRequest) -> str:
         [sources_identity(*source) for source in sources],
         request.described(),
         request.lead,
-        REVISION,
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],
         {name: one.changed("source") for name, one in settings.evaluate.references.items()},
         *(["mirrored"] if settings.infer.mirrored else []),

@@ -4,6 +4,6 @@ Every file takes one path. `files` or `tables` opens it as a dataset, and `conte
 in it, with the help of `conventions`. `archive` and `forecasts` then join those variables across files.
 """
 
-# Raise it whenever a correction changes what some file is read as. Scores of files are then computed again,
-# and a cube that an earlier revision made is compared with its source before it is used.
+# Raise it whenever a correction changes what some file is read as. Cubes and scores that an earlier
+# revision made are then compared with their source before they are used (see stages/old_readings.py).
 REVISION = 2

@@ -23,7 +23,7 @@ from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import SPLITS, needed_days, sample_days, sample_starts
 from distheat.settings.schema import Settings
-from distheat.stages.old_cubes import mark_current
+from distheat.stages.old_readings import mark_current
 from distheat.stages.sizes import size_text
 
 _LEAST_SHARD_DAYS = 32

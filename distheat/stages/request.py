@@ -11,7 +11,7 @@ from distheat.runs import fingerprints
 from distheat.runs.record import RunRecord
 from distheat.runtime.session import cluster_address
 from distheat.settings.schema import Settings
-from distheat.stages.old_cubes import current_cube
+from distheat.stages.old_readings import current_cube
 from distheat.tracking.state import resolve_uri
 
 

@@ -9,12 +9,14 @@ import numpy as np
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.methods.seam.trial import user_methods
+from distheat.readers import REVISION
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
 from distheat.runs.record import RunRecord
 from distheat.runtime.context import runtime_for
 from distheat.runtime.session import cluster_address
 from distheat.settings.schema import Settings
+from distheat.stages.old_readings import scores_still_hold
 from distheat.stages.publish import describe, publish, tracked
 from distheat.tracking.state import resolve_uri
 from distheat.verify.cases import Cases, Study
@@ -41,9 +43,16 @@ def score_cases(
     cluster_address(settings.compute.address)  # these two refuse a bad address before any work
     resolve_uri(settings.tracking)
     layout, validation, test = cases.layout, cases.starts("validation"), cases.starts("test")
-    members = fingerprint(identity, str(lead), validation.tolist(), settings.climatology.changed())
-    found = {"tune": fingerprints.tune_fingerprint(settings, members)}
-    found["evaluate"] = fingerprints.evaluate_fingerprint(settings, found["tune"], test.tolist())
+    values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
+
+    def addresses(files: str) -> dict[str, str]:
+        members = fingerprint(files, str(lead), validation.tolist(), settings.climatology.changed())
+        tuned = fingerprints.tune_fingerprint(settings, members)
+        return {"tune": tuned, "evaluate": fingerprints.evaluate_fingerprint(settings, tuned, test.tolist())}
+
+    found = addresses(identity)  # where the first revision of the readers kept its scores
+    if not scores_still_hold(out / "evaluate" / found["evaluate"], cases, values <= MOST_VALUES_INLINE):
+        found = addresses(fingerprint(identity, REVISION))
     whole = fingerprints.study_identity(settings, found)
     if fingerprints.is_finished(settings, out, RunRecord.for_command(out, "score"), whole):
         return Results.read(out / "results")
@@ -54,7 +63,6 @@ def score_cases(
     study = Study.of(settings, layout, lead, validation, test)
     Groups(study)  # refuses an unfit region
     own = user_methods(settings, layout.members)  # and this an unfit method
-    values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
     inline = (
         values <= MOST_VALUES_INLINE and settings.compute.address is None and settings.compute.device != "gpu"
     )

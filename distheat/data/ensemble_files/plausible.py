@@ -12,13 +12,14 @@ from distheat.core.periods import Period
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.data.ensemble_files.screening import Sample, screen
 from distheat.data.ensemble_files.standard import pieces
-from distheat.readers.conventions.dates import DAY, moment
+from distheat.readers.conventions.dates import DAY, extent, moment
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.series import BATCH_VALUES, Series
 
 _LEAST_STARTS = 12  # of each period, in the sample of a large ensemble
 _STANDARD_SIZES = (0.4, 2.5)  # of the root mean square of standardised anomalies
 _LARGEST_BIAS = 4.0  # standard deviations
+_LARGEST_RATIO = 6.0  # between the standard deviations of members and of observations
 _LONGEST_UNSTATED_LEAD = 15  # days
 _SURE = 4.0  # standard errors
 
@@ -52,6 +53,11 @@ def screen_files(files: Matched, periods: dict[str, Period], climatology: Period
     times = spread(times[used], max(_LEAST_STARTS, BATCH_VALUES // (4 * forecast.sites.count)))
     observed = (files.observed(some)[:, None, None] for some in pieces(times, forecast.sites.count))
     obs_sample = Sample.of(times, np.zeros(1, np.int64), observed)
+    if len(times) == used.sum() > 0 and not obs_sample.present.any():
+        raise UserError(
+            f"In these periods the observations are all missing (NaN): {files.obs.first} has no value from "
+            f"{extent(times, files.obs.calendar)}. Check the file, or choose other periods."
+        )
     obs, found = screen(files.obs, obs_sample)
     samples, screened = {}, {}
     every: list[tuple[str | None, Series]] = [(None, forecast), *files.references.items()]
@@ -92,6 +98,8 @@ def check_values(anomalies: Anomalies, screened: Screened, lead: int) -> list[st
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cases with no values
         if not anomalies.standard:
             found += _check_standardised(files, truth[anomalies.within("validation", valid)])
+        else:
+            _check_sizes(files, ours.members, truth * deviation + mean)
         for name, sample in screened.forecasts.items():
             series = files.references[name] if name else files.forecast
             forecast = (sample.mean[:, place] - mean) / deviation
@@ -156,6 +164,22 @@ def _check_standardised(files: Matched, truth: np.ndarray) -> list[str]:
         return []
     units = files.obs.units or files.forecast.units
     return [f"The files say {units!r}, but the values are taken as standardised anomalies."]
+
+
+def _check_sizes(files: Matched, members: np.ndarray, truth: np.ndarray) -> None:
+    """Refuses forecasts and observations whose raw values differ in size, as tenths and degrees do."""
+    pair = files.forecast.first, files.obs.first
+    if all(one.stated("units") for one in pair) or any(one.stated("limits") for one in pair):
+        return
+    ratio = np.nanstd(members) / np.nanstd(truth) if np.isfinite(truth).sum() >= 100 else 1
+    if np.isfinite(ratio) and ratio > 0 and max(ratio, 1 / ratio) > _LARGEST_RATIO:
+        (large, small), factor = pair if ratio > 1 else pair[::-1], max(ratio, 1 / ratio)
+        raise UserError(
+            f"{large} varies {factor:.0f} times as much as {small}, so the two seem to be in other units. If "
+            "the first is in tenths, percent or the like, set "
+            f"{large.setting('scale')}={10.0 ** -round(np.log10(factor)):g}. Otherwise state both units, in "
+            f"{pair[0].setting('units')} and {pair[1].setting('units')}."
+        )
 
 
 def _check_bias(

@@ -71,16 +71,16 @@ def screen(series: Series, sample: Sample) -> tuple[Series, list[str]]:
     if not known.size:
         return series, []
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of sites with no values
-        limits = series.first.stated("limits")
-        if not limits:
+        stated, wrapped = series.first.stated("limits"), list(_packing(series, sample))
+        if not (stated or wrapped):
             _check_steps(series, sample)
             _check_gap(series, sample)
-            limits = _limits(series, known, sample.extremes())
+        limits = stated or _limits(series, known, sample.extremes())
         outside = (sample.low < limits[0]) | (sample.high > limits[1])
         if outside.any():
             raise _first(series, sample, outside, np.where(sample.low < limits[0], sample.low, sample.high))
         _check_sums(series, sample)
-        return replace(series, limits=limits), [*_packing(series, sample), *_false_members(series, sample)]
+        return replace(series, limits=limits), [*wrapped, *_false_members(series, sample)]
 
 
 def _limits(series: Series, values: np.ndarray, seen: tuple[float, float]) -> tuple[float, float]:
@@ -177,7 +177,7 @@ def _packing(series: Series, sample: Sample) -> Iterator[str]:
     in_time = np.moveaxis(sample.mean, 0, -1)
     neighbours = sample.members if series.members > 1 else in_time
     packed_range = max(one.variable.packed_range for one in series.files)
-    is_temperature = series.units and conversion(series.units, KELVIN)
+    is_temperature = not series.units or conversion(series.units, KELVIN)
     if is_temperature and packed_range and (wraps(neighbours, packed_range) or wraps(in_time, packed_range)):
         yield (
             f"The packing of {series.first} has wrapped round: neighbours differ by nearly its whole range, "

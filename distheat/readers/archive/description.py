@@ -56,7 +56,7 @@ def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "")
                 np.fmin.reduce(facts["low"][:, places], None),
                 np.fmax.reduce(facts["high"][:, places], None),
             )
-            text += f"; {low:.5g} to {high:.5g}{when}"
+            text += f"; {low:.5g} to {high:.5g}{when}" if low <= high else ""
         yield label, text
     if catalog.mask:
         land = None if archive.is_remote and not facts else archive.land_mask()

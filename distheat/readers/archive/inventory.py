@@ -25,6 +25,11 @@ SIMULATED_YEARS = range(2000, 2010)
 
 def inventory(data: DataSettings) -> list[FileVariable]:
     options = ReadOptions(data)
+    if data.exclude or data.timezone:
+        raise UserError(
+            "data.exclude and data.timezone are for `distheat score`. For an archive, choose a member with "
+            "data.select, and move its times with data.shift."
+        )
     if len(data.source) == 1 and data.source[0] in PLANETS:
         return _simulated(data.source[0], options)
     found: list[FileVariable] = []

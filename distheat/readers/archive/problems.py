@@ -101,9 +101,9 @@ def _misread(
         return
     stored = (np.concatenate([facts["low"], facts["high"]]) - file.conversion[1]) / file.conversion[0]
     for code in (*MISSING_CODES, 999.9, 9999, 99999, -32767, -32768):
-        if np.isclose(stored, code, rtol=1e-6, atol=0).sum() > 1 and channel.name not in KNOWN:
+        if np.isclose([stored.min(), stored.max()], code, rtol=1e-6, atol=0).any():
             raise UserError(
-                f"{file} often reaches exactly {code:g}, which looks like a fill value. If it is one, set "
+                f"{file} goes as far as exactly {code:g}, which looks like a fill value. If it is one, set "
                 f"{file.setting('missing')}={code:g}; if not, state the true range in "
                 f"{file.setting('limits')}."
             )

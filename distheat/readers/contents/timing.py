@@ -4,8 +4,9 @@ A record is one place along the variable's dimensions of time. Any two of start,
 """
 
 import re
+from calendar import isleap
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import xarray as xr
@@ -90,10 +91,11 @@ def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None
         found[custom if assumed and custom else "start" if "valid" in found else "valid"] = found.pop("time")
     meaning = "start" if "start" in found else "valid"
     stamps, calendar = _seconds(data, found[meaning])
+    stamps = _at_each_hour(data, stamps)
     if len(found) == 2:
         valid = _seconds(data, found["valid"])[0]
-        if lead is not None and set(valid.dims) - {*stamps.dims, *lead.dims}:
-            stamps = valid - lead  # reforecasts by year, whose `time` is the date of the model's version
+        if lead is not None and _are_whole_years((valid - stamps - lead).values):
+            stamps = valid - lead  # reforecasts, whose `time` is the date of the model's version
         if lead is not None and (abs(valid - stamps - lead) > 60).any():
             raise UserError(
                 f"In {data.file}, {found['valid']!r} is not {found['start']!r} plus the lead. Correct the "
@@ -141,7 +143,7 @@ def series_timing(data: Labelled, whole: Labelled, custom: str | None = None) ->
         found = {role: one for role, one in found.items() if data.coords[one].ndim} or found
     role = next(role for role in ("valid", "time", "start") if role in found)
     stamps, calendar = _seconds(data, found[role])
-    is_start = role == "start"
+    stamps, is_start = _at_each_hour(data, stamps) if len(found) == 1 else stamps, role == "start"
     if list(found) == ["time"] and name:
         time, lead = whole.coords[found[role]], whole.coords[name]
         by_step = bool(set(lead.dims) - set(time.dims)) and attribute(time, "standard_name") != "time"
@@ -172,18 +174,33 @@ def _seconds(data: Labelled, name: str) -> tuple[xr.Variable, Calendar]:
     return xr.Variable(time.dims, to_minutes(seconds)), calendar
 
 
+def _at_each_hour(data: Labelled, dates: xr.Variable) -> xr.Variable:
+    """Dates at midnight, plus any coordinate that gives the hour of the day."""
+    name = data.find("hour", data.coords)
+    if not name or (dates % DAY > 0).any() or not np.isin(data.coords[name].values, range(24)).all():
+        return dates
+    return dates + data.coords[name].astype(np.float64) * 3600
+
+
+def _are_whole_years(seconds: np.ndarray) -> bool:
+    years = seconds[np.isfinite(seconds)] / (365.25 * DAY)
+    return bool((np.rint(years) != 0).any() and (np.abs(years - np.rint(years)) < 1.1 / 365).all())
+
+
 def _in_each_year(data: Labelled, starts: xr.Variable, calendar: Calendar) -> xr.Variable:
-    """Reforecasts start on the day and month of `starts`, in each year of a dimension of their own."""
-    name = data.find("year", [dim for dim in data.dims if dim in data.coords and dim not in starts.dims])
-    if (
-        name is None
-        or starts.isnull().any()
-        or not np.isin(data.coords[name].values, range(1000, 3000)).all()
-    ):
+    """Reforecasts start on the day and month of `starts`, in the years that another coordinate gives."""
+    # A plain `year` along the starts only labels them, as the year of their season may.
+    own = [n for n in data.coords if plain(n) != "year" or set(data.coords[n].dims) - set(starts.dims)]
+    name = data.find("year", own)
+    if not name or starts.isnull().any() or not np.isin(data.coords[name].values, range(1000, 3000)).all():
         return starts
-    dates = [calendar.iso(second // DAY)[4:].replace("02-29", "02-28") for second in np.ravel(starts.values)]
-    days = [[calendar.day(f"{int(year)}{date}") for year in data.coords[name].values] for date in dates]
-    return xr.Variable((*starts.dims, name), np.reshape(days, (*starts.shape, -1)) * DAY) + starts % DAY
+
+    @cache
+    def moved(day: float, year: float) -> int:
+        date = calendar.iso(int(day))[4:]
+        return calendar.day(f"{int(year)}{date if isleap(int(year)) else date.replace('02-29', '02-28')}")
+
+    return xr.apply_ufunc(np.vectorize(moved), starts // DAY, data.coords[name]) * DAY + starts % DAY
 
 
 def date_coordinates(data: Labelled, is_series: bool = False) -> dict[str, str]:

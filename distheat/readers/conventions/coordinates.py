@@ -15,7 +15,18 @@ from distheat.readers.conventions.names import MARKS, Description, spelled
 from distheat.readers.conventions.options import ReadOptions, listing
 from distheat.readers.conventions.units import METRE, PASCAL, conversion
 
-_DESCRIBING = ("start", "valid", "time", "lead", "station", "latitude", "longitude", "version")
+_DESCRIBING = (
+    "start",
+    "valid",
+    "time",
+    "hour",
+    "year",
+    "lead",
+    "station",
+    "latitude",
+    "longitude",
+    "version",
+)
 _STATISTICS = {"mean": "mean", "maximum": "max", "minimum": "min", "sum": "sum"}
 _MODEL_LEVELS = re.compile(r"model.?level|hybrid|sigma|\beta\b", re.IGNORECASE)
 

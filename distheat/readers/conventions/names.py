@@ -25,7 +25,8 @@ ROLES = {
     "verifyingtime verifyingdate targettime targetdate",
     "time": "time date datetime timestamp datum timeutc datetimeutc unixtime epoch",
     "lead": "lead leadtime predictiontimedelta step forecastperiod forecaststep horizon",
-    "year": "year hindcastyear reforecastyear hyear",
+    "hour": "inithour starthour basehour runhour cycle hour",  # of the day, beside a date
+    "year": "hindcastyear reforecastyear hyear year",
     "member": "member members number realization realisation sample ensemblemember memberid ensmember ens "
     "ensemble ensemblemembers membernumber perturbationnumber",
     "level": "level pressurelevel plev isobaricinhpa lev levels pressure isobaric modellevel hybrid",

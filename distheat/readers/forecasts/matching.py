@@ -98,6 +98,10 @@ def match_files(
         )
     forecast, obs, paired, timer = _timed(chosen, observed, beside=not observations)
     warnings = [*forecast.warnings, *obs.warnings, *options.unmatched([data.file for data in everything])]
+    if options.given.timezone and not any("columns" in data.dataset.encoding for data in everything):
+        raise UserError(
+            "data.timezone is for tables. Move the times of other files as in data.shift.obs=-2h."
+        )
     if "obs" not in options.names:
         warnings += check_alike(
             like, obs.first.about, "the observations", options.remedy("obs", obs.first.name)

@@ -44,13 +44,16 @@ def read_table(
         options.find(kind, columns)[:1] for kind in ("lead", "member", "station", "latitude", "longitude")
     )
     position = latitude + longitude if latitude and longitude else []
-    rest = [name for name in columns if name not in times + lead + member + station + latitude + longitude]
+    year = [name for name in options.find("year", columns)[:1] if plain(name) != "year"]  # of a reforecast
+    labelling = times + year + lead + member + station + latitude + longitude
+    rest = [name for name in columns if name not in labelling]
     variables = _variables(
         rows, rest, options, role, like, long=bool(member), placed=bool(station + position)
     )
     values = numbers(rows, [name for names in variables.values() for name in names])
 
     when = {name: dates(rows, name, options) for name in times} | {name: _leads(rows, name) for name in lead}
+    when |= numbers(rows, year)
     who = {name: _labels(rows, name) for name in station + member}
     who |= {
         name: one_spelling(who[name], [*when.values(), *(who[o] for o in who if o != name)], rows)

@@ -9,12 +9,11 @@ import pandas as pd
 from distheat.core.errors import UserError
 from distheat.readers.conventions.choosing import choose, quantity
 from distheat.readers.conventions.coordinates import label, loosely
-from distheat.readers.conventions.names import Description, plain, spelled
+from distheat.readers.conventions.names import ROLES, Description, plain, spelled
 from distheat.readers.conventions.options import ReadOptions, listing
 from distheat.readers.tables.rows import Rows
 
 _CLOCK_WORDS = ("hour", "time", "hr", "hh", "hhmm", "hourutc", "timeutc", "utc", "uhrzeit", "stunde")
-_START_CLOCKS = ("cycle", "runhour", "inithour", "starthour", "basehour")
 _QUANTITY_COLUMNS = ("variable", "parameter", "param", "element")
 
 
@@ -71,9 +70,8 @@ def _with_whole_dates(cells: pd.DataFrame, options: ReadOptions) -> pd.DataFrame
     dated = {name: role for name, role in dated.items() if not _is_clock(cells[name])}
     for date, role in dated.items():
         prefix = re.sub(r"(datetime|date|time|day|datum)$", "", plain(date))
-        words = [prefix + word for word in _CLOCK_WORDS] + list(_START_CLOCKS) * (
-            role == "start" or len(dated) == 1
-        )
+        words = [prefix + word for word in _CLOCK_WORDS]
+        words += ROLES["hour"].split() * (role == "start" or len(dated) == 1)
         words += _CLOCK_WORDS * (len(dated) == 1)
         clocks = [named[word] for word in words if named.get(word) in cells and named[word] not in dated]
         clocks = [name for name in clocks if name != options.names.get("lead") and _is_clock(cells[name])]

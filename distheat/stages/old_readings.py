@@ -1,11 +1,13 @@
-"""Decides whether a cube that an earlier revision of the readers made may still be used.
+"""Decides whether a cube or scores that an earlier revision of the readers made may still be used.
 
-A cube's address depends on its files and settings alone, so a correction of the readers does not move it.
-Instead, an older cube is compared with its source once. If the two differ, the cube is made again at a new
-address; training is then repeated only if the days that it used have changed.
+Most files are read as they always were, so old work is not thrown away. It is compared with its source
+once, and is done again at a new address only if the two differ. Training is then repeated only if the days
+that it used have changed.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,6 +15,9 @@ from distheat.core.errors import DistheatError
 from distheat.core.storage import Folder, fingerprint
 from distheat.readers import REVISION
 from distheat.settings.data import PLANETS, DataSettings
+
+if TYPE_CHECKING:
+    from distheat.verify.cases import Cases
 
 _VERDICT = f"readers-{REVISION}.json"
 _COMPARED_BYTES = 2 << 30  # of a larger source, days spread over the period are compared
@@ -29,16 +34,50 @@ def current_cube(out: Folder, address: str, data: DataSettings) -> tuple[str, li
     folder = out / "prepare" / address
     if data.source[0] in PLANETS or not folder.exists("cube.zarr/zarr.json"):
         return address, []
-    if folder.exists(_VERDICT):
-        agrees = folder.read_json(_VERDICT)["agrees"]
-    else:
-        agrees = _agrees_with_source(folder, data)
-        with suppress(DistheatError):  # a folder that is read only is compared each time
-            folder.write_json(_VERDICT, {"agrees": agrees})
-    if agrees:
+    if _verdict(folder, lambda: _agrees_with_source(folder, data)):
         return address, []
     note = "An earlier release read this source differently, so its cube is not used."
     return current_cube(out, fingerprint(address, REVISION), data)[0], [note]
+
+
+def scores_still_hold(folder: Folder, cases: "Cases", whole: bool) -> bool:
+    """Whether `folder` holds a finished evaluation of the very cases that are read today.
+
+    Unless `whole`, only the first shard of each period is compared.
+    """
+    return (folder / "tables").exists("summary.json") and _verdict(
+        folder, lambda: all(_same_sums(folder, cases, split, whole) for split in ("validation", "test"))
+    )
+
+
+def _verdict(folder: Folder, compare: Callable[[], bool]) -> bool:
+    if folder.exists(_VERDICT):
+        return folder.read_json(_VERDICT)["agrees"]
+    agrees = compare()
+    with suppress(DistheatError):  # a folder that is read only is compared each time
+        folder.write_json(_VERDICT, {"agrees": agrees})
+    return agrees
+
+
+def _same_sums(folder: Folder, cases: "Cases", split: str, whole: bool) -> bool:
+    """The sums of errors and ranks change with any value, date, member or weight."""
+    from distheat.runs.ledger import Ledger
+    from distheat.verify.counting.accuracy import accuracy_sums
+
+    shards = Ledger(folder / "ledger" / split, "statistics").entries()
+    compared = False
+    for _, shard in shards:
+        references = cases.layout.references if "sums/errors1" in shard else ()
+        batches = cases.batches(split, shard["ledger.starts"])
+        sums = [accuracy_sums(batch, cases.layout, references) for batch in batches]
+        for name in ("ranks", *(f"errors{number}" for number in range(len(references) + 1))):
+            old, new = shard.get(f"sums/{name}", np.zeros(0)), np.sum([one[name] for one in sums], axis=0)
+            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-5, atol=1e-6, equal_nan=True):
+                return False
+        compared = True
+        if not whole:
+            break
+    return compared
 
 
 def _agrees_with_source(folder: Folder, data: DataSettings) -> bool:
