@@ -171,7 +171,7 @@ def _check_sizes(files: Matched, members: np.ndarray, truth: np.ndarray) -> None
     pair = files.forecast.first, files.obs.first
     if all(one.stated("units") for one in pair) or any(one.stated("limits") for one in pair):
         return
-    ratio = np.nanstd(members) / np.nanstd(truth) if np.isfinite(truth).sum() >= 100 else 1
+    ratio = np.nanstd(members) / np.nanstd(truth) if np.isfinite(truth).sum() >= 30 else 1
     if np.isfinite(ratio) and ratio > 0 and max(ratio, 1 / ratio) > _LARGEST_RATIO:
         (large, small), factor = pair if ratio > 1 else pair[::-1], max(ratio, 1 / ratio)
         raise UserError(

@@ -8,7 +8,7 @@ from distheat.core.calendars import Calendar, describe_days
 from distheat.readers.archive.catalog import Catalog
 from distheat.readers.archive.variables import ArchiveVariable, Finder
 from distheat.readers.conventions.dates import DAY, describe_step
-from distheat.readers.conventions.names import ATTRIBUTES, KNOWN, MASK, POSSIBLE_MASKS, plain
+from distheat.readers.conventions.names import ATTRIBUTES, KNOWN, MASK, POSSIBLE_MASKS, RARER_NAME, plain
 
 
 def reading_notes(catalog: Catalog, finder: Finder) -> list[str]:
@@ -52,6 +52,10 @@ def _field_notes(field: ArchiveVariable, finder: Finder) -> Iterator[str]:
             yield f"The leads of {part.name!r} have no unit, and are taken for {part.times.assumed_unit}."
         if "version" in part.axes:
             yield "Final data (expver 1) is used where there is any, and preliminary data elsewhere."
+    used = {part.name for part in field.files}
+    for other in finder.found:
+        if other.name not in used and finder.rank(field.name, other) == RARER_NAME:
+            yield f"{other.name!r} could be {field.name} too, and is not used (see data.names)."
     early = np.unique(
         np.concatenate([t.valid[t.usable & t.preliminary] for t in (p.times for p in field.files)]) // DAY
     )
@@ -60,14 +64,8 @@ def _field_notes(field: ArchiveVariable, finder: Finder) -> Iterator[str]:
             "Preliminary data (expver 5) is used where there is no final data: "
             f"{dated(early, line.calendar)}."
         )
-    if (
-        len(
-            named := dict.fromkeys(
-                v for p in field.files for kind, v in p.run.values() if kind == "experiment"
-            )
-        )
-        > 1
-    ):
+    named = dict.fromkeys(v for part in field.files for kind, v in part.run.values() if kind == "experiment")
+    if len(named) > 1:
         yield f"The experiments {' and '.join(named)} are joined."
     if field.summed_steps:
         yield f"{field.name} is a running sum, so the increase over each step is used."

@@ -16,6 +16,7 @@ from distheat.readers.conventions.options import ReadOptions
 _DELIMITERS = ",;\t| "
 _PREAMBLE_ROWS = 200
 _ROWS_AT_ONCE = 20_000
+_LONGEST_CELL = 300  # characters. No date, number or name is longer, and patterns are slow on what is.
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/. ]+\d{4}|(19|20)\d\d[01]\d[0-3]\d$"
 )
@@ -97,7 +98,7 @@ def _numbered(text: str, delimiter: str, name: str) -> Iterator[tuple[int, list[
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
-            cells = [cell.strip() for cell in row]
+            cells = [cell.strip()[:_LONGEST_CELL] for cell in row]
             if any(cells):
                 yield reader.line_num, cells
     except csv.Error as error:

@@ -73,9 +73,8 @@ def _stated(rows: Rows, column: str, options: ReadOptions) -> "str | pd.Series":
                 if table is rows.cells or _zone(texts.iloc[0]):
                     return texts if table is rows.cells else texts.iloc[0]
         for line in map(" ".join, rows.preamble):
-            if (match := re.fullmatch(r"\W*([A-Za-z_ ()]+?)\s*[:= ]\s*(\S*\d\S*|\S+)", line)) and plain(
-                match[1]
-            ) == key:
+            match = re.fullmatch(r"\W{0,9}([A-Za-z_ ()]{2,30}?) ?[:= ] ?(\S+)", " ".join(line.split()))
+            if match and plain(match[1]) == key:
                 return _in_hours(match[2], key)
     text = " ".join(map(" ".join, rows.preamble))
     found = re.search(r"(UTC|GMT) ?[+-]\d\d?(:\d\d)?", text) or re.search(

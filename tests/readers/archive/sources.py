@@ -55,7 +55,7 @@ def dates(archive):
     return [archive.calendar.iso(day) for day in archive.days]
 
 
-def write_grib(path, temperature, steps=(0,), edition=1):
+def write_grib(path, temperature, steps=(0,), edition=1, more=None):
     """A 2 m temperature (time, latitude, longitude). Each time is a forecast of one of `steps` hours."""
     import eccodes
 
@@ -81,7 +81,7 @@ def write_grib(path, temperature, steps=(0,), edition=1):
                 "jDirectionIncrementInDegrees": float(abs(latitude[1] - latitude[0])),
                 "bitsPerValue": 16,
             }
-            for key, value in keys.items():
+            for key, value in (keys | (more or {})).items():
                 eccodes.codes_set(message, key, value)
             eccodes.codes_set_values(message, field.values.astype(np.float64).ravel())
             eccodes.codes_write(message, file)

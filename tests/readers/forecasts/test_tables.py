@@ -1,4 +1,7 @@
 import re
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -213,3 +216,11 @@ def test_an_absurd_table_is_refused_before_it_is_read(tmp_path):
         file.truncate(sources.LARGEST_TABLE_BYTES + 1)
     with pytest.raises(UserError, match="past the limit of 1 GiB"):
         opened(path)
+
+
+def test_damaged_tables_and_dates_end_in_a_result_or_a_message():
+    fuzzing = [sys.executable, "-m", "tests.readers.forecasts.fuzz", "200"]
+    ended = subprocess.run(
+        fuzzing, cwd=Path(__file__).parents[3], capture_output=True, text=True, check=False
+    )
+    assert ended.returncode == 0, ended.stdout + ended.stderr
