@@ -81,7 +81,7 @@ def as_table(data, path, pick, random):
     table = data.to_dataframe().reset_index().sample(frac=1, random_state=random)
     if (member := next((dim for dim in ("member", "number") if dim in data.dims), None)) and pick(0, 1):
         keys = [name for name in table if name not in (member, data.name)]
-        table = table.pivot(index=keys, columns=member, values=data.name).add_prefix(pick("m", "ens_"))
+        table = table.pivot(index=keys, columns=member, values=data.name)
         table = table.reset_index()
     table = table.rename(columns={"lead": f"lead ({data.lead.units})"} if "lead" in data.coords else {})
     delimiter, decimal = pick((",", "."), (";", ","), ("\t", "."), ("|", ","))
@@ -117,6 +117,7 @@ def test_an_ensemble(tmp_path, seed):
     )
     forecast, obs = ensemble(sites, first="2001-01-10", last="2001-02-20", seed=seed)
     layout = forecast.assign_coords(lead=pick(forecast.lead, ("lead", [24, 48], {"units": "hours"})))
+    layout["member"] = [f"{prefix}{n}" for prefix in [pick("m", "ens_")] for n in range(4)]
     layout, axis = layout.rename(pick("forecast", "t2m")), pick("lead", "member", *sites)
     (tmp_path / "f").mkdir()
     for number, part in enumerate(np.array_split(np.arange(layout.sizes[axis]), pick(1, 1, 2))):
