@@ -12,7 +12,7 @@ from distheat.core.storage import Arrays, Folder
 from distheat.data.climatology import Climatology, fit_climatology
 from distheat.data.cube import CubeStore
 from distheat.data.damping import fit_damping
-from distheat.readers.conventions.variables import INSOLATION
+from distheat.readers.conventions.names import INSOLATION
 from distheat.settings.data import ClimatologySettings
 from distheat.settings.samples import TARGET_OFFSETS
 
