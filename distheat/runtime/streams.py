@@ -1,7 +1,6 @@
 """Runs numbered pieces of work as Ray Data tasks, and streams their results."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
 from typing import Any
 
 import ray
@@ -34,7 +33,8 @@ class _NumberedTasks(ray.data.Datasource):
 
     def __init__(self, work: Callable[[int], Any], count: int) -> None:
         super().__init__()
-        self.work, self.count = work, count
+        # Stored once for all tasks: the description of a long archive takes megabytes.
+        self.work, self.count = ray.put(work), count
 
     def estimate_inmemory_data_size(self) -> None:
         return None
@@ -43,8 +43,11 @@ class _NumberedTasks(ray.data.Datasource):
         unknown = ray.data.block.BlockMetadata(
             num_rows=None, size_bytes=None, exec_stats=None, input_files=None
         )
-        return [ray.data.ReadTask(partial(_tables, self.work, n), unknown) for n in range(self.count)]
+        return [ray.data.ReadTask(_reader(self.work, n), unknown) for n in range(self.count)]
 
 
-def _tables(work: Callable[[int], Any], number: int) -> list[Any]:
-    return [work(number)]
+def _reader(work: ray.ObjectRef, number: int) -> Callable[[], list[Any]]:
+    def read() -> list[Any]:  # Ray Data asks for its __name__, which a functools.partial lacks
+        return [ray.get(work)(number)]
+
+    return read

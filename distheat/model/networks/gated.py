@@ -5,6 +5,7 @@ deterministic. For each cell and lead it predicts the anomaly's mean, spread and
 is correlated in space and from lead to lead. A member is noise that has been given those properties.
 """
 
+from functools import reduce
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -143,7 +144,7 @@ class Network(nn.Module):
 
     def member(self, shared: Distribution, key: jax.Array) -> jax.Array:
         size = round((shared.mean.shape[1] / 6) ** 0.5)
-        fresh = sum(shared.amplitudes * self._unit_noise(key, size))
+        fresh = reduce(jnp.add, shared.amplitudes * self._unit_noise(key, size))
         # An autoregression over the leads, which keeps the variance at 1.
         fresh = fresh.at[1:].multiply(jnp.sqrt(1 - shared.memory[1:] ** 2))
         noise = jax.lax.scan(_remember, jnp.zeros_like(fresh[0]), (shared.memory, fresh))[1]
