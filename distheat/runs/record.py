@@ -53,7 +53,7 @@ class RunRecord:
         """
         record = cls.read(out)
         if record is None:
-            ours = {*STAGES, "climate", "results", "search", "best.yaml", "tracking.json"}
+            ours = {*STAGES, "climate", "linear", "results", "search", "best.yaml", "tracking.json"}
             if taken := sorted(ours & set(out.names())):
                 raise UserError(
                     f"{out} is not a run folder, and its {taken[0]!r} could be overwritten. "

@@ -1,9 +1,11 @@
 """Keeps a run folder as this release writes it: python -m tests.released.make NAME
 
 Add one whenever a stored format gets a new version. Never replace one: users have folders like it.
+The study is NAME.yaml if there is such a file, as for options/gated, and otherwise study.yaml.
 """
 
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -21,9 +23,9 @@ def anonymous(member):
 def make(name):
     with tempfile.TemporaryDirectory() as scratch, tarfile.open(HERE / f"{name}.tar.xz", "x:xz") as archive:
         out, store = Path(scratch, "run"), f"tracking.uri=sqlite:///{scratch}/mlflow.db"
-        subprocess.run(
-            [sys.executable, "-m", "distheat", "run", HERE / "study.yaml", store, "--out", out], check=True
-        )
+        study = own if (own := HERE / f"{name}.yaml").exists() else HERE / "study.yaml"
+        arguments = [sys.executable, "-m", "distheat", "run", study, store, "--out", out]
+        subprocess.run(arguments, check=True, env=os.environ | {"XDG_DATA_HOME": f"{scratch}/data"})
         # What names this machine goes, and so do the figures, which are large and are drawn again.
         for folder in ("logs", "results/figures"):
             shutil.rmtree(out / folder)
@@ -32,6 +34,10 @@ def make(name):
         summary = json.loads((out / "results/summary.json").read_text().replace(scratch, "."))
         (out / "results/summary.json").write_text(json.dumps(summary))
         archive.add(out, "run", filter=anonymous)
+        if (code := Path(scratch, "data/distheat/code")).exists():
+            for copy in code.iterdir():
+                copy.write_text(copy.read_text().replace(str(HERE.resolve().parents[1]), "."))
+            archive.add(code, "data/distheat/code", filter=anonymous)
 
 
 if __name__ == "__main__":

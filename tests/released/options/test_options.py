@@ -1,0 +1,47 @@
+"""Released run folders with other networks, users' code and the linear baseline still open."""
+
+import shutil
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import distheat
+from distheat.core.storage import Folder
+from distheat.runs.outputs import open_finished
+from tests.running import succeed
+
+HERE = Path(__file__).parent
+
+
+@pytest.fixture(params=sorted(HERE.glob("*.tar.xz")), ids=lambda path: path.name)
+def old(request, tmp_path, monkeypatch):
+    """The run folder and its settings file. The copies of trained code are where a forecast looks."""
+    with tarfile.open(request.param) as archive:
+        archive.extractall(tmp_path, filter="data")
+    monkeypatch.setenv("XDG_DATA_HOME", str(tmp_path / "data"))
+    return tmp_path / "run", HERE / request.param.name.replace(".tar.xz", ".yaml")
+
+
+def test_the_stored_weights_give_the_stored_members(old):
+    finished, stored = open_finished(Folder(old[0])), distheat.open_ensemble(old[0], "validation")
+    cube, start = finished.prepared.cube, finished.prepared.starts["validation"][0]
+    days = start + np.arange(-3, 1)
+    members = finished.predictor.members(start, cube.inputs(days), cube.targets(days))[1]
+    expected = stored.forecast.isel(time=0).sel(lead=2).transpose("member", ...).values
+    np.testing.assert_allclose(members, expected.reshape(members.shape), atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_results_follow_again_from_what_is_stored(old, ray_running):
+    run, study = old
+    before = distheat.open_results(run).tables["auc"]
+    assert {"linear", "unbiased"} & set(before["method"])
+    shutil.rmtree(next(run.glob("evaluate/*/tables")))
+    for shards in run.glob("evaluate/*/ledger/test*"):  # these need the fitted method and the baseline
+        shutil.rmtree(shards)
+    assert succeed("run", study, "--out", run).count("already done") == 4
+    after = distheat.open_results(run).tables["auc"]
+    pd.testing.assert_frame_equal(after[before.columns], before, atol=1e-3)
