@@ -25,6 +25,7 @@ class Prepared:
         starts: The start (last input day) of every sample, by split.
         digests: For each split, a fingerprint of all the data that its samples depend on.
         warnings: What the user should know about the data.
+        read: What was read from the source, in words, for the report.
         extra_inputs: The value of `model.extra_inputs` that `tensors` follows: see `for_model`.
     """
 
@@ -35,7 +36,7 @@ class Prepared:
     starts: dict[str, np.ndarray]
     digests: dict[str, str]
     warnings: list[str]
-    read: dict[str, str] = field(default_factory=dict)  # what was read from the source, in words
+    read: dict[str, str] = field(default_factory=dict)
     extra_inputs: tuple[str, ...] = ()
 
     @classmethod
