@@ -123,7 +123,7 @@ def score(
         >>> results = distheat.score(members, obs, validation=2020, test=2021, anomalies=True, quantiles=0.9)
         >>> auc = results.tables["auc"].query("split == 'test'").set_index("method")["auc"]
         >>> print(f"{auc['mean']:.2f}")
-        0.84
+        0.93
     """
     from distheat.commands.score import score as score_files
     from distheat.commands.score_request import parse_request

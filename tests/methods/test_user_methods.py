@@ -89,7 +89,7 @@ def test_the_examples_score_as_they_say():
     done = run(data, study, shards=2)
     error = np.ma.masked_invalid(data.members[:200, 0].astype(float)).mean(1) - data.truth[:200, 0]
     fitted = (error.sum(0) / (error.count(0) + 30)).data
-    np.testing.assert_allclose(fitted, bias, atol=0.25)
+    np.testing.assert_allclose(fitted, bias * 200 / 230, atol=0.2)  # shrunk, and three errors wide
     members, truth = flat(data, "test", 1)
     present = np.isfinite(members).any(axis=1)
     members, truth = members[present].astype(float), truth[present]

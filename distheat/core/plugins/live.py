@@ -1,7 +1,9 @@
-"""A digest of a function or class that exists only in memory, as one defined in a notebook does."""
+"""A function or class that exists only in memory, as in a notebook: its digest, and a copy for workers."""
 
 import hashlib
 import inspect
+import io
+import marshal
 import sys
 import sysconfig
 from collections.abc import Iterator
@@ -36,6 +38,20 @@ def object_digest(value: Any) -> str:
     walker = _Walker()
     walker.add(value)
     return walker.digest.hexdigest()[:16]
+
+
+def for_workers(value: Any) -> bytes:
+    """A pickle in which code keeps the name of its file or cell, so that a message can point to it."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, part: Any) -> Any:
+            if isinstance(part, CodeType):  # cloudpickle would call every file "<dynamic-code>"
+                return marshal.loads, (marshal.dumps(part),)
+            return super().reducer_override(part)
+
+    Pickler(stream := io.BytesIO()).dump(value)
+    return stream.getvalue()
 
 
 class _Walker:

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from distheat.core.errors import DistheatError, UserError, did_you_mean
-from distheat.core.plugins.live import is_installed, object_digest, own_modules
+from distheat.core.plugins.live import for_workers, is_installed, object_digest, own_modules
 from distheat.core.plugins.sources import Bundle, SourceFile, gather, imports, module_path
 
 FORMS = "FILE.py:name or module:name"
@@ -73,7 +73,7 @@ class UserCode:
             digest, modules = object_digest(value), own_modules(value)
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
-            pickled = cloudpickle.dumps(value)
+            pickled = for_workers(value)
         except Exception as error:  # whatever the objects that it refers to raise when copied
             raise UserError(
                 f"{name} ({_definition(value)}) cannot be sent to a worker: {error}. Remove what it refers "
