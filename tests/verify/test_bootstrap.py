@@ -126,4 +126,5 @@ def test_the_driver_holds_one_shard_at_a_time():
 
     validation, test = (lambda: shards("validation")), (lambda: shards("test", done.calibration))
     results = finish(done.study, done.tuning, done.calibration, validation, test)
-    assert len(alive) == 12 and results.summary["test_ri"] == pytest.approx(done.summary["test_ri"])
+    assert len(alive) == 1 + 3 * 4  # a look at the first shard, and three passes
+    assert results.summary["test_ri"] == pytest.approx(done.summary["test_ri"])

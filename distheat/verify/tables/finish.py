@@ -33,7 +33,7 @@ Shards = Callable[[], Iterable[Arrays]]
 def finish(
     study: Study, tuning: Tuning, calibration: Calibration, validation: Shards, test: Shards
 ) -> Results:
-    """Reads the validation shards once and the test shards twice, one shard at a time."""
+    """Looks at the first shard, then reads validation's once and the test's twice, one shard at a time."""
     study = as_counted(study, next(iter(validation()), {}))
     chosen, shape = (
         Exponents(tuning.p_opt, tuning.p_fit, calibration.lead_powers),
