@@ -20,7 +20,8 @@ _METRIC_WIDTH = 120  # pixels
 def save_view(client: "MlflowClient", experiment_id: str, metrics: Iterable[str]) -> bool:
     """Save the view, for a study with these metrics. Returns false if the store does not allow it.
 
-    p_opt and test RI at the quantile nearest to the paper's come first, then the fit, then other quantiles.
+    p_opt and test RI at the quantile nearest to the paper's come first. Then come the fit, the data and the
+    code, and the other quantiles.
     """
     from mlflow.exceptions import MlflowException
 
@@ -31,11 +32,12 @@ def save_view(client: "MlflowClient", experiment_id: str, metrics: Iterable[str]
     shown = [f"p_opt/q{first}", f"test_ri/q{first}", "fit/slope", "fit/intercept", "fit/r2"]
     shown += [f"{name}/q{quantile}" for quantile in others for name in ("p_opt", "test_ri")]
     columns = [f"metrics.`{name}`" for name in shown]
+    columns[5:5] = ["attributes.`Dataset`", "attributes.`Source`"]
     state = {
         "searchFilter": STUDIES,
-        "selectedColumns": ["attributes.`Dataset`", "attributes.`Source`", *columns],
+        "selectedColumns": columns,
         "columnOrder": columns,
-        "columnWidths": dict.fromkeys(columns, _METRIC_WIDTH),
+        "columnWidths": {column: _METRIC_WIDTH for column in columns if column.startswith("metrics")},
     }
     view = {"name": "distheat", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
     with suppress(MlflowException):

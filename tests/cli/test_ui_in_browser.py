@@ -12,6 +12,7 @@ from tests.cli.test_ui import serving
 from tests.running import succeed
 
 pytestmark = pytest.mark.slow
+TOP = {"x": 0, "y": 0, "width": 1800, "height": 400}
 OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -28,12 +29,19 @@ def browsing(uri):
 
     with serving(MLFLOW_TRACKING_URI=uri) as (_, address), sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
-        page, hosts = browser.new_page(viewport={"width": 1400, "height": 1000}), set()
+        page, hosts = browser.new_page(viewport={"width": 1800, "height": 1000}), set()
         page.set_default_timeout(60_000)
         page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
         page.goto(address)
         yield page, hosts
         browser.close()
+
+
+def column(page, name):
+    """The texts in a column of the opening table, from the top."""
+    cells = page.locator(f".ag-cell[col-id='{name}']")
+    cells.nth(1).wait_for()
+    return cells.all_inner_texts()
 
 
 def shown_values(page, metric):
@@ -57,7 +65,15 @@ def test_two_runs_are_compared(shared_data, tmp_path):
     summaries = {name: Results.read(Folder(tmp_path / name / "results")).summary for name in names}
 
     with browsing(uri) as (page, hosts):
-        page.locator("[data-component-id='mlflow.assistant.chat_panel.close']").click()
+        panel = page.locator("[data-component-id='mlflow.assistant.chat_panel.close']")
+        page.add_locator_handler(panel, lambda: panel.click())  # some versions open it over the table
+        newest = [summaries[name] for name in reversed(names)]
+        assert list(map(float, column(page, "metrics.`p_opt/q0.9`"))) == [s["p_opt"]["0.9"] for s in newest]
+        gains = list(map(float, column(page, "metrics.`test_ri/q0.9`")))
+        assert gains == pytest.approx([one["test_ri"]["0.9"] for one in newest], rel=1e-3)
+        assert "magdeburg_48h" in column(page, "attributes.`Dataset`")[0]
+        assert "distheat" in column(page, "attributes.`Source`")[0]
+        page.screenshot(path=tmp_path / "mlflow-compare.png", clip=TOP)
         for name in names:
             row = page.get_by_role("row").filter(has=page.get_by_text(name, exact=True))
             row.locator(".ag-selection-checkbox, input[type=checkbox]").first.click()
@@ -69,8 +85,4 @@ def test_two_runs_are_compared(shared_data, tmp_path):
             "p_opt/q0.95": pytest.approx([summaries[name]["p_opt"]["0.95"] for name in order], rel=1e-3),
             "fit/slope": pytest.approx([summaries[name]["fit"]["slope"] for name in order], rel=1e-3),
         }
-        for section in ("Visualizations", "Parameters", "Artifacts", "Tags"):
-            page.get_by_label(f"collapse {section}").click()
-        page.get_by_role("heading", name="Comparing 2 Runs").click()
-        page.screenshot(path=tmp_path / "mlflow-compare.png", animations="disabled")
     assert hosts == {"127.0.0.1"}
