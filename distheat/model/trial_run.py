@@ -17,7 +17,7 @@ def try_network(settings: Settings, fields: int) -> None:
     inputs = jax.device_put(np.random.default_rng(0).standard_normal((cube.cells, channels), np.float32))
 
     if settings.infer.mirrored and not jax.eval_shape(
-        lambda: [noise for _, noise in architecture.noise(weights, inputs, keys[0])]
+        lambda weights: [noise for _, noise in architecture.noise(weights, inputs, keys[0])], weights
     ):
         raise architecture.error(
             "draws no noise through distheat.PerlinNoise or distheat.NormalNoise, so mirrored members would "

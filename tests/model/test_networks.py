@@ -83,6 +83,12 @@ def test_a_mistake_is_told_before_anything_is_prepared(name, override, line, mes
     assert not (tmp_path / "out").exists()
 
 
+@pytest.mark.parametrize("name", NETWORKS)
+def test_every_built_in_network_is_accepted_for_mirrored_members(name):
+    settings = load_settings(str(TINY), [f"model.network={name}", "infer.mirrored=true"])
+    assert try_network(settings, 2) is None  # a refusal would be raised
+
+
 def test_nan_in_a_later_forecast_does_not_pass_for_a_missing_member():
     settings = settings_of("Linear")
     try_network(settings, 2)
