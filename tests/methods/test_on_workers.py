@@ -5,6 +5,7 @@ import re
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import ndtri
@@ -28,13 +29,18 @@ def test_the_manuals_methods_run_on_workers(finished_run, tmp_path):
     ideas.write_text("\n".join([*blocks, NOT_ON_THE_DRIVER.format(driver=os.getpid())]))
     named = [f"evaluate.methods.{name}={ideas}:{name}" for name in ("median", "Debiased", "elsewhere")]
     assert succeed("run", TINY, *named, "--out", out).count("already done") == 4
-    auc = pd.read_csv(out / "results" / "auc.csv").query("split == 'test' and quantile == 0.8 and lead == 2")
-    found = auc.set_index("method")["auc"]
-    assert found["elsewhere"] == pytest.approx(found["mean"], abs=1e-4) and found["mean"] > 0.55
-    assert found["Debiased"] > 0.55
-    stored = distheat.open_ensemble(out, "test").sel(lead=2)
-    events, medians = stored.obs.values.ravel() >= ndtri(0.8), stored.forecast.median("member").values.ravel()
-    assert found["median"] == pytest.approx(roc_auc_score(events, medians), abs=1e-4)
+    auc = pd.read_csv(out / "results" / "auc.csv").query("quantile == 0.8 and lead == 2")
+    found = auc.query("split == 'validation'").set_index("method")["auc"]
+    # On the driver, `elsewhere` would score 0 for every case, with an AUC of one half.
+    assert found["elsewhere"] == pytest.approx(found["mean"], abs=1e-4) and abs(found["mean"] - 0.5) > 1e-3
+    stored = distheat.open_ensemble(out, "validation").sel(lead=2)
+    (state,) = out.glob("evaluate/*/methods/state*.npz")
+    (bias,) = (values.reshape(6, 4, 4) for key, values in np.load(state).items() if key.endswith("/bias"))
+    assert np.ptp(bias) > 0.1
+    expected = {"median": stored.forecast.median("member"), "Debiased": stored.forecast.mean("member") - bias}
+    for name, scores in expected.items():
+        oracle = roc_auc_score(stored.obs.values.ravel() >= ndtri(0.8), scores.values.ravel())
+        assert found[name] == pytest.approx(oracle, abs=1e-4)
 
 
 def test_a_broken_method_stops_a_run_before_any_stage(tmp_path):
