@@ -4,8 +4,8 @@
     python jobs/what_sets_p.py --as-trained runs/a runs/b    # several networks, with no change
     python jobs/what_sets_p.py --ideal                  # calibrated normal ensembles; needs no run
 
-A folder needs only `distheat train` to have finished, and nothing is written to it. Members are made once,
-for the tuning lead and every fifth start, and are held in memory. For each changed ensemble, p is chosen
+A folder needs only `distheat train` to have finished, and nothing is written to it. Independent members are
+made for the tuning lead and every fifth start, and held in memory. For each changed ensemble, p is chosen
 again on validation and judged on test, by the code of a run. The result is a CSV table on standard output.
 docs/results.md discusses it.
 """
@@ -25,6 +25,7 @@ from distheat.core.storage import Folder
 from distheat.data.climatology import fit_climatology
 from distheat.data.prepared import Prepared
 from distheat.runs.record import RunRecord
+from distheat.settings.loading import with_overrides
 from distheat.settings.model import NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
@@ -105,12 +106,13 @@ def judged(name: str, study: Study, ensemble: Ensemble) -> pd.DataFrame:
 class Network:
     """A trained network's members at the tuning lead, on some of the starts of validation and test."""
 
-    def __init__(self, path: str, every: int) -> None:
+    def __init__(self, path: str, every: int, mirrored: bool = False) -> None:
         out = Folder(path)
         record = RunRecord.existing(out)
         if "train" not in record.latest:
             raise UserError(f"{out} holds no trained network. Run `distheat train` first.")
         self.settings = Settings.model_validate(record.settings)
+        self.settings = with_overrides(self.settings, {"infer.mirrored": mirrored})
         if self.settings.model.network not in NETWORKS or self.settings.event != EventSettings():
             raise UserError(f"This study takes a built-in network and the default event, which {out} lacks.")
         self.prepared = Prepared.open(out, record.latest["prepare"])
@@ -181,7 +183,12 @@ def ideal(variety: float, correlation: float = 0.35, days: int = 400, sites: int
 def chosen_variants(options: argparse.Namespace) -> Iterator[Variant]:
     for path in options.runs:
         network = Network(path, options.every)
-        yield from [(path, network.study, network.ensemble)] if options.as_trained else network.variants()
+        if options.as_trained:
+            yield path, network.study, network.ensemble
+        else:
+            yield from network.variants()
+            network = Network(path, options.every, mirrored=True)
+            yield "mirrored pairs", network.study, network.ensemble
     if options.ideal:
         yield from (ideal(variety) for variety in (0, 0.1, 0.2, 0.3))
         yield ideal(0.3, correlation=0.9)
