@@ -13,6 +13,7 @@ METHODS = {
     "power_lead": 1,
     "persistence": 1,
     "damped_persistence": 1,
+    "linear": 1,
     "climatology": 1,
 }
 # Those of the first release, whose shards and results do not name their methods. This list never changes.

@@ -110,7 +110,8 @@ class EvaluateSettings(Section):
 
         The names in `methods` are checked when their code is loaded, to give its file and line.
         """
-        if taken := sorted(set(self.references) & set(FIRST_METHODS)):
+        in_use = {*FIRST_METHODS, *(["linear"] if self.linear else [])}
+        if taken := sorted(set(self.references) & in_use):
             raise ValueError(f"{taken[0]!r} is a built-in method; give the reference another name")
         return self
 

@@ -1,0 +1,21 @@
+"""The linear baseline: regression on the network's inputs. `data/linear.py` fits it."""
+
+import jax
+
+from distheat.methods.seam.forecasts import Chunk
+from distheat.methods.seam.method import Method
+
+
+def score(chunk: Chunk) -> jax.Array:
+    """It is made from the archive, so the source of the cases supplies it."""
+    return chunk.baseline(METHOD.name)
+
+
+METHOD = Method(
+    name="linear",
+    label="Linear regression",
+    description="A regression on the site's last four anomalies, and on the leading modes of every input.",
+    score=score,
+    kind="baseline",
+    style=("#332288", "p", "-."),
+)
