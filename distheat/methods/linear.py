@@ -17,5 +17,5 @@ METHOD = Method(
     description="A regression on the site's last four anomalies, and on the leading modes of every input.",
     score=score,
     kind="baseline",
-    style=("#332288", "p", "-."),
+    style=("#6B4C9A", "p", "-."),
 )

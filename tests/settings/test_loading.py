@@ -126,6 +126,7 @@ def test_dotted_keys_aliases_and_merges_in_a_file(load):
         ("train: {workers: 3}", r"^train.batch_size \(8\)"),
         ("evaluate: {references: {a: {anonymous: true}}}", "evaluate.references.a .* needs a 'source'"),
         ("evaluate: {references: {a: }}", "evaluate.references.a .* is empty"),
+        ("evaluate: {linear: true, references: {linear: {source: a.zarr}}}", "is a built-in method"),
         ("evaluate: {regions: {a: {latitude: [3]}}}", "latitude .* needs two values"),
         ("search: {space: {model.width: 4}}", "search.space.model.width .* list in brackets"),
         ("search: {space: {model.width: {low: 4, high: 2}}}", "low must be less than high"),
