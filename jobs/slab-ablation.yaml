@@ -1,4 +1,4 @@
-# The ablation behind jobs/slab.yaml: short trials of its settings, each with one thing taken away.
+# The ablation behind jobs/slab.yaml: short trials of every idea together, and with each taken away.
 #   distheat search jobs/slab-ablation.yaml --out runs/slab-ablation
 data:
   source: ../../shared/data/plasim-slab/*.nc
@@ -7,6 +7,7 @@ data:
   face_size: 16
 model:
   network: gated
+  options: {learned_fields: 8}
   extra_inputs: [anomalies, season, tendencies]
   noise_frequencies: [2, 4, 8]
   noise_sigma: 0

@@ -7,7 +7,7 @@ data:
   face_size: 16
 model:
   network: gated
-  extra_inputs: [anomalies, season, tendencies]
+  extra_inputs: [anomalies, tendencies]
   noise_frequencies: [2, 4, 8]
   noise_sigma: 0
   cyclic_longitude: true

@@ -38,7 +38,7 @@ def test_members_have_the_predicted_mean_spread_skew_and_memory_in_every_cell():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [["model.options.levels=[2, 0, 1]"], ["model.options.learned_fields=0", "model.precision=bfloat16"]],
+    [["model.options.levels=[2, 0, 1]"], ["model.options.learned_fields=3", "model.precision=bfloat16"]],
 )
 def test_mirrored_pairs_lie_on_either_side_of_one_mean(options):
     settings = settings_of("infer.mirrored=true", "model.options.levels=[1]", *options)

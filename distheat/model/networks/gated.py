@@ -113,7 +113,7 @@ class Network(nn.Module):
 
     settings: ModelSettings
     levels: tuple[int, ...] = (0, 1, 1, 2, 1, 1, 0)
-    learned_fields: int = 8
+    learned_fields: int = 0
 
     def __post_init__(self) -> None:
         levels = self.levels if isinstance(self.levels, tuple) else ()
