@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import distheat
+from distheat.commands.forecast_network import with_network
 from distheat.core.storage import Folder
 from distheat.runs.outputs import open_finished
 from tests.running import succeed
@@ -26,7 +27,8 @@ def old(request, tmp_path, monkeypatch):
 
 
 def test_the_stored_weights_give_the_stored_members(old):
-    finished, stored = open_finished(Folder(old[0])), distheat.open_ensemble(old[0], "validation")
+    finished = with_network(open_finished(Folder(old[0])), None)
+    stored = distheat.open_ensemble(old[0], "validation")
     cube, start = finished.prepared.cube, finished.prepared.starts["validation"][0]
     days = start + np.arange(-3, 1)
     members = finished.predictor.members(start, cube.inputs(days), cube.targets(days))[1]
