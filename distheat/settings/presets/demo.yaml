@@ -10,11 +10,13 @@ splits:
   validation: [2006, 2006]
   test: [2007, 2007]
 model:
+  network: gated  # in so few steps, the paper's network does not reach damped persistence
   width: 12
   noise_frequencies: [2, 4]
 train:
-  max_steps: 640
-  learning_rate: 0.004
+  max_steps: 512
+  optimiser: muon
+  learning_rate: 0.008
   schedule: cosine
   validate_every: 128
   validation_samples: 96
