@@ -82,8 +82,8 @@ def repeated(path, steps, time="time"):
 
 @contextmanager
 def prepared_demo(*overrides):
-    """The demo's settings and cube, with Ray running."""
-    settings = load_settings("demo", overrides)
+    """The demo's settings with the paper's network, and its cube, with Ray running."""
+    settings = load_settings("demo", ["model.network=paper", "train.optimiser=adam", *overrides])
     with ray_session(), TemporaryDirectory() as scratch:
         out = Folder(Path(scratch, "run"))
         run(settings, out, ["prepare"])

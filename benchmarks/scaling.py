@@ -18,6 +18,7 @@ def costs(scratch, source, years, name):
     settings += [f"data.source={source}", "data.face_size=12", "model.width=4", "infer.members=10"]
     settings += [f"train.max_steps={96 * years}", "train.validate_every=96", "train.patience=100"]
     settings += ["train.schedule=constant", "tune.quantiles=[0.8,0.9,0.95]"]
+    settings += ["model.network=paper", "train.optimiser=adam"]
     return np.array(
         [cost(stage, "demo", *settings, "--out", scratch / name, scratch=scratch) for stage in STAGES]
     )
