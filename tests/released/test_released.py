@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distheat.stages.finished import open_finished
-from distheat.storage import Folder
 
 import distheat
+from distheat.stages.finished import open_finished
+from distheat.storage import Folder
 from tests.running import succeed
 
 HERE = Path(__file__).parent
