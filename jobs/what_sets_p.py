@@ -198,7 +198,7 @@ def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("runs", nargs="*", help="folders of `distheat train` or `distheat run`")
     parser.add_argument("--every", type=int, default=5, help="use one start in this many (default 5)")
-    parser.add_argument("--as-trained", action="store_true", help="judge each folder's members unchanged")
+    parser.add_argument("--as-trained", action="store_true", help="judge independent members of each")
     parser.add_argument("--ideal", action="store_true", help="judge calibrated normal ensembles")
     options = parser.parse_args(arguments)
     if options.every < 1 or not (options.runs or options.ideal):
