@@ -5,7 +5,6 @@ import hashlib
 import io
 import json
 import os
-import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -15,48 +14,18 @@ from typing import Any, TypeVar
 import fsspec
 import numpy as np
 
-from distheat.core.errors import DistheatError, RunError, UserError
+from distheat.core.errors import RunError, UserError
+from distheat.core.network import filesystem, retrying, upload_limit
+from distheat.core.network import storage_options as storage_options
 from distheat.core.redaction import redact
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
 
-ATTEMPTS = 6
-PUBLIC_BUCKETS = ("weatherbench2", "gcp-public-data-arco-era5", "cmip6")
-_FINAL = (FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError, DistheatError)
-_PASSING_MODULES = ("aiohttp", "botocore", "aiobotocore", "gcsfs", "requests", "urllib3", "http")
-
 
 def is_local(url: str) -> bool:
     """Whether this is a path on this machine, rather than the address of a bucket or a server."""
     return "://" not in url or url.startswith("file://")
-
-
-def storage_options(url: str, anonymous: bool = False) -> dict[str, Any]:
-    """fsspec's options for a URL. Public buckets are opened with no search for credentials."""
-    protocol, _, path = url.partition("://")
-    if protocol in ("gs", "gcs") and (anonymous or path.split("/")[0] in PUBLIC_BUCKETS):
-        return {"token": "anon"}
-    return {"anon": True} if protocol == "s3" and anonymous else {}
-
-
-def retrying(action: Callable[[], T], what: str) -> T:
-    """The result of a remote `action`, tried again with growing pauses while the network fails."""
-    attempt = 1
-    while True:
-        try:
-            return action()
-        except Exception as error:
-            from_network = type(error).__module__.split(".")[0] in _PASSING_MODULES
-            if isinstance(error, _FINAL) or not (from_network or isinstance(error, OSError)):
-                raise
-            if attempt == ATTEMPTS:
-                raise RunError(
-                    redact(f"Could not {what} in {ATTEMPTS} attempts: {error or type(error).__name__}. ")
-                    + "Check the connection, then run the same command to resume."
-                ) from error
-        time.sleep(0.1 * 2**attempt)
-        attempt += 1
 
 
 def fingerprint(*parts: object) -> str:
@@ -132,14 +101,16 @@ class Folder:
         if self.is_local:
             self._do("write", name, lambda _, path: _write_then_rename(Path(path), content))
         else:
-            self._do("write", name, lambda fs, path: fs.pipe_file(path, content))
+            self._do(
+                "write", name, lambda fs, path: fs.pipe_file(path, content, **upload_limit(fs, len(content)))
+            )
 
     def create(self, name: str, content: bytes) -> bool:
         """Write a file only if there is none of that name, and say whether it was written."""
 
         def attempt(fs: Any, path: str) -> bool:
             try:
-                fs.pipe_file(path, content, mode="create")
+                fs.pipe_file(path, content, mode="create", **upload_limit(fs, len(content)))
             except FileExistsError:  # perhaps our own, if the answer to an earlier attempt was lost
                 return fs.cat_file(path) == content
             return True
@@ -176,11 +147,15 @@ class Folder:
         target = self / name if name else self
         if self.is_local:  # not through url_to_fs, which reads "::" in a path as a chain of URLs
             return target.access(verb, lambda: action(fsspec.filesystem("file"), target.url))
-        try:  # other processes write here too, so no listing is cached
-            fs, path = fsspec.url_to_fs(target.url, use_listings_cache=False, **storage_options(self.url))
-        except (ValueError, ImportError) as error:
-            raise UserError(f"Cannot open {self}: {error}. Use a local path, s3:// or gs://.") from error
-        return target.access(verb, lambda: action(fs, path))
+        fs = filesystem(self.url)
+        try:
+            return target.access(verb, lambda: action(fs, target.url))
+        except FileNotFoundError:
+            if verb != "write":
+                raise
+            raise UserError(
+                f"Could not write {target}: the bucket does not exist. Check its name, or create it."
+            ) from None
 
 
 @contextmanager

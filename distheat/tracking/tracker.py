@@ -9,11 +9,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Concatenate, Literal, ParamSpec
 
-import fsspec
-
 from distheat.core.errors import DistheatError
+from distheat.core.network import filesystem
 from distheat.core.redaction import redact
-from distheat.core.storage import Folder, fingerprint, storage_options
+from distheat.core.storage import Folder, fingerprint
 from distheat.settings.compute import TrackingSettings
 from distheat.tracking import names
 from distheat.tracking.names import KIND, PARENT, MetricPoint
@@ -256,7 +255,8 @@ def _on_disk(folder: Folder) -> Iterator[str]:
         yield folder.url
         return
     with tempfile.TemporaryDirectory() as copy:
-        files, root = fsspec.url_to_fs(folder.url, use_listings_cache=False, **storage_options(folder.url))
+        files = filesystem(folder.url)
+        root = files._strip_protocol(folder.url)
         for path in folder.access("list", lambda: files.find(root)):
             name = path.removeprefix(root).lstrip("/")
             if name and not name.endswith("/") and ".." not in name.split("/"):

@@ -4,10 +4,10 @@ import os
 import numpy as np
 import pytest
 
-from distheat.core import storage
+from distheat.core import network
 from distheat.core.errors import RunError
 from distheat.core.redaction import redact
-from distheat.core.storage import DamagedFile, Folder, retrying
+from distheat.core.storage import DamagedFile, Folder
 
 
 def test_a_full_disk_is_named_and_the_old_file_stays(tmp_path, monkeypatch):
@@ -34,10 +34,10 @@ def test_retries_are_bounded_and_hide_credentials(monkeypatch):
         raise ConnectionResetError("https://me:hunter2@host/a?token=hunter2")
 
     calls = []
-    monkeypatch.setattr(storage.time, "sleep", lambda _: None)
+    monkeypatch.setattr(network.time, "sleep", lambda _: None)
     with pytest.raises(RunError, match="resume") as error:
-        retrying(fail, "read it")
-    assert len(calls) == storage.ATTEMPTS
+        network.retrying(fail, "read it")
+    assert len(calls) == network.ATTEMPTS
     assert "hunter2" not in str(error.value)
 
 

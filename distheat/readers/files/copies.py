@@ -3,7 +3,6 @@
 Each machine makes its own on first use, so a worker needs to see only the original.
 """
 
-import fcntl
 import os
 import shutil
 import time
@@ -14,12 +13,15 @@ from pathlib import Path
 
 from distheat.core import limits
 from distheat.core.errors import RunError, UserError
+from distheat.core.file_lock import exclusive
+from distheat.core.network import filesystem
 from distheat.core.redaction import redact
 from distheat.core.storage import explained
 from distheat.readers.files.locations import location_identity, remote_facts
-from distheat.readers.files.remote import filesystem, request
+from distheat.readers.files.remote import request
 
 KEPT_DAYS = 7  # a copy that nothing has opened for this long is deleted when the next one is made
+_STUCK_SECONDS = 1800  # longer than a download takes to give up on a silent server
 
 
 def copies_folder() -> Path:
@@ -66,8 +68,8 @@ def _copy(key: str, size: int, name: str, fill: Callable[[Path], object]) -> Pat
     folder, aside = root / key, root / f"{key}.partial"
     with explained(f"keep a copy of {name} in {root} (XDG_CACHE_HOME moves it)"):
         root.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with (root / f"{key}.lock").open("w") as lock:
-            fcntl.flock(lock, fcntl.LOCK_EX)  # the other workers of this machine wait for the first
+        # The other workers of this machine wait for the first.
+        with exclusive(root / f"{key}.lock", _STUCK_SECONDS, lambda: _last_write(aside)):
             if not folder.exists():
                 _delete_unused(root)
                 shutil.rmtree(aside, ignore_errors=True)
@@ -83,6 +85,14 @@ def _copy(key: str, size: int, name: str, fill: Callable[[Path], object]) -> Pat
                 finally:
                     shutil.rmtree(aside, ignore_errors=True)
     return folder
+
+
+def _last_write(folder: Path) -> float:
+    """When a copy that is being made last grew."""
+    try:
+        return max((path.stat().st_mtime for path in folder.rglob("*")), default=0)
+    except FileNotFoundError:  # it has just been finished
+        return 0
 
 
 def _delete_unused(root: Path) -> None:

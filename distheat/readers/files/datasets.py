@@ -9,12 +9,13 @@ from typing import Any
 import xarray as xr
 
 from distheat.core.errors import DistheatError, UserError
+from distheat.core.network import filesystem, is_http, retrying
 from distheat.core.redaction import redact
-from distheat.core.storage import explained, is_local, retrying
+from distheat.core.storage import explained, is_local
 from distheat.readers.files import copies
 from distheat.readers.files.locations import folder_contents, remote_facts, zarr_mark
 from distheat.readers.files.netcdf3 import declared_size
-from distheat.readers.files.remote import fetch, filesystem, is_http, request
+from distheat.readers.files.remote import fetch, request
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _GRIB_KEYS = ["derivedForecast", "experimentVersionNumber"]  # marks of an ensemble's mean, and of ERA5T

@@ -7,9 +7,10 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from distheat.core.errors import UserError, did_you_mean
+from distheat.core.network import filesystem, is_http, is_public
 from distheat.core.redaction import redact
-from distheat.core.storage import PUBLIC_BUCKETS, explained, fingerprint, is_local
-from distheat.readers.files.remote import fetch, filesystem, inside, is_http, request
+from distheat.core.storage import explained, fingerprint, is_local
+from distheat.readers.files.remote import fetch, inside, request
 from distheat.settings.data import PLANETS, DataSettings
 
 ZARR_MARKS = (".zmetadata", "zarr.json", ".zgroup")
@@ -44,7 +45,7 @@ def location_identity(location: str, anonymous: bool = False) -> str:
     if is_local(location):
         with explained(f"read {location}"):
             return fingerprint(os.path.basename(location), sorted(_stamps(location, "")))
-    if _is_public(location):
+    if is_public(location):
         return fingerprint(location)
     address = redact(location.partition("?")[0])
     if mark := zarr_mark(location, anonymous):
@@ -128,7 +129,7 @@ def _outermost(paths: list[str]) -> list[str]:
 def _remote(source: str, anonymous: bool) -> list[str]:
     url = source.rstrip("/")
     is_pattern = glob.has_magic(url.partition("://")[2].partition("/")[2].partition("?")[0])
-    if not is_pattern and ((_is_public(url) and url.endswith(".zarr")) or is_http(url)):
+    if not is_pattern and ((is_public(url) and url.endswith(".zarr")) or is_http(url)):
         return [url]
     fs = filesystem(url, anonymous)
     if is_pattern or (glob.has_magic(url) and not is_http(url)):
@@ -146,11 +147,6 @@ def _remote(source: str, anonymous: bool) -> list[str]:
         raise UserError(f"No NetCDF, GRIB or ZIP file and no Zarr store matches {redact(url)}. Check it.")
     protocol = url.partition("://")[0]
     return sorted(path.rstrip("/") if "://" in path else f"{protocol}://{path.rstrip('/')}" for path in paths)
-
-
-def _is_public(url: str) -> bool:
-    protocol, _, path = url.partition("://")
-    return protocol in ("gs", "gcs") and path.split("/")[0] in PUBLIC_BUCKETS
 
 
 def _stamps(path: str, name: str) -> Iterator[tuple[str, int, int]]:

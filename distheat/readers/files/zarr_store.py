@@ -10,9 +10,10 @@ from zarr.abc.store import ByteRequest, OffsetByteRequest, RangeByteRequest, Sto
 from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 
 from distheat.core.errors import UserError
+from distheat.core.network import filesystem
 from distheat.core.redaction import redact
 from distheat.core.storage import is_local
-from distheat.readers.files.remote import fetch, filesystem, inside, request
+from distheat.readers.files.remote import fetch, inside, request
 
 _BLOSC_HEADER = struct.Struct("<2sBBIII")
 

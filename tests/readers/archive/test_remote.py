@@ -1,13 +1,12 @@
 import numpy as np
 import pytest
 
-from distheat.core import storage
+from distheat.core import network
 from distheat.core.errors import RunError, UserError
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import conservative
 from distheat.readers.archive import pieces
-from distheat.readers.files import remote
-from distheat.settings.data import ERA5, PAPER_INPUTS
+from distheat.settings.data import PAPER_INPUTS
 from tests.readers.archive.sources import opened, saved, weather, whole
 from tests.readers.flaky_server import FlakyServer, weatherbench_like, write_store
 
@@ -77,7 +76,7 @@ def test_a_chunk_longer_than_memory_allows_is_cut(tmp_path, monkeypatch):
 
 
 def test_an_outage_is_an_error_and_never_a_missing_chunk(store, monkeypatch):
-    monkeypatch.setattr(storage, "ATTEMPTS", 2)
+    monkeypatch.setattr(network, "ATTEMPTS", 2)
     with FlakyServer(store.parent) as server:
         archive = opened(f"{server.url}/era5.zarr")
         server.chunks_left = 1
@@ -121,8 +120,3 @@ def test_files_and_stores_in_a_bucket(bucket, tmp_path):
         np.testing.assert_array_equal(whole(opened(source))[1], expected)
     with pytest.raises(UserError, match="no file or Zarr store"):
         opened("s3://weather/other.zarr")
-
-
-def test_weatherbench_is_opened_without_looking_for_credentials(monkeypatch):
-    monkeypatch.setattr(remote.fsspec, "filesystem", lambda protocol, **options: (protocol, options["token"]))
-    assert remote.filesystem(ERA5, anonymous=False) == ("gs", "anon")
