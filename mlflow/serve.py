@@ -15,6 +15,7 @@ import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
+import psutil
 from own_postgres import own_postgres
 
 from distheat.core.errors import DistheatError, UserError
@@ -58,6 +59,23 @@ def check_artifacts(url: str) -> None:
         ) from error
 
 
+def own_names(host: str, port: int) -> dict[str, str]:
+    """The variables that say under which names MLflow answers, and from which pages a browser may write."""
+    from mlflow.server.security_utils import get_private_ip_patterns
+
+    names = [host]
+    if host == "0.0.0.0":
+        links = [link for links in psutil.net_if_addrs().values() for link in links]
+        names += [socket.gethostname(), *(link.address for link in links if link.family == socket.AF_INET)]
+    addresses = [f"{name}:{port}" for name in names]
+    # Naming any host drops MLflow's own allowance of private addresses.
+    private = [] if host in ("127.0.0.1", "localhost") else get_private_ip_patterns()
+    return {
+        "MLFLOW_SERVER_ALLOWED_HOSTS": ",".join([*addresses, "localhost:*", "127.0.0.1:*", *private]),
+        "MLFLOW_SERVER_CORS_ALLOWED_ORIGINS": ",".join(f"http://{address}" for address in addresses),
+    }
+
+
 def login_environment(database: str, scratch: Path) -> dict[str, str]:
     """Users live in the same database. A checked password is remembered for a minute: hashing is slow."""
     settings = scratch / "auth.ini"
@@ -81,10 +99,9 @@ def serve(options: argparse.Namespace, stack: ExitStack) -> int:
     check_artifacts(options.artifacts)
     database = with_driver(database or stack.enter_context(own_postgres(options.data)))
     scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-    address = f"{options.host}:{options.port}"
+    address = f"{socket.gethostname() if options.host == '0.0.0.0' else options.host}:{options.port}"
     defaults = {
-        "MLFLOW_SERVER_ALLOWED_HOSTS": f"{address},localhost:*,127.0.0.1:*",
-        "MLFLOW_SERVER_CORS_ALLOWED_ORIGINS": f"http://{address}",
+        **own_names(options.host, options.port),
         "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false",
         "MLFLOW_WORKERS": "4",
     } | (login_environment(database, scratch) if options.auth else {})

@@ -1,6 +1,5 @@
 """Opens an MLflow store: quietly, with telemetry off, and without waiting long for one that is down."""
 
-import fcntl
 import logging
 import os
 import re
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlsplit
 
+from distheat.core.file_lock import exclusive
 from distheat.core.redaction import MASK, redact
 from distheat.core.storage import Folder
 from distheat.tracking.state import PRIVATE_ENVIRONMENT, is_server, sqlite_file
@@ -35,6 +35,7 @@ _IMPATIENT = {
     "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
     "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
 }
+_SECONDS_TO_CREATE = 300
 _DATABASE_PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 
 
@@ -85,6 +86,11 @@ def plain_reason(error: BaseException, uri: str) -> str:
         secrets += [password, unquote(password)]
     if found := re.search(r"\[Errno -?\d+\] ([\w ]+)|(Read timed out|Connection to \S+ timed out)", text):
         text = found[1] or found[2]
+    elif "Invalid Host header" in text:
+        return (
+            f"it does not answer to the name {urlsplit(uri).hostname}; use its IP address, or add the name "
+            "and port to MLFLOW_SERVER_ALLOWED_HOSTS on the server"
+        )
     elif re.search(r"error code 40[13]|UNAUTHENTICATED|PERMISSION_DENIED", text):
         return "it refused the login; set MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD"
     text = redact(text)
@@ -98,8 +104,7 @@ def _create_file(uri: str, path: Path) -> None:
     if _is_built(path):
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    with open(f"{path}.lock", "w") as lock:
-        fcntl.flock(lock, fcntl.LOCK_EX)
+    with exclusive(Path(f"{path}.lock"), _SECONDS_TO_CREATE):
         if not _is_built(path):
             Folder(path.parent).write_bytes(path.name, _empty_store(uri))
 
