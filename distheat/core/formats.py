@@ -18,6 +18,9 @@ VERSIONS = {
     "forecast": 1,
     "search": 1,
     "code": 1,
+    "region": 1,
+    "reading": 1,
+    "site_forecast": 1,
 }
 # Earlier versions that are still read. Shards of statistics 1 do not name their methods.
 _STILL_READ = {"statistics": (1,)}
