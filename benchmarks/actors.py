@@ -24,9 +24,7 @@ def measure(quick=False):
         from distheat.verify.network_cases import RunCases, run_study
 
         channels = input_channels(settings.model, len(prepared.cube.channels))
-        write_weights(
-            out, flat(Architecture.of(settings, prepared.cube.grid.shape).initial_weights(0, channels))
-        )
+        write_weights(out, flat(Architecture.of(settings, prepared.cube.grid).initial_weights(0, channels)))
         starts = prepared.starts["validation"][: 16 if quick else 96]
         cases = RunCases(settings, prepared, run_study(settings, prepared).layout, out.url)
         store = EnsembleStore.create(out / "members.zarr", prepared.cube, starts, [7], settings.infer.members)

@@ -90,14 +90,14 @@ def measure(quick=False):
             (8192 if gpu else 2048,) * 2,
         ]
     )
-    weights = Architecture.of(settings, cube.shape).initial_weights(0, 4 * CHANNELS + STATICS)
+    weights = Architecture.of(settings, cube).initial_weights(0, 4 * CHANNELS + STATICS)
     weights, key = jax.device_put(weights), jax.random.key(0)
-    forecaster = Forecaster.load(settings, cube.shape, flat(weights), static)
+    forecaster = Forecaster.load(settings, cube, flat(weights), static)
     learner, samples = (
-        Learner(settings, cube.shape, static, CHANNELS - 1, None),
+        Learner(settings, cube, static, CHANNELS - 1, None),
         Samples(windows, truth, np.arange(batch, dtype="i4")),
     )
-    plain_sample, plain_train, adam = plain_steps(settings, cube.shape, static)
+    plain_sample, plain_train, adam = plain_steps(settings, cube, static)
     moments, square, product = adam.init(weights), jax.device_put(square), jax.jit(lambda a: a @ a)
 
     *products, sampling, plain_sampling, training, plain_training = side_by_side(

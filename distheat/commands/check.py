@@ -162,7 +162,7 @@ def _references(archive: Archive, settings: Settings) -> Iterator[Line]:
 
     starts = sample_starts(archive.days, archive.calendar, settings.splits, "test")
     for name, reference in settings.evaluate.references.items():
-        forecast = open_reference(name, reference, settings.data, archive.calendar)
+        forecast = open_reference(name, reference, settings.data, archive.calendar, archive.domain)
         covered = np.intersect1d(starts, forecast.starts)
         if not covered.size:
             raise UserError(

@@ -1,7 +1,7 @@
 """A forecast from a finished run and four days of weather. It needs no outcome, and no Ray."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from fnmatch import fnmatch
 
@@ -13,7 +13,8 @@ from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.periods import parse_date
 from distheat.core.storage import Folder
-from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
+from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
 from distheat.readers.archive.archive import Archive, open_archive
 from distheat.report.forecast_fields import Forecast
@@ -44,7 +45,7 @@ def issue_forecast(
     start = finished.predictor.calendar.day(date)
     if sources:
         data = data.model_copy(update={"source": tuple(sources)})
-    forecast = make_forecast(finished, open_archive(data), start)
+    forecast = make_forecast(finished, open_archive(data, finished.predictor.domain), start)
 
     maps = {name[: -len(".nc")] + ending: content for ending, content in draw_forecast(forecast).items()}
     for file, content in (maps | {name: forecast_netcdf(forecast)}).items():
@@ -66,7 +67,7 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
     leads = np.asarray(prediction.leads, np.int64)
     valid = start + leads
     mean, deviation = climatology.mean(valid), climatology.deviation(valid)
-    regrid = to_latlon(Cube(settings.data.face_size), archive.latitude, archive.longitude)
+    latitude, longitude, regrid = _output_grid(predictor.domain, archive)
 
     def on_grid(field: np.ndarray) -> np.ndarray:
         """The network also gives values where the target has none, such as soil water at sea."""
@@ -81,8 +82,8 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
         start=start,
         quantiles=study.quantiles,
         leads=leads,
-        latitude=np.asarray(archive.latitude, np.float64),
-        longitude=np.asarray(archive.longitude, np.float64),
+        latitude=latitude,
+        longitude=longitude,
         probability=on_grid(prediction.probability),
         score=on_grid(prediction.score),
         threshold=on_grid(mean + deviation * prediction.threshold),
@@ -104,6 +105,19 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
         ),
         invented_land=None if land is None else regrid(land),
     )
+
+
+def _output_grid(domain: Domain, archive: Archive) -> tuple[np.ndarray, np.ndarray, Callable]:
+    """The latitudes and longitudes of the file, and the way there: a region's own, or else the source's."""
+    if isinstance(domain, Region):
+        shape = domain.field_shape
+        return (
+            np.array(domain.rows),
+            np.array(domain.columns),
+            lambda field: field.reshape(*field.shape[:-1], *shape),
+        )
+    latitude, longitude = (np.asarray(axis, np.float64) for axis in (archive.latitude, archive.longitude))
+    return latitude, longitude, to_latlon(domain, latitude, longitude)
 
 
 def _in_test(finished: FinishedRun, column: str, leads: np.ndarray) -> np.ndarray:

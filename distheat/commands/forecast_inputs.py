@@ -9,7 +9,7 @@ from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.problems import review
 from distheat.settings.model import HISTORY
 
-# Of the target, in standard deviations. Over half the globe this far from normal is no weather.
+# Of the target, in standard deviations. Over half the domain this far from normal is no weather.
 LARGEST_MEDIAN_ANOMALY = 8.0
 
 

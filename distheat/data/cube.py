@@ -1,4 +1,4 @@
-"""The daily cube: an archive's inputs and target on the cube, in physical units."""
+"""The daily cube: an archive's inputs and target on the run's domain, in physical units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +10,8 @@ import numpy as np
 from distheat.core.calendars import Calendar
 from distheat.core.storage import Folder
 from distheat.data.day_store import DayStore
-from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
+from distheat.grids.region import Region
 
 if TYPE_CHECKING:
     from distheat.readers.archive.archive import Archive
@@ -18,8 +19,8 @@ if TYPE_CHECKING:
 ChannelLabel = tuple[str, int | None, str]  # name, pressure level and units
 
 
-def cube_bytes(days: int, channels: int, face_size: int) -> int:
-    return days * (channels + 1) * Cube(face_size).cells * 4
+def cube_bytes(days: int, channels: int, cells: int) -> int:
+    return days * (channels + 1) * cells * 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +31,7 @@ class CubeStore:
     store: DayStore
 
     @classmethod
-    def create(cls, folder: Folder, archive: "Archive", face_size: int) -> "CubeStore":
+    def create(cls, folder: Folder, archive: "Archive") -> "CubeStore":
         land = archive.land_mask()
         grid = {"source_latitude": archive.latitude, "source_longitude": archive.longitude}
         folder.write_arrays("static.npz", grid if land is None else grid | {"land": land})
@@ -42,7 +43,7 @@ class CubeStore:
         }
         arrays = {"inputs": {"channel": len(archive.channels)}, "target": {}}
         store = DayStore.create(
-            folder / "cube.zarr", "cube", archive.calendar, archive.days, Cube(face_size), arrays, attributes
+            folder / "cube.zarr", "cube", archive.calendar, archive.days, archive.domain, arrays, attributes
         )
         return cls(folder, store)
 
@@ -55,8 +56,13 @@ class CubeStore:
         return self.store.calendar
 
     @property
-    def grid(self) -> Cube:
-        return self.store.cube
+    def grid(self) -> Domain:
+        return self.store.domain
+
+    @property
+    def region(self) -> Region | None:
+        """The grid, unless it is the cube."""
+        return self.grid if isinstance(self.grid, Region) else None
 
     @property
     def channels(self) -> tuple[ChannelLabel, ...]:

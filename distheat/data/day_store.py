@@ -1,4 +1,4 @@
-"""A Zarr 3 group on the cube whose arrays have one chunk a day.
+"""A Zarr 3 group on a run's domain whose arrays have one chunk a day.
 
 Any Zarr library opens it. We read and write the chunks directly, because Zarr fills in a missing chunk
 without a word, and because no two workers then ever write to the same file.
@@ -15,21 +15,24 @@ import numpy as np
 from distheat.core.calendars import TIME_UNITS, Calendar
 from distheat.core.formats import VERSIONS, check_version
 from distheat.core.storage import DamagedFile, Folder
-from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain, from_json
 
-CUBE_DIMENSIONS = ("face", "y", "x")
+COORDINATE_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _REQUESTS_AT_ONCE = 16
 
 
 @dataclass(frozen=True, eq=False)
 class DayStore:
-    """Arrays of float32 (time, ..., face, y, x). Here the cube's three axes are one axis of cells."""
+    """Arrays of float32 (time, ..., face, y, x), or (time, ..., latitude, longitude) on a region.
+
+    Here the domain's axes are one axis of cells.
+    """
 
     folder: Folder
     calendar: Calendar
     days: np.ndarray
-    cube: Cube
-    leading: dict[str, tuple[int, ...]]  # for each array, the sizes between time and the cube
+    domain: Domain
+    leading: dict[str, tuple[int, ...]]  # for each array, the sizes between time and the domain
     attributes: dict[str, Any]
 
     @classmethod
@@ -39,24 +42,23 @@ class DayStore:
         kind: str,
         calendar: Calendar,
         days: np.ndarray,
-        cube: Cube,
+        domain: Domain,
         arrays: Mapping[str, Mapping[str, int]],
         attributes: Mapping[str, Any],
     ) -> "DayStore":
         """Lay out the group. Chunks that are already there stay."""
         _write_whole(folder / "time", days, ("time",), {"units": TIME_UNITS, "calendar": calendar.name})
-        for name, units in (("latitude", "degrees_north"), ("longitude", "degrees_east")):
-            values = getattr(cube, name).reshape(cube.shape)
-            _write_whole(folder / name, values, CUBE_DIMENSIONS, {"units": units})
+        for name, (dimensions, values) in domain.coordinates().items():
+            _write_whole(folder / name, values, dimensions, {"units": COORDINATE_UNITS[name]})
         for name, sizes in arrays.items():
-            day = (*sizes.values(), *cube.shape)
-            dimensions = ("time", *sizes, *CUBE_DIMENSIONS)
+            day = (*sizes.values(), *domain.field_shape)
+            dimensions = ("time", *sizes, *domain.dimensions)
             facts = {"coordinates": "latitude longitude"}
             _describe(folder / name, (len(days), *day), (1, *day), "float32", dimensions, facts)
         ours = {
             "format_version": VERSIONS[kind],
             "calendar": calendar.name,
-            "face_size": cube.size,
+            **domain.to_json(),
             "arrays": {name: list(sizes.values()) for name, sizes in arrays.items()},
         }
         group = {"zarr_format": 3, "node_type": "group", "attributes": {**attributes, **ours}}
@@ -69,11 +71,11 @@ class DayStore:
         check_version(kind, attributes.get("format_version"), str(folder))
         days = np.frombuffer(_read_chunk(folder, "time/c.0"), "<i8")
         leading = {name: tuple(sizes) for name, sizes in attributes["arrays"].items()}
-        calendar, cube = Calendar(attributes["calendar"]), Cube(attributes["face_size"])
-        return cls(folder, calendar, days, cube, leading, attributes)
+        calendar, domain = Calendar(attributes["calendar"]), from_json(attributes, str(folder))
+        return cls(folder, calendar, days, domain, leading, attributes)
 
     def read(self, name: str, days: Sequence[int] | np.ndarray) -> np.ndarray:
-        shape = (*self.leading[name], self.cube.cells)
+        shape = (*self.leading[name], self.domain.cells)
         values = np.empty((len(days), *shape), np.float32)
 
         def read_day(row: int, key: str) -> None:
@@ -83,14 +85,15 @@ class DayStore:
         return values
 
     def write(self, name: str, days: Sequence[int] | np.ndarray, values: np.ndarray) -> None:
-        values = np.asarray(values, "<f4").reshape(len(days), *self.leading[name], self.cube.cells)
+        values = np.asarray(values, "<f4").reshape(len(days), *self.leading[name], self.domain.cells)
         self._each(name, days, lambda row, key: _write_chunk(self.folder, key, values[row]))
 
     def _each(self, name: str, days: Sequence[int] | np.ndarray, action: Callable[[int, str], None]) -> None:
         places = np.searchsorted(self.days, days).clip(max=len(self.days) - 1)
         if np.any(self.days[places] != days):
             raise ValueError(f"{self.folder} has no place for some of the days asked for")
-        keys = [f"{name}/c.{place}{'.0' * (len(self.leading[name]) + 3)}" for place in places]
+        others = ".0" * (len(self.leading[name]) + len(self.domain.dimensions))
+        keys = [f"{name}/c.{place}{others}" for place in places]
         if self.folder.is_local:
             for row, key in enumerate(keys):
                 action(row, key)

@@ -1,1 +1,1 @@
-"""Geometry of the cube sphere: cells, halos, regridding and noise."""
+"""Geometry of the domains, the cube sphere and regions: cells, halos, regridding and noise."""

@@ -7,6 +7,7 @@ the north cap; both continue face 0's x and y. Every face is right-handed seen f
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -43,9 +44,17 @@ class Cube:
 
     size: int
 
+    dimensions: ClassVar[tuple[str, ...]] = ("face", "y", "x")
+    weights: ClassVar[None] = None  # in a score every cell counts once, as in the paper
+
     @property
     def shape(self) -> tuple[int, int, int]:
         return 6, self.size, self.size
+
+    @property
+    def field_shape(self) -> tuple[int, ...]:
+        """The sizes of `dimensions`, in which users get and give fields."""
+        return self.shape
 
     @property
     def cells(self) -> int:
@@ -75,6 +84,30 @@ class Cube:
         y, x = np.meshgrid(np.tan(self.edge_angles), np.tan(self.edge_angles), indexing="ij")
         from_centre = np.arctan(x * y / np.sqrt(1 + x**2 + y**2))
         return np.tile(np.diff(np.diff(from_centre, axis=0), axis=1).ravel(), 6)
+
+    @property
+    def position(self) -> tuple[np.ndarray, np.ndarray]:
+        """How far north and how far east each cell lies, each from −1 to 1."""
+        return self.latitude / 90, np.deg2rad(self.longitude) / np.pi - 1
+
+    @property
+    def noise_points(self) -> np.ndarray:
+        """Where in space the cells (cells, 3) sample noise."""
+        return self.centres
+
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        """The dimensions and values of `latitude` and `longitude`."""
+        return {
+            "latitude": (self.dimensions, self.latitude.reshape(self.shape)),
+            "longitude": (self.dimensions, self.longitude.reshape(self.shape)),
+        }
+
+    def to_json(self) -> dict[str, Any]:
+        """The entry that stands for it among the attributes of what is stored; see `domain.from_json`."""
+        return {"face_size": self.size}
+
+    def __str__(self) -> str:
+        return f"6 faces of {self.size} × {self.size}"
 
     def locate(self, points: np.ndarray) -> np.ndarray:
         """The number of the cell that holds each direction (..., 3)."""

@@ -21,6 +21,19 @@ def circles_globe(longitude: np.ndarray) -> bool:
     return bool(len(gaps) > 1 and gaps[-1] <= 1.5 * gaps[-2])
 
 
+def eastward(longitude: ArrayLike) -> np.ndarray:
+    """The distinct longitudes from a grid's west edge to its east edge, ascending without a jump.
+
+    The first lies in [-180, 180). Those of a grid that circles the globe start at 0°, or just east of it.
+    """
+    wrapped = np.unique(np.asarray(longitude, np.float64) % 360)
+    if circles_globe(wrapped):
+        return wrapped
+    west = int(np.argmax(np.diff(wrapped, prepend=wrapped[-1] - 360)))
+    unwrapped = np.concatenate([wrapped[west:], wrapped[:west] + 360])
+    return (unwrapped - 360 * (unwrapped[0] >= 180)).round(10)
+
+
 def latitude_edges(latitude: np.ndarray) -> np.ndarray:
     """The n + 1 parallels that bound n ascending latitudes.
 
@@ -38,7 +51,9 @@ def latitude_edges(latitude: np.ndarray) -> np.ndarray:
 
 
 def longitude_edges(longitude: np.ndarray) -> np.ndarray:
-    """The n + 1 meridians that bound n ascending longitudes which circle the globe."""
+    """The n + 1 meridians that bound n longitudes which ascend without a jump."""
+    if not circles_globe(longitude):
+        return _open_edges(longitude)
     around = np.concatenate([[longitude[-1] - 360], longitude, [longitude[0] + 360]])
     return (around[1:] + around[:-1]) / 2
 

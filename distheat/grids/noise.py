@@ -1,4 +1,7 @@
-"""Three-dimensional Perlin noise, sampled on the sphere so that it has no seam."""
+"""Three-dimensional Perlin noise, sampled on the sphere so that it has no seam.
+
+A frequency counts lattice cells across the domain: the diameter of the globe, or that of a region.
+"""
 
 from dataclasses import dataclass
 from functools import cache
@@ -8,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distheat.grids.canvas import Canvas
 from distheat.grids.cube import Cube
 
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
@@ -30,19 +34,20 @@ def fade(t: np.ndarray) -> np.ndarray:
 
 
 def lattice(points: np.ndarray, frequency: int, shift: np.ndarray) -> Lattice:
-    """The map for unit vectors (points, 3), with `frequency` lattice cells across the sphere's diameter."""
+    """The map for points (points, 3), with `frequency` lattice cells from −1 to 1 along each axis."""
     position = (points + 1) / 2 * frequency + shift
     corners = np.floor(position).astype(int)[:, None] + _CORNERS
     offsets = position[:, None] - corners
     blend = np.prod(1 - fade(np.abs(offsets)), axis=-1, keepdims=True)
-    used, numbers = np.unique(corners @ (frequency + 3) ** np.arange(3), return_inverse=True)
+    counted = corners - corners.min()
+    used, numbers = np.unique(counted @ (counted.max() + 1) ** np.arange(3), return_inverse=True)
     return Lattice(len(used), numbers.reshape(-1, 8).astype(np.int32), (blend * offsets).astype(np.float32))
 
 
 @cache
-def cube_lattices(face_size: int, frequencies: tuple[int, ...]) -> tuple[Lattice, ...]:
-    centres = Cube(face_size).centres
-    return tuple(lattice(centres, f, (octave + 1) * _SHIFT % 1) for octave, f in enumerate(frequencies))
+def lattices(surface: Cube | Canvas, frequencies: tuple[int, ...]) -> tuple[Lattice, ...]:
+    points = surface.noise_points
+    return tuple(lattice(points, f, (octave + 1) * _SHIFT % 1) for octave, f in enumerate(frequencies))
 
 
 def random_gradients(key: jax.Array, nodes: int, channels: int, sigma: float) -> jax.Array:
@@ -64,17 +69,17 @@ def interpolate(grid: Lattice, gradients: jax.Array) -> jax.Array:
 
 
 def perlin_noise(
-    key: jax.Array, face_size: int, channels: int, frequencies: tuple[int, ...], sigma: float
+    key: jax.Array, surface: Cube | Canvas, channels: int, frequencies: tuple[int, ...], sigma: float
 ) -> jax.Array:
-    """Independent noise fields (frequencies, cells, channels) on the cube."""
-    grids = cube_lattices(face_size, frequencies)
+    """Independent noise fields (frequencies, cells, channels)."""
+    grids = lattices(surface, frequencies)
     ends = np.cumsum([grid.nodes for grid in grids])
     gradients = jnp.split(random_gradients(key, int(ends[-1]), channels, sigma), ends[:-1])
     return jnp.stack([interpolate(grid, part) for grid, part in zip(grids, gradients, strict=True)])
 
 
-def perlin_deviations(face_size: int, frequencies: tuple[int, ...], sigma: float) -> np.ndarray:
+def perlin_deviations(surface: Cube | Canvas, frequencies: tuple[int, ...], sigma: float) -> np.ndarray:
     """The standard deviation (frequencies, cells) of `perlin_noise`, which dips near the nodes."""
     component = np.exp(2 * sigma**2) / 3  # the variance of one component of a gradient
-    squares = [(grid.weights**2).sum(axis=(1, 2)) for grid in cube_lattices(face_size, frequencies)]
+    squares = [(grid.weights**2).sum(axis=(1, 2)) for grid in lattices(surface, frequencies)]
     return np.sqrt(component * np.array(squares)).astype(np.float32)

@@ -1,7 +1,8 @@
 """The seam behind which every network stands, built-in or a user's own.
 
 A network is a Flax module. ``__call__(inputs, key)`` takes (face, y, x, channels) and one member's random
-key, and returns that member's anomalies (face, y, x, leads). It may also have:
+key, and returns that member's anomalies (face, y, x, leads). The cube has six faces. A region is one face,
+with a margin that makes its sizes multiples of 4 (grids/canvas.py). A network may also have:
 
 - ``share(inputs)`` and ``member(shared, key)``, the two halves of ``__call__``. What all members have in
   common is then computed once.
@@ -25,7 +26,11 @@ from flax import traverse_util
 
 from distheat.core.errors import UserError, did_you_mean
 from distheat.core.plugins.user_code import UserCode
+from distheat.grids.canvas import Canvas
+from distheat.grids.domain import Domain
+from distheat.grids.region import Region
 from distheat.model.context import LayerContext
+from distheat.model.edges import with_margin, without_margin
 from distheat.settings.model import LEADS, ModelSettings
 from distheat.settings.schema import Settings
 
@@ -37,17 +42,26 @@ _FLAX_STREAMS = 0x7F1A  # folded into a member's key, for layers such as Dropout
 
 @dataclass(frozen=True)
 class Architecture:
-    """A network on one grid, without its weights. Outside it, cells are one flat axis."""
+    """A network on one domain, without its weights. Outside it, cells are one flat axis."""
 
     settings: ModelSettings
-    shape: tuple[int, int, int]  # face, y, x
+    domain: Domain
     code: UserCode | None = None  # None for a built-in network
     tiled: bool = True  # whether convolutions take their form for CPUs
 
     @classmethod
-    def of(cls, settings: Settings, shape: tuple[int, int, int]) -> "Architecture":
+    def of(cls, settings: Settings, domain: Domain) -> "Architecture":
         """In the form that suits this process's device."""
-        return cls(settings.model, shape, settings.network_code, jax.default_backend() == "cpu")
+        return cls(settings.model, domain, settings.network_code, jax.default_backend() == "cpu")
+
+    @cached_property
+    def canvas(self) -> Canvas | None:
+        return Canvas.around(self.domain) if isinstance(self.domain, Region) else None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """The (face, y, x) that the network computes on."""
+        return (self.canvas or self.domain).shape
 
     @cached_property
     def module(self) -> nn.Module:
@@ -81,7 +95,7 @@ class Architecture:
         """The module's code is called inside this."""
         with (
             self.code.running(_SUBJECT) if self.code else nullcontext(),
-            LayerContext(self.tiled, sign).active() as context,
+            LayerContext(self.tiled, sign, self.canvas).active() as context,
         ):
             yield context
 
@@ -118,15 +132,23 @@ class Architecture:
         return jax.lax.map(lambda pair: one(*pair)[0], (keys, signs), batch_size=chunk if chunk > 1 else None)
 
     def noise(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> list[tuple[tuple[int, ...], Any]]:
-        """What one member draws through the noise layers; see `LayerContext.drawn`."""
+        """What one member draws through the noise layers, margin and all; see `LayerContext.drawn`."""
         return self._member(weights, self._shared(weights, inputs), key, None)[1].drawn
+
+    def on_domain(self, fields: jax.Array) -> jax.Array:
+        """Fields (face, y, x, channels) of the network as (cells, channels), without a region's margin."""
+        if isinstance(self.domain, Region):
+            fields = without_margin(fields, self.domain)
+        return fields.reshape(self.domain.cells, -1)
 
     @property
     def _in_halves(self) -> bool:
         return all(callable(getattr(type(self.module), name, None)) for name in ("share", "member"))
 
     def _shared(self, weights: Weights, inputs: jax.Array) -> Any:
-        fields = inputs.reshape(*self.shape, -1)
+        fields = inputs.reshape(*self.domain.shape, -1)
+        if isinstance(self.domain, Region):
+            fields = with_margin(fields, self.domain)
         if not self._in_halves:
             return fields
         with self.running():
@@ -142,7 +164,7 @@ class Architecture:
         if not isinstance(member, jax.Array | np.ndarray) or member.shape != wanted:
             found = f"the shape {member.shape}" if hasattr(member, "shape") else f"a {type(member).__name__}"
             raise self.error(f"returned {found}. It must return one array of (face, y, x, leads): {wanted}.")
-        return jnp.asarray(member, jnp.float32).reshape(-1, LEADS).T, context
+        return self.on_domain(jnp.asarray(member, jnp.float32)).T, context
 
     def _trainable(self, variables: Any) -> dict[tuple[str, ...], jax.Array]:
         if others := sorted(set(variables) - {"params"}):

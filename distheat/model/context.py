@@ -7,6 +7,8 @@ from dataclasses import dataclass, field
 
 import jax
 
+from distheat.grids.canvas import Canvas
+
 
 @dataclass(frozen=True, eq=False)
 class LayerContext:
@@ -14,6 +16,7 @@ class LayerContext:
 
     tiled: bool  # the convolution's form for CPUs; the weights are the same for both forms
     sign: jax.Array | None = None  # multiplies all noise: −1 for the second member of a mirrored pair
+    canvas: Canvas | None = None  # where the grid of a region lies
     # The noise that was drawn, each with its Perlin frequencies, or with none if it is white.
     drawn: list[tuple[tuple[int, ...], jax.Array]] = field(default_factory=list)
 

@@ -1,5 +1,6 @@
 """From four days of fields to an ensemble."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -11,6 +12,7 @@ from flax import traverse_util
 
 from distheat.core.storage import Arrays
 from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture, Weights
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
 from distheat.settings.model import HISTORY, ModelSettings
@@ -30,12 +32,12 @@ def member_keys(key: jax.Array, members: int) -> jax.Array:
     return jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(members))
 
 
-def static_fields(cube: Cube, land: np.ndarray | None, settings: ModelSettings) -> np.ndarray:
+def static_fields(domain: Domain, land: np.ndarray | None, settings: ModelSettings) -> np.ndarray:
     """Latitude, longitude and land (fields, cells), each within -1 and 1."""
-    turn = np.deg2rad(cube.longitude)
-    longitude = [np.cos(turn), np.sin(turn)] if settings.cyclic_longitude else [turn / np.pi - 1]
-    surface = np.zeros(cube.cells) if land is None else 2 * np.nan_to_num(land) - 1
-    return np.array([cube.latitude / 90, *longitude, surface], np.float32)
+    (north, east), turn = domain.position, np.deg2rad(domain.longitude)
+    longitude = [np.cos(turn), np.sin(turn)] if settings.cyclic_longitude else [east]
+    surface = np.zeros(domain.cells) if land is None else 2 * np.nan_to_num(land) - 1
+    return np.array([north, *longitude, surface], np.float32)
 
 
 def network_inputs(window: jax.Array, static: jax.Array, settings: ModelSettings) -> jax.Array:
@@ -100,11 +102,12 @@ class Forecaster:
     static: jax.Array
 
     @classmethod
-    def load(
-        cls, settings: Settings, shape: tuple[int, int, int], arrays: Arrays, static: np.ndarray
-    ) -> "Forecaster":
+    def load(cls, settings: Settings, domain: Domain, arrays: Arrays, static: np.ndarray) -> "Forecaster":
         return cls(
-            settings, Architecture.of(settings, shape), jax.device_put(nested(arrays)), jax.device_put(static)
+            settings,
+            Architecture.of(settings, domain),
+            jax.device_put(nested(arrays)),
+            jax.device_put(static),
         )
 
     def members(self, window: np.ndarray, start: int, members: int) -> jax.Array:
@@ -132,14 +135,15 @@ class Forecaster:
     def first_noise(self, window: np.ndarray, start: int) -> tuple[tuple[int, ...], np.ndarray]:
         """The frequencies of the first member's Perlin noise, if it has any, and one field at each."""
         frequencies: list[int] = []
+        shape = self.architecture.shape
 
         def noise(weights: Weights, window: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
             inputs = network_inputs(window, self.static, self.settings.model)
             key = forecast_keys(seed, start, 1)[0]
             for octaves, drawn in self.architecture.noise(weights, inputs, key):
-                if octaves:
+                if octaves and drawn.shape[1] == math.prod(shape):  # not what is drawn after pooling
                     frequencies.extend(octaves)
-                    return drawn[..., 0]
+                    return self.architecture.on_domain(drawn[..., 0].T.reshape(*shape, -1)).T
             return jnp.zeros((0, len(inputs)))
 
         fields = jax.jit(noise)(self.weights, window, np.int32(self.settings.seed), np.int32(start))

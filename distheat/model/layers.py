@@ -4,17 +4,27 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
+from distheat.grids.canvas import Canvas
+from distheat.grids.cube import Cube
 from distheat.model import context
 from distheat.model.convolution import padded_convolution, tiled_convolution
+from distheat.model.edges import region_convolution
 
 PRELU_SLOPE = 0.25
 HE_GAIN = 2 / (1 + PRELU_SLOPE**2)  # keeps the variance through a PReLU
 
 
-def face_size(x: jax.Array) -> int:
-    if x.ndim != 4 or x.shape[0] != 6 or x.shape[1] != x.shape[2]:
-        raise ValueError(f"the layer takes fields on the cube, (6, size, size, channels), and got {x.shape}")
-    return x.shape[1]
+def grid_of(x: jax.Array) -> Cube | Canvas:
+    """The grid that activations lie on, at whichever resolution they have."""
+    if x.ndim == 4 and x.shape[0] == 6 and x.shape[1] == x.shape[2]:
+        return Cube(x.shape[1])
+    if x.ndim == 4 and x.shape[0] == 1:
+        canvas = context.current().canvas
+        return canvas.resized(*x.shape[1:3]) if canvas else Canvas.flat(*x.shape[1:3])
+    raise ValueError(
+        "the layer takes fields on the cube, (6, size, size, channels), or on a region, (1, y, x, channels), "
+        f"and got {x.shape}"
+    )
 
 
 def fitting_dilation(dilation: int, size: int) -> int:
@@ -23,17 +33,18 @@ def fitting_dilation(dilation: int, size: int) -> int:
 
 
 class HaloConv(nn.Module):
-    """A convolution on the cube that reads across the edges of faces, so that they leave no seam.
+    """A convolution that reads across the edges of the cube's faces, so that they leave no seam.
 
-    The four equatorial faces share one kernel, and the two polar caps another. It takes
-    `(face, y, x, channels)` and returns `(face, y, x, filters)`.
+    The four equatorial faces share one kernel, and the two polar caps another. A region is one face with one
+    kernel, and beyond its edges the outermost cells repeat. It takes `(face, y, x, channels)` and returns
+    `(face, y, x, filters)`.
 
     Attributes:
         filters: The number of output channels.
         kernel: 3 for a 3 × 3 kernel, or 1 to mix the channels of each cell.
         dilation: The distance between the kernel's taps, in cells. It is cut to two thirds of a face.
         kernel_init: A Flax initialiser for the kernels, which have the shape `(2, kernel, kernel, channels,
-            filters)`.
+            filters)` on the cube, and 1 in place of the 2 on a region.
 
     Example:
         >>> import distheat, jax, numpy as np
@@ -51,18 +62,24 @@ class HaloConv(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
-        size, channels = face_size(x), x.shape[-1]
+        grid, channels = grid_of(x), x.shape[-1]
         if self.kernel not in (1, 3):
             raise ValueError(f"HaloConv has a kernel of 1 or 3, not {self.kernel}; a dilation widens it")
-        shape = (2, self.kernel, self.kernel, channels, self.filters)
+        kinds = 2 if isinstance(grid, Cube) else 1
+        shape = (kinds, self.kernel, self.kernel, channels, self.filters)
         kernels = self.param("kernel", self.kernel_init, shape).astype(x.dtype)
-        bias = self.param("bias", nn.initializers.zeros, (2, self.filters)).astype(x.dtype)
+        bias = self.param("bias", nn.initializers.zeros, (kinds, self.filters)).astype(x.dtype)
+        dilation, tiled = fitting_dilation(self.dilation, max(x.shape[1:3])), context.current().tiled
+        if isinstance(grid, Canvas):
+            if self.kernel == 1:
+                return (x.reshape(-1, channels) @ kernels[0, 0, 0] + bias).reshape(*x.shape[:-1], -1)
+            return region_convolution(x, kernels[0], dilation, grid.is_ring, tiled) + bias
         thirds = jnp.array([0, 0, 1])  # two thirds of the cells lie on the equatorial faces
         if self.kernel == 1:
             y = x.reshape(3, -1, channels) @ kernels[thirds, 0, 0]
         else:
-            convolve = tiled_convolution if context.current().tiled else padded_convolution
-            y = convolve(x.reshape(-1, channels), kernels, fitting_dilation(self.dilation, size))
+            convolve = tiled_convolution if tiled else padded_convolution
+            y = convolve(x.reshape(-1, channels), kernels, dilation)
         return (y.reshape(3, -1, self.filters) + bias[thirds, None]).reshape(*x.shape[:-1], self.filters)
 
 

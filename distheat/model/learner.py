@@ -7,6 +7,8 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from distheat.core.storage import Arrays
+from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
 from distheat.model.forecaster import input_channels
@@ -20,18 +22,18 @@ class Learner:
     def __init__(
         self,
         settings: Settings,
-        shape: tuple[int, int, int],
+        domain: Domain,
         static: np.ndarray,
         fields: int,
         saved: Arrays | None,
     ) -> None:
-        """On a grid of `shape`, from `fields` daily input fields. `saved` is the state to resume from."""
+        """From `fields` daily input fields. `saved` is the state to resume from."""
         train, memory = settings.train, gpu_memory()
         mesh = Mesh(np.array(jax.devices()), (BATCH,))
         slots = train.batch_size // mesh.size
         suited = chunk_size(slots, static.shape[1], settings.model.width, memory, train.members)
         chunk = even_chunk(slots, settings.compute.chunk or suited)
-        architecture = Architecture.of(settings, shape)
+        architecture = Architecture.of(settings, Cube(domain[1]) if isinstance(domain, tuple) else domain)
         self.steps = Steps(architecture, train, mesh, chunk)
         self._train = jax.jit(self.steps.train, donate_argnums=0)
         self._validate = jax.jit(self.steps.validate)

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 _MOST_FOR_PAIRS = 8
 
@@ -16,11 +17,16 @@ def crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
     return jnp.abs(members - truth).mean(axis=0) - pairs / (n * (n - 1 if fair else n))
 
 
-def mean_crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
-    """The mean over the cases whose truth is known; 0 if there is none."""
+def mean_crps(
+    members: jax.Array, truth: jax.Array, fair: bool, weights: np.ndarray | None = None
+) -> jax.Array:
+    """The mean over the cases whose truth is known; 0 if there is none. `weights` are those of the cells."""
     known = jnp.isfinite(truth)
     scores = crps(members, jnp.where(known, truth, 0), fair)
-    return jnp.where(known, scores, 0).sum() / jnp.maximum(known.sum(), 1)
+    if weights is None:
+        return jnp.where(known, scores, 0).sum() / jnp.maximum(known.sum(), 1)
+    counted = jnp.where(known, weights, 0)
+    return (counted * scores).sum() / jnp.maximum(counted.sum(), 1e-9)
 
 
 def difference_crps(

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from distheat.grids.noise import perlin_noise
 from distheat.model import context
-from distheat.model.layers import face_size
+from distheat.model.layers import grid_of
 
 
 def _for_this_member(noise: jax.Array, frequencies: tuple[int, ...] = ()) -> jax.Array:
@@ -19,7 +19,7 @@ def perlin_octaves(
     key: jax.Array, like: jax.Array, channels: int, frequencies: tuple[int, ...], sigma: float
 ) -> jax.Array:
     """Independent Perlin fields (frequencies, face, y, x, channels) on the grid of the activations `like`."""
-    noise = _for_this_member(perlin_noise(key, face_size(like), channels, frequencies, sigma), frequencies)
+    noise = _for_this_member(perlin_noise(key, grid_of(like), channels, frequencies, sigma), frequencies)
     return noise.reshape(len(frequencies), *like.shape[:-1], channels)
 
 
@@ -31,7 +31,8 @@ class PerlinNoise(nn.Module):
 
     Attributes:
         channels: The number of independent fields at each frequency.
-        frequencies: The number of lattice cells across the globe's diameter. Higher ones give finer noise.
+        frequencies: The number of lattice cells across the domain, which is the globe or a region. Higher
+            ones give finer noise.
         sigma: The spread of the logarithm of the gradients' lengths. 0 gives classic Perlin noise.
 
     Example:

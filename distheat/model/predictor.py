@@ -16,6 +16,8 @@ from distheat.data.climate import Climate
 from distheat.data.climatology import Climatology
 from distheat.data.cube import ChannelLabel
 from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
+from distheat.grids.region import Region
 from distheat.model.checkpoints import read_weights, write_weights
 from distheat.settings.model import HISTORY
 from distheat.settings.samples import INPUT_OFFSETS
@@ -33,6 +35,11 @@ class Predictor:
     climate: Climate
     static: Arrays  # source_latitude, source_longitude and perhaps land
     weights: Arrays
+    region: Region | None = None  # None for the cube of `data.face_size`
+
+    @property
+    def domain(self) -> Domain:
+        return self.region or Cube(self.settings.data.face_size)
 
     @property
     def climatology(self) -> Climatology:
@@ -54,7 +61,7 @@ class Predictor:
         self, start: int, inputs: np.ndarray, target: np.ndarray, members: int | None = None
     ) -> np.ndarray:
         """Anomalies (leads, members, cells) from the four days up to `start`, in physical units."""
-        shape = (HISTORY, len(self.channels), Cube(self.settings.data.face_size).cells)
+        shape = (HISTORY, len(self.channels), self.domain.cells)
         if np.shape(inputs) != shape or np.shape(target) != shape[::2]:
             raise UserError(
                 f"The forecaster takes inputs of shape {shape} (days, channels, cells) and a target of shape "
@@ -74,6 +81,7 @@ class Predictor:
             "settings": redact(self.settings.changed()),
             "channels": self.channels,
             "target": self.target,
+            **(self.region.to_json() if self.region else {}),
         }
         folder.write_json("forecaster.json", {"format_version": VERSIONS["forecaster"]} | facts)
 
@@ -92,13 +100,12 @@ class Predictor:
             Climate.read(folder, "climate.npz"),
             folder.read_arrays("static.npz"),
             read_weights(folder),
+            Region.from_json(facts["region"], str(folder)) if "region" in facts else None,
         )
 
     @cached_property
     def _forecaster(self) -> "Forecaster":
         from distheat.model.forecaster import Forecaster, static_fields
 
-        settings = self.settings
-        cube = Cube(settings.data.face_size)
-        static = static_fields(cube, self.static.get("land"), settings.model)
-        return Forecaster.load(settings, cube.shape, self.weights, static)
+        static = static_fields(self.domain, self.static.get("land"), self.settings.model)
+        return Forecaster.load(self.settings, self.domain, self.weights, static)

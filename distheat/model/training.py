@@ -137,18 +137,22 @@ class Steps:
         self, weights: Weights, static: jax.Array, key: jax.Array, sample: Samples
     ) -> jax.Array:
         settings, fair = self.settings, self.settings.loss == "fair"
-        members = self._members(weights, static, key, settings.members, sample)
-        loss = mean_crps(members, sample.truth, fair)
+        members, domain = (
+            self._members(weights, static, key, settings.members, sample),
+            self.architecture.domain,
+        )
+        loss = mean_crps(members, sample.truth, fair, domain.weights)
         if not settings.difference_weight:
             return loss
-        differences = difference_crps(members, sample.truth, self.architecture.shape, fair)
+        differences = difference_crps(members, sample.truth, domain.shape, fair)
         # Only its gradient is added, so that the loss that is logged compares with the one on validation.
         return loss + settings.difference_weight * (differences - jax.lax.stop_gradient(differences))
 
     def _validation_loss(
         self, weights: Weights, static: jax.Array, key: jax.Array, sample: Samples
     ) -> jax.Array:
-        return mean_crps(self._members(weights, static, key, VALIDATION_MEMBERS, sample), sample.truth, True)
+        members = self._members(weights, static, key, VALIDATION_MEMBERS, sample)
+        return mean_crps(members, sample.truth, True, self.architecture.domain.weights)
 
     def _members(
         self, weights: Weights, static: jax.Array, key: jax.Array, count: int, sample: Samples

@@ -3,18 +3,17 @@
 import jax
 import numpy as np
 
-from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import input_channels, member_keys
 from distheat.settings.schema import Settings
 
 
-def try_network(settings: Settings, fields: int) -> None:
+def try_network(settings: Settings, domain: Domain, fields: int) -> None:
     """Raises UserError if the network could not train or forecast on `fields` daily input fields."""
-    cube = Cube(settings.data.face_size)
-    architecture, channels = Architecture.of(settings, cube.shape), input_channels(settings.model, fields)
+    architecture, channels = Architecture.of(settings, domain), input_channels(settings.model, fields)
     weights, keys = architecture.initial_weights(settings.seed, channels), member_keys(jax.random.key(0), 2)
-    inputs = jax.device_put(np.random.default_rng(0).standard_normal((cube.cells, channels), np.float32))
+    inputs = jax.device_put(np.random.default_rng(0).standard_normal((domain.cells, channels), np.float32))
 
     if settings.infer.mirrored and not jax.eval_shape(
         lambda weights: [noise for _, noise in architecture.noise(weights, inputs, keys[0])], weights

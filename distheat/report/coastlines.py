@@ -1,4 +1,4 @@
-"""Natural Earth's public-domain 1:110m coastlines. The data file names its source and licence."""
+"""Natural Earth's public-domain coastlines. Each data file names its source and licence."""
 
 import json
 from functools import cache
@@ -8,9 +8,13 @@ import numpy as np
 
 
 @cache
-def coastlines() -> np.ndarray:
-    """Points (n, 2) as longitude in [-180, 180] and latitude, with a row of NaN after each line."""
-    stored = json.loads(files(__package__).joinpath("coastlines.json").read_text(encoding="utf-8"))
+def coastlines(fine: bool = False) -> np.ndarray:
+    """Points (n, 2) as longitude in [-180, 180] and latitude, with a row of NaN after each line.
+
+    They are those for maps at 1:110 million, or at 1:50 million if `fine`.
+    """
+    name = "coastlines_fine.json" if fine else "coastlines.json"
+    stored = json.loads(files(__package__).joinpath(name).read_text(encoding="utf-8"))
     lines = [np.cumsum(np.reshape(steps, (-1, 2)), axis=0) / 100 for steps in stored["lines"]]
     points = np.concatenate([np.vstack([line, [np.nan, np.nan]]) for line in lines])
     points.flags.writeable = False

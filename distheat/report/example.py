@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distheat.grids.domain import Domain
+
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """Fields on the cube, as standardised anomalies."""
+    """Fields on the run's domain, as standardised anomalies."""
 
-    face_size: int
+    domain: Domain
     start: str  # the last input day, as an ISO date
     lead: float
     truth: np.ndarray  # (cells,)

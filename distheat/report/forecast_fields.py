@@ -16,7 +16,7 @@ class Forecast:
     quantiles: tuple[float, ...]
     leads: np.ndarray  # whole days
     latitude: np.ndarray  # ascending
-    longitude: np.ndarray  # ascending
+    longitude: np.ndarray  # ascending without a jump
     probability: np.ndarray  # (quantiles, leads, latitude, longitude)
     score: np.ndarray  # like probability
     threshold: np.ndarray  # like probability, in `units`

@@ -76,7 +76,7 @@ def _variables(forecast: Forecast) -> dict[str, tuple]:
             forecast.threshold,
             _FIELD,
             f"value of {forecast.target} beyond which a day is extreme",
-            "It belongs to the mean over a cell of the model's cube, which may be coarser than this grid.",
+            "It belongs to the mean over a cell of the model, which may be coarser than this grid.",
             forecast.units,
         ),
         "mean_anomaly": variable(

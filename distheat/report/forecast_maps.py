@@ -7,9 +7,8 @@ from contourpy import contour_generator
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
-from distheat.grids.latlon import latitude_edges, longitude_edges
-from distheat.report.coastlines import coastlines
-from distheat.report.figures.globe import draw_coasts, draw_maps, pixel_places
+from distheat.report.figures.globe import draw_coasts, map_sheet
+from distheat.report.figures.projections import map_of_grid
 from distheat.report.figures.selection import few_quantiles
 from distheat.report.figures.sheet import Sheet, printable
 from distheat.report.figures.style import UNDEFINED, house_style, palette
@@ -27,15 +26,6 @@ def forecast_sheets(forecast: Forecast) -> Iterator[tuple[str, Sheet]]:
     for quantile in few_quantiles(forecast.quantiles):
         yield f"q{quantile:.10g}", _probability(forecast, forecast.quantiles.index(quantile))
     yield "anomaly", _anomaly(forecast)
-
-
-def pixel_points(latitude: np.ndarray, longitude: np.ndarray) -> np.ndarray:
-    """For each pixel of a map, the place of its grid cell in a flattened (latitude, longitude) field."""
-    north, east = pixel_places()
-    meridians = longitude_edges(longitude)
-    row = np.searchsorted(latitude_edges(latitude)[1:-1], north)
-    column = np.searchsorted(meridians[1:-1], (east - meridians[0]) % 360 + meridians[0])
-    return row * len(longitude) + column
 
 
 def _probability(forecast: Forecast, place: int) -> Sheet:
@@ -77,16 +67,15 @@ def _maps(
         f"Day {lead}, {date(forecast.start + lead)}{'' if in_season else '*'}{remark}"
         for lead, in_season, remark in zip(forecast.leads, forecast.in_season, remarks, strict=True)
     ]
-    sheet = Sheet(title, note, len(fields), aspect=0.5)
-    points = pixel_points(forecast.latitude, forecast.longitude)
-    draw_maps(sheet, points, list(zip(titles, fields, strict=True)), colours)
-    draw_coasts(sheet, _coasts(forecast))
+    layout = map_of_grid(forecast.latitude, forecast.longitude)
+    sheet = map_sheet(title, note, layout, list(zip(titles, fields, strict=True)), colours)
+    draw_coasts(sheet, layout[0], _invented_coasts(forecast))
     return sheet
 
 
-def _coasts(forecast: Forecast) -> np.ndarray:
+def _invented_coasts(forecast: Forecast) -> np.ndarray | None:
     if forecast.invented_land is None:
-        return coastlines()
+        return None
     longitude = (forecast.longitude + 180) % 360 - 180
     order = np.argsort(longitude)
     lines = contour_generator(longitude[order], forecast.latitude, forecast.invented_land[:, order])

@@ -10,7 +10,7 @@ from xarray.core import indexing
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
-from distheat.data.day_store import CUBE_DIMENSIONS, DayStore
+from distheat.data.day_store import COORDINATE_UNITS, DayStore
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.prepared import Prepared
 from distheat.runs.record import RunRecord
@@ -20,14 +20,15 @@ _VALUES_AT_ONCE = 1 << 21
 
 
 def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
-    """Open the daily fields that a run prepared on the cubed sphere. Values are read when they are used.
+    """Open the daily fields that a run prepared. Values are read when they are used.
 
     Args:
         run: A run folder in which `prepare` has finished.
 
     Returns:
         Each input under its name and the `target`, in physical units, and the target's standardised
-        `anomaly`, over (time, [level,] face, y, x). `latitude` and `longitude` are coordinates.
+        `anomaly`, over (time, [level,] face, y, x). `latitude` and `longitude` are coordinates. On a region
+        they are the dimensions, in place of face, y and x.
 
     Example:
         >>> distheat.open_cube("runs/demo")["anomaly"].dims
@@ -54,7 +55,9 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
     variables["target"] = _lazy(store, days, {}, cube.targets, units=units, long_name=name)
     variables["anomaly"] = _lazy(store, days, {}, prepared.anomalies, units="1")
     if prepared.land is not None:
-        variables["land_sea_mask"] = xr.Variable(CUBE_DIMENSIONS, prepared.land.reshape(cube.grid.shape))
+        variables["land_sea_mask"] = xr.Variable(
+            cube.grid.dimensions, prepared.land.reshape(cube.grid.field_shape)
+        )
     dataset = _dataset(store, days, variables)
     return dataset.assign_coords(level=("level", levels, {"units": "hPa"})) if levels else dataset
 
@@ -69,7 +72,8 @@ def open_ensemble(run: str | os.PathLike[str], split: str = "validation") -> xr.
 
     Returns:
         `forecast` (time, lead, member, face, y, x) and `obs` (time, lead, face, y, x), as standardised
-        anomalies. `time` is the last input day, and `valid_time` the day that is forecast.
+        anomalies. `time` is the last input day, and `valid_time` the day that is forecast. On a region,
+        latitude and longitude take the place of face, y and x.
 
     Example:
         >>> ensemble = distheat.open_ensemble("runs/demo")
@@ -104,12 +108,10 @@ def open_ensemble(run: str | os.PathLike[str], split: str = "validation") -> xr.
 
 
 def _dataset(store: DayStore, days: np.ndarray, variables: dict[str, xr.Variable]) -> xr.Dataset:
-    cube = store.cube
-    coordinates = {
-        "time": store.calendar.times(days),
-        "latitude": (CUBE_DIMENSIONS, cube.latitude.reshape(cube.shape), {"units": "degrees_north"}),
-        "longitude": (CUBE_DIMENSIONS, cube.longitude.reshape(cube.shape), {"units": "degrees_east"}),
+    places = {
+        name: (*axis, {"units": COORDINATE_UNITS[name]}) for name, axis in store.domain.coordinates().items()
     }
+    coordinates = {"time": store.calendar.times(days), **places}
     about = {"title": "Simulated weather"} if store.attributes["simulated"] else {}
     return xr.Dataset(variables, coordinates, about)
 
@@ -121,8 +123,10 @@ def _lazy(
     read: Callable[[np.ndarray], np.ndarray],
     **attributes: str,
 ) -> xr.Variable:
-    array = _ByDay(days, (*leading.values(), *store.cube.shape), read)
-    return xr.Variable(("time", *leading, *CUBE_DIMENSIONS), indexing.LazilyIndexedArray(array), attributes)
+    array = _ByDay(days, (*leading.values(), *store.domain.field_shape), read)
+    return xr.Variable(
+        ("time", *leading, *store.domain.dimensions), indexing.LazilyIndexedArray(array), attributes
+    )
 
 
 class _ByDay(xr.backends.BackendArray):

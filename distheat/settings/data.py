@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     model_validator,
 )
@@ -47,6 +48,24 @@ def _codec(name: str) -> str:
     return name
 
 
+def _four(box: object) -> object:
+    if not isinstance(box, list | tuple) or len(box) != 4:
+        raise ValueError("a region is four numbers in degrees: [south, north, west, east]")
+    return box
+
+
+def _box(box: tuple[float, float, float, float]) -> tuple[float, float, float, float]:
+    south, north, west, east = box
+    if not (-90 <= south < north <= 90 and max(abs(west), abs(east), abs(east - west)) <= 360):
+        raise ValueError(
+            "a region is [south, north, west, east], with south below north, latitudes within ±90 and "
+            "longitudes within ±360. The `area` of a CDS request has another order: north, west, south, east"
+        )
+    if west == east:
+        raise ValueError("west and east are the same. For a band round the globe, give 0 and 360")
+    return box
+
+
 class ReadingSettings(Section):
     """What the user states about a set of files, where they are ambiguous or wrong about themselves.
 
@@ -82,7 +101,13 @@ class DataSettings(ReadingSettings):
     target: Text = "2m_temperature"
     target_level: Annotated[Int, Field(ge=1, le=1100)] | None = None
     daily: Literal["mean", "max", "min"] = "mean"
+    day_start: Text | None = None
+    interpolate: Literal["bilinear", "nearest"] | None = None
     face_size: Int = Field(default=48, ge=4, le=limits.FACE_SIZE, multiple_of=4)
+    region: Annotated[tuple[Real, Real, Real, Real], BeforeValidator(_four), AfterValidator(_box)] | None = (
+        None
+    )
+    coarsen: Int = Field(default=1, ge=1, le=1000)
     regrid: Literal["conservative", "nearest"] = "conservative"
     weights: Text | None = None
     simulated: bool = False

@@ -55,7 +55,7 @@ class KeptMembers:
 def read_example(settings: Settings, prepared: Prepared, folder: Folder) -> Example:
     kept = Ledger(folder, "statistics").read("example")
     return Example(
-        settings.data.face_size,
+        prepared.cube.grid,
         prepared.cube.calendar.iso(int(kept["start"])),
         settings.tune.lead,
         kept["truth"],

@@ -50,7 +50,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
     read: list[tuple[str, str]] = []
     if request.is_prepared:
         cube = Prepared.open(out, request.prepare).cube
-        calendar, fields = cube.calendar, len(cube.channels)
+        calendar, domain, fields = cube.calendar, cube.grid, len(cube.channels)
     elif "prepare" not in stages:
         raise _missing("prepare", out)
     else:
@@ -62,17 +62,17 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         archive.check_splits(settings.splits)
         refuse_absurd(settings, archive, out)
         archive.land_mask()  # refuses a mask that is unfit
-        calendar, fields = archive.calendar, len(archive.channels)
+        calendar, domain, fields = archive.calendar, archive.domain, len(archive.channels)
         read += before_the_work(archive)
     if settings.network_code or settings.model.options or settings.infer.mirrored:
         from distheat.model.trial_run import try_network
 
-        try_network(settings, fields)
+        try_network(settings, domain, fields)
     references = {}
     for name, reference in settings.evaluate.references.items() if "evaluate" in stages else ():
         from distheat.readers.forecasts.reference import open_reference
 
-        references[name] = open_reference(name, reference, settings.data, calendar)
+        references[name] = open_reference(name, reference, settings.data, calendar, domain)
         read += [("Reference", note) for note in references[name].notes]
         if not calendar.within(references[name].starts + 1, settings.splits.test).any():
             raise UserError(

@@ -55,7 +55,7 @@ class _Filler:
 def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dict[str, str]) -> None:
     folder = runtime.out / "prepare" / address["cube"]
     mark_current(folder)
-    cube = CubeStore.create(folder, archive, settings.data.face_size)
+    cube = CubeStore.create(folder, archive)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     known = fill_cube(runtime, archive, cube, days)
     facts = {name.removeprefix("facts."): values for name, values in known.items() if "." in name}
@@ -132,7 +132,9 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
         land = cube.static.get("land", np.zeros(0))
         kept = np.isin(days, chosen)
         values = _digest(days[kept], usable["digests"][kept], land)
-        return fingerprint(values, calendar.name, cube.channels, cube.target)
+        # A cube is known by its number of cells. A region's place matters too, since its scores are weighted.
+        place = [cube.region.to_json()] if cube.region else []
+        return fingerprint(values, calendar.name, cube.channels, cube.target, *place)
 
     _require_samples({split: sample_starts(days, calendar, splits, split) for split in SPLITS}, settings, "")
     training = calendar.within(days, splits.train)

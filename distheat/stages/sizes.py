@@ -34,7 +34,7 @@ class Sizes:
 
 
 def estimate(settings: Settings, archive: "Archive") -> Sizes:
-    cells, width, channels = Cube(settings.data.face_size).cells, settings.model.width, len(archive.channels)
+    cells, width, channels = archive.domain.cells, settings.model.width, len(archive.channels)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     samples = {split: len(sample_starts(days, archive.calendar, settings.splits, split)) for split in SPLITS}
     stored_leads = samples["validation"]
@@ -42,7 +42,7 @@ def estimate(settings: Settings, archive: "Archive") -> Sizes:
         stored_leads = LEADS * (samples["validation"] + samples["test"])
     weights = 4 * _COPIES_OF_WEIGHTS * _WEIGHTS_PER_SQUARE_WIDTH * width**2
     disk = {
-        "cube": cube_bytes(len(days), channels, settings.data.face_size),
+        "cube": cube_bytes(len(days), channels, cells),
         "members": 4 * stored_leads * (settings.infer.members + 1) * cells,
         "checkpoints": 2 * weights,
     }
@@ -65,10 +65,11 @@ def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = N
     if settings.compute.address:
         return
     sizes, installed = estimate(settings, archive), psutil.virtual_memory().total
+    cells = "data.face_size" if isinstance(archive.domain, Cube) else "the cells (data.coarsen, data.region)"
     levers = {
-        "prepare": "data.face_size, or use a coarser source",
-        "train": "data.face_size, model.width, train.members or train.batch_size",
-        "infer": "data.face_size, model.width or infer.members",
+        "prepare": f"{cells}, or use a coarser source",
+        "train": f"{cells}, model.width, train.members or train.batch_size",
+        "infer": f"{cells}, model.width or infer.members",
     }
     for stage, needed in sizes.memory.items():
         if needed > installed:
@@ -77,7 +78,7 @@ def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = N
                 f"has {size_text(installed)}. Lower {levers[stage]}."
             )
     if out is not None and out.is_local:
-        _refuse_full_disk(sum(sizes.disk.values()), Path(out.url))
+        _refuse_full_disk(sum(sizes.disk.values()), Path(out.url), cells)
 
 
 def size_text(size: float) -> str:
@@ -87,12 +88,12 @@ def size_text(size: float) -> str:
     return f"{max(1, round(size / 1000))} kB" if size else "nothing"
 
 
-def _refuse_full_disk(needed: int, folder: Path) -> None:
+def _refuse_full_disk(needed: int, folder: Path, cells: str) -> None:
     room = shutil.disk_usage(next(path for path in (folder, *folder.parents) if path.exists())).free
     if needed > room:  # what an earlier attempt wrote is not needed again
         room += sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
     if needed > room:
         raise UserError(
             f"The run is too large: it needs about {size_text(needed)} of disk, and {folder} has room for "
-            f"{size_text(room)}. Choose another --out, or lower data.face_size or infer.members."
+            f"{size_text(room)}. Choose another --out, or lower {cells} or infer.members."
         )

@@ -1,4 +1,4 @@
-"""The trained forecaster as an MLflow model: four days on the cube in, an ensemble of anomalies out."""
+"""The trained forecaster as an MLflow model: four days on its grid in, an ensemble of anomalies out."""
 
 import tempfile
 from collections.abc import Mapping
@@ -9,7 +9,6 @@ import numpy as np
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays, Folder
-from distheat.grids.cube import Cube
 from distheat.model.predictor import Predictor
 from distheat.settings.model import HISTORY, LEADS
 from distheat.tracking.packaging import Tensor, save_pyfunc
@@ -20,16 +19,14 @@ class LoggedForecaster:
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
-        self._cube = Cube(predictor.settings.data.face_size)
+        shape = predictor.domain.field_shape
         self._channels = [_label(name, level) for name, level, _ in predictor.channels]
         self.units = {
             label: units for label, (_, _, units) in zip(self._channels, predictor.channels, strict=True)
         } | {"target": predictor.target[2]}
-        field = Tensor(np.float32, (HISTORY, *self._cube.shape))
+        field = Tensor(np.float32, (HISTORY, *shape))
         self.inputs = {"date": Tensor(np.str_, ())} | dict.fromkeys(self.units, field)
-        self.outputs = {
-            "anomaly": Tensor(np.float32, (LEADS, predictor.settings.infer.members, *self._cube.shape))
-        }
+        self.outputs = {"anomaly": Tensor(np.float32, (LEADS, predictor.settings.infer.members, *shape))}
 
     def predict(self, model_input: Mapping[str, np.ndarray]) -> Arrays:
         """`date` is the last of the four days. MLflow has checked names, types and shapes."""

@@ -33,6 +33,7 @@ def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) ->
         ALL_LEADS,
         settings.infer.members,
         grid.cells,
+        weights=grid.weights,
         latitude=grid.latitude,
         longitude=grid.longitude,
         land=prepared.land,
@@ -129,4 +130,4 @@ def _forecaster(cases: RunCases) -> "Forecaster":
     settings, prepared = cases.settings, cases.prepared
     static = static_fields(prepared.cube.grid, prepared.land, settings.model)
     weights = read_weights(Folder(cases.weights_url))
-    return Forecaster.load(settings, prepared.cube.grid.shape, weights, static)
+    return Forecaster.load(settings, prepared.cube.grid, weights, static)

@@ -14,7 +14,7 @@ SIZE = 24
 
 @pytest.fixture(scope="module")
 def noise():
-    return np.asarray(jax.jit(lambda key: perlin_noise(key, SIZE, 200, (2, 8), 0.5))(jax.random.key(0)))
+    return np.asarray(jax.jit(lambda key: perlin_noise(key, Cube(SIZE), 200, (2, 8), 0.5))(jax.random.key(0)))
 
 
 def test_it_is_perlin_noise():

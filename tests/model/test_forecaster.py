@@ -15,7 +15,7 @@ WINDOW = np.random.default_rng(0).normal(size=(4, 3, 96)).astype(np.float32)
 
 
 def initial_weights(settings, seed, channels=15):
-    return Architecture(settings, (6, 4, 4)).initial_weights(seed, channels)
+    return Architecture(settings, Cube(4)).initial_weights(seed, channels)
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +27,7 @@ def members(weights, seed=0, start=100, count=6, chunk=None, settings=SMALL, mir
     whole = with_overrides(
         Settings(model=settings), {"seed": seed, "compute.chunk": chunk, "infer.mirrored": mirrored}
     )
-    return np.asarray(Forecaster.load(whole, (6, 4, 4), weights, STATIC).members(WINDOW, start, count))
+    return np.asarray(Forecaster.load(whole, Cube(4), weights, STATIC).members(WINDOW, start, count))
 
 
 def test_the_layers_are_those_of_the_paper_s_tables():
@@ -48,7 +48,7 @@ def test_the_layers_are_those_of_the_paper_s_tables():
 
 def test_the_dilations_are_those_of_the_paper_s_tables():
     """Read from the convolutions that XLA is given at the paper's size, as (face size, dilation)."""
-    architecture = Architecture(ModelSettings(), (6, 48, 48), tiled=False)
+    architecture = Architecture(ModelSettings(), Cube(48), tiled=False)
     weights, inputs = initial_weights(ModelSettings(), 0), np.zeros((6 * 48**2, 15), np.float32)
     traced = jax.make_jaxpr(architecture.module.apply)
     with architecture.running():

@@ -4,13 +4,14 @@ import pytest
 from scipy.stats import skew
 
 from distheat.core.errors import UserError
+from distheat.grids.cube import Cube
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import Forecaster, flat
 from distheat.model.networks import gated
 from distheat.settings.loading import load_settings
 from tests.running import TINY
 
-SHAPE = (6, 4, 4)
+CUBE = Cube(4)
 
 
 def settings_of(*overrides):
@@ -18,7 +19,7 @@ def settings_of(*overrides):
 
 
 def test_members_have_the_predicted_mean_spread_skew_and_memory_in_every_cell():
-    architecture = Architecture.of(settings_of("model.options.levels=[0]"), SHAPE)
+    architecture = Architecture.of(settings_of("model.options.levels=[0]"), CUBE)
     ones, half = np.ones((12, 96), np.float32), np.arange(96) < 48
     amplitudes = np.stack([0.8 * ones, 0.6 * ones])
     shared = gated.Distribution(3 * ones, 2 * ones, 0.5 * half * ones, 0.7 * ones, amplitudes)
@@ -42,10 +43,10 @@ def test_members_have_the_predicted_mean_spread_skew_and_memory_in_every_cell():
 )
 def test_mirrored_pairs_lie_on_either_side_of_one_mean(options):
     settings = settings_of("infer.mirrored=true", "model.options.levels=[1]", *options)
-    weights = flat(Architecture.of(settings, SHAPE).initial_weights(0, 15))
+    weights = flat(Architecture.of(settings, CUBE).initial_weights(0, 15))
     weights["unet/decoder/kernel"][:, 24:36] = 0  # no skew
     window = np.random.default_rng(0).normal(size=(4, 3, 96)).astype(np.float32)
-    members = Forecaster.load(settings, SHAPE, weights, np.zeros((3, 96), np.float32)).members(window, 0, 4)
+    members = Forecaster.load(settings, CUBE, weights, np.zeros((3, 96), np.float32)).members(window, 0, 4)
     assert members.dtype == np.float32 and members.std(axis=1).mean() > 0.5
     np.testing.assert_allclose(members[:, :2].mean(axis=1), members[:, 2:].mean(axis=1), atol=1e-5)
 
@@ -61,4 +62,4 @@ def test_folding_gathers_blocks_of_cells_and_unfolding_undoes_it():
 )
 def test_an_unfit_option_is_refused_by_name(option):
     with pytest.raises(UserError, match=f"model.options.{option.partition('=')[0]}"):
-        Architecture.of(settings_of(f"model.options.{option}"), SHAPE).initial_weights(0, 15)
+        Architecture.of(settings_of(f"model.options.{option}"), CUBE).initial_weights(0, 15)

@@ -9,6 +9,7 @@ import pytest
 from jax.sharding import Mesh
 
 from distheat.core.errors import RunError
+from distheat.grids.cube import Cube
 from distheat.model.architecture import Architecture
 from distheat.model.devices import chunk_size, memory_explained
 from distheat.model.forecaster import sample_step
@@ -27,7 +28,7 @@ def paper_steps(precision="float32"):
     """The train and sample steps as a 16 GB GPU would run them, each with its arguments."""
     model, train = ModelSettings(precision=precision), TrainSettings()
     with mock.patch.object(jax, "default_backend", return_value="gpu"):
-        architecture = Architecture.of(Settings(model=model), (6, 48, 48))
+        architecture = Architecture.of(Settings(model=model), Cube(48))
     weights = architecture.initial_weights(0, 67)
     chunk = chunk_size(8, CELLS, 32, MEMORY, train.members)
     steps = Steps(architecture, train, Mesh(np.array(jax.devices()[:1]), (BATCH,)), chunk)

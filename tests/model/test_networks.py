@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from distheat.core.errors import UserError
+from distheat.grids.cube import Cube
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import Forecaster, flat
 from distheat.model.trial_run import try_network
@@ -15,7 +16,7 @@ from distheat.settings.model import NETWORKS
 from tests.running import TINY, command
 
 FILE = Path(__file__).with_name("networks.py")
-SHAPE, STATIC = (6, 4, 4), np.zeros((3, 96), np.float32)
+CUBE, STATIC = Cube(4), np.zeros((3, 96), np.float32)
 WINDOW = np.random.default_rng(0).normal(size=(4, 3, 96)).astype(np.float32)
 
 
@@ -24,8 +25,8 @@ def settings_of(name, *overrides, file=FILE):
 
 
 def forecaster(settings):
-    weights = flat(Architecture.of(settings, SHAPE).initial_weights(0, 15))
-    return Forecaster.load(settings, SHAPE, weights, STATIC), weights
+    weights = flat(Architecture.of(settings, CUBE).initial_weights(0, 15))
+    return Forecaster.load(settings, CUBE, weights, STATIC), weights
 
 
 def test_an_ordinary_module_starts_from_its_own_initialisers_and_gives_distinct_members():
@@ -42,7 +43,7 @@ def test_a_layer_added_to_a_copy_of_the_paper_s_network_is_alive(tmp_path):
     text = Path(paper.__file__).read_text().replace("PReLU()(Conv(", "nn.LayerNorm()(Conv(")
     default = "    settings: ModelSettings = ModelSettings(width=2, noise_frequencies=(2,))\n"
     (tmp_path / "copy.py").write_text(text.replace("    settings: ModelSettings\n", default))
-    weights = Architecture.of(settings_of("Network", file=tmp_path / "copy.py"), SHAPE).initial_weights(0, 15)
+    weights = Architecture.of(settings_of("Network", file=tmp_path / "copy.py"), CUBE).initial_weights(0, 15)
     assert (weights["unet"]["LayerNorm_0"]["scale"] == 1).all()
 
 
@@ -86,12 +87,12 @@ def test_a_mistake_is_told_before_anything_is_prepared(name, override, line, mes
 @pytest.mark.parametrize("name", NETWORKS)
 def test_every_built_in_network_is_accepted_for_mirrored_members(name):
     settings = load_settings(str(TINY), [f"model.network={name}", "infer.mirrored=true"])
-    assert try_network(settings, 2) is None  # a refusal would be raised
+    assert try_network(settings, CUBE, 2) is None  # a refusal would be raised
 
 
 def test_nan_in_a_later_forecast_does_not_pass_for_a_missing_member():
     settings = settings_of("Linear")
-    try_network(settings, 2)
+    try_network(settings, CUBE, 2)
     with pytest.raises(UserError, match="NaN or infinity in a forecast"):
         forecaster(settings)[0].members(np.full_like(WINDOW, np.inf), 0, 2)
 

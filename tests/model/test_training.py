@@ -7,7 +7,7 @@ import pytest
 from distheat.model.learner import Learner
 from distheat.model.training import Samples, optimiser
 from distheat.settings.model import TrainSettings
-from tests.model.test_networks import SHAPE, STATIC, settings_of
+from tests.model.test_networks import CUBE, STATIC, settings_of
 
 RATE = 0.05
 
@@ -15,7 +15,7 @@ RATE = 0.05
 def trained(steps, *overrides):
     """The state before the first step and after each. The truth is white noise, and the inputs are zero."""
     settings = settings_of("Linear", f"train.learning_rate={RATE}", *overrides)
-    learner, random = Learner(settings, SHAPE, STATIC, 2, None), np.random.default_rng(0)
+    learner, random = Learner(settings, CUBE, STATIC, 2, None), np.random.default_rng(0)
     states = [learner.arrays()]
     for step in range(steps):
         truth = random.standard_normal((4, 12, 96), np.float32)
@@ -53,7 +53,7 @@ def test_the_loss_on_differences_moves_the_weights_and_leaves_the_logged_loss_al
     truth = np.random.default_rng(0).standard_normal((4, 12, 96), np.float32)
     samples = Samples(np.zeros((4, 4, 3, 96), np.float32), truth, np.arange(4, dtype="i4"))
     plain, weighted = (
-        Learner(settings_of("Linear", f"train.difference_weight={weight}"), SHAPE, STATIC, 2, None)
+        Learner(settings_of("Linear", f"train.difference_weight={weight}"), CUBE, STATIC, 2, None)
         for weight in (0, 2)
     )
     assert float(weighted.train(samples, 0)) == pytest.approx(float(plain.train(samples, 0)))

@@ -50,7 +50,13 @@ def opened(tmp_path_factory):
         for number, dataset in enumerate(datasets):
             dataset.to_netcdf(folder / f"{number}.nc")
         reference = Reference(source=str(folder), names=names or {}, units=units or {})
-        return open_reference("other", reference, DataSettings(**{"face_size": 4} | data), Calendar())
+        return open_reference(
+            "other",
+            reference,
+            DataSettings(**{"face_size": 4} | data),
+            Calendar(),
+            Cube(data.get("face_size", 4)),
+        )
 
     return opened
 
@@ -58,7 +64,9 @@ def opened(tmp_path_factory):
 def test_graphcast_is_taken_from_noon_of_the_last_day_seen(tmp_path):
     forecasts().to_zarr(tmp_path / "g.zarr", zarr_format=2)
     source = Reference(source=str(tmp_path / "g.zarr"))
-    reference = pickle.loads(pickle.dumps(open_reference("g", source, DataSettings(face_size=4), Calendar())))
+    reference = pickle.loads(
+        pickle.dumps(open_reference("g", source, DataSettings(face_size=4), Calendar(), Cube(4)))
+    )
     assert_array_equal(reference.starts, [FIRST, FIRST + 1])
     assert reference.local_paths == [str(tmp_path / "g.zarr")]
     for start in (0, 1):  # day 10 lacks its last step

@@ -200,7 +200,7 @@ def made_up_example(face_size=16):
         return np.sin(frequency * points @ random.normal(size=(3, 8)) + random.uniform(0, 6, 8)).sum(1) / 2
 
     members, noise = np.array([waves(3) for _ in range(6)]), np.array([waves(n) for n in (2, 4, 8, 16)])
-    return Example(face_size, "2011-07-01", 7, waves(3), members, noise, (2, 4, 8, 16))
+    return Example(Cube(face_size), "2011-07-01", 7, waves(3), members, noise, (2, 4, 8, 16))
 
 
 def made_up_forecast(**changes):

@@ -10,7 +10,8 @@ from PIL import Image
 
 from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
-from distheat.report.figures import draw_figures, gain, globe, scales, sheets, skill, tuning
+from distheat.report.figures import draw_figures, gain, scales, sheets, skill, tuning
+from distheat.report.figures.projections import map_of_domain, mollweide
 from distheat.report.figures.style import house_style, method_style
 from distheat.verify.results import Results
 from tests.report.made_up import AWKWARD, made_up_example, made_up_results
@@ -171,13 +172,13 @@ def test_files_are_the_same_from_stored_results_and_under_a_users_matplotlibrc(t
 
 def test_a_field_is_drawn_where_the_coastlines_put_its_place():
     cube = Cube(16)
-    cells = globe.pixel_cells(cube)
+    cells = map_of_domain(cube)[1]
     inland = np.abs(cube.latitude) < 80
-    x, y = globe.mollweide((cube.longitude[inland] + 180) % 360 - 180, cube.latitude[inland])
+    x, y = mollweide((cube.longitude[inland] + 180) % 360 - 180, cube.latitude[inland])
     rows, columns = ((y + 1) / 2 * cells.shape[0]).astype(int), ((x + 2) / 4 * cells.shape[1]).astype(int)
     np.testing.assert_array_equal(cells[rows, columns], np.flatnonzero(inland))
     # Mollweide's auxiliary angle at 45° is 36.30°.
-    assert globe.mollweide(np.array(90), np.array(45)) == pytest.approx((0.8059, 0.5920), abs=1e-3)
+    assert mollweide(np.array(90), np.array(45)) == pytest.approx((0.8059, 0.5920), abs=1e-3)
 
 
 def test_a_missing_truth_is_grey_and_invented_land_has_no_coastlines():

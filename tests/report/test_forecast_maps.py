@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from matplotlib.text import Text
 
-from distheat.report.figures.globe import mollweide
+from distheat.report.figures.projections import mollweide
 from distheat.report.figures.style import house_style
 from distheat.report.forecast_maps import forecast_sheets
 from tests.report.made_up import made_up_forecast

@@ -27,7 +27,7 @@ def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_ru
             *(TimeChunk.load(prepared, slot).sample(step % 32) for slot in starts), strict=True
         )
         grid = prepared.cube.grid
-        alone = Learner(settings, grid.shape, static_fields(grid, prepared.land, settings.model), 2, None)
+        alone = Learner(settings, grid, static_fields(grid, prepared.land, settings.model), 2, None)
         expected = alone.gradient(Samples(np.stack(windows), np.stack(truth), np.arange(4, dtype="i4")), step)
         first, second = gather(asked)
     for name, gradient in expected.items():

@@ -15,7 +15,7 @@ import numpy as np
 
 from distheat.core.errors import UserError
 from distheat.grids.noise import perlin_deviations
-from distheat.model.layers import HaloConv, concat
+from distheat.model.layers import HaloConv, concat, grid_of
 from distheat.model.noise import NormalNoise, perlin_octaves
 from distheat.settings.model import LEADS, ModelSettings
 
@@ -31,13 +31,14 @@ _FIRST_GAINS = {"from_fields": 0.5, "residual": 0.3, "up": 0.5, "decoder": 0.1}
 
 
 class Distribution(NamedTuple):
-    """What the members of a forecast have in common. Each array ends in (leads, cells)."""
+    """What the members of a forecast have in common. Its fields end in (leads, cells)."""
 
     mean: jax.Array
     spread: jax.Array
     skew: jax.Array  # between -1 and 1
     memory: jax.Array  # the correlation of the noise with that of the lead before
     amplitudes: jax.Array  # (scales, leads, cells), of the noise at each scale; their squares add up to 1
+    grid: jax.Array  # (face, y, x, 0): it holds no values, and tells how the cells lie
 
 
 class GatedBlock(nn.Module):
@@ -140,30 +141,30 @@ class Network(nn.Module):
         amplitudes = nn.sigmoid(by_cell)[:, None] * nn.sigmoid(self.scales_by_lead)[..., None]
         amplitudes *= jax.lax.rsqrt(sum(amplitudes**2) + 1e-12)
         spread = nn.softplus(spread + 0.3) + LEAST_SPREAD
-        return Distribution(mean, spread, jnp.tanh(skew), 0.99 * jnp.tanh(memory + 0.8), amplitudes)
+        memory = 0.99 * jnp.tanh(memory + 0.8)
+        return Distribution(mean, spread, jnp.tanh(skew), memory, amplitudes, inputs[..., :0])
 
     def member(self, shared: Distribution, key: jax.Array) -> jax.Array:
-        size = round((shared.mean.shape[1] / 6) ** 0.5)
-        fresh = reduce(jnp.add, shared.amplitudes * self._unit_noise(key, size))
+        fresh = reduce(jnp.add, shared.amplitudes * self._unit_noise(key, shared.grid))
         # An autoregression over the leads, which keeps the variance at 1.
         fresh = fresh.at[1:].multiply(jnp.sqrt(1 - shared.memory[1:] ** 2))
         noise = jax.lax.scan(_remember, jnp.zeros_like(fresh[0]), (shared.memory, fresh))[1]
         # This stretches one tail and shortens the other. It keeps the order of members, and their mean.
         skewed = noise + shared.skew * (jnp.sqrt(1 + noise**2) - _MEAN_HYPOTENUSE)
-        return (shared.mean + shared.spread * skewed).T.reshape(6, size, size, LEADS)
+        return (shared.mean + shared.spread * skewed).T.reshape(*shared.grid.shape[:-1], LEADS)
 
     def __call__(self, inputs: jax.Array, key: jax.Array) -> jax.Array:
         return self.member(self.share(inputs), key)
 
     @nn.nowrap
-    def _unit_noise(self, key: jax.Array, size: int) -> jax.Array:
+    def _unit_noise(self, key: jax.Array, like: jax.Array) -> jax.Array:
         """Independent fields (scales, leads, cells), with a variance of 1 in every cell."""
         frequencies, sigma = self.settings.noise_frequencies, self.settings.noise_sigma
         smooth_key, rough_key = jax.random.split(key)
-        smooth = perlin_octaves(smooth_key, jnp.zeros((6, size, size, 1)), LEADS, frequencies, sigma)
+        smooth = perlin_octaves(smooth_key, like, LEADS, frequencies, sigma)
         # Fused with its neighbours, the noise is several times slower on a CPU.
         smooth = jax.lax.optimization_barrier(smooth).reshape(len(frequencies), -1, LEADS)
-        smooth = jnp.swapaxes(smooth, 1, 2) / perlin_deviations(size, frequencies, sigma)[:, None]
+        smooth = jnp.swapaxes(smooth, 1, 2) / perlin_deviations(grid_of(like), frequencies, sigma)[:, None]
         rough = NormalNoise(parent=None)(rough_key, (1, *smooth.shape[1:]))
         return jax.lax.optimization_barrier(jnp.concatenate([smooth, rough]))
 

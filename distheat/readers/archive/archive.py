@@ -1,4 +1,4 @@
-"""A source, opened: its days and channels, and their values on the cube."""
+"""A source, opened: its days and channels, and their values on the run's domain."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays, is_local
-from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
+from distheat.grids.region import Region
 from distheat.grids.regrid import Regridder
 from distheat.readers.archive import derived, pieces, requirements
 from distheat.readers.archive.catalog import Catalog, Recipe, make_catalog
@@ -38,23 +39,28 @@ class Piece(NamedTuple):
     facts: Arrays  # each (days, recipes)
 
 
-def open_archive(data: DataSettings) -> "Archive":
-    """Reads metadata, and of the values only a few days of any sum over time."""
-    return Archive(inventory(data), data)
+def open_archive(data: DataSettings, domain: Domain | None = None) -> "Archive":
+    """Reads metadata, and of the values only a few days of any sum over time.
+
+    A forecast gives the `domain` of its run. Otherwise the source and the settings decide it.
+    """
+    return Archive(inventory(data), data, domain)
 
 
 class Archive:
     """Holds no open file, so it can be sent to a worker."""
 
-    def __init__(self, found: Sequence[FileVariable], data: DataSettings) -> None:
+    def __init__(
+        self, found: Sequence[FileVariable], data: DataSettings, domain: Domain | None = None
+    ) -> None:
         self.data = data
         finder = Finder(found, data)
-        self.catalog: Catalog = make_catalog(finder)
+        self.catalog: Catalog = make_catalog(finder, domain)
         self.notes, self.warnings = (
             reading_notes(self.catalog, finder),
             reading_warnings(self.catalog, finder),
         )
-        self.days = self.catalog.days
+        self.days, self.domain = self.catalog.days, self.catalog.domain
         self.channels = tuple(recipe.channel for recipe in self.catalog.inputs)
         self.target = self.catalog.target.channel
         field = self.catalog.variable(self.catalog.target.needs[0], self.target.level)
@@ -70,7 +76,9 @@ class Archive:
         self.local_paths = [location for location in locations if is_local(location)]
         self.is_remote = len(self.local_paths) < len(locations)
         self._options = used[0].source.options
-        if data.weights:  # a file for another grid is refused now, before any work
+        if data.weights and not isinstance(
+            self.domain, Region
+        ):  # a file for another grid is refused now, before any work
             for grid in {stored.grid for stored in used}:
                 self._regridder(grid)
             self.local_paths += find_locations([data.weights]) if is_local(data.weights) else []
@@ -81,7 +89,7 @@ class Archive:
     @property
     def day_bytes(self) -> int:
         """The memory that `read` takes for each day."""
-        on_cube = 4 * (len(self.channels) + 1) * Cube(self.data.face_size).cells
+        on_cube = 4 * (len(self.channels) + 1) * self.domain.cells
         return pieces.day_bytes(self.catalog.variables) + on_cube
 
     def pieces(self, days: ArrayLike) -> list[np.ndarray]:
@@ -124,12 +132,12 @@ class Archive:
     def read(self, days: ArrayLike) -> Piece:
         """The given days, ascending. Each is averaged on the source's grid and then regridded."""
         days = self._present(days)
-        cube, recipes = Cube(self.data.face_size), self.catalog.recipes
-        values = np.empty((len(days), len(recipes), cube.cells), np.float32)
+        domain, recipes = self.domain, self.catalog.recipes
+        values = np.empty((len(days), len(recipes), domain.cells), np.float32)
         facts = {name: np.zeros((len(days), len(recipes))) for name in FACTS}
         for place, recipe in enumerate(recipes):
             if not recipe.needs:
-                values[:, place] = derived.insolation(days, self.calendar, cube.latitude)
+                values[:, place] = derived.insolation(days, self.calendar, domain.latitude)
         with np.errstate(all="ignore"):
             for recipe, grid, steps in self._steps(days) if days.size else ():
                 place, daily = recipes.index(recipe), steps.daily(recipe.statistic)
@@ -184,7 +192,7 @@ class Archive:
         return wanted
 
     def _regridder(self, grid: Grid) -> Regridder:
-        return regridder_for(self.data, grid, self._options)
+        return regridder_for(self.data, grid, self.domain, self._options)
 
 
 def _from_winds(recipe: Recipe, east: Steps, north: Steps, grid: Grid) -> Steps:
@@ -195,7 +203,8 @@ def _from_winds(recipe: Recipe, east: Steps, north: Steps, grid: Grid) -> Steps:
         east, north = Steps(midnights, east.daily("mean")), Steps(midnights, north.daily("mean"))
     if is_speed:
         return Steps(east.seconds, derived.wind_speed(east.values, north.values))
-    return Steps(east.seconds, derived.vorticity(east.values, north.values, grid.latitude, grid.longitude))
+    curl = derived.regional_vorticity if grid.shortfall() else derived.vorticity
+    return Steps(east.seconds, curl(east.values, north.values, grid.latitude, grid.longitude))
 
 
 def _facts(field: ArchiveVariable, steps: Steps, daily: np.ndarray, on_cube: np.ndarray) -> Arrays:

@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from distheat.core.errors import UserError
+from distheat.grids.domain import Domain
+from distheat.grids.region import Region
+from distheat.readers.archive.cropping import cropped
+from distheat.readers.archive.extent import choose_domain, shortfall
 from distheat.readers.archive.requirements import Unusable, missing_variables, obstacles
 from distheat.readers.archive.steps import with_running_sums
 from distheat.readers.archive.timeline import mixed_calendars
@@ -58,6 +62,7 @@ class Catalog:
     variables: tuple[ArchiveVariable, ...]
     mask: FileVariable | None
     days: np.ndarray  # those that are whole in every field
+    domain: Domain
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
@@ -68,8 +73,11 @@ class Catalog:
         return next(field for field in self.variables if field.name == name and level in field.levels)
 
 
-def make_catalog(finder: Finder) -> Catalog:
-    """Raises one UserError with every reason why the source cannot be read as the settings ask."""
+def make_catalog(finder: Finder, domain: Domain | None = None) -> Catalog:
+    """Raises one UserError with every reason why the source cannot be read as the settings ask.
+
+    The `domain` is that of a finished run. Without it, the target's grid and the settings decide.
+    """
     found, data = finder.found, finder.data
     found[0].source.options.check_keys(
         dict.fromkeys([*data.inputs, data.target, *(one.name for one in found)])
@@ -111,11 +119,20 @@ def make_catalog(finder: Finder) -> Catalog:
     with collecting():
         check_one_run(used)
     timelines = [(field.name, field.timeline) for field in fields]
-    reasons = obstacles([*used, *([mask] if mask else [])], timelines) + reasons
+    reasons = obstacles(timelines) + reasons
+    targets = [field for field in fields if field.name in asked[-1][2] and data.target_level in field.levels]
+    with collecting():
+        leader = (targets or fields)[0].files[0] if fields else found[0]
+        domain = _covered(domain, leader, [*used, *([mask] if mask else [])], finder)
     if not fields:  # say what else is wrong, since mending the names alone would not help
         reasons = _other_obstacles(finder, collecting) + reasons
-    if reasons:
+    if reasons or domain is None:
         raise Unusable(reasons)
+    if isinstance(region := domain, Region):
+        fields = [
+            replace(field, files=tuple(cropped(one, region) for one in field.files)) for field in fields
+        ]
+        mask = mask and cropped(mask, region)
 
     units = {field.name: field.units for field in fields}
     recipes = [
@@ -123,9 +140,27 @@ def make_catalog(finder: Finder) -> Catalog:
         for name, level, needs, statistic in asked
     ]
     days = reduce(np.intersect1d, [field.timeline.days for field in fields])
-    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], tuple(map(with_running_sums, fields)), mask, days)
+    variables = tuple(map(with_running_sums, fields))
+    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], variables, mask, days, domain)
     _check_together(catalog, finder)
     return catalog
+
+
+def _covered(given: Domain | None, target: FileVariable, used: list[FileVariable], finder: Finder) -> Domain:
+    """The domain, which every variable that is `used` must fill."""
+    domain = given or choose_domain(target.grid, finder.data)
+    for grid, variable in {one.grid: one for one in reversed(used)}.items():
+        if reason := shortfall(grid, domain):
+            remedy = (
+                "Give a --source that covers it"
+                if given
+                else (
+                    "Give the variable on a grid that covers it, or choose a part that all variables have in "
+                    "data.region=[south, north, west, east]"
+                )
+            )
+            raise UserError(f"The grid of {variable} {reason}. {remedy}.")
+    return domain
 
 
 def _other_obstacles(finder: Finder, collecting: Callable) -> list[str]:
@@ -137,7 +172,7 @@ def _other_obstacles(finder: Finder, collecting: Callable) -> list[str]:
         with collecting():
             same = [stored for stored in timed if stored.name == timed[0].name]
             timelines.append((timed[0].name, finder.timeline(same)))
-    return obstacles(finder.found, timelines)
+    return obstacles(timelines)
 
 
 def _needs(name: str, finder: Finder) -> tuple[str, ...]:

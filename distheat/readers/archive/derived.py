@@ -1,9 +1,12 @@
 """Inputs that are computed when an archive lacks them. All results are float32."""
 
+from typing import Literal
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from distheat.core.calendars import Calendar
+from distheat.grids.latlon import circles_globe, eastward
 
 EARTH_RADIUS = 6_371_000.0  # m
 SOLAR_CONSTANT = 1361.0  # W m-2
@@ -51,6 +54,22 @@ def vorticity(u: ArrayLike, v: ArrayLike, latitude: ArrayLike, longitude: ArrayL
         else:
             result[..., row, :] += sign * along[..., inner, :] / area[row]
     return result
+
+
+def regional_vorticity(u: ArrayLike, v: ArrayLike, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
+    """Like `vorticity`, on a grid with edges. There the box reaches only to the point itself."""
+    east, north = np.asarray(u, np.float32), np.asarray(v, np.float32)
+    lat, lon = np.deg2rad(np.asarray(latitude, np.float64)), np.asarray(longitude, np.float64)
+    rows, order = np.arange(len(lat)), np.argsort((lon - eastward(lon)[0] + 1e-6) % 360)
+    below, above = np.maximum(rows - 1, 0), np.minimum(rows + 1, len(lat) - 1)
+    mode: Literal["wrap", "clip"] = "wrap" if circles_globe(lon) else "clip"
+    before, after = (order.take(np.argsort(order) + step, mode=mode) for step in (-1, 1))
+    width = np.deg2rad((lon[after] - lon[before]) % 360)
+    along = east * np.cos(lat)[:, None]
+    circulation = (north[..., after] - north[..., before]) * (lat[above] - lat[below])[:, None] / width
+    circulation += along[..., below, :] - along[..., above, :]
+    area = EARTH_RADIUS * (np.sin(lat[above]) - np.sin(lat[below]))
+    return (circulation / area[:, None]).astype(np.float32)
 
 
 def insolation(days: ArrayLike, calendar: Calendar, latitude: ArrayLike) -> np.ndarray:

@@ -6,6 +6,7 @@ import numpy as np
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
+from distheat.grids.region import Region
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.catalog import Recipe
 from distheat.readers.archive.notes import dated
@@ -43,11 +44,11 @@ def shortness(found: Sequence[FileVariable], data: DataSettings) -> str | None:
 
 
 def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "") -> Iterator[tuple[str, str]]:
-    """A label and a line for each input, the target, the mask, the cube and the days.
+    """A label and a line for each input, the target, the mask, the domain and the days.
 
     With the `facts` of some days that were read, the lines give the range of the values `when`.
     """
-    catalog, data = archive.catalog, archive.data
+    catalog, data, domain = archive.catalog, archive.data, archive.domain
     groups = [[recipe for recipe in catalog.inputs if recipe.channel.name == name] for name in data.inputs]
     for label, recipes in (*(("Input", group) for group in groups), ("Target", [catalog.target])):
         text, places = _recipes(recipes, archive), [catalog.recipes.index(recipe) for recipe in recipes]
@@ -60,12 +61,19 @@ def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "")
         yield label, text
     if catalog.mask:
         land = None if archive.is_remote and not facts else archive.land_mask()
+        whole = "region" if isinstance(domain, Region) else "cube"
         yield (
             "Land",
-            f"from {catalog.mask.name}" + ("" if land is None else f": {land.mean():.0%} of the cube"),
+            f"from {catalog.mask.name}"
+            + ("" if land is None else f": {np.average(land, weights=domain.weights):.0%} of the {whole}"),
         )
-    way = "the weight file" if data.weights else f"{data.regrid} regridding"
-    yield "Cube", f"6 faces of {data.face_size} × {data.face_size}, by {way}"
+    if isinstance(domain, Region):
+        blocks = (
+            f"means of {data.coarsen} × {data.coarsen} cells" if data.coarsen > 1 else "the target's grid"
+        )
+        yield "Region", f"{domain}; {blocks}"
+    else:
+        yield "Cube", f"{domain}, by {'the weight file' if data.weights else f'{data.regrid} regridding'}"
     yield "Days", dated(archive.days, archive.calendar)
 
 

@@ -13,7 +13,7 @@ from distheat.readers.contents.sites import grid_axes
 from distheat.readers.contents.sources import Source, check_named, names_in, open_sources
 from distheat.readers.contents.timing import Timing, lead_coordinate, series_timing
 from distheat.readers.contents.variable import FileVariable, describe
-from distheat.readers.conventions.coordinates import Labelled, labelled_variables
+from distheat.readers.conventions.coordinates import Labelled, attribute, labelled_variables
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.names import EXTREMES, TEMPERATURE, recognise
 from distheat.readers.conventions.options import ReadOptions, file_matches
@@ -21,6 +21,7 @@ from distheat.readers.files.datasets import decoding
 from distheat.settings.data import PLANETS, DataSettings
 
 SIMULATED_YEARS = range(2000, 2010)
+_ROTATED = "rotated"
 
 
 def inventory(data: DataSettings) -> list[FileVariable]:
@@ -30,15 +31,26 @@ def inventory(data: DataSettings) -> list[FileVariable]:
             "data.exclude and data.timezone are for `distheat score`. For an archive, choose a member with "
             "data.select, and move its times with data.shift."
         )
+    if data.day_start or data.interpolate:
+        raise UserError("data.day_start and data.interpolate are for `distheat score`. Remove them.")
     if len(data.source) == 1 and data.source[0] in PLANETS:
         return _simulated(data.source[0], options)
     found: list[FileVariable] = []
     present: set[str] = set()
+    bent: list[str] = []
     for source, dataset in open_sources(data.source, options, "archive"):
         present |= names_in(dataset)
         with decoding(dataset.encoding["source"]):
             found += _gridded(source, dataset)
+            if not found and not bent:
+                bent += filter(None, map(_bent_grid, labelled_variables(dataset, options).values()))
         source.release()
+    if not found and bent:
+        raise UserError(
+            f"The source is on a {bent[0]} grid, whose rows and columns are not parallels and meridians. "
+            "Regrid it to a regular latitude-longitude grid first, as with `cdo remapbil` or xESMF. "
+            "`distheat score` takes it as it is."
+        )
     if not found:
         raise UserError(
             f"The source has no variable on a latitude-longitude grid; it has {', '.join(sorted(present))}. "
@@ -53,7 +65,7 @@ def _gridded(source: Source, dataset: xr.Dataset) -> Iterator[FileVariable]:
     """Times that cannot be read matter only if their variable is used, so the reason is kept for later."""
     shared: dict = {}
     for data in labelled_variables(dataset, source.options).values():
-        if not grid_axes(data):
+        if not grid_axes(data) or _bent_grid(data) == _ROTATED:
             continue
         fixed, keys = data.selection(), _keys(data)
         warnings: tuple[str, ...] = ()
@@ -79,6 +91,22 @@ def _gridded(source: Source, dataset: xr.Dataset) -> Iterator[FileVariable]:
             undecided = undecided | {variable.axes["member"]: list(variable.members)}
         timing = replace(timing, warnings=timing.warnings + warnings) if warnings else timing
         yield replace(variable, timing=timing, undecided=undecided)
+
+
+def _bent_grid(data: Labelled) -> str | None:
+    """The kind of grid, if the variable lies on one that is rotated or curvilinear.
+
+    The axes of a rotated grid are in degrees too, and some files even call them `lat` and `lon`.
+    """
+    mapping = data.dataset.variables.get(attribute(data.variable, "grid_mapping"))
+    words = [attribute(data.variable, "GRIB_gridType"), *map(str, data.dims)]
+    words += [] if mapping is None else [attribute(mapping, "grid_mapping_name")]
+    axes = [one for one in data.coords.values() if one.ndim == 1]
+    words += [attribute(one, name) for one in axes for name in ("standard_name", "long_name")]
+    if any(_ROTATED in word.lower() or word in ("grid_latitude", "rlat") for word in words):
+        return _ROTATED
+    latitude = data.find("latitude", data.coords)
+    return "curvilinear" if latitude and data.coords[latitude].ndim == 2 else None
 
 
 def _leads_fill_the_day(data: Labelled) -> bool:

@@ -5,16 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from distheat.core.calendars import Calendar, describe_days
+from distheat.grids.region import Region
 from distheat.readers.archive.catalog import Catalog
+from distheat.readers.archive.extent import gaps, unused_settings
 from distheat.readers.archive.variables import ArchiveVariable, Finder
-from distheat.readers.conventions.dates import DAY, describe_step
+from distheat.readers.contents.variable import FileVariable
+from distheat.readers.conventions.coordinates import attribute
+from distheat.readers.conventions.dates import DAY, clock, describe_step
 from distheat.readers.conventions.names import ATTRIBUTES, KNOWN, MASK, POSSIBLE_MASKS, RARER_NAME, plain
 
 
 def reading_notes(catalog: Catalog, finder: Finder) -> list[str]:
     """Every assumption that was made, and every day that is left out."""
     notes = [note for field in catalog.variables for note in _field_notes(field, finder)]
-    notes += [*_gap_notes(catalog), *_recipe_notes(catalog, finder)]
+    notes += [*_gap_notes(catalog), *_recipe_notes(catalog, finder), *_snapshot_notes(catalog)]
+    notes += _region_notes(catalog)
     if catalog.mask is None and finder.data.mask:
         possible = [one.name for one in finder.found if plain(one.name) in POSSIBLE_MASKS]
         hint = f" If {possible[0]!r} is one, set data.names.{MASK}={possible[0]}." if possible else ""
@@ -25,7 +30,10 @@ def reading_notes(catalog: Catalog, finder: Finder) -> list[str]:
 def reading_warnings(catalog: Catalog, finder: Finder) -> list[str]:
     """Assumptions that may well be wrong, and settings that had no effect."""
     warnings = finder.found[0].source.options.unmatched([one.file for one in finder.found])
+    warnings += unused_settings(finder.data, catalog.domain)
     for field in catalog.variables:
+        for gap in gaps(Region.of(field.grid.latitude, field.grid.longitude)):
+            warnings.append(f"The grid has {gap}, as if points were left out. The cells beside it fill it.")
         warnings += [text for part in field.files for text in part.times.warnings]
         timing, step = field.files[0].times, field.timeline.steps[0]
         if timing.closes and 0 < timing.length < step:
@@ -87,8 +95,46 @@ def _gap_notes(catalog: Catalog) -> Iterator[str]:
     for field in catalog.variables:
         if (lacking := np.setdiff1d(anywhere, np.union1d(field.timeline.days, incomplete))).size:
             yield f"Left out for lack of {field.name}: {dated(lacking, calendar)}."
-    if (gaps := np.setdiff1d(np.arange(days[0], days[-1]), np.union1d(anywhere, incomplete))).size:
-        yield f"Gaps, which no sample crosses: {dated(gaps, calendar)}."
+    if (holes := np.setdiff1d(np.arange(days[0], days[-1]), np.union1d(anywhere, incomplete))).size:
+        yield f"Gaps, which no sample crosses: {dated(holes, calendar)}."
+
+
+def _region_notes(catalog: Catalog) -> Iterator[str]:
+    if not isinstance(catalog.domain, Region):
+        return
+    own = catalog.variable(catalog.target.needs[0], catalog.target.channel.level).grid
+    for field in catalog.variables:
+        if not field.grid.matches(own):
+            yield f"{field.name} is on another grid than the target, and is regridded conservatively."
+
+
+def _snapshot_notes(catalog: Catalog) -> Iterator[str]:
+    """One value a day, at an hour of its own and with no period or statistic, is that of a moment."""
+    moments: dict[tuple[str, bool], list[str]] = {}
+    for field in catalog.variables:
+        first = field.files[0]
+        timing = first.times
+        if not field.timeline.is_daily or first.statistic or first.is_sum or timing.length > 0:
+            continue
+        hours = np.unique(timing.valid[timing.usable] % DAY)
+        # The CDS's daily statistics keep the attributes of their snapshots, and are stamped 00:00.
+        if len(hours) == 1 and hours[0]:
+            moments.setdefault((clock(hours[0]), _is_instant(first)), []).append(field.name)
+    for (hour, is_certain), names in moments.items():
+        listed, hour = ", ".join(dict.fromkeys(names)), hour.removesuffix(":00")
+        if is_certain:
+            yield f"The values of {listed} are {hour} UTC snapshots, not daily means."
+        else:
+            yield (
+                f"The values of {listed} are stamped {hour} UTC, and name no statistic. They may be "
+                "snapshots of that hour, not daily means."
+            )
+
+
+def _is_instant(variable: FileVariable) -> bool:
+    said = variable.source.open().variables[variable.key]
+    variable.source.release()
+    return attribute(said, "GRIB_stepType") == "instant" or "time: point" in attribute(said, "cell_methods")
 
 
 def _recipe_notes(catalog: Catalog, finder: Finder) -> Iterator[str]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from distheat.core.storage import is_local
+from distheat.readers.archive.cropping import CroppedVariable
 from distheat.readers.archive.variables import ArchiveVariable
 from distheat.readers.contents.variable import FileVariable
 from distheat.readers.conventions.dates import DAY
@@ -20,7 +21,7 @@ def day_bytes(fields: Sequence[ArchiveVariable]) -> int:
     total = 0
     for field in fields:
         levels = max(_levels_touched(part) * (1 + ("version" in part.axes)) for part in field.files)
-        total += 4 * levels * int(np.prod(field.grid.shape)) * max(1, DAY // field.timeline.steps[0])
+        total += 4 * levels * _points_touched(field.files[0]) * max(1, DAY // field.timeline.steps[0])
     return total
 
 
@@ -57,12 +58,16 @@ def remote_bytes(fields: Sequence[ArchiveVariable], days: np.ndarray) -> int:
             if not is_local(part.source.location):
                 records = line.records[entries][line.files[entries] == owner]
                 steps = len(np.unique(records // _chunk_steps(part))) * _chunk_steps(part)
-                total += steps * _levels_touched(part) * part.value_bytes * part.sites.count
+                total += steps * _levels_touched(part) * part.value_bytes * _points_touched(part)
     return total
 
 
 def _chunk_steps(part: FileVariable) -> int:
     return int(np.prod([part.chunks.get(dim, 1) for dim in part.times.sizes]))
+
+
+def _points_touched(part: FileVariable) -> int:
+    return part.stored_points if isinstance(part, CroppedVariable) else part.sites.count
 
 
 def _levels_touched(part: FileVariable) -> int:

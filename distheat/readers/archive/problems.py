@@ -145,7 +145,7 @@ def _stuck(
         yield f"{text}."
         return
     if uniform.any():
-        yield f"{channel} is stuck at one value over the whole globe on {dated(days[uniform], calendar)}."
+        yield f"{channel} is stuck at one value everywhere on {dated(days[uniform], calendar)}."
     if (repeated := repeated & ~uniform).any():
         yield f"{channel} is stuck, repeating the day before, on {dated(days[repeated], calendar)}."
 

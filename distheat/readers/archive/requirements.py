@@ -33,16 +33,12 @@ class Unusable(UserError):
         return "The source cannot be used:" + "".join(f"\n- {reason}" for reason in self.reasons)
 
 
-def obstacles(variables: Sequence[FileVariable], timelines: Sequence[tuple[str, Timeline]]) -> list[str]:
-    """What is wrong with the variables' grids, and with their times."""
-    reasons = [
-        f"The grid is {shortfall} ({grid}). The network needs the whole globe: use a full global grid."
-        for grid in dict.fromkeys(stored.grid for stored in variables)
-        if (shortfall := grid.shortfall())
-    ]
+def obstacles(timelines: Sequence[tuple[str, Timeline]]) -> list[str]:
+    """What is wrong with the variables' times."""
+    reasons = []
     named = {line: name for name, line in reversed(timelines)}
     if empty := [_no_whole_day(name, line) for line, name in named.items() if not line.days.size]:
-        return reasons + empty[:1]
+        return empty[:1]
     if named and not reduce(np.intersect1d, [line.days for line in named]).size:
         spans = "; ".join(
             f"{name} has {describe_days(line.days, line.calendar)}" for line, name in named.items()

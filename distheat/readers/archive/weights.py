@@ -11,7 +11,10 @@ from distheat.core.errors import UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Arrays, explained, is_local, retrying, storage_options
 from distheat.grids.cube import Cube, unit_vectors
+from distheat.grids.domain import Domain
 from distheat.grids.latlon import latitude_edges, longitude_edges
+from distheat.grids.latlon_regrid import to_region
+from distheat.grids.region import Region
 from distheat.grids.regrid import Regridder, conservative, nearest
 from distheat.readers.contents.grid import Grid
 from distheat.settings.data import DataSettings
@@ -43,8 +46,10 @@ def make_regridder(data: DataSettings, latitude: np.ndarray, longitude: np.ndarr
         ) from None
 
 
-def regridder_for(data: DataSettings, grid: Grid, opening: object) -> Regridder:
-    """Like `make_regridder`, but kept for the next call. A weight file is read once for each `opening`."""
+def regridder_for(data: DataSettings, grid: Grid, domain: Domain, opening: object) -> Regridder:
+    """From a grid to the domain, kept for the next call. A weight file is read once for each `opening`."""
+    if isinstance(domain, Region):
+        return _kept_for_region(grid.latitude.tobytes(), grid.longitude.tobytes(), domain)
     settings = data.model_dump_json(include={"face_size", "regrid", "weights", "anonymous"})
     return _kept(settings, grid.latitude.tobytes(), grid.longitude.tobytes(), data.weights and opening)
 
@@ -53,6 +58,11 @@ def regridder_for(data: DataSettings, grid: Grid, opening: object) -> Regridder:
 def _kept(settings: str, latitude: bytes, longitude: bytes, opening: object) -> Regridder:
     data = DataSettings.model_validate_json(settings)
     return make_regridder(data, np.frombuffer(latitude), np.frombuffer(longitude))
+
+
+@lru_cache(maxsize=8)
+def _kept_for_region(latitude: bytes, longitude: bytes, region: Region) -> Regridder:
+    return to_region(np.frombuffer(latitude), np.frombuffer(longitude), region)
 
 
 class _Unsuitable(Exception):

@@ -73,7 +73,8 @@ class Sheet:
         gutters = [max(map(self._gutter, self.panels[n :: self._columns])) for n in range(self._columns)]
         width = (self._width - sum(gutters) - (_MARGIN if self._aspect else 0.2)) / self._columns
         height = width * self._aspect if self._aspect else self._height
-        above = 0.24 if any(panel.get_title() for panel in self.panels) else 0.08
+        lines = max(len(panel.get_title().splitlines()) for panel in self.panels)
+        above = 0.1 + 0.14 * lines if lines else 0.08
         row = above + height + (0.05 if self._aspect else 0.45)
         heading = _MARGIN + 0.2 + 0.14 * len(notes) + (_LINE if simulated else 0)
         body = heading + row * math.ceil(len(self.panels) / self._columns)

@@ -1,9 +1,10 @@
-"""Other models' forecasts, as daily values of the target on the cube, at our starts and leads."""
+"""Other models' forecasts, as daily values of the target on the run's domain, at our starts and leads."""
 
 from typing import TYPE_CHECKING
 
 from distheat.core.calendars import Calendar
 from distheat.core.storage import fingerprint
+from distheat.grids.domain import Domain
 from distheat.readers import REVISION
 from distheat.readers.files.locations import sources_identity
 from distheat.settings.data import DataSettings
@@ -20,9 +21,9 @@ def reference_identity(reference: Reference) -> str:
 
 
 def open_reference(
-    name: str, reference: Reference, data: DataSettings, calendar: Calendar
+    name: str, reference: Reference, data: DataSettings, calendar: Calendar, domain: Domain
 ) -> "ReferenceForecast":
-    """Reads metadata only. `calendar` is the archive's."""
+    """Reads metadata only. `calendar` and `domain` are the archive's."""
     from distheat.readers.forecasts.reference.daily import ReferenceForecast
 
-    return ReferenceForecast(name, reference, data, calendar)
+    return ReferenceForecast(name, reference, data, calendar, domain)

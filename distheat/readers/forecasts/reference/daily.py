@@ -1,4 +1,4 @@
-"""Another model's forecasts as a run's reference: their daily values on the cube, at our starts and leads."""
+"""Another model's forecasts as a run's reference: daily values on its domain, at our starts and leads."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -8,9 +8,10 @@ import numpy as np
 from distheat.core.calendars import Calendar, describe_days
 from distheat.core.errors import UserError
 from distheat.core.storage import is_local
-from distheat.grids.cube import Cube
+from distheat.grids.domain import Domain
 from distheat.grids.regrid import Regridder
 from distheat.readers.archive.archive import open_archive
+from distheat.readers.archive.extent import shortfall
 from distheat.readers.archive.steps import REDUCTIONS
 from distheat.readers.archive.weights import UnsuitableWeights, regridder_for
 from distheat.readers.contents.grid import Grid
@@ -31,8 +32,10 @@ _BYTES_AT_ONCE = 256 << 20
 class ReferenceForecast:
     """Holds no open file, so it can be sent to a worker. `starts` are the days with at least one lead."""
 
-    def __init__(self, name: str, reference: Reference, data: DataSettings, calendar: Calendar) -> None:
-        self.name, self.data = name, data
+    def __init__(
+        self, name: str, reference: Reference, data: DataSettings, calendar: Calendar, domain: Domain
+    ) -> None:
+        self.name, self.data, self.domain = name, data, domain
         aliases = {"time": "start", data.target: "forecast"}
         self._options = options = ReadOptions(reference, f"evaluate.references.{name}", aliases)
         statistic = data.daily if data.target == TEMPERATURE else ""
@@ -56,7 +59,7 @@ class ReferenceForecast:
 
     def read(self, start: int) -> np.ndarray:
         """(leads, cells) in the archive's units; NaN where the start, a lead or a step is lacking."""
-        result = np.full((LEADS, Cube(self.data.face_size).cells), np.nan, np.float32)
+        result = np.full((LEADS, self.domain.cells), np.nan, np.float32)
         first, end = np.searchsorted(self._table[0], [start, start + 1])
         series = self._series
         count = self._steps * max(
@@ -73,12 +76,12 @@ class ReferenceForecast:
         return result
 
     def _regridder(self) -> tuple[Regridder, bool]:
-        """The archive's way to the cube where it fits this grid, and whether it does."""
+        """The archive's way to the domain where it fits this grid, and whether it does."""
         try:
-            return regridder_for(self.data, self._grid, self._options), True
+            return regridder_for(self.data, self._grid, self.domain, self._options), True
         except UnsuitableWeights:  # which is found out only once
             self.data = self.data.model_copy(update={"weights": None})
-            return regridder_for(self.data, self._grid, self._options), False
+            return regridder_for(self.data, self._grid, self.domain, self._options), False
 
     def _check_files(self, like: Description, calendar: Calendar) -> Grid:
         series, options = self._series, self._options
@@ -114,8 +117,8 @@ class ReferenceForecast:
                 f"{first} is not on one latitude-longitude grid. If it is, name the axes with "
                 f"{options.remedy('latitude')} and {options.remedy('longitude')}."
             )
-        if reason := (grid := Grid.of(*axes)).shortfall():
-            raise UserError(f"The grid of {first} is {reason} ({grid}). A reference must cover the globe.")
+        if reason := shortfall(grid := Grid.of(*axes), self.domain):
+            raise UserError(f"The grid of {first} {reason}. Give a reference that covers all of it.")
         return grid
 
     def _check_days(self, leads: np.ndarray) -> None:

@@ -1,0 +1,130 @@
+"""How places become points of a map: Mollweide's for the globe, and a rectangle for a region."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.patches import Ellipse, Patch, Rectangle
+
+from distheat.grids.cube import Cube, unit_vectors
+from distheat.grids.domain import Domain
+from distheat.grids.latlon import circles_globe, reaches_poles
+from distheat.grids.latlon_regrid import column_places
+from distheat.grids.region import Region
+from distheat.report.coastlines import coastlines
+from distheat.report.figures.style import INK
+
+_PIXELS = 320  # rows of a map: about one for each dot that is printed
+_RIM: dict = {"fill": False, "edgecolor": INK, "linewidth": 0.5}
+
+
+def mollweide(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Map coordinates, x within ±2 and y within ±1, of longitudes in [-180, 180]."""
+    angles = np.linspace(-np.pi / 2, np.pi / 2, 2001)
+    angle = np.interp(np.sin(np.deg2rad(latitude)), (2 * angles + np.sin(2 * angles)) / np.pi, angles)
+    return longitude / 90 * np.cos(angle), np.sin(angle)
+
+
+class GlobeMap:
+    """The whole globe, centred on 0° E."""
+
+    extent = (-2.0, 2.0, -1.0, 1.0)  # left, right, bottom, top
+    aspect = 0.5  # of a panel: its height over its width
+    columns = 3  # of panels on a sheet
+    caption = ""
+
+    def pixel_places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Latitude (y, 1) and longitude (y, x) of each pixel, from the south-west. Off the map, the rim's."""
+        x = (np.arange(2 * _PIXELS) + 0.5) * 2 / _PIXELS - 2
+        angle = np.arcsin((np.arange(_PIXELS) + 0.5) * 2 / _PIXELS - 1)[:, None]
+        latitude = np.rad2deg(np.arcsin((2 * angle + np.sin(2 * angle)) / np.pi))
+        return latitude, np.clip(90 * x / np.cos(angle), -180, 180)
+
+    def project(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return mollweide(longitude, latitude)
+
+    def coasts(self) -> np.ndarray:
+        return coastlines()
+
+    def rim(self) -> Patch:
+        return Ellipse((0, 0), 4, 2, **_RIM)
+
+
+@dataclass(frozen=True)
+class RegionMap:
+    """Parallels and meridians are straight, and shapes are true at the region's middle latitude."""
+
+    region: Region
+
+    @property
+    def extent(self) -> tuple[float, float, float, float]:
+        parallels, meridians = self.region.parallels, self.region.meridians
+        return meridians[0] * self._narrowing, meridians[-1] * self._narrowing, parallels[0], parallels[-1]
+
+    @property
+    def aspect(self) -> float:
+        left, right, bottom, top = self.extent
+        return min((top - bottom) / (right - left), 2.5)
+
+    @property
+    def columns(self) -> int:
+        return 6 if self.aspect > 1.3 else 4 if self.aspect > 0.8 else 3 if self.aspect > 0.25 else 2
+
+    @property
+    def caption(self) -> str:
+        """Where the map is, as a sentence to add to a sheet's note."""
+        rows, columns = self.region.rows, self.region.columns
+        south, north = (f"{abs(angle):.4g}°{'NS'[angle < 0]}" for angle in (rows[0], rows[-1]))
+        turned = [180 - (180 - angle) % 360 for angle in (columns[0], columns[-1])]
+        west, east = (f"{abs(angle):.4g}°{'EW'[angle < 0]}" for angle in turned)
+        return f" Maps run from {south} to {north}, and from {west} to {east}."
+
+    def pixel_places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Latitude (y, 1) and longitude (1, x) of each pixel, from the south-west."""
+        latitude, longitude = (
+            edges[0] + (edges[-1] - edges[0]) * (np.arange(2 * _PIXELS) + 0.5) / (2 * _PIXELS)
+            for edges in (self.region.parallels, self.region.meridians)
+        )
+        return latitude[:, None], longitude[None]
+
+    def project(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of points along lines. What is far off the map, or would jump across it, becomes NaN."""
+        (west, *_, east), (south, *_, north) = self.region.meridians, self.region.parallels
+        middle = (west + east) / 2
+        turned = np.atleast_1d((longitude - middle + 180) % 360 - 180 + middle)
+        is_near = (turned > west - 3) & (turned < east + 3) & (latitude > south - 3) & (latitude < north + 3)
+        is_near &= ~(np.abs(np.diff(turned, prepend=turned[:1])) > 180)
+        return np.where(is_near, turned * self._narrowing, np.nan), np.where(is_near, latitude, np.nan)
+
+    def coasts(self) -> np.ndarray:
+        return coastlines(fine=self.region.meridians[-1] - self.region.meridians[0] < 120)
+
+    def rim(self) -> Patch:
+        left, right, bottom, top = self.extent
+        return Rectangle((left, bottom), right - left, top - bottom, **_RIM)
+
+    @property
+    def _narrowing(self) -> float:
+        return max(float(np.cos(np.deg2rad(np.mean(self.region.rows)))), 0.2)
+
+
+Projection = GlobeMap | RegionMap
+
+
+def map_of_grid(latitude: np.ndarray, longitude: np.ndarray) -> tuple[Projection, np.ndarray]:
+    """The map for a grid with ascending latitudes, and each pixel's place in a flattened field on it."""
+    cells = Region.of(latitude, longitude)
+    is_global = reaches_poles(latitude) and circles_globe(np.array(cells.columns))
+    projection = GlobeMap() if is_global else RegionMap(cells)
+    north, east = projection.pixel_places()
+    row = np.searchsorted(cells.parallels[1:-1], north)
+    column = np.argsort(column_places(cells, longitude))[
+        column_places(cells, east).clip(0, len(longitude) - 1)
+    ]
+    return projection, row * len(longitude) + column
+
+
+def map_of_domain(domain: Domain) -> tuple[Projection, np.ndarray]:
+    """The map for a run's domain, and the cell that each pixel lies in."""
+    if isinstance(domain, Cube):
+        return GlobeMap(), domain.locate(unit_vectors(*GlobeMap().pixel_places()))
+    return map_of_grid(np.array(domain.rows), np.array(domain.columns))
