@@ -22,7 +22,7 @@ class Learner:
     def __init__(
         self,
         settings: Settings,
-        domain: Domain,
+        domain: Domain | tuple[int, int, int],
         static: np.ndarray,
         fields: int,
         saved: Arrays | None,

@@ -23,7 +23,7 @@ FORMATS = {
             "standard",
             "5 days",
         ],
-        ["regional", "too short"],
+        ["too short"],
     ),
     "cds_new_levels.nc": (
         [
@@ -33,7 +33,7 @@ FORMATS = {
             "standard",
             "every hour; 5 incomplete",
         ],
-        ["regional", "no complete day", "lacks 2m_temperature"],
+        ["no complete day", "lacks 2m_temperature"],
     ),
     "cds_old_mask_and_soil.nc": (
         ["swvl1: volumetric_soil_water_layer_1", "lsm: land_sea_mask", "5° × 5°", "global", "every 6 hours"],
@@ -41,7 +41,7 @@ FORMATS = {
     ),
     "cds_old_members_levels.nc": (
         ["q: specific_humidity", "225, 400, 600, 775, 875, 975 hPa", "13 latitudes × 11", "every 3 hours"],
-        ["regional", "no complete day", "'number' with 10 values", "lacks 2m_temperature"],
+        ["no complete day", "'number' with 10 values", "lacks 2m_temperature"],
     ),
     "cds_old_packed_2t.nc": (
         ["t2m: 2m_temperature", "91 latitudes × 180", "global", "(2018-09-24), a single time step"],
@@ -55,7 +55,7 @@ FORMATS = {
         ["tas: 2m_temperature", "128 latitudes × 256 longitudes, Gaussian", "global", "standard"],
         ["too short"],
     ),
-    "cmip_noleap_tas.nc": (["tas: 2m_temperature", "2 latitudes × 3", "noleap", "3,650 days"], ["regional"]),
+    "cmip_noleap_tas.nc": (["tas: 2m_temperature", "2 latitudes × 3", "noleap", "3,650 days"], ["too small"]),
     "era5_members_levels.grib": (
         [
             "z: geopotential",
@@ -73,7 +73,7 @@ FORMATS = {
     ),
     "ncep_regional_6h.zarr": (
         ["air: 4xDaily Air temperature", "25 latitudes × 53", "standard", "730 days", "every 6 hours"],
-        ["regional", "lacks 2m_temperature"],
+        ["lacks 2m_temperature"],
     ),
 }
 REASONS = {reason for _, reasons in FORMATS.values() for reason in reasons}
@@ -208,7 +208,7 @@ MISTAKES = {
     "part0.nc is cut off": (cut_off, []),
     "empty of data": (emptied, []),
     "empty.zarr is empty": (empty_store, []),
-    "regional": (lambda folder: saved(folder, weather(70).sel(latitude=slice(0, 90))), []),
+    "too small for the network": (lambda folder: saved(folder, weather(70).sel(latitude=slice(0, 30))), []),
     "lacks geopotential": (None, ["data.inputs=[2m_temperature, geopotential]"]),
     "splits.test (2002-01-01 to 2002-12-31) has years outside the data": (None, ["splits.test=2002"]),
     "splits.train (1999-01-01 to 2001-01-30) has years outside": (None, ["splits.train=[1999, 2001-01-30]"]),

@@ -63,6 +63,7 @@ class Catalog:
     mask: FileVariable | None
     days: np.ndarray  # those that are whole in every field
     domain: Domain
+    left_over: tuple[int, int]  # the rows and columns of a region that fill no block of data.coarsen
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
@@ -73,10 +74,10 @@ class Catalog:
         return next(field for field in self.variables if field.name == name and level in field.levels)
 
 
-def make_catalog(finder: Finder, domain: Domain | None = None) -> Catalog:
+def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
     """Raises one UserError with every reason why the source cannot be read as the settings ask.
 
-    The `domain` is that of a finished run. Without it, the target's grid and the settings decide.
+    A forecast has the `given` domain of its run. Without it, the target's grid and the settings decide.
     """
     found, data = finder.found, finder.data
     found[0].source.options.check_keys(
@@ -121,9 +122,11 @@ def make_catalog(finder: Finder, domain: Domain | None = None) -> Catalog:
     timelines = [(field.name, field.timeline) for field in fields]
     reasons = obstacles(timelines) + reasons
     targets = [field for field in fields if field.name in asked[-1][2] and data.target_level in field.levels]
+    domain, left_over = given, (0, 0)
     with collecting():
-        leader = (targets or fields)[0].files[0] if fields else found[0]
-        domain = _covered(domain, leader, [*used, *([mask] if mask else [])], finder)
+        if domain is None:
+            domain, left_over = choose_domain((targets or fields or found)[0].grid, data)
+        _require_cover(domain, [*used, *([mask] if mask else [])], given is not None)
     if not fields:  # say what else is wrong, since mending the names alone would not help
         reasons = _other_obstacles(finder, collecting) + reasons
     if reasons or domain is None:
@@ -141,26 +144,20 @@ def make_catalog(finder: Finder, domain: Domain | None = None) -> Catalog:
     ]
     days = reduce(np.intersect1d, [field.timeline.days for field in fields])
     variables = tuple(map(with_running_sums, fields))
-    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], variables, mask, days, domain)
+    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], variables, mask, days, domain, left_over)
     _check_together(catalog, finder)
     return catalog
 
 
-def _covered(given: Domain | None, target: FileVariable, used: list[FileVariable], finder: Finder) -> Domain:
-    """The domain, which every variable that is `used` must fill."""
-    domain = given or choose_domain(target.grid, finder.data)
+def _require_cover(domain: Domain, used: list[FileVariable], is_forecast: bool) -> None:
+    remedy = (
+        "Give the variable on a grid that covers it, or choose a part that all variables have in "
+        "data.region=[south, north, west, east]."
+    )
     for grid, variable in {one.grid: one for one in reversed(used)}.items():
         if reason := shortfall(grid, domain):
-            remedy = (
-                "Give a --source that covers it"
-                if given
-                else (
-                    "Give the variable on a grid that covers it, or choose a part that all variables have in "
-                    "data.region=[south, north, west, east]"
-                )
-            )
-            raise UserError(f"The grid of {variable} {reason}. {remedy}.")
-    return domain
+            remedy = "Give a --source that covers it." if is_forecast else remedy
+            raise UserError(f"The grid of {variable} {reason}. {remedy}")
 
 
 def _other_obstacles(finder: Finder, collecting: Callable) -> list[str]:

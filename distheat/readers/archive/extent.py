@@ -18,10 +18,13 @@ _NEARLY_ALL = 0.95  # of the globe's area
 _FEW = 2  # rows or columns
 
 
-def choose_domain(grid: Grid, data: DataSettings) -> Domain:
-    """The domain for a target on `grid`: the cube if that is global, and else all or a part of the grid."""
+def choose_domain(grid: Grid, data: DataSettings) -> tuple[Domain, tuple[int, int]]:
+    """The domain for a target on `grid`, and how many rows and columns `data.coarsen` leaves over.
+
+    It is the cube if the grid is global, and else all or a part of the grid.
+    """
     if data.region is None and not grid.shortfall():
-        return Cube(data.face_size)
+        return Cube(data.face_size), (0, 0)
     whole = Region.of(grid.latitude, grid.longitude)
     if data.region is None and _is_nearly_global(whole):
         raise UserError(
@@ -45,7 +48,7 @@ def choose_domain(grid: Grid, data: DataSettings) -> Domain:
             f"The region is too small for the network: it has {height} × {width} cells{blocks}, and at least "
             f"{SMALLEST} × {SMALLEST} are needed. {remedy}."
         )
-    return own.coarsened(data.coarsen)
+    return own.coarsened(data.coarsen), (height % data.coarsen, width % data.coarsen)
 
 
 def shortfall(grid: Grid, domain: Domain) -> str | None:

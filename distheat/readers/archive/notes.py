@@ -102,33 +102,37 @@ def _gap_notes(catalog: Catalog) -> Iterator[str]:
 def _region_notes(catalog: Catalog) -> Iterator[str]:
     if not isinstance(catalog.domain, Region):
         return
-    own = catalog.variable(catalog.target.needs[0], catalog.target.channel.level).grid
+    target = catalog.variable(catalog.target.needs[0], catalog.target.channel.level)
     for field in catalog.variables:
-        if not field.grid.matches(own):
+        if not field.grid.matches(target.grid):
             yield f"{field.name} is on another grid than the target, and is regridded conservatively."
+    if any(left := catalog.left_over):
+        rows, columns = (
+            f"{n} {name}{'s' * (n != 1)}" for n, name in zip(left, ("row", "column"), strict=True)
+        )
+        yield f"data.coarsen leaves out what fills no block: {rows} in the north and {columns} in the east."
 
 
 def _snapshot_notes(catalog: Catalog) -> Iterator[str]:
-    """One value a day, at an hour of its own and with no period or statistic, is that of a moment."""
+    """One value a day with no period or statistic may be the weather of a moment."""
     moments: dict[tuple[str, bool], list[str]] = {}
     for field in catalog.variables:
         first = field.files[0]
         timing = first.times
         if not field.timeline.is_daily or first.statistic or first.is_sum or timing.length > 0:
             continue
-        hours = np.unique(timing.valid[timing.usable] % DAY)
-        # The CDS's daily statistics keep the attributes of their snapshots, and are stamped 00:00.
-        if len(hours) == 1 and hours[0]:
-            moments.setdefault((clock(hours[0]), _is_instant(first)), []).append(field.name)
-    for (hour, is_certain), names in moments.items():
-        listed, hour = ", ".join(dict.fromkeys(names)), hour.removesuffix(":00")
-        if is_certain:
-            yield f"The values of {listed} are {hour} UTC snapshots, not daily means."
-        else:
-            yield (
-                f"The values of {listed} are stamped {hour} UTC, and name no statistic. They may be "
-                "snapshots of that hour, not daily means."
+        if len(hours := np.unique(timing.valid[timing.usable] % DAY)) == 1:
+            moments.setdefault((clock(hours[0]).removesuffix(":00"), _is_instant(first)), []).append(
+                field.name
             )
+    for (hour, is_instant), names in moments.items():
+        values = f"The values of {', '.join(dict.fromkeys(names))}"
+        if is_instant and hour == "00":  # the CDS's daily statistics keep the attributes of their snapshots
+            yield f"{values} are either 00 UTC snapshots or daily statistics: the files do not say which."
+        elif is_instant:
+            yield f"{values} are {hour} UTC snapshots, not daily means."
+        elif hour != "00":
+            yield f"{values} are stamped {hour} UTC, and name no statistic: they may be snapshots."
 
 
 def _is_instant(variable: FileVariable) -> bool:

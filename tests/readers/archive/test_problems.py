@@ -73,7 +73,7 @@ def test_stuck_fields_are_reported_and_a_stuck_target_is_refused(tmp_path):
     temperature, dry = weather(), soil()
     temperature.t2m[2], temperature.t2m[4], dry.swvl1[:] = temperature.t2m[1].values, 280, 0.25
     assert reviewed(opened(saved(tmp_path / "a", temperature, dry), inputs=WITH_SOIL)).warnings == [
-        "2m_temperature is stuck at one value over the whole globe on 1 day (2001-01-05).",
+        "2m_temperature is stuck at one value everywhere on 1 day (2001-01-05).",
         "2m_temperature is stuck, repeating the day before, on 1 day (2001-01-03).",
         "volumetric_soil_water_layer_1 is stuck at 0.25 m3 m-3 on all 6 days (2001-01-01 to 2001-01-06).",
     ]
