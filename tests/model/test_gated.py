@@ -22,7 +22,9 @@ def test_members_have_the_predicted_mean_spread_skew_and_memory_in_every_cell():
     architecture = Architecture.of(settings_of("model.options.levels=[0]"), CUBE)
     ones, half = np.ones((12, 96), np.float32), np.arange(96) < 48
     amplitudes = np.stack([0.8 * ones, 0.6 * ones])
-    shared = gated.Distribution(3 * ones, 2 * ones, 0.5 * half * ones, 0.7 * ones, amplitudes)
+    shared = gated.Distribution(
+        3 * ones, 2 * ones, 0.5 * half * ones, 0.7 * ones, amplitudes, np.zeros((*CUBE.shape, 0))
+    )
     weights = {"params": architecture.initial_weights(0, 15)}
     with architecture.running():
         draw = jax.vmap(lambda key: architecture.module.apply(weights, shared, key, method="member"))

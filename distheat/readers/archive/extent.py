@@ -14,7 +14,7 @@ from distheat.settings.data import DataSettings
 
 SMALLEST = 4  # rows, and columns: the built-in networks halve their grid twice
 _JUMP = 1.6  # a step between points that is this many times its neighbour leaves points out
-_NEARLY_ALL = 0.95  # of the globe's area
+_NEARLY_ALL, _MOST = 0.95, 0.8  # of the globe's area
 _FEW = 2  # rows or columns
 
 
@@ -115,7 +115,8 @@ def _is_nearly_global(grid: Region) -> bool:
     _, height, width = grid.shape
     tall, wide = np.ptp(grid.parallels), np.ptp(grid.meridians)
     lacking = (180 - tall) * height / tall + (360 - wide) * width / wide  # rows and columns
-    return bool(grid.areas.sum() > _NEARLY_ALL * 4 * np.pi or lacking < _FEW + 0.6)
+    share = grid.areas.sum() / (4 * np.pi)
+    return bool(share > _NEARLY_ALL or (share > _MOST and lacking < _FEW + 0.6))
 
 
 def _what_is_lacking(grid: Grid, cells: Region) -> str:
