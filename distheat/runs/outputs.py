@@ -36,7 +36,13 @@ class FinishedRun:
     def predictor(self) -> Predictor:
         cube, weights = self.prepared.cube, read_weights(self._folder("train"))
         return Predictor(
-            self.settings, cube.channels, cube.target, self.prepared.climate, cube.static, weights
+            self.settings,
+            cube.channels,
+            cube.target,
+            self.prepared.climate,
+            cube.static,
+            weights,
+            cube.region,
         )
 
     @cached_property
