@@ -79,6 +79,7 @@ def ensemble_findings(
     from distheat.data.ensemble_files.plausible import sample_of, screen_files, spread
     from distheat.data.ensemble_files.screening import screen
     from distheat.readers.forecasts import assembly, description, matching
+    from distheat.readers.forecasts.converting.conversion import to_days
 
     if validation and test:
         request = parse_request(forecast, overrides, validation=validation, test=test, obs=obs, **flags)
@@ -87,11 +88,11 @@ def ensemble_findings(
     if validation or test:
         raise UserError("Give both --validation and --test, or neither.")
     request = parse_request(forecast, overrides, validation="1", test="2", obs=obs, climatology="1")
-    options, references = score.read_options(request), request.settings.evaluate.references
+    options = score.read_options(request)
     try:
-        files = matching.match_files(forecast, obs, options, references)
+        files = score.open_files(request)
     except matching.NoObservations:
-        series = assembly.open_forecasts([forecast], options)
+        series = to_days(assembly.open_forecasts([forecast], options), request.conversion, "the forecasts")
         starts, leads = map(np.unique, series.records)
         some = spread(
             starts, max(1, SAMPLED_BYTES // (64 * len(leads) * series.members * series.sites.count))

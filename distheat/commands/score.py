@@ -64,7 +64,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
 def open_cases(request: ScoreRequest) -> Opened:
     """Opens the files, examines their values, and fits the climatology."""
     settings = request.settings
-    files = match_files(request.forecast, request.obs, read_options(request), settings.evaluate.references)
+    files = open_files(request)
     _check_regions(files, settings)
     _check_pairs(files.forecast.members, settings)
     lead, notes = _tuning_lead(files, request)
@@ -79,6 +79,11 @@ def open_cases(request: ScoreRequest) -> Opened:
     return Opened(
         cases, lead / DAY if files.lead_known else np.nan, [*files.notes, *notes, *lacking], warnings, read
     )
+
+
+def open_files(request: ScoreRequest) -> Matched:
+    references = request.settings.evaluate.references
+    return match_files(request.forecast, request.obs, read_options(request), references, request.conversion)
 
 
 def read_options(request: ScoreRequest) -> ReadOptions:
@@ -165,6 +170,7 @@ def _identity(request: ScoreRequest) -> str:
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],
         {name: one.changed("source") for name, one in settings.evaluate.references.items()},
         *(["mirrored"] if settings.infer.mirrored else []),
+        *(["daily"] if request.conversion.daily else []),
     )
 
 

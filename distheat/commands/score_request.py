@@ -11,6 +11,7 @@ from distheat.core.periods import Period
 from distheat.core.redaction import redact
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.units import duration
+from distheat.readers.forecasts.converting.request import AS_STORED, Conversion
 from distheat.settings.data import ReadingSettings
 from distheat.settings.keys import assignments
 from distheat.settings.loading import OVERRIDE, load_settings, with_overrides
@@ -22,7 +23,7 @@ from distheat.settings.yaml_text import parse_yaml
 # The settings that apply: whole sections, or some of their keys.
 _APPLY: dict[str, Any] = {
     "seed": True,
-    "data": {*ReadingSettings.model_fields, "simulated"},
+    "data": {*ReadingSettings.model_fields, "simulated", "daily", "day_start", "interpolate"},
     "climatology": True,
     "event": True,
     "infer": {"mirrored"},
@@ -41,6 +42,7 @@ class ScoreRequest:
     climatology: Period | None  # None: the files hold standardised anomalies
     settings: Settings
     lead: float | None  # tune.lead in days, if the user gave it; it may be any lead of the files
+    conversion: Conversion = AS_STORED  # its `daily` is data.daily, if the user gave it
 
     def described(self) -> dict[str, Any]:
         periods = self.periods | ({"climatology": self.climatology} if self.climatology else {})
@@ -48,7 +50,9 @@ class ScoreRequest:
 
     def applied_settings(self) -> dict[str, Any]:
         applying = {name: keys for name, keys in _APPLY.items() if self.climatology or name != "climatology"}
-        return self.settings.model_dump(mode="json", include=applying)
+        applied = self.settings.model_dump(mode="json", include=applying)
+        applied["data"]["daily"] = self.conversion.daily
+        return applied
 
 
 def parse_request(
@@ -94,7 +98,11 @@ def parse_request(
     settings = with_overrides(settings, {"tune.lead": int(usual or 1)})
     if anomalies and settings.event.thresholds == "empirical":
         raise UserError("event.thresholds=empirical is fitted with the climatology. Give --climatology A:B.")
-    return ScoreRequest(forecast, obs, periods, normal, settings, lead)
+    data = settings.data
+    conversion = Conversion.of(
+        data.daily if ("data", "daily") in keys else None, data.day_start, data.interpolate
+    )
+    return ScoreRequest(forecast, obs, periods, normal, settings, lead, conversion)
 
 
 def _without_lead(overrides: Sequence[str], values: Mapping[str, Any]) -> tuple[dict, float | None]:

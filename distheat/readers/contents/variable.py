@@ -107,8 +107,11 @@ class FileVariable:
             )
         return replace(self, conversion=(way[0] * (self.stated("scale") or 1), way[1]))
 
-    def read(self, records: np.ndarray) -> np.ndarray:
-        """Float32 (records, members, levels, ...), ending in latitude and longitude, or else in sites."""
+    def read(self, records: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
+        """Float32 (records, members, levels, ...), ending in latitude and longitude, or else in sites.
+
+        Given the places of some `sites`, it ends in those, and of a grid only the box round them is read.
+        """
         sizes = self.timing.sizes if self.timing else {}
         places = np.unravel_index(records, tuple(sizes.values())) if sizes else ()
         picks = [np.unique(along, return_inverse=True) for along in places]
@@ -117,12 +120,16 @@ class FileVariable:
             groups = min((back for some, back in picks if len(some) > 1), key=np.max)
             order = np.argsort(groups, kind="stable")
             runs = np.split(records[order], np.flatnonzero(np.diff(groups[order])) + 1)
-            return np.concatenate([self.read(run) for run in runs])[np.argsort(order)]
+            return np.concatenate([self.read(run, sites) for run in runs])[np.argsort(order)]
         levels, level_order = np.unique(self.level_places, return_inverse=True)
         index = {dim: as_slice(some) for dim, (some, _) in zip(sizes, picks, strict=True)}
         index |= {self.axes["level"]: as_slice(levels)} if "level" in self.axes else {}
         dataset = self.source.open()
-        variable = dataset.variables[self.key].isel(self.fixed | index)
+        variable, wanted = dataset.variables[self.key], None
+        if sites is not None and self.sites.grid:
+            box, wanted = self._box(sites, [variable.sizes[dim] for dim in self.site_dims])
+            index |= dict(zip(self.site_dims, box, strict=True))
+        variable = variable.isel(self.fixed | index)
         dims = [self.axes.get("version"), *(sizes or [None]), self.axes.get("member"), self.axes.get("level")]
         dims += self.site_dims
         values = load(variable, self.file).transpose([variable.dims.index(dim) for dim in dims if dim])
@@ -131,13 +138,23 @@ class FileVariable:
         if picks:
             values = values[as_slice(picks[0][1]) if len(picks) == 1 else tuple(back for _, back in picks)]
         values = values[:, :, as_slice(level_order)]
+        if sites is not None:
+            values = values[(..., *wanted)] if wanted else values.reshape(*values.shape[:3], -1)[..., sites]
         for code in self.stated("missing") or ():
             is_code = np.isclose(values, code, rtol=1e-6, atol=self.packing_step / 2)
             values = np.where(is_code, np.nan, values)
         values = self._known_codes(values) if self.source.role != "archive" else values
         with np.errstate(over="ignore"):
             values = convert(values, *self.conversion)
-        return self.sites.grid.orient(values) if self.sites.grid else values.reshape(*values.shape[:3], -1)
+        if self.sites.grid and sites is None:
+            return self.sites.grid.orient(values)
+        return values.reshape(*values.shape[:3], -1)
+
+    def _box(self, sites: np.ndarray, stored: list[int]) -> tuple[list[slice], list[np.ndarray]]:
+        """The file's rows and columns that span some sites of the grid, and the sites' places within them."""
+        orders, ours = (self.grid.rows, self.grid.columns), np.divmod(sites, self.grid.shape[1])
+        theirs = [np.arange(size)[order][own] for size, order, own in zip(stored, orders, ours, strict=True)]
+        return [slice(own.min(), own.max() + 1) for own in theirs], [own - own.min() for own in theirs]
 
     @staticmethod
     def _known_codes(values: np.ndarray) -> np.ndarray:

@@ -9,11 +9,11 @@ from distheat.core.errors import UserError
 from distheat.core.periods import Period
 from distheat.readers.contents.sites import locate
 from distheat.readers.contents.sources import check_named, names_in
-from distheat.readers.contents.timing import Timing, forecast_timing, series_timing
+from distheat.readers.contents.timing import forecast_timing, series_timing
 from distheat.readers.contents.variable import Timer
 from distheat.readers.conventions.choosing import check_alike
 from distheat.readers.conventions.coordinates import loosely
-from distheat.readers.conventions.dates import DAY, clock, extent
+from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.conventions.names import KNOWN, MASK, plain
 from distheat.readers.conventions.options import ReadOptions, listing
 from distheat.readers.conventions.units import canonical_units
@@ -21,11 +21,14 @@ from distheat.readers.forecasts.assembly import (
     COORDINATE_ROLES,
     Variables,
     assemble,
-    open_forecasts,
     open_variables,
     select_variables,
 )
+from distheat.readers.forecasts.clocks import dated_like, lateness, on_the_same_clock
+from distheat.readers.forecasts.converting.conversion import WORDS, to_days, to_stations
+from distheat.readers.forecasts.converting.request import AS_STORED, Conversion
 from distheat.readers.forecasts.description import assumptions
+from distheat.readers.forecasts.rivals import beside_ensemble, open_rival, single_runs
 from distheat.readers.forecasts.series import Series
 from distheat.settings.verify import Reference
 
@@ -43,6 +46,7 @@ class Matched:
     notes: list[str]
     warnings: list[str]
     late: int = 0  # how far valid times lie after their date, as when a day is stamped at its end
+    conversion: Conversion = AS_STORED
 
     @property
     def lead_known(self) -> bool:
@@ -75,6 +79,7 @@ def match_files(
     observations: str | None,
     options: ReadOptions,
     references: Mapping[str, Reference] | None = None,
+    conversion: Conversion = AS_STORED,
 ) -> Matched:
     """Without `observations`, they are looked for in the files of the forecasts."""
     options.check_keys(["forecast", "obs"])
@@ -84,7 +89,7 @@ def match_files(
         )
     ours = open_variables([forecasts], options, "forecast")
     chosen = select_variables(ours, "forecast")
-    like = chosen[0][1].description
+    like = conversion.described(chosen[0][1].description)
     theirs = open_variables([observations], options, "obs", like) if observations else ours
     everything = [data for _, data in (*ours, *theirs)]
     check_named(
@@ -97,6 +102,9 @@ def match_files(
             f"--obs, or name their variable or column with {options.remedy('obs')}."
         )
     forecast, obs, paired, timer = _timed(chosen, observed, beside=not observations)
+    if paired and (conversion.daily or conversion.interpolate):
+        obs, paired = _as_series(observed, forecast), False
+    forecast, obs = _converted(forecast, obs, conversion)
     warnings = [*forecast.warnings, *obs.warnings, *options.unmatched([data.file for data in everything])]
     if options.given.timezone and not any("columns" in data.dataset.encoding for data in everything):
         raise UserError(
@@ -104,31 +112,40 @@ def match_files(
         )
     if "obs" not in options.names:
         warnings += check_alike(
-            like, obs.first.about, "the observations", options.remedy("obs", obs.first.name)
+            like,
+            conversion.described(obs.first.about),
+            "the observations",
+            options.remedy("obs", obs.first.name),
         )
-    warnings += _statistics(forecast, obs)
     notes = [*assumptions(forecast, "each forecast"), *obs.notes, *_exclusions(options, everything)]
-    forecast, late = _dated_like(forecast, forecast), _late(forecast.first.times)
-    if not paired and (observations or obs.first.times.offsets.any()):
-        obs = _dated_like(obs, forecast)
-    obs = _on_the_same_clock(forecast, obs, options)
+    late = conversion.day_start
+    if not conversion.daily:
+        warnings += _statistics(forecast, obs)
+        forecast, late = dated_like(forecast, forecast), lateness(forecast.first.times)
+        if not paired and (observations or obs.first.times.offsets.any()):
+            obs = dated_like(obs, forecast)
+    obs = on_the_same_clock(forecast, obs, options)
     leads = _scored_leads(forecast, obs, warnings)
     forecast, obs, weights = _on_the_same_sites(forecast, obs, paired or not observations, warnings)
 
-    others = _single_runs(ours, chosen, observed[0][1].key, timer, forecast.units)
+    others = single_runs(ours, chosen, observed[0][1].key, timer, forecast.units)
     for name, reference in (references or {}).items():
-        others[name] = other = _reference(name, reference, forecast)
+        others[name] = other = open_rival(name, reference, forecast, conversion)
         notes += assumptions(other, name)
         warnings += other.warnings
     units = obs.units or forecast.units
     if bool(forecast.units) != bool(obs.units):
         notes.append("Only forecasts or only observations state units. Both are taken to be in those.")
     others = {
-        n: _beside(n, one.in_units(units, "the observations"), forecast, leads) for n, one in others.items()
+        n: beside_ensemble(n, one.in_units(units, "the observations"), forecast, leads, conversion)
+        for n, one in others.items()
     }
+    for other in (one for one in others.values() if one.days or one.stencil):
+        notes += other.notes
+        warnings += other.warnings
     forecast = forecast.in_units(units, "the observations")
     notes, warnings = list(dict.fromkeys(notes)), list(dict.fromkeys(warnings))
-    return Matched(forecast, obs, paired, leads, weights, others, notes, warnings, late)
+    return Matched(forecast, obs, paired, leads, weights, others, notes, warnings, late, conversion)
 
 
 def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series, Series, bool, Timer]:
@@ -153,14 +170,37 @@ def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series
         )
     if obs and obs.first.stated("shift") != forecast.first.stated("shift"):
         obs, paired = None, False  # each forecast is then judged against the observation of another row
-    meaning = forecast.first.times.meaning
-    obs = obs or assemble(observed, "obs", lambda data, whole: series_timing(data, whole, meaning))
+    obs = obs or _as_series(observed, forecast)
     if obs.members > 1:
         raise UserError(
             f"The observations in {obs.first.file} have {obs.members} members. Keep one of them, as with "
             f"data.select.{obs.first.axes.get('member', 'number')}={obs.labels[0]}."
         )
     return forecast, obs, paired, timer
+
+
+def _as_series(observed: Variables, forecast: Series) -> Series:
+    """The observations by valid time alone."""
+    meaning = forecast.first.times.meaning
+    return assemble(observed, "obs", lambda data, whole: series_timing(data, whole, meaning))
+
+
+def _converted(forecast: Series, obs: Series, conversion: Conversion) -> tuple[Series, Series]:
+    if conversion.interpolate:
+        forecast = to_stations(forecast, obs.sites, conversion.interpolate, "the forecasts")
+    forecast, obs = (
+        to_days(forecast, conversion, "the forecasts"),
+        to_days(obs, conversion, "the observations"),
+    )
+    if forecast.days and obs.days and forecast.days.step == DAY:
+        if any(timing.assumed_unit == "days" for timing in forecast.timings):
+            raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
+        if obs.days.step == DAY:
+            raise UserError(
+                "data.daily makes days of shorter steps, but the forecasts and the observations both have "
+                "one value a day. Remove it; data.units.time=day matches daily values by date."
+            )
+    return forecast, obs
 
 
 def require_members(forecast: Series) -> None:
@@ -191,79 +231,6 @@ def _exclusions(options: ReadOptions, everything: list) -> list[str]:
     ]
 
 
-def _single_runs(
-    found: Variables, chosen: Variables, obs: str, timer: Timer, units: str
-) -> dict[str, Series]:
-    """Single runs beside the ensemble. Only the usual names count: any other may be another quantity."""
-    shapes = {source: set(data.dims) - {data.find("member", data.dims)} for source, data in chosen}
-    taken = {obs, *(data.key for _, data in chosen)}
-    runs: dict[str, Variables] = {}
-    for source, data in found:
-        if (
-            data.options.find("single", [data.key])
-            and data.key not in taken
-            and set(data.dims) == shapes.get(source)
-        ):
-            runs.setdefault(data.key, []).append((source, data))
-    assembled = {name: assemble(own, "forecast", timer) for name, own in runs.items()}
-    return {name: replace(one, units=one.units or units) for name, one in assembled.items()}
-
-
-def _reference(name: str, reference: Reference, forecast: Series) -> Series:
-    """A reference in files of its own. It inherits the ensemble's selection, where that applies."""
-    like, select = forecast.first.about, forecast.first.source.options.given.select
-    aliases = {"time": "start"} | dict.fromkeys(set(KNOWN) - {MASK}, "forecast")
-    options = ReadOptions(reference, f"evaluate.references.{name}", aliases, inherited=select)
-    other = open_forecasts(reference.source, options, like)
-    if "forecast" not in options.names:
-        remedy = options.remedy("forecast", other.first.name)
-        doubts = check_alike(like, other.first.about, f"the forecasts of {name}", remedy)
-        other = replace(other, warnings=(*other.warnings, *doubts))
-    return _dated_like(other, forecast)
-
-
-def _beside(name: str, other: Series, forecast: Series, leads: np.ndarray) -> Series:
-    """A reference on the ensemble's sites."""
-    ours, theirs = forecast.sites, other.sites
-    if other.first.source.role == "forecast" and not theirs.labelled:
-        places = np.arange(ours.count)  # they share the dimension itself
-    else:
-        places = locate(ours, theirs, ("the forecasts", f"the reference {name!r}"))
-    shared = np.isin(other.records[0], forecast.records[0]) & np.isin(other.records[1], leads)
-    if other.calendar != forecast.calendar or not shared.any() or (places < 0).all():
-        raise UserError(
-            f"The reference {name!r} does not overlap the ensemble. It needs the same calendar, and some of "
-            "the same starts, leads and sites."
-        )
-    return other.on(ours, places)
-
-
-def _late(timing: Timing) -> int:
-    """A day, if daily values are stamped on the date after the one that they stand for; else 0."""
-    valid, offsets = timing.valid[timing.usable], timing.offsets[timing.usable]
-    if not offsets.any():
-        return 0
-    earliest = valid % DAY == (valid % DAY).min()
-    is_daily = DAY // 2 <= timing.length <= DAY or earliest.all()
-    days = np.median((valid // DAY - (valid + offsets) // DAY)[earliest])
-    return int(days) * DAY if is_daily and timing.length <= DAY else 0
-
-
-def _dated_like(series: Series, forecast: Series) -> Series:
-    """The series with its stamps moved to where the forecasts would stamp the same periods."""
-    model, variables = forecast.first.times, []
-    for variable in (one.variable for one in series.files):
-        own = variable.times
-        move = _late(model) - _late(own)
-        if own.length == model.length > 0:
-            move = int(np.median(own.offsets[own.usable]) - np.median(model.offsets[model.usable]))
-            phases = [np.unique((t.valid + t.offsets)[t.usable] % DAY) for t in (own, model)]
-            move = move if np.isin(phases[0], phases[1]).any() else _late(model) - _late(own)
-        is_forecast = own.lead_known and variable.keys[0] == "forecast"
-        variables.append(replace(variable, timing=own.later(0, move) if is_forecast else own.later(move)))
-    return series.changed(variables)
-
-
 def _lie_in_pairs(forecast: Series, observed: Variables) -> bool:
     """Whether each forecast has its observation beside it, as on a row of a table."""
     beside = dict(observed)
@@ -291,38 +258,6 @@ def _same_at_every_lead(obs: Series) -> bool:
     return len(compared) > 2 and all(compared)
 
 
-def _on_the_same_clock(forecast: Series, obs: Series, options: ReadOptions) -> Series:
-    if forecast.calendar != obs.calendar:
-        raise UserError(
-            f"The forecasts use the {forecast.calendar.name} calendar and the observations "
-            f"{obs.calendar.name}, so their dates are not the same days. Convert one of them."
-        )
-    ours, theirs = np.unique(forecast.times % DAY), np.unique(obs.times % DAY)
-    by_date = options.units.get("time") == "day"
-    if len(ours) + len(theirs) > 2:
-        if any(timing.assumed_unit == "days" for timing in forecast.timings):
-            raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
-        if by_date:
-            raise UserError("data.units.time=day is for one value a day, and the files have more. Remove it.")
-    elif by_date:
-        move = int(ours[0] - theirs[0])
-        return obs.changed(
-            [replace(one.variable, timing=one.variable.times.later(move)) for one in obs.files]
-        )
-    if not np.isin(ours, theirs).any():
-        raise UserError(
-            f"Forecasts and observations do not overlap: the forecasts are valid at {_clocks(ours)} and the "
-            f"observations at {_clocks(theirs)}. If both hold one value for each day and the hour means "
-            "nothing, match them by date with data.units.time=day. If one keeps local time, say so with "
-            "data.timezone for a table, or else as in data.shift.obs=-2h."
-        )
-    return obs
-
-
-def _clocks(seconds: np.ndarray) -> str:
-    return ", ".join(map(clock, seconds[:4])) + (" and more" if len(seconds) > 4 else "")
-
-
 def _scored_leads(forecast: Series, obs: Series, warnings: list[str]) -> np.ndarray:
     starts, leads = forecast.records
     scored = np.unique(leads[np.isin(starts + leads, obs.times)])
@@ -336,7 +271,8 @@ def _scored_leads(forecast: Series, obs: Series, warnings: list[str]) -> np.ndar
         hours = listing([f"{lead / 3600:g} h" for lead in unmet], 4).replace("'", "")
         warnings.append(f"The leads {hours} meet no observation, and are left out.")
     if scored[0] == 0 and len(scored) > 1:
-        warnings.append("Lead 0 is no forecast, and is left out.")
+        cause = "The day that begins at the start has lead 0" if forecast.days else "Lead 0 is no forecast"
+        warnings.append(f"{cause}, and is left out.")
         return scored[1:]
     return scored
 
@@ -345,7 +281,9 @@ def _on_the_same_sites(
     forecast: Series, obs: Series, same_file: bool, warnings: list[str]
 ) -> tuple[Series, Series, np.ndarray | None]:
     ours, theirs = forecast.sites, obs.sites
-    if same_file and ours.count == theirs.count and not ours.labelled:
+    if forecast.stencil:
+        places = np.where(forecast.stencil.inside, np.arange(ours.count), -1)
+    elif same_file and ours.count == theirs.count and not ours.labelled:
         places = np.arange(ours.count)  # they share the dimension itself
     else:
         places = locate(ours, theirs, ("the forecasts", "the observations"))
@@ -353,11 +291,13 @@ def _on_the_same_sites(
     if not len(kept):
         raise UserError(
             f"Forecasts and observations do not overlap in space: the forecasts are for {ours} and the "
-            f"observations for {theirs}. Nothing is interpolated: use one grid, or the same names."
+            f"observations for {theirs}. Use one grid, or the same names; or take forecasts on a "
+            "grid to the observed sites with data.interpolate=bilinear."
         )
     if len(kept) < ours.count:
+        cause = "lie outside the grid or have no position" if forecast.stencil else "have no observations"
         warnings.append(
-            f"{ours.count - len(kept):,} of {ours.count:,} sites have no observations, and are left out: "
+            f"{ours.count - len(kept):,} of {ours.count:,} sites {cause}, and are left out: "
             f"{ours.take(np.flatnonzero(places < 0))}."
         )
     weights = ours.weights()
@@ -368,12 +308,13 @@ def _on_the_same_sites(
 
 def _statistics(forecast: Series, obs: Series) -> list[str]:
     """Warns where the files declare different things, such as a daily mean and a value at noon."""
-    words = {"max": "maximum", "min": "minimum", "mean": "mean"}
-    methods = [words.get(one.first.statistic, "") for one in (forecast, obs)]
+    methods = [WORDS.get(one.first.statistic, "") for one in (forecast, obs)]
     several_a_day = len(np.unique(forecast.times % DAY)) > 1
     if methods[0] == methods[1] or not (all(methods) or (methods[1] and several_a_day)):
         return []
     return [
         f"The observations are a {methods[1]} over time, and the forecasts "
         f"{'a ' + methods[0] if methods[0] else 'come several times a day'}. They are compared as they are."
+        + " To make days of the steps, set data.daily."
+        * several_a_day
     ]

@@ -12,6 +12,8 @@ from distheat.readers.contents.sites import Sites
 from distheat.readers.contents.timing import Timing
 from distheat.readers.contents.variable import FileVariable
 from distheat.readers.conventions.dates import moment
+from distheat.readers.forecasts.converting.days import Days
+from distheat.readers.forecasts.converting.stencil import Stencil
 
 BATCH_VALUES = 1 << 23  # read at once, unless one start holds more
 
@@ -29,10 +31,12 @@ class Placed:
         records = np.flatnonzero(wanted & self.variable.times.usable)
         step = max(1, BATCH_VALUES // (2 * len(self.members) * self.variable.sites.count))
         for first in range(0, len(records), step):
-            values = self.variable.read(records[first : first + step])
-            values = values.reshape(*values.shape[:2], -1)
-            if not np.array_equal(self.sites, np.arange(values.shape[-1])):
-                values = values.take(self.sites, axis=-1)
+            if np.array_equal(self.sites, np.arange(self.variable.sites.count)):
+                values = self.variable.read(records[first : first + step])
+                values = values.reshape(*values.shape[:2], -1)
+            else:
+                places = np.where(self.sites < 0, self.sites.max(initial=0), self.sites)
+                values = self.variable.read(records[first : first + step], places)[:, :, 0]
                 values[..., self.sites < 0] = np.nan
             yield (
                 records[first : first + step],
@@ -42,7 +46,10 @@ class Placed:
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Times and leads are in seconds. What no file holds is NaN."""
+    """Times and leads are in seconds. What no file holds is NaN.
+
+    With `days` or a `stencil`, times, sites and values are the converted ones, but `files` are as stored.
+    """
 
     files: tuple[Placed, ...]
     sites: Sites
@@ -51,6 +58,8 @@ class Series:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     limits: tuple[float, float] = (-np.inf, np.inf)  # any value beyond them is refused when it is read
+    days: Days | None = None  # if steps are reduced to days
+    stencil: Stencil | None = None  # if a grid is interpolated to the sites, which comes first
 
     @property
     def members(self) -> int:
@@ -62,6 +71,9 @@ class Series:
 
     @property
     def timings(self) -> list[Timing]:
+        """Of each file; or of the days, if those are made."""
+        if self.days:
+            return [self.days.timing(self.first.times)]
         return [one.variable.times for one in self.files]
 
     @property
@@ -87,6 +99,8 @@ class Series:
 
     def on(self, sites: Sites, places: np.ndarray) -> "Series":
         """The series at other sites, given by their places among its own; -1 for one that it lacks."""
+        if self.stencil:
+            return replace(self, sites=sites, stencil=self.stencil.take(places))
         shared = {id(one.sites): one.sites for one in self.files}
         moved = {key: np.where(places < 0, -1, old[places]) for key, old in shared.items()}
         return replace(
@@ -106,6 +120,13 @@ class Series:
 
     def read(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
         """(starts, leads, members, sites), for ascending starts and leads."""
+        if self.days:
+            shape = self.members, self.sites.count
+            most = max(1, BATCH_VALUES // (4 * self.members * self.sites.count))
+            return self.days.reduce(replace(self, days=None).read, starts, leads, shape, most)
+        if self.stencil:
+            around = replace(self, sites=self.stencil.points, stencil=None)
+            return self.stencil.interpolate(around.read(starts, leads))
         values = np.full((len(starts) * len(leads), self.members, self.sites.count), np.nan, np.float32)
         filled = np.zeros(values.shape[:2], bool)
         for one, timing in zip(self.files, self.timings, strict=True):
@@ -121,6 +142,8 @@ class Series:
     def at(self, times: np.ndarray, strict: bool = True) -> np.ndarray:
         """Observations (*times.shape, sites) by valid time. Unless `strict`, repeats may differ."""
         distinct, back = np.unique(times, return_inverse=True)
+        if self.days:
+            return self.read(distinct, np.zeros(1, np.int64))[back.reshape(times.shape), 0, 0]
         values = np.full((len(distinct), 1, self.sites.count), np.nan, np.float32)
         filled = np.zeros(values.shape[:2], bool)
         for one in self.files:

@@ -1,0 +1,69 @@
+"""Moves the stamps of observations and references to where the forecasts stamp the same periods."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from distheat.core.errors import UserError
+from distheat.readers.contents.timing import Timing
+from distheat.readers.conventions.dates import DAY, clock
+from distheat.readers.conventions.options import ReadOptions
+from distheat.readers.forecasts.series import Series
+
+
+def lateness(timing: Timing) -> int:
+    """A day, if daily values are stamped on the date after the one that they stand for; else 0."""
+    valid, offsets = timing.valid[timing.usable], timing.offsets[timing.usable]
+    if not offsets.any():
+        return 0
+    earliest = valid % DAY == (valid % DAY).min()
+    is_daily = DAY // 2 <= timing.length <= DAY or earliest.all()
+    days = np.median((valid // DAY - (valid + offsets) // DAY)[earliest])
+    return int(days) * DAY if is_daily and timing.length <= DAY else 0
+
+
+def dated_like(series: Series, forecast: Series) -> Series:
+    """The series with its stamps moved to where the forecasts would stamp the same periods."""
+    model, variables = forecast.first.times, []
+    for variable in (one.variable for one in series.files):
+        own = variable.times
+        move = lateness(model) - lateness(own)
+        if own.length == model.length > 0:
+            move = int(np.median(own.offsets[own.usable]) - np.median(model.offsets[model.usable]))
+            phases = [np.unique((t.valid + t.offsets)[t.usable] % DAY) for t in (own, model)]
+            move = move if np.isin(phases[0], phases[1]).any() else lateness(model) - lateness(own)
+        is_forecast = own.lead_known and variable.keys[0] == "forecast"
+        variables.append(replace(variable, timing=own.later(0, move) if is_forecast else own.later(move)))
+    return series.changed(variables)
+
+
+def on_the_same_clock(forecast: Series, obs: Series, options: ReadOptions) -> Series:
+    if forecast.calendar != obs.calendar:
+        raise UserError(
+            f"The forecasts use the {forecast.calendar.name} calendar and the observations "
+            f"{obs.calendar.name}, so their dates are not the same days. Convert one of them."
+        )
+    ours, theirs = np.unique(forecast.times % DAY), np.unique(obs.times % DAY)
+    by_date = options.units.get("time") == "day"
+    if len(ours) + len(theirs) > 2:
+        if any(timing.assumed_unit == "days" for timing in forecast.timings):
+            raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
+        if by_date:
+            raise UserError("data.units.time=day is for one value a day, and the files have more. Remove it.")
+    elif by_date:
+        move = int(ours[0] - theirs[0])
+        return obs.changed(
+            [replace(one.variable, timing=one.variable.times.later(move)) for one in obs.files]
+        )
+    if not np.isin(ours, theirs).any():
+        raise UserError(
+            f"Forecasts and observations do not overlap: the forecasts are valid at {_clocks(ours)} and the "
+            f"observations at {_clocks(theirs)}. If both hold one value for each day and the hour means "
+            "nothing, match them by date with data.units.time=day. If one keeps local time, say so with "
+            "data.timezone for a table, or else as in data.shift.obs=-2h."
+        )
+    return obs
+
+
+def _clocks(seconds: np.ndarray) -> str:
+    return ", ".join(map(clock, seconds[:4])) + (" and more" if len(seconds) > 4 else "")

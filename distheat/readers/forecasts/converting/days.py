@@ -1,0 +1,148 @@
+"""Finds which steps of a series make up each whole day, and reduces them. Times are in seconds.
+
+A day is stamped at its beginning. So a forecast keeps its start, and its leads run from there to the
+beginning of each day: 0.5, 1.5 and so on for a start at noon.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from distheat.readers.contents.timing import Timing
+from distheat.readers.conventions.dates import DAY
+
+Read = Callable[[np.ndarray, np.ndarray], np.ndarray]
+PERIODS = 0  # the `step` of values that each stand for a period, such as the maximum of the last six hours
+_REDUCTIONS = {"mean": (np.add, 0.0), "max": (np.maximum, -np.inf), "min": (np.minimum, np.inf)}
+
+
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """The records of a series, in order of start and lead. Observations have starts, with leads of 0."""
+
+    starts: np.ndarray
+    leads: np.ndarray
+    has_leads: bool
+
+    @property
+    def valid(self) -> np.ndarray:
+        return self.starts + self.leads
+
+    def keys(self, times: np.ndarray) -> np.ndarray:
+        """A number for a time of each record, such that records of different starts never share one."""
+        if not self.has_leads:
+            return times
+        return (np.unique(self.starts, return_inverse=True)[1] << 32) + (times - self.starts)
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """Arrays have an entry for each step of each whole day, in order of start, day and step."""
+
+    statistic: str  # mean, max or min
+    step: int  # between the values that are used; DAY if they are daily already; or PERIODS
+    starts: np.ndarray  # of the day's forecast; for observations, the beginning of the day
+    leads: np.ndarray  # to the beginning of the day
+    step_starts: np.ndarray  # under which the files hold the step
+    step_leads: np.ndarray
+    shares: np.ndarray  # of the day, for a mean
+    incomplete: int  # how many days are left out between whole ones
+    overrun: int = 0  # how long after the day's end a value that is daily already may be complete
+
+    @classmethod
+    def of(cls, statistic: str, step: int, steps: Steps, begins: np.ndarray, shares: np.ndarray) -> "Days":
+        """From the beginning of each record's day and its share of that day, which is 0 if it is not used.
+
+        A day is whole if its shares add up to 1. One that began before the start is no forecast.
+        """
+        starts, leads = (steps.starts, begins - steps.starts) if steps.has_leads else (begins, 0 * begins)
+        _, first, day = np.unique(steps.keys(begins), return_index=True, return_inverse=True)
+        whole = np.isclose(np.bincount(day, shares), 1, rtol=0, atol=1e-9) & (leads[first] >= 0)
+        used = np.flatnonzero(whole[day] & (shares > 0))
+        used = used[np.argsort(day[used], kind="stable")]
+        place = (leads if steps.has_leads else starts)[first]
+        between = (place >= place[whole].min(initial=2**62)) & (place <= place[whole].max(initial=-(2**62)))
+        columns = starts, leads, steps.starts, steps.leads, shares.astype(np.float32)
+        starts, leads, step_starts, step_leads, shares = (column[used] for column in columns)
+        return cls(
+            statistic, step, starts, leads, step_starts, step_leads, shares, int((between & ~whole).sum())
+        )
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The place of each step within its day."""
+        is_first = np.append(True, (np.diff(self.starts) | np.diff(self.leads)) != 0)[: len(self.starts)]
+        return np.arange(len(is_first)) - np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
+
+    def timing(self, stored: Timing) -> Timing:
+        """A record for each whole day, with what else `stored` says of the files."""
+        starts, leads = self.starts[self.places == 0], self.leads[self.places == 0]
+        every = np.ones(len(starts), np.int64)
+        return replace(
+            stored,
+            sizes={"day": len(starts)},
+            starts=starts,
+            leads=leads,
+            usable=every > 0,
+            offsets=every * (DAY // 2 + self.overrun),
+            lengths=every * DAY,
+            preliminary=every < 0,
+            closes=False,
+        )
+
+    def reduce(
+        self, read: Read, starts: np.ndarray, leads: np.ndarray, shape: tuple[int, ...], most: int
+    ) -> np.ndarray:
+        """Daily values (starts, leads, *shape). A value that is missing at one step is missing for the day.
+
+        `read` gives the steps by start and lead, and is asked for about `most` at a time.
+        """
+        combine, neutral = _REDUCTIONS[self.statistic]
+        values = np.full((len(starts) * len(leads), *shape), np.nan, np.float32)
+        wanted = np.flatnonzero(np.isin(self.starts, starts) & np.isin(self.leads, leads))
+        slots = np.searchsorted(starts, self.starts) * len(leads) + np.searchsorted(leads, self.leads)
+        values[slots[wanted]] = neutral
+        for first in range(0, len(wanted), most):
+            some = wanted[first : first + most]
+            own_starts, row = np.unique(self.step_starts[some], return_inverse=True)
+            own_leads, column = np.unique(self.step_leads[some], return_inverse=True)
+            steps = read(own_starts, own_leads)
+            for place in np.unique(self.places[some]):  # in order, so that no sum depends on `most`
+                own = self.places[some] == place
+                step, into = steps[row[own], column[own]], slots[some[own]]
+                if self.statistic == "mean":
+                    step *= self.shares[some[own]].reshape(-1, *[1] * len(shape))
+                values[into] = combine(values[into], step)
+        return values.reshape(len(starts), len(leads), *shape)
+
+
+def day_of(times: np.ndarray, day_start: int) -> np.ndarray:
+    """The beginning of the day that holds each time."""
+    return (times - day_start) // DAY * DAY + day_start
+
+
+def from_instants(statistic: str, day_start: int, steps: Steps, step: int, anchor: int) -> Days:
+    """Days of the values that lie a whole number of steps from the lead (or the time) `anchor`."""
+    on_step = ((steps.leads if steps.has_leads else steps.starts) - anchor) % step == 0
+    return Days.of(statistic, step, steps, day_of(steps.valid, day_start), on_step * (step / DAY))
+
+
+def from_periods(statistic: str, day_start: int, steps: Steps, ends: np.ndarray, lengths: np.ndarray) -> Days:
+    """Days of the periods that fill them exactly, found by walking back from each day's end.
+
+    The walk passes over a period that lies within another, as hours 0 to 3 do within 0 to 6.
+    """
+    begins, keys = day_of(ends - 1, day_start), steps.keys(ends)
+    inside = np.flatnonzero((ends - lengths >= begins) & (lengths > 0))
+    inside = inside[np.argsort(keys[inside], kind="stable")]
+    shares = np.zeros(len(ends))
+    reached = inside[ends[inside] == begins[inside] + DAY]
+    while len(reached):
+        shares[reached] = lengths[reached] / DAY
+        reached = reached[ends[reached] - lengths[reached] > begins[reached]]
+        wanted = keys[reached] - lengths[reached]
+        earlier = inside[np.searchsorted(keys[inside], wanted)]
+        reached = earlier[keys[earlier] == wanted]
+    return Days.of(statistic, PERIODS, steps, begins, shares)
