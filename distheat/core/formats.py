@@ -14,6 +14,7 @@ VERSIONS = {
     "statistics": 2,
     "methods": 1,
     "calibration": 1,
+    "postprocessor": 1,
     "results": 1,
     "forecast": 1,
     "search": 1,
@@ -27,7 +28,7 @@ _STILL_READ = {"statistics": (1,)}
 
 # Raise this when the tables that follow from the same stored statistics change. A finished folder that is run
 # again then gets new tables from those statistics, with no training and no inference.
-TABLES_REVISION = 2
+TABLES_REVISION = 3
 
 
 def check_version(kind: str, found: object, where: str) -> None:

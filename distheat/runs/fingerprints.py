@@ -66,8 +66,9 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
-    unused = ("methods", "references", "regions", "compare_with_paper", "linear", *TABLE_SETTINGS)
-    chosen = settings.tune.changed(), settings.event.changed(), settings.evaluate.changed(*unused)
+    unused = ("methods", "references", "regions", "compare_with_paper", "linear", "observation_delay")
+    evaluation = settings.evaluate.changed(*unused, *TABLE_SETTINGS)
+    chosen = settings.tune.changed(), settings.event.changed(), evaluation
     return fingerprint(members, settings.seed, *chosen, *raised_versions("mean", "power"))
 
 

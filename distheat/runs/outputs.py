@@ -18,6 +18,7 @@ from distheat.verify.results import Results
 
 if TYPE_CHECKING:
     from distheat.verify.calibration import Calibration
+    from distheat.verify.postprocessing.postprocessor import Postprocessor
     from distheat.verify.tuning import Tuning
 
 
@@ -80,6 +81,23 @@ def open_finished(out: Folder) -> FinishedRun:
     return FinishedRun(
         out, Settings.model_validate(record.finished["settings"]), Prepared.open(out, found["prepare"]), found
     )
+
+
+def open_postprocessor(out: Folder) -> "Postprocessor":
+    """The fitted methods and the calibration of a finished `run` or `score`. Only arrays are read."""
+    from distheat.verify.postprocessing.postprocessor import Postprocessor  # loads JAX
+
+    record = RunRecord.existing(out)
+    again = f"`distheat {'score' if record.kind == 'score' else 'run'}`"
+    if record.finished is None:
+        raise UserError(f"The study in {out} is not finished. Finish it with {again} first.")
+    folder = out / "evaluate" / record.finished["addresses"]["evaluate"]
+    if not folder.exists("postprocessor.npz"):
+        raise UserError(
+            f"{out} holds no fitted methods: an earlier release made it, or they were deleted. Delete its "
+            f"folders `evaluate` and `results`, and run the same {again} again."
+        )
+    return Postprocessor.from_arrays(Ledger(folder, "postprocessor").read("postprocessor"))
 
 
 def read_tuning(folder: Folder) -> "Tuning":

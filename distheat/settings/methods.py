@@ -11,6 +11,10 @@ METHODS = {
     "fraction_tiebreak": 1,
     "gaussian": 1,
     "power_lead": 1,
+    "efi": 1,
+    "emos": 1,
+    "emos_running": 1,
+    "best": 1,
     "persistence": 1,
     "damped_persistence": 1,
     "linear": 1,
@@ -21,6 +25,9 @@ FIRST_METHODS = (
     *("mean", "power", "power_fit", "max", "fraction", "gaussian", "power_lead"),
     *("persistence", "damped_persistence", "climatology"),
 )
+# Users could give these names to their own methods before they were built in, and still may. The user's then
+# takes the place of the built-in one.
+YIELDING_METHODS = ("efi", "emos", "emos_running", "best")
 
 
 def raised_versions(*names: str) -> list[dict[str, int]]:

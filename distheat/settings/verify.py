@@ -43,6 +43,7 @@ class TuneSettings(Section):
         AfterValidator(ascending),
     ] = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
     powers: Powers | None = None
+    debias: bool = False
 
 
 class Region(Section):
@@ -103,6 +104,7 @@ class EvaluateSettings(Section):
     meaningful_gain: Real = Field(default=0.1, ge=0, le=100)
     compare_with_paper: bool = False
     linear: bool = False
+    observation_delay: Real = Field(default=0, ge=0, le=366)
 
     @model_validator(mode="after")
     def _own_names(self) -> Self:

@@ -1,14 +1,23 @@
 """tune: the exponent p for each quantile, from the validation years alone."""
 
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
 from distheat.core.storage import Folder
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
+from distheat.stages.evaluation.passes import Passes
 from distheat.stages.sweeps import Sweeps
 from distheat.verify import tuning
+from distheat.verify.bias import bias_sums, fit_bias
 from distheat.verify.cases import Cases, Study
 
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:
+    if study.debias:
+        study = replace(study, bias=_bias(runtime, cases, study, workers, folder))
     sweeps = Sweeps(cases, study, Ledger(folder / "ledger", "tuning"))
     if runtime.inline or not (sweeps.missing(sweeps.coarse()) or sweeps.missing(sweeps.fine())):
         for trials in (sweeps.coarse, sweeps.fine):
@@ -21,6 +30,17 @@ def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, fold
         run_sweeps(cluster, sweeps, workers, runtime.display)
     tuned = tuning.finish_tuning(study, sweeps.results(sweeps.coarse() + sweeps.fine()))
     Ledger(folder, "tuning").write("tuning", tuned.to_arrays())
+
+
+def _bias(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> np.ndarray:
+    """It takes one pass over validation at all leads."""
+    stored = Ledger(folder, "tuning")
+    if "bias" not in stored.names():
+        with runtime.pool(workers) as run:
+            passes, ledger = Passes(cases, run, runtime.workers(workers)), Ledger(folder / "bias", "tuning")
+            shards = passes.reduce("tune (bias, days)", "validation", ledger, partial(bias_sums, study))
+        stored.write("bias", {"bias": fit_bias(shards())})
+    return stored.read("bias")["bias"]
 
 
 def is_tuned(folder: Folder) -> bool:

@@ -191,6 +191,22 @@ class Bootstrap:
             influences[0] = np.where(_enough(method.joined(counts[0])), influences[0], np.nan)
         return Estimate(ri, influences, self._settings.resamples, self._seed)
 
+    def jackknife(
+        self, statistic: Callable[..., np.ndarray], sums: list[np.ndarray], classes: Placements
+    ) -> Estimate:
+        """Any smooth function of some sums, each (blocks, ...). `classes` has the weights of their cases."""
+        used = np.asarray(classes.weights.reshape(len(classes.weights), -1).any(axis=1))
+        value = statistic(*(one.sum(axis=0) for one in sums))
+        counts, influences = self._counts(int(used.sum())), []
+        for count in counts:
+            firsts = np.arange(count) * used.sum() // count
+            others = (one.sum(axis=0) - np.add.reduceat(one[used], firsts) for one in sums)
+            influences.append(value - statistic(*others))
+        if counts:
+            enough = _enough(classes.in_blocks(used).joined(counts[0]))
+            influences[0] = np.where(enough, influences[0], np.nan)
+        return Estimate(value, influences, self._settings.resamples, self._seed)
+
     def best(self, curve: Placements) -> np.ndarray | None:
         """Which of some curves has the largest AUC in each resample; None with too few blocks."""
         count = self.independent_count

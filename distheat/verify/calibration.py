@@ -63,20 +63,36 @@ class Calibration(Stored):
 
 def fit_calibration(study: Study, tuning: Tuning, shards: Iterable[Arrays]) -> Calibration:
     """Fits the power mean's probabilities and warning thresholds, and each lead's p, to validation shards."""
-    plan, totals = Plan(study, "validation"), Totals.of(shards)
-    shape = (len(plan.leads), len(study.quantiles))
+    return calibration_of(Plan(study, "validation"), tuning, Totals.of(shards))
+
+
+def calibration_of(plan: Plan, tuning: Tuning, totals: Totals) -> Calibration:
+    """The same, from the sum of those shards."""
+    shape = (len(plan.leads), len(plan.thresholds))
     cuts, alarms = np.full((*shape, len(COST_LOSS)), np.nan), np.full(shape, np.nan)
     lines = {}
     for lead, quantile in np.ndindex(shape):
         outcomes = power_outcomes(plan, totals, lead, quantile)
         if outcomes.two_classes and np.isfinite(tuning.p_opt[quantile]):
-            lines[lead, quantile] = _isotonic(_cautious(outcomes))
+            lines[lead, quantile] = calibration_line(outcomes)
             cuts[lead, quantile] = _cheapest_cuts(_cautious(outcomes))
             alarms[lead, quantile] = _unbiased_cut(outcomes)
+    points = stacked_lines(lines, shape)
+    return Calibration(points[0], points[1], cuts, alarms, best_by_lead(plan, tuning, totals)[0])
+
+
+def calibration_line(outcomes: Outcomes) -> np.ndarray:
+    """The scores and the probabilities (2, points) between which probability is interpolated."""
+    return _isotonic(_cautious(outcomes))
+
+
+def stacked_lines(lines: dict[tuple[int, int], np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """(2, leads, quantiles, points). A short line repeats its last point, and one that is absent is NaN."""
     points = np.full((2, *shape, max((line.shape[1] for line in lines.values()), default=1)), np.nan)
     for (lead, quantile), line in lines.items():
-        points[:, lead, quantile] = np.pad(line, ((0, 0), (0, points.shape[-1] - line.shape[1])), "edge")
-    return Calibration(points[0], points[1], cuts, alarms, best_by_lead(plan, tuning, totals)[0])
+        points[:, lead, quantile] = line[:, -1:]
+        points[:, lead, quantile, : line.shape[1]] = line
+    return points
 
 
 def best_by_lead(plan: Plan, tuning: Tuning, totals: Totals) -> tuple[np.ndarray, np.ndarray]:

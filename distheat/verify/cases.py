@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from distheat.core.calendars import Calendar
-from distheat.methods.seam.built_in import built_in_methods
+from distheat.methods.seam.built_in import built_in_methods, fitted_methods
 from distheat.methods.seam.method import Method
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
@@ -31,6 +31,7 @@ class Layout:
     references: tuple[str, ...] = ()  # other forecasts, which may cover only some cases
     units: str | None = None  # of the target, where the physical scale is known
     mirrored: bool = False  # members 2k and 2k + 1 are a pair with opposite noise, so not independent
+    complete_after: float = 1.0  # days from a valid time to the first start that may use its observation
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +84,9 @@ class Study:
     seed: int
     validation_starts: np.ndarray
     test_starts: np.ndarray
-    chosen_methods: tuple[Method, ...] | None = None  # None: the built-in ones
+    chosen_methods: tuple[Method, ...] | None = None  # None: the built-in ones, less the fitted
+    debias: bool = False
+    bias: np.ndarray | None = None  # (leads, sites): what `debias` takes off every member, once it is fitted
 
     @classmethod
     def of(
@@ -91,7 +94,16 @@ class Study:
     ) -> "Study":
         tune, event, evaluate = settings.tune, settings.event, settings.evaluate
         return cls(
-            layout, lead, tune.quantiles, tune.powers, event, evaluate, settings.seed, validation, test
+            layout,
+            lead,
+            tune.quantiles,
+            tune.powers,
+            event,
+            evaluate,
+            settings.seed,
+            validation,
+            test,
+            debias=tune.debias,
         )
 
     @cached_property
@@ -102,7 +114,13 @@ class Study:
 
     def with_methods(self, added: Sequence[Method]) -> "Study":
         """With a user's own methods too. `of` leaves them out, since reading a run must not run its code."""
-        return replace(self, chosen_methods=(*self.methods, *added))
+        names = {method.name for method in added}
+        return replace(self, chosen_methods=(*(m for m in self.methods if m.name not in names), *added))
+
+    def with_fitted_methods(self) -> "Study":
+        """With EMOS and the blend, which a tally of members leaves to `postprocessing` to count."""
+        taken = {*(method.name for method in self.methods), *self.layout.references}
+        return self.with_methods(fitted_methods(taken))
 
     @property
     def tuning_leads(self) -> tuple[float, ...]:

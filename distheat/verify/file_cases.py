@@ -8,6 +8,7 @@ import numpy as np
 
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.readers.conventions.dates import DAY
+from distheat.readers.forecasts.matching import Matched
 from distheat.verify.cases import Batch, Layout
 
 
@@ -37,6 +38,7 @@ class FileCases:
             references=tuple(files.references),
             units=(files.units or None) if self.anomalies.standard else None,
             mirrored=self.mirrored,
+            complete_after=_complete_after(files) / DAY,
         )
 
     def starts(self, split: str) -> np.ndarray:
@@ -48,6 +50,22 @@ class FileCases:
         leads = leads or self.layout.leads
         for fields in self.anomalies.read(split, _seconds(starts), _seconds(np.nan_to_num(leads))):
             yield Batch(_days(fields.pop("starts")), leads, **fields)
+
+
+def _complete_after(files: Matched) -> int:
+    """Seconds from a valid time to the first start before which its observation is surely complete.
+
+    Where both files give the same period, that is its end. Otherwise a value may stand for the day that
+    begins at its stamp, or for all the time until the next. One stamped at the start itself is never used.
+    """
+    forecast, obs = files.forecast, files.obs
+    timings = [*forecast.timings, *obs.timings]
+    ends = [int((t.offsets + t.lengths // 2)[t.usable & (t.lengths >= 0)].max(initial=1)) for t in timings]
+    lengths = {timing.length for timing in timings}
+    if len(lengths) == 1 and min(lengths) >= 0:  # the observations' stamps were moved to match the forecasts'
+        return max(ends[: len(forecast.timings)])
+    step = int(np.diff(obs.times).min()) if len(obs.times) > 1 else DAY
+    return max(DAY, step, *lengths, *ends)
 
 
 def _days(seconds: np.ndarray) -> np.ndarray:

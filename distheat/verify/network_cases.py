@@ -41,6 +41,7 @@ def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) ->
         references=tuple(settings.evaluate.references),
         units=prepared.cube.target[2],
         mirrored=settings.infer.mirrored,
+        complete_after=0.0,  # the start is the last day that the network saw
     )
     test = prepared.starts["test"] if with_test else np.zeros(0, np.int64)
     return Study.of(settings, layout, float(settings.tune.lead), prepared.starts["validation"], test)

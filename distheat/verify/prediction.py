@@ -49,7 +49,8 @@ def predict(
         return summary.size, power_mean(log_ratios(chunk, summary), summary, powers)
 
     local = None if local_quantiles is None else local_quantiles[None]
-    values = events.as_event(members[None], study.event, plan.windows, local, quantile_levels)
+    unbiased = members if tuning.bias is None else members - tuning.bias[:, None]
+    values = events.as_event(unbiased[None], study.event, plan.windows, local, quantile_levels)
     size, found = over_chunks(scores, by_case(values))
     known = (size > 0) & np.isfinite(tuning.p_opt)[:, None]
     score = np.where(known, found[: shape[0]], np.nan).astype(float).reshape(shape)

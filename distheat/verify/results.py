@@ -14,7 +14,7 @@ from distheat.core.storage import Folder
 from distheat.verify import overview
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT_COLUMNS = ("split", "method", "rival", "group", "name", "verdict")
+_TEXT_COLUMNS = ("split", "method", "rival", "group", "name", "verdict", "fallback")
 
 
 @dataclass(frozen=True, repr=False)

@@ -47,6 +47,7 @@ class Tuning(Stored):
     interval_note: str
     p_bands: np.ndarray | None = None  # (quantiles, 2): intervals that hold for all quantiles at once
     clipped_slope_interval: np.ndarray | None = None  # (2,); an end may be infinite
+    bias: np.ndarray | None = None  # (leads, sites): with tune.debias, what was taken off the members first
 
     @property
     def p_fit(self) -> np.ndarray:
@@ -228,6 +229,7 @@ def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
         clipped_slope_interval=fit.clipped_slope_interval(
             quantiles[defined], refitted, bounds[0], bounds[1], LEVEL
         ),
+        bias=study.bias,
     )
 
 

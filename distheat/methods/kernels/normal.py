@@ -18,7 +18,7 @@ _LN2 = float(np.log(2))
 _MEDIAN_RADIUS = float(np.sqrt(2 * _LN2))
 
 
-def _polynomial(function: Callable, degree: int, low: float, high: float) -> Callable[[jax.Array], jax.Array]:
+def polynomial(function: Callable, degree: int, low: float, high: float) -> Callable[[jax.Array], jax.Array]:
     """The Chebyshev interpolant of a function, evaluated by Horner's rule about the middle of its range."""
     middle = (low + high) / 2
     fitted = Chebyshev.interpolate(lambda x: function(x + middle), degree, (low - middle, high - middle))
@@ -39,13 +39,13 @@ def _exact_stretch(t: np.ndarray) -> np.ndarray:
 
 
 # Φ(−a) = t · mills(t) · exp(−a²/2), where t = 3 / (3 + a)
-_mills = _polynomial(lambda t: special.erfcx(3 * (1 / t - 1) / np.sqrt(2)) / (2 * t), 10, 0, 1)
+_mills = polynomial(lambda t: special.erfcx(3 * (1 / t - 1) / np.sqrt(2)) / (2 * t), 10, 0, 1)
 # −Φ⁻¹(exp(−r²/2)) = (r − r₀) · stretch(t), where r₀ is r at the median and t² = r₀ / r
-_stretch = _polynomial(_exact_stretch, 10, 0, 1)
+_stretch = polynomial(_exact_stretch, 10, 0, 1)
 # 2^f − 1 = f · growth(f)
-_growth = _polynomial(lambda f: _LN2 * special.exprel(_LN2 * f), 4, -0.5, 0.5)
+_growth = polynomial(lambda f: _LN2 * special.exprel(_LN2 * f), 4, -0.5, 0.5)
 # ln((1 + s) / (1 − s)) = s · odds(s²)
-_odds = _polynomial(lambda square: 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square), 5, 0, 1 / 9)
+_odds = polynomial(lambda square: 2 * np.arctanh(np.sqrt(square)) / np.sqrt(square), 5, 0, 1 / 9)
 
 
 def _split_exp2(x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -98,5 +98,29 @@ def from_log_cdf(log_probability: jax.Array) -> jax.Array:
     upper = log_probability > -_LN2
     whole, rest = _split_log(jnp.abs(exp2m1(log_probability / _LN2)))
     radius = jnp.sqrt(-2 * jnp.where(upper, whole + _log_near_one(rest), log_probability))
+    size = (radius - _MEDIAN_RADIUS) * _stretch(jnp.sqrt(_MEDIAN_RADIUS / radius))
+    return jnp.where(upper, size, -size)
+
+
+def cdf(x: jax.Array) -> jax.Array:
+    """Φ(x), for x that is not NaN."""
+    size = jnp.where(jnp.abs(x) < LARGEST, jnp.abs(x), LARGEST)
+    t = 3 / (3 + size)
+    scale, excess = _split_exp2(-size * size / 2 / _LN2)
+    tail = t * _mills(t) * scale * (1 + excess)
+    return jnp.where(x > 0, 1 - tail, tail)
+
+
+def density(x: jax.Array) -> jax.Array:
+    """The standard normal density."""
+    scale, excess = _split_exp2(-x * x / 2 / _LN2)
+    return scale * (1 + excess) / np.sqrt(2 * np.pi)
+
+
+def inverse_cdf(probability: jax.Array) -> jax.Array:
+    """Φ⁻¹, for probabilities strictly between 0 and 1."""
+    upper = probability > 0.5
+    whole, rest = _split_log(jnp.where(upper, 1 - probability, probability))
+    radius = jnp.sqrt(-2 * (whole + _log_near_one(rest)))
     size = (radius - _MEDIAN_RADIUS) * _stretch(jnp.sqrt(_MEDIAN_RADIUS / radius))
     return jnp.where(upper, size, -size)

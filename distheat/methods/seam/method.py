@@ -8,12 +8,14 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 
 from distheat.core.storage import Arrays
+from distheat.methods.fitted.digest import Digest, Predictors
 
 if TYPE_CHECKING:
     from distheat.methods.seam.forecasts import CaseTable, Chunk, Exponents
 
-# A power mean; another reading of the members; a user's own method; a forecast that uses no members.
-Kind = Literal["power", "ensemble", "user", "baseline"]
+# A power mean; another reading of the members; a probability that is fitted to their digest; a user's own
+# method; a forecast that uses no members.
+Kind = Literal["power", "ensemble", "fitted", "user", "baseline"]
 
 
 @dataclass(frozen=True)
@@ -37,12 +39,15 @@ class Method:
     `score` takes a `Chunk` and returns (quantiles, cases), or (cases,) if the threshold plays no part. Higher
     means likelier. Scores are float32 on the scale of anomalies, for which the histograms' bins are made,
     unless `any_scale` is set: then they are NumPy's float64, and get bins of their own.
+
+    A method of the kind "fitted" has no `score`. It is either a regression on its `predictors` or a choice
+    among the methods that it `blends`, and is scored from a `Digest` once the members are gone.
     """
 
     name: str  # in tables and settings
     label: str  # in legends and on the page
     description: str  # one sentence, which is stored with the results
-    score: Callable[..., Any] | None  # None for a baseline that only has errors, and no AUC
+    score: Callable[..., Any] | None  # also None for a baseline that only has errors, and no AUC
     kind: Kind = "ensemble"
     phrase: str = ""  # to follow "The power mean beats". A method that has one gets a sentence of the verdict
     style: tuple[str, str, str] | None = None  # colour, marker and dashes; None takes the next free ones
@@ -51,6 +56,9 @@ class Method:
     exponents: Callable[["Exponents"], np.ndarray] | None = None  # a power mean's p: ([leads,] quantiles)
     tuned_by_lead: bool = False  # its p is chosen from the validation histograms, so only the test counts it
     optional: bool = False  # it gets no rows, instead of empty ones, if its p is undefined at every quantile
+    predictors: Callable[[Digest], Predictors] | None = None
+    fallback: str = ""  # the regression that serves the cases in which one of these predictors is unknown
+    blends: tuple[str, ...] = ()
     origin: str = "built in"  # or the file and the line of a user's code
     warnings: tuple[str, ...] = ()  # for the summary of a study
 
@@ -58,8 +66,13 @@ class Method:
     def in_verdict(self) -> bool:
         return bool(self.phrase)
 
+    @property
+    def ranks(self) -> bool:
+        """Whether it has an AUC."""
+        return self.score is not None or self.kind == "fitted"
+
     def scores(self, chunk: "Chunk") -> Any:
-        assert self.score is not None, f"{self.name} ranks no cases"
+        assert self.score is not None, f"{self.name} does not score members"
         return self.score(chunk)
 
     def with_state(self, state: Arrays) -> "Method":

@@ -8,7 +8,7 @@ import numpy as np
 from distheat.core.storage import Arrays
 from distheat.methods.seam.method import Fitting, Method
 from distheat.methods.seam.user import UserMethod
-from distheat.settings.methods import METHODS
+from distheat.settings.methods import METHODS, YIELDING_METHODS
 from distheat.settings.schema import Settings
 
 if TYPE_CHECKING:
@@ -33,8 +33,9 @@ def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
 
 
 def _check_name(own: UserMethod, settings: Settings) -> None:
-    if own.name in METHODS or own.name in settings.evaluate.references:
-        owner = "a built-in method" if own.name in METHODS else "one of the study's references"
+    is_built_in = own.name in METHODS and own.name not in YIELDING_METHODS
+    if is_built_in or own.name in settings.evaluate.references:
+        owner = "a built-in method" if is_built_in else "one of the study's references"
         raise own.error(f"has the name of {owner}. Choose another, such as evaluate.methods.my_{own.name}.")
     if not own.name.isprintable() or not own.name.strip():
         raise own.error("has a name that cannot be printed. Use letters, digits, spaces and punctuation.")

@@ -12,9 +12,9 @@ import numpy as np
 
 from distheat.core.storage import Arrays, Folder
 from distheat.runs.ledger import Ledger
-from distheat.stages.evaluation.passes import Passes, advancing
+from distheat.stages.evaluation.passes import Passes, Source, advancing
 from distheat.verify import preparation
-from distheat.verify.cases import Batch, Cases, Study
+from distheat.verify.cases import Batch, Study
 from distheat.verify.counting.ranking import Ranking
 
 
@@ -45,7 +45,7 @@ def rankings(passes: Passes, study: Study, split: str, folder: Folder) -> Mappin
 
 @dataclass(frozen=True, eq=False)
 class _Sample:
-    cases: Cases
+    cases: Source
     study: Study
     split: str
     stored: Ledger

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -9,15 +10,28 @@ from distheat.core.errors import RunError
 from distheat.core.storage import Arrays
 from distheat.runs.ledger import Ledger
 from distheat.runtime.shards import ShardTask, year_shards
-from distheat.verify.cases import Batch, Cases
+from distheat.verify.cases import Batch, Layout
+from distheat.verify.counting.digesting import Digested
 
 Tap = Callable[[Iterable[Batch]], Iterable[Batch]]  # sees the batches on their way, and passes them on
-Reduce = Callable[[Iterable[Batch]], Arrays]
+Reduce = Callable[[Iterable[Any]], Arrays]
+Dated = TypeVar("Dated", Batch, Digested)
+
+
+class Source(Protocol):
+    """What a pass reads: the `Cases` of a study, or their stored digests."""
+
+    @property
+    def layout(self) -> Layout: ...
+
+    def starts(self, split: str) -> np.ndarray: ...
+
+    def batches(self, split: str, starts: np.ndarray) -> Iterator[Any]: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Passes:
-    cases: Cases
+    cases: Source
     run: Callable[[str, ShardTask, Sequence[np.ndarray], int], None]  # of `Runtime.pool`
     workers: int
 
@@ -36,7 +50,7 @@ class Passes:
         return lambda: map(ledger.read, names)
 
 
-def advancing(batches: Iterable[Batch], advance: Callable[[int], None]) -> Iterator[Batch]:
+def advancing(batches: Iterable[Dated], advance: Callable[[int], None]) -> Iterator[Dated]:
     """The same batches. Each moves the progress bar once it has been used."""
     for batch in batches:
         yield batch
@@ -45,7 +59,7 @@ def advancing(batches: Iterable[Batch], advance: Callable[[int], None]) -> Itera
 
 @dataclass(frozen=True, eq=False)
 class _Shard:
-    cases: Cases
+    cases: Source
     split: str
     ledger: Ledger
     reduce: Reduce

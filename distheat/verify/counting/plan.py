@@ -62,6 +62,11 @@ class Plan:
         return Bins(self.thresholds, is_small(len(self.starts) * self.study.layout.sites, len(self.leads)))
 
     @cached_property
+    def fixed_bins(self) -> Bins:
+        """Those of a digest, which are the same whatever the size of the split."""
+        return Bins(self.thresholds, False) if self.bins.exact else self.bins
+
+    @cached_property
     def least_block_days(self) -> float:
         """Forecasts share weather for as long as they overlap, and for its memory beyond that."""
         longest = np.nan_to_num(self.study.layout.leads[-1], nan=WEATHER_MEMORY)
@@ -119,8 +124,11 @@ class Plan:
 
     def members(self, batch: Batch, windows: np.ndarray) -> Any:
         """A batch's members as values of the event: (starts, spells, members, sites)."""
+        members, bias, leads = batch.members, self.study.bias, self.study.layout.leads
+        if bias is not None:
+            members = members - bias[np.array([events.find_lead(leads, day) for day in batch.leads]), None]
         return events.as_event(
-            batch.members, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
+            members, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
         )
 
     def single(self, values: np.ndarray, batch: Batch, windows: np.ndarray) -> np.ndarray:

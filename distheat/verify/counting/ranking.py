@@ -43,6 +43,26 @@ class Ranking:
             codes[quantile, :, lead] = column << bits | (position * (2**bits - 1e-6)).astype(np.int64)
         return codes
 
+    def ranks(self, scores: np.ndarray, lead: int, quantile: int) -> np.ndarray:
+        """How many cuts lie below each score, with a fraction for the way to the next."""
+        column, position = _place(np.asarray(scores, float), self.cuts[lead, quantile])
+        return column // 2 + position
+
+    def scores(self, columns: np.ndarray, lead: int, quantile: int, bins: Bins) -> np.ndarray:
+        """A score that stands for each column of a histogram."""
+        below, position = np.divmod(ranks_of_columns(columns, bins), 1)
+        low, high = (self.cuts[lead, quantile].take(below.astype(int) + up, mode="clip") for up in (0, 1))
+        with np.errstate(invalid="ignore"):
+            between = low * (1 - position) + high * position
+        return np.select([(position == 0) | np.isinf(high), np.isinf(low)], [low, high], between)
+
+
+def ranks_of_columns(columns: np.ndarray, bins: Bins) -> np.ndarray:
+    """What `Ranking.ranks` gives for the score in the middle of each column of a histogram."""
+    bits = 32 - _COLUMN_BITS if bins.exact else 0
+    column, position = columns >> bits, ((columns & (2**bits - 1)) + 0.5) / 2**bits
+    return column // 2 + column % 2 * position
+
 
 def _cuts(sample: np.ndarray) -> np.ndarray:
     finite, cuts = np.sort(sample[np.isfinite(sample)]), _ALWAYS

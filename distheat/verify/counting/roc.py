@@ -105,9 +105,13 @@ def by_band(counts: Counts, curves: int, blocks: int, quantiles: int) -> Placeme
 class ByClass:
     """Places the cases of each block within a whole period's counts, whose rows are (..., class)."""
 
-    def __init__(self, total: Counts, shape: tuple[int, ...], blocks: int) -> None:
+    def __init__(
+        self, total: Counts, shape: tuple[int, ...], blocks: int, loss: np.ndarray | None = None
+    ) -> None:
+        """`loss` gives a number for a case in each cell of the total, to be added up block by block too."""
         self._keys, self._shape = total.keys, (blocks, *shape, 2)
-        self._sums, self._weights = np.zeros((2, blocks, 2 * int(np.prod(shape))))
+        self._sums, self._weights, self._losses = np.zeros((3, blocks, 2 * int(np.prod(shape))))
+        self._loss = loss
         running = np.concatenate([[0], total.weights.cumsum()])
         row_starts = running[np.searchsorted(total.keys, np.arange(self._sums.shape[1] + 1) << 32)]
         opposite, other = total.keys ^ (1 << 32), total.rows ^ 1
@@ -123,6 +127,12 @@ class ByClass:
         placed = part.weights * self._foot[place] + part.positions * self._slope[place]
         self._sums[block] += np.bincount(rows, placed, self._sums.shape[1])
         self._weights[block] += np.bincount(rows, part.weights, self._sums.shape[1])
+        if self._loss is not None:
+            self._losses[block] += np.bincount(rows, part.weights * self._loss[place], self._sums.shape[1])
+
+    def losses(self) -> np.ndarray:
+        """The sum of weight × loss over both classes: (blocks, ...)."""
+        return self._losses.reshape(self._shape).sum(axis=-1)
 
     def placements(self) -> Placements:
         return Placements(self._sums.reshape(self._shape), self._weights.reshape(self._shape))

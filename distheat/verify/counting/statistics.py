@@ -11,6 +11,7 @@ names of the study's methods, as `methods`.
 | `groups`       | group, mean or power, quantile, class                    | test, tuning lead |
 | `sizes`        | ensemble size, mean or power, quantile, class            | test, tuning lead |
 
+A fitted method's rows of the `lead` tables come from shards of their own, which `postprocessing` counts.
 Only the test period is divided into blocks, which `Plan.stored_block` numbers.
 `sums/cases/<table>` counts cases by band, without weights.
 """
@@ -42,7 +43,7 @@ def grid_table(lead: int) -> str:
 
 def counted(study: Study, split: str) -> tuple[Method, ...]:
     """The methods in a lead's table. On validation, one that is tuned by lead is read from the grid."""
-    ranking = (method for method in study.methods if method.score is not None)
+    ranking = (method for method in study.methods if method.ranks)
     return tuple(method for method in ranking if split == "test" or not method.tuned_by_lead)
 
 
@@ -118,3 +119,7 @@ class Totals:
         """The events (..., quantiles) and the cases (..., 1) of a table."""
         reaching = self.sums[f"cases/{name}"][..., ::-1].cumsum(axis=-1)[..., ::-1]
         return reaching[..., 1:], reaching[..., :1]
+
+    def cases(self, leads: int) -> np.ndarray:
+        """The number of cases at each lead."""
+        return np.array([self.sums[f"cases/{lead_table(lead)}"].sum() for lead in range(leads)])

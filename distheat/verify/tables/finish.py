@@ -1,6 +1,6 @@
 """From the statistics of all shards to the tables and the summary of a study."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,19 @@ from distheat.verify.calibration import Calibration, best_by_lead
 from distheat.verify.cases import Study
 from distheat.verify.counting.accuracy import MISSING, error_table, rank_table
 from distheat.verify.counting.plan import Plan
+from distheat.verify.counting.ranking import Ranking
 from distheat.verify.counting.roc import relative_improvement
 from distheat.verify.counting.scales import scale_tables
 from distheat.verify.counting.statistics import Totals, as_counted
 from distheat.verify.encoding import by_quantile, plain
+from distheat.verify.postprocessing.fallbacks import study_notes
+from distheat.verify.postprocessing.postprocessor import Postprocessor
 from distheat.verify.results import Results
 from distheat.verify.tables import cautions, verdict
+from distheat.verify.tables.advice import advice
 from distheat.verify.tables.claims import claim_summary
+from distheat.verify.tables.fits import fit_tables
+from distheat.verify.tables.methods import Skill, brier_losses, method_table
 from distheat.verify.tables.probability import probability_tables
 from distheat.verify.tables.rivals import rival_tables
 from distheat.verify.tables.skill import SplitScores
@@ -31,9 +37,18 @@ Shards = Callable[[], Iterable[Arrays]]
 
 
 def finish(
-    study: Study, tuning: Tuning, calibration: Calibration, validation: Shards, test: Shards
+    study: Study,
+    tuning: Tuning,
+    calibration: Calibration,
+    validation: Shards,
+    test: Shards,
+    postprocessor: Postprocessor | None = None,
+    rankings: Mapping[str, Ranking] | None = None,
 ) -> Results:
-    """Looks at the first shard, then reads validation's once and the test's twice, one shard at a time."""
+    """Looks at the first shard, then reads validation's once and the test's twice, one shard at a time.
+
+    With a postprocessor, every method's probabilities are judged too. `rankings` are then the test's.
+    """
     study = as_counted(study, next(iter(validation()), {}))
     chosen, shape = (
         Exponents(tuning.p_opt, tuning.p_fit, calibration.lead_powers),
@@ -45,7 +60,8 @@ def finish(
     earlier, missing = _validation_tables(Plan(study, "validation"), tuning, powers, validation)
     plan = Plan(study, "test")
     totals = _totals(plan, test)
-    period = SplitScores(plan, totals, powers, test())
+    losses = brier_losses(plan, totals, postprocessor.curves, rankings or {}) if postprocessor else None
+    period = SplitScores(plan, totals, powers, test(), losses)
     later = {"auc": period.auc_table(), "errors": _error_table(period), "events": period.event_table()}
     tables = tuning.tables()
     later |= scale_tables(plan, totals.sums)
@@ -61,9 +77,14 @@ def finish(
         "ranks": rank_table(totals.sums["ranks"], study.layout),
         **probability_tables(plan, calibration, totals),
     }
-    return Results(
-        tables, _summary(period, tuning, tables, {"validation": missing, "test": _missing(totals)})
-    )
+    summary = _summary(period, tuning, tables, {"validation": missing, "test": _missing(totals)})
+    if postprocessor:
+        skill, fits = Skill.of(period, undefined), postprocessor.fits
+        tables |= {"methods": method_table(skill, postprocessor), **fit_tables(plan, fits)}
+        cases = totals.cases(len(plan.leads))
+        notes = study_notes(plan, postprocessor.curves, fits, totals.sums.get("no_history", 0 * cases), cases)
+        summary |= {"advice": advice(skill, fits), "warnings": [*summary["warnings"], *dict.fromkeys(notes)]}
+    return Results(tables, summary)
 
 
 def _totals(plan: Plan, shards: Shards) -> Totals:
@@ -134,6 +155,7 @@ def _summary(
         "test_ri_interval": by_quantile(study.quantiles, map(plain, gains[["ri_low", "ri_high"]].to_numpy())),
         "event_rate": by_quantile(study.quantiles, map(plain, events["rate"][events["split"] == "test"])),
         "methods": {method.name: method.described() for method in study.methods},
+        "debiased": study.bias is not None,
         "members": int(study.layout.members),
         "bootstrap": {
             "block_days": round(bootstrap.days),

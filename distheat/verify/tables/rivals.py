@@ -20,7 +20,7 @@ def rival_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> d
     leads, quantiles = np.array(plan.leads, float), np.array(study.quantiles)
     tuned = LeadRange.of(leads, np.array([plan.tuning_lead]))
     ranges = lead_ranges(leads, period.cases()[1][:, 0] > 0, study.evaluate.lead_ranges)
-    gains = dict(_gains(period))
+    gains, fitted = dict(_gains(period)), [one.name for one in study.methods if one.kind == "fitted"]
 
     def compared(spans: list[LeadRange]) -> pd.DataFrame:
         parts = [
@@ -36,7 +36,7 @@ def rival_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> d
         ]
         rows = pd.concat(parts, ignore_index=True).sort_values("quantile", kind="stable", ignore_index=True)
         if identical:
-            of_members = ~rows["rival"].isin([*study.layout.baselines, *period.references])
+            of_members = ~rows["rival"].isin([*study.layout.baselines, *period.references, *fitted])
             rows.loc[of_members, ["verdict", "size"]] = IDENTICAL, ""
         return discounting_ties(rows, ["quantile", "first_lead", "last_lead"])
 

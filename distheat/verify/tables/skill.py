@@ -1,6 +1,6 @@
 """The tables of AUC and RI."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -28,19 +28,26 @@ class SplitScores:
         totals: Totals,
         powers: dict[str, np.ndarray],
         shards: Iterable[Arrays] | None = None,
+        losses: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        """Intervals need each block's part in the totals, and so a second pass over the `shards`."""
+        """Intervals need each block's part in the totals, and so a second pass over the `shards`.
+
+        `losses` gives, for some tables, a loss in each cell. `self.losses` then has their sums in each block.
+        """
         self.plan, self.totals, self.powers = plan, totals, powers
         self._quantiles, layout = np.array(plan.study.quantiles), plan.study.layout
         self.references = layout.references if plan.split == "test" else ()
         self._groups, self._sizes = Groups(plan.study), statistics.ensemble_sizes(layout)
-        self._placements = self._place(shards)
+        self.losses: dict[str, np.ndarray] = {}
+        self._placements = self._place(shards, losses or {})
         self.bootstrap = None
         if shards is not None:
             pair = self.method("power"), self.method("mean")
             self.bootstrap = Bootstrap(plan.blocks, pair, plan.study.evaluate, plan.study.seed)
 
-    def _place(self, shards: Iterable[Arrays] | None) -> dict[str, Placements]:
+    def _place(
+        self, shards: Iterable[Arrays] | None, losses: Mapping[str, np.ndarray]
+    ) -> dict[str, Placements]:
         """The placements of each stored table, block by block. Without the shards, there is one block."""
         count = len(self._quantiles)
         shapes: dict[str, tuple[int, ...]] = {
@@ -50,7 +57,8 @@ class SplitScores:
         shapes |= {"groups": (len(self._groups.labels), 2, count), "sizes": (len(self._sizes), 2, count)}
         whole, short = (1, 0) if shards is None else (len(self.plan.blocks), len(self.plan.short_blocks))
         tables = {
-            name: ByClass(self.totals.table(name), shape, whole + short) for name, shape in shapes.items()
+            name: ByClass(self.totals.table(name), shape, whole + short, losses.get(name))
+            for name, shape in shapes.items()
         }
         if shards is None:
             for name, placed in tables.items():
@@ -61,6 +69,7 @@ class SplitScores:
                     block if block < FIRST_SHORT_BLOCK else whole + block - FIRST_SHORT_BLOCK, part
                 )
             del shard
+        self.losses = {name: tables[name].losses()[:whole] for name in losses}
         return _in_own_blocks(
             {name: placed.placements() for name, placed in tables.items()}, whole, self.plan
         )

@@ -1,0 +1,145 @@
+"""The regression of EMOS: a normal whose mean, and the logarithm of whose deviation, are linear.
+
+It is fitted to one lead by maximum likelihood, with all sites together. Weighted least squares for the mean
+alternates with Fisher scoring for the deviation, and each site adds terms of its own to both.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from distheat.methods.fitted.site_terms import FOLDS, USUAL_SHRINKAGE, SiteTerms, site_sums, site_terms
+
+FULL, PLAIN, UNFITTED = 2, 1, 0  # every term; the first predictor and a constant deviation; no fit
+FEWEST_CASES = {FULL: 60, PLAIN: 15}
+FEWEST_STARTS = {FULL: 20, PLAIN: 5}
+SMALLEST_DEVIATION = 1e-3
+_ITERATIONS = 30
+_TOLERANCE = 1e-3  # of the coefficients of the deviation
+_RIDGE = 2.0  # cases' worth, toward zero, for each term but the intercepts and the first predictor
+_CONSTANT = 1e-4  # a predictor whose standard deviation is less than this says nothing
+
+
+class Sample(NamedTuple):
+    """Cases of one lead, each with its observation and all predictors of the mean."""
+
+    mean: np.ndarray  # (predictors, cases)
+    spread: np.ndarray  # (predictors, cases), NaN where unknown
+    truth: np.ndarray
+    start: np.ndarray
+    site: np.ndarray
+    fold: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Sample":
+        return Sample(*(values[..., chosen] for values in self))
+
+    def supports(self, form: int) -> bool:
+        return len(self.truth) >= FEWEST_CASES[form] and len(np.unique(self.start)) >= FEWEST_STARTS[form]
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The fit at one lead. Coefficients begin with the intercept, and are zero for a term left out."""
+
+    form: int
+    mean: np.ndarray
+    spread: np.ndarray
+    ranges: np.ndarray  # (spread's predictors, 3): the least, usual and greatest value in the fit
+    sites: SiteTerms
+
+    def pooled(self, mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation for predictors (predictors, ...), before any site's own terms."""
+        centre = self.mean[0] + np.tensordot(self.mean[1:], mean, 1)
+        logarithm = self.spread[0] + np.tensordot(self.spread[1:], _within(spread, self.ranges), 1)
+        return centre, np.maximum(np.exp(logarithm), SMALLEST_DEVIATION)
+
+    def normal(self, mean: np.ndarray, spread: np.ndarray, site: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the deviation of the forecast. `site` broadcasts against the cases."""
+        centre, deviation = self.pooled(mean, spread)
+        deviation = deviation * np.exp(self.sites.log_factor[site])
+        return centre + self.sites.bias[site], np.maximum(deviation, SMALLEST_DEVIATION)
+
+    def sums(self, cases: Sample, sites: int) -> np.ndarray:
+        """What `with_sites` needs of some cases. It adds up over batches."""
+        centre, deviation = self.pooled(cases.mean, cases.spread)
+        sums = site_sums(cases.fold * sites + cases.site, FOLDS * sites, cases.truth - centre, deviation)
+        return sums.reshape(-1, FOLDS, sites)
+
+    def with_sites(self, sums: np.ndarray) -> "Regression":
+        """With each site's own terms, from the `sums` of all cases. Only the full form has any."""
+        return replace(self, sites=site_terms(sums * (self.form == FULL)))
+
+
+def fit_regression(cases: Sample, sites: int, forms: tuple[int, ...] = (FULL, PLAIN)) -> Regression:
+    """The first of the forms that the cases can support. With no fit, it is the first predictor ± 1."""
+    count, form = len(cases.truth), next(filter(cases.supports, forms), UNFITTED)
+    ranges = np.array([_range(values) for values in cases.spread])
+    mean, spread = np.zeros(1 + len(cases.mean)), np.zeros(1 + len(cases.spread))
+    fit = Regression(form, mean, spread, ranges, site_terms(np.zeros((4, FOLDS, sites))))
+    if form == UNFITTED:
+        return replace(fit, mean=np.eye(len(mean))[1])
+
+    # Only the terms in use are estimated. Those of the deviation are centred, which decouples its intercept.
+    x, z = cases.mean.astype(float), _within(cases.spread, ranges) - ranges[:, 1:2]
+    in_mean = np.append(True, (x.std(axis=1) > _CONSTANT) & ((form == FULL) | (np.arange(len(x)) == 0)))
+    in_spread = np.append(True, (z.std(axis=1) > _CONSTANT) & (form == FULL))
+    x, z = np.vstack([np.ones(count), x])[in_mean], np.vstack([np.ones(count), z])[in_spread]
+    ridge = _RIDGE * x.var(axis=1) * (np.arange(len(mean)) > 1)[in_mean]
+    slopes, added = np.zeros(len(z)), USUAL_SHRINKAGE if form == FULL else np.inf
+    log_factor = np.zeros(count)
+    for iteration in range(_ITERATIONS):
+        weight = np.exp(-2 * (slopes @ z + log_factor))
+        mean[in_mean], residual = _least_squares(x, cases, weight / weight.mean(), ridge, added)
+        before, slopes = slopes, _scoring_step(z, residual * np.exp(-log_factor), slopes)
+        spread[in_spread] = slopes
+        spread[0] -= spread[1:] @ ranges[:, 1]
+        if form == FULL and iteration in (1, 2):  # by now the pooled fit is near enough to tell sites apart
+            own = fit.with_sites(fit.sums(cases, sites)).sites
+            added, log_factor = own.shrinkage[0], own.log_factor[cases.site]
+            log_factor = log_factor - np.log(np.mean(np.exp(2 * log_factor))) / 2
+        if iteration > 2 and np.abs(slopes - before).max() < _TOLERANCE:
+            break
+    spread[0] += np.log(count / (count - len(x))) / 2  # the mean's terms have used up that many cases
+    return fit.with_sites(fit.sums(cases, sites))
+
+
+def _least_squares(
+    x: np.ndarray, cases: Sample, weight: np.ndarray, ridge: np.ndarray, added: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the residuals, with a bias for each site that is shrunk by `added` cases."""
+    weighted = x * weight
+    by_site = np.array([np.bincount(cases.site, row) for row in (*weighted, weight * cases.truth)])
+    shrunk = by_site / (by_site[0] + added)
+    matrix = weighted @ x.T - shrunk[:-1] @ by_site[:-1].T + np.diag(ridge)
+    coefficients = np.linalg.lstsq(matrix, weighted @ cases.truth - shrunk[:-1] @ by_site[-1], rcond=None)[0]
+    bias = shrunk[-1] - coefficients @ shrunk[:-1]
+    return coefficients, cases.truth - coefficients @ x - bias[cases.site]
+
+
+def _scoring_step(z: np.ndarray, residual: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Better coefficients of the log deviation. The step is bounded, so that an outlier cannot throw it."""
+    squares = np.maximum(residual**2, SMALLEST_DEVIATION**2)
+    slopes, terms = slopes.copy(), z[1:]
+    standard = squares * np.exp(-2 * slopes[1:] @ terms)
+    standard /= standard.mean()
+    ridge = _RIDGE * terms.var(axis=1)
+    # The larger of the expected and the observed curvature, so that heavy tails do not make it overshoot.
+    curvature = 2 * (terms * np.maximum(standard, 1)) @ terms.T + np.diag(ridge)
+    slopes[1:] += np.clip(np.linalg.solve(curvature, terms @ (standard - 1) - ridge * slopes[1:]), -0.5, 0.5)
+    slopes[0] = np.log(np.mean(squares * np.exp(-2 * slopes[1:] @ terms))) / 2
+    return slopes
+
+
+def _range(values: np.ndarray) -> np.ndarray:
+    known = values[np.isfinite(values)].astype(float)
+    if not len(known):
+        return np.zeros(3)
+    low, high = np.quantile(known, [0.001, 0.999])
+    return np.array([low, np.clip(known, low, high).mean(), high])
+
+
+def _within(spread: np.ndarray, ranges: np.ndarray) -> np.ndarray:
+    """Predictors of the deviation, kept within what the fit saw, since an exponential extrapolates badly."""
+    low, usual, high = ranges.T.reshape(3, -1, *[1] * (spread.ndim - 1))
+    return np.where(np.isnan(spread), usual, np.clip(spread, low, high))

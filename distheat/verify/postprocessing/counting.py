@@ -1,0 +1,43 @@
+"""Counts the fitted methods' scores from digests, into the rows that the tally of the members left empty."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from distheat.core.storage import Arrays
+from distheat.methods.kernels import tail_crps
+from distheat.methods.kernels.chunks import over_chunks
+from distheat.verify import events
+from distheat.verify.counting.digesting import Digested
+from distheat.verify.counting.tails import tail_sums
+from distheat.verify.counting.tally import Shard
+from distheat.verify.postprocessing.fitted import FittedScorer, Normal
+
+
+def tally_fitted(scorer: FittedScorer, batches: Iterable[Digested]) -> Arrays:
+    """A shard of statistics, which adds up with those of `tally`."""
+    plan = scorer.plan
+    shard = Shard(plan)
+
+    def codes_of(scores: np.ndarray) -> np.ndarray:
+        (codes,) = over_chunks(lambda chunk: [plan.bins.codes(chunk)], scores.reshape(len(scores), -1))
+        return codes.reshape(scores.shape)
+
+    def tail_scores(normal: Normal, truth: np.ndarray) -> np.ndarray:
+        flat = (np.ravel(one) for one in (*normal, truth))
+        (found,) = over_chunks(lambda *chunk: [tail_crps.of_normal(*chunk, plan.thresholds)], *flat)
+        return found.reshape(-1, *truth.shape)
+
+    for batch in batches:
+        normals, valid = scorer.normals(batch.digest), batch.valid
+        codes = {name: codes_of(scores) for name, scores in scorer.scores(batch.digest, normals).items()}
+        bands = events.bands(batch.truth, plan.thresholds)
+        for span, starts in plan.spans(batch.starts):
+            shard.add_methods(span, codes, bands, valid, batch.covered, starts)
+        if plan.split == "test":
+            tails = {name: tail_scores(normal, batch.truth) for name, normal in normals.items()}
+            shard.add_sums(tail_sums(plan, tails, valid))
+        assert batch.digest.recent is not None
+        no_history = valid & np.isnan(batch.digest.recent.slow_error)
+        shard.add_sums({"no_history": no_history.sum(axis=(0, 2))})
+    return shard.arrays()

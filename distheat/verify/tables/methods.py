@@ -1,0 +1,115 @@
+"""`methods.csv`: how good each method's calibrated probabilities are in the test period."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from distheat.verify.bootstrap import Estimate, Gain
+from distheat.verify.counting import statistics
+from distheat.verify.counting.plan import Plan
+from distheat.verify.counting.ranking import Ranking
+from distheat.verify.counting.roc import ratio
+from distheat.verify.counting.statistics import Totals, lead_table
+from distheat.verify.counting.tails import mean_tail_score
+from distheat.verify.encoding import table
+from distheat.verify.postprocessing import fallbacks
+from distheat.verify.postprocessing.curves import Curves
+from distheat.verify.postprocessing.postprocessor import Postprocessor
+from distheat.verify.tables.skill import SplitScores
+
+
+def brier_losses(
+    plan: Plan, totals: Totals, curves: Curves, rankings: Mapping[str, Ranking]
+) -> dict[str, np.ndarray]:
+    """For each lead's table of the test period, the squared error of a case in each of its cells."""
+    methods, quantiles, losses = statistics.counted(plan.study, "test"), len(plan.thresholds), {}
+    for lead in range(len(plan.leads)):
+        counts = totals.table(lead_table(lead))
+        rows, columns = counts.rows, counts.columns
+        firsts = np.searchsorted(rows, 2 * np.arange(len(methods) * quantiles + 1))
+        probability = np.empty(len(rows))
+        for curve, (place, quantile) in enumerate(np.ndindex(len(methods), quantiles)):
+            method, cells = methods[place], slice(firsts[curve], firsts[curve + 1])
+            if method.any_scale:
+                scores = rankings[method.name].scores(columns[cells], lead, quantile, plan.bins)
+            else:
+                scores = plan.bins.scores(columns[cells])
+            probability[cells] = curves.probability(method, lead, quantile, scores)
+        losses[lead_table(lead)] = (probability - rows % 2) ** 2
+    return losses
+
+
+@dataclass(frozen=True, eq=False)
+class Skill:
+    """The Brier scores of all methods. Arrays end in (methods, leads, quantiles)."""
+
+    period: SplitScores
+    names: tuple[str, ...]
+    losses: np.ndarray  # in each block of time
+
+    @classmethod
+    def of(cls, period: SplitScores, left_out: Collection[str]) -> "Skill":
+        rows = [row for row, name in enumerate(period.methods()) if name not in left_out]
+        leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.plan.leads))]
+        return cls(period, tuple(period.methods()[row] for row in rows), np.stack(leads, axis=2))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The Brier skill over a constant forecast of the test period's own event rate."""
+
+        def skill(loss: np.ndarray, others: np.ndarray, events: np.ndarray) -> np.ndarray:
+            return 1 - ratio(loss * (others + events), others * events)
+
+        assert self.period.bootstrap is not None
+        classes = self.period.method("mean")
+        others, events = np.moveaxis(classes.weights[:, None], -1, 0)
+        return self.period.bootstrap.jackknife(skill, [self.losses, others, events], classes)
+
+    @cached_property
+    def each(self) -> Gain:
+        return self.estimate.interval()
+
+    def over(self, name: str) -> Estimate:
+        """Each method's skill less that of the named one, on the same cases."""
+        row = self.names.index(name)
+        return self.estimate.combined(lambda skill: skill - skill[..., row : row + 1, :, :])
+
+
+def method_table(skill: Skill, postprocessor: Postprocessor) -> pd.DataFrame:
+    period, study = skill.period, skill.period.plan.study
+    weights, (events, cases) = period.method("mean").weights.sum(axis=0), period.cases()
+    methods, shape = {method.name: method for method in study.methods}, events.shape
+    columns = {
+        "auc": np.array([period.method(name).auc for name in skill.names]),
+        "brier": ratio(skill.losses.sum(axis=0), weights.sum(axis=-1)),
+        **_with_ends("brier_skill", skill.each),
+    }
+    for rival in ("power", *postprocessor.fits.choices):
+        columns |= _with_ends(f"skill_over_{rival}", skill.over(rival).interval())
+    tails = [mean_tail_score(period.totals.sums, name, cases[:, 0]) for name in skill.names]
+    notes = np.full((len(skill.names), *shape), "", object)
+    for row, name in enumerate(skill.names):
+        for phrase, _, where in fallbacks.of_method(
+            study, postprocessor.curves, postprocessor.fits, methods[name]
+        ):
+            notes[row][where] = [f"{before}, {phrase}" if before else phrase for before in notes[row][where]]
+    columns |= {
+        "twcrps": np.array([np.broadcast_to(one, shape) for one in tails]),
+        "base_rate": ratio(weights[..., 1], weights.sum(axis=-1)),
+        "events": events,
+        "cases": cases,
+        "fallback": notes,
+    }
+    return table(
+        method=np.array(skill.names)[:, None, None],
+        quantile=np.array(study.quantiles)[:, None],
+        lead=period.plan.leads,
+        **{name: values.swapaxes(-1, -2) for name, values in columns.items()},
+    )
+
+
+def _with_ends(name: str, gain: Gain) -> dict[str, np.ndarray]:
+    return {name: gain.ri, f"{name}_low": gain.low, f"{name}_high": gain.high}
