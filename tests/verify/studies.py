@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import log_ndtr, logsumexp, ndtri
+from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
 from distheat.core.calendars import Calendar
@@ -154,6 +154,8 @@ def oracle_score(method, members, quantile, p=None):
         return log_power_mean(members, p)
     if method == "gaussian":
         return (np.nanmean(members, 1) - threshold) / np.nanstd(members, 1, ddof=1)
+    if method == "efi":
+        return np.nanmean(np.arcsin(np.sqrt(ndtr(members))), 1)
     if method == "fraction_tiebreak":
         count = np.floor(oracle_score("fraction", members, quantile) * members.shape[1] + 0.500001)
         return 1000 * count + np.nanmean(members, 1)
