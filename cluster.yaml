@@ -25,6 +25,13 @@ available_node_types:
     resources: {CPU: 0}
     node_config:
       machineType: n2-standard-4
+      metadata: &rsync # Ray copies files with rsync before it runs any command of ours, as soon as SSH answers
+        items:
+          - key: user-data
+            value: |
+              #cloud-config
+              bootcmd:
+                - command -v rsync || (apt-get update && apt-get install --yes rsync)
       networkInterfaces: &private
         - subnetwork: regions/us-central1/subnetworks/distheat
       disks: &plain_disk
@@ -39,6 +46,7 @@ available_node_types:
     resources: {CPU: 16}
     node_config:
       machineType: n2-standard-16
+      metadata: *rsync
       networkInterfaces: *private
       disks: *plain_disk
       serviceAccounts: &worker_account
@@ -54,6 +62,7 @@ available_node_types:
     resources: {CPU: 8, GPU: 1}
     node_config:
       machineType: g2-standard-8
+      metadata: *rsync
       networkInterfaces: *private
       disks:
         - boot: true
@@ -72,7 +81,7 @@ file_mounts:
 
 initialization_commands: # a new machine's own updates hold apt's lock for a while
   - cloud-init status --wait || true
-  - sudo apt-get update && sudo apt-get -o DPkg::Lock::Timeout=600 install --yes python3-venv rsync
+  - sudo apt-get update && sudo apt-get -o DPkg::Lock::Timeout=600 install --yes python3-venv
 
 setup_commands:
   - python3 -m venv ~/uv && ~/uv/bin/pip install uv==0.13.15

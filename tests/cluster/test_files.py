@@ -44,6 +44,30 @@ def test_workers_cost_nothing_when_idle():
         assert node["min_workers"] == 0 and node["node_config"]["scheduling"]["provisioningModel"] == "SPOT"
 
 
+def test_every_node_has_rsync_before_ssh_answers():
+    for node in NODES.values():
+        (item,) = node["node_config"]["metadata"]["items"]
+        assert item["key"] == "user-data" and item["value"].startswith("#cloud-config\n")
+        (command,) = yaml.safe_load(item["value"])["bootcmd"]
+        assert "install --yes rsync" in command
+        assert subprocess.run(["bash", "-n", "-c", command]).returncode == 0
+
+
+def test_the_slurm_script_becomes_distheat_on_its_own_node(tmp_path):
+    """The program that it starts here only reports how it was started."""
+    program = tmp_path / ".venv" / "bin" / "distheat"
+    program.parent.mkdir(parents=True)
+    program.write_text('#!/bin/sh\nprintf "%s\\n" $$ "${RAY_ADDRESS:-none}" "$@"\nexit 2\n')
+    program.chmod(0o755)
+    arguments = ["run", "my study.yaml", "--out", "runs/a"]
+    command, environment = (
+        ["bash", ROOT / "jobs" / "slurm.sh", *arguments],
+        os.environ | {"RAY_ADDRESS": "auto"},
+    )
+    with subprocess.Popen(command, cwd=tmp_path, env=environment, stdout=subprocess.PIPE, text=True) as job:
+        assert (job.stdout.read().splitlines(), job.wait()) == ([str(job.pid), "none", *arguments], 2)
+
+
 def test_nodes_get_the_versions_that_are_tested():
     assert all((ROOT / source).is_file() for source in CLUSTER["file_mounts"].values())
     pins = (ROOT / "constraints.txt").read_text().split()
