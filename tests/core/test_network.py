@@ -15,7 +15,7 @@ from distheat.readers.files.remote import fetch
 from distheat.runs.lock import locked
 from distheat.settings.data import ERA5
 from tests.core.google_storage import Proxy, Storage, serving
-from tests.readers.archive.sources import opened, weather, whole
+from tests.readers.archive.sources import dates, opened, saved, weather, whole
 from tests.readers.flaky_server import FlakyServer, weatherbench_like, write_store
 
 OUT = Folder("gs://studies/run")
@@ -191,3 +191,25 @@ def test_a_proxy_that_opens_no_tunnel_is_named_without_its_password(
     with pytest.raises(kind, match=cause) as error:
         OUT.read_bytes("a")
     assert "hunter2" not in str(error.value) and not google.asked
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_bucket_laid_out_as_arco_era5(google, tmp_path):
+    """Hourly, padded with records that were never written, with an hourly mask and its own word for hPa."""
+    filled = weather(3, hours=1, name="geopotential", units="m**2 s**-2", centre=5e4, levels=[500, 700])
+    filled["2m_temperature"] = weather(3, hours=1).t2m
+    filled["land_sea_mask"] = (0 * filled["2m_temperature"] + 0.25).assign_attrs(units="(0 - 1)")
+    filled = filled.sortby("latitude", ascending=False)
+    padded = filled.reindex(time=weather(7, hours=1, first="2000-12-30").time)
+    padded.level.attrs["units"] = "Hectopascal(hPa)"
+    padded.attrs = {"valid_time_start": "2001-01-01", "valid_time_stop": "2001-01-02"}
+    padded.attrs["valid_time_stop_era5t"] = "2001-01-03"
+    google.upload(write_store(padded, tmp_path / "era5.zarr", steps=1).parent, "gcp-public-data-arco-era5")
+    assert "era5.zarr/geopotential/0.0.0.0" not in google.buckets["gcp-public-data-arco-era5"]
+
+    inputs = ["2m_temperature", "geopotential"]
+    archive = opened("gs://gcp-public-data-arco-era5/era5.zarr", inputs=inputs)
+    plain = opened(saved(tmp_path / "plain", filled), inputs=inputs)
+    assert dates(archive) == ["2001-01-01", "2001-01-02", "2001-01-03"]
+    np.testing.assert_allclose(whole(archive)[0], whole(plain)[0], rtol=1e-6)
+    np.testing.assert_allclose(archive.land_mask(), 0.25, atol=1e-6)
