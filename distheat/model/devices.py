@@ -25,22 +25,25 @@ class Device:
 
 def use_device(device: Device, replicas: int = 1) -> None:
     """Call before JAX's first computation. On CPUs, `replicas` copies of a step run side by side."""
-    flags = os.environ.get("XLA_FLAGS", "")
     if device.gpu:
-        if "xla_gpu_deterministic_ops" not in flags:  # one seed, one result
-            flags += " --xla_gpu_deterministic_ops=true"
+        # Only the first trainer writes the compilation cache. One that finds a program there would never
+        # send its share of the autotuning, for which the others wait a day.
+        wanted = {"xla_gpu_deterministic_ops": "true", "xla_gpu_shard_autotuning": "false"}
     else:
         os.environ["PJRT_NPROC"] = str(device.cores)
-        if "xla_cpu_prefer_vector_width" not in flags:
-            flags += " --xla_cpu_prefer_vector_width=512"
+        wanted = {"xla_cpu_prefer_vector_width": "512"}
         if replicas >= device.cores:
-            flags += " --xla_cpu_multi_thread_eigen=false"
-    os.environ["XLA_FLAGS"] = flags.strip()
+            wanted["xla_cpu_multi_thread_eigen"] = "false"
+    own = os.environ.get("XLA_FLAGS", "")  # the user's flags win
+    added = [f"--{name}={value}" for name, value in wanted.items() if name not in own]
+    os.environ["XLA_FLAGS"] = " ".join([own, *added]).strip()
 
     import jax
 
     jax.config.update("jax_platforms", "cuda,cpu" if device.gpu else "cpu")
     jax.config.update("jax_num_cpu_devices", replicas)
+    if device.gpu and not jax.config.values["jax_default_matmul_precision"]:
+        jax.config.update("jax_default_matmul_precision", "highest")  # or float32 means TF32, with 3 digits
     use_compilation_cache()
 
 
