@@ -1,40 +1,103 @@
-"""Training fed by Ray Data, beside the same steps on the same trainer fed from memory."""
+"""Training fed by Ray Data, beside the same steps on the same trainer fed from memory.
+
+A small network takes its real steps. At the paper's size a stand-in takes as long as a GPU is thought to.
+"""
+
+import time
+from itertools import cycle, islice
+from unittest import mock
 
 import numpy as np
+import psutil
 
 from benchmarks.archives import prepared_demo
 from benchmarks.timing import row, seconds
 
+STEP_SECONDS = 0.017
+SMALL = ("data.face_size=16", "model.width=16", "data.levels=[500,700]", "splits.train=[2000,2002]")
+PAPER = (  # faces of 48 and, with the season's two, as many daily fields as the paper has
+    "data.face_size=48",
+    "data.inputs=[2m_temperature,geopotential,u_component_of_wind,v_component_of_wind,wind_speed,vorticity,"
+    "toa_incident_solar_radiation,volumetric_soil_water_layer_1]",
+    "data.levels=[500,700]",
+    "model.extra_inputs=[season]",
+    "splits.train=[2000,2000]",
+    "splits.validation=[2001-06-01,2001-06-30]",
+    "splits.test=[2002-06-01,2002-06-30]",
+)
+
 
 def measure(quick=False):
-    rounds = 2 if quick else 20  # more than one pass of Ray Data holds
-    sizes = ["data.face_size=16", "model.width=16", "data.levels=[500,700]", "splits.train=[2000,2002]"]
-    steps = [f"train.max_steps={32 * (rounds + 1)}", "train.validate_every=100000"]
-    with prepared_demo(*sizes, *steps) as (settings, prepared, _):
+    small = _fed_and_from_memory(SMALL, 2 if quick else 20, stand_in=False)
+    paper = _fed_and_from_memory(SMALL if quick else PAPER, 2 if quick else 40, stand_in=True)
+    return [
+        row(work, "the same steps fed from memory", found["seconds_beside"] / found["seconds"], 0.9, **found)
+        for work, found in [
+            ("Training fed by Ray Data (faces of 16, width 16)", small),
+            ("Steps of 17 ms fed by Ray Data (the paper's size)", paper),
+        ]
+    ]
+
+
+def _fed_and_from_memory(sizes, rounds, stand_in):
+    """Seconds for `rounds` rounds once the feed has begun, and the cores it would take to keep up."""
+    with prepared_demo(*sizes) as (settings, prepared, _):
         from distheat.runtime.placement import Cluster
-        from distheat.stages.train import ahead, gather, trainers
+        from distheat.stages import train as stage
         from distheat.stages.training.feed import Feed
 
-        feed = Feed(prepared, settings.train.batch_size, 1, 0)
-        held = list(feed.rounds(0, 0, rounds))
-        with trainers(Cluster.survey(settings.compute), settings, prepared, None) as (trainer,):
+        feed = Feed(prepared.for_model(settings.model), settings.train.batch_size, 1, settings.compute)
+        held = list(feed.rounds(0, 0, 4))
+        with (
+            mock.patch.object(stage, "Trainer", _stand_in(stage.Trainer) if stand_in else stage.Trainer),
+            stage.trainers(Cluster.survey(settings.compute), settings, prepared, None) as (trainer,),
+        ):
 
-            def train(source):
+            def timed(source):
                 legs = ((trainer.train.remote(32 * n, 32 * n + 32, *own),) for n, (own,) in enumerate(source))
-                for leg in ahead(legs):
-                    gather(leg)
+                began, legs = _processor_seconds(), stage.ahead(legs)
+                stage.gather(next(legs))
+                taken = seconds(lambda: [stage.gather(leg) for leg in legs])
+                return taken, (_processor_seconds() - began) * rounds / (rounds + 1)
 
-            train(held[:1])
-            works = (lambda: train(feed.rounds(0, 0, rounds)), lambda: train(held))
-            fed, memory = np.array([[seconds(work) for work in works] for _ in range(3)]).T
-    work = "Training fed by Ray Data (faces of 16, width 16)"
-    return [
-        row(
-            work,
-            "the same steps fed from memory",
-            memory / fed,
-            at_least=0.9,
-            seconds=fed,
-            seconds_beside=memory,
-        )
-    ]
+            timed(held[:1])
+            turns = [
+                [*timed(feed.rounds(0, 0, rounds + 1)), *timed(islice(cycle(held), rounds + 1))]
+                for _ in range(3)
+            ]
+    fed, processor, memory, _ = np.transpose(turns)
+    return {"seconds": fed, "seconds_beside": memory, "cores_to_keep_up": processor / memory}
+
+
+def _processor_seconds():
+    """Used so far by this process and by Ray's."""
+    family = [psutil.Process(), *psutil.Process().children(recursive=True)]
+    return sum(sum(process.cpu_times()[:4]) for process in family if process.is_running())
+
+
+def _stand_in(trainer):
+    """The trainer, with a device that works through its steps while the next batches are put together."""
+
+    class Loss(float):
+        """Its value is the time at which it is ready."""
+
+        def block_until_ready(self):
+            time.sleep(max(0, self - time.monotonic()))
+
+    class Device:
+        busy_until = 0.0
+
+        def train(self, samples, step):
+            self.busy_until = max(self.busy_until, time.monotonic()) + STEP_SECONDS
+            return Loss(self.busy_until)
+
+    class StandIn(trainer):
+        def start(self, coordinator, saved):
+            self.learner = Device()
+
+        def train(self, *arguments):
+            losses = super().train(*arguments)
+            Loss(losses[-1]).block_until_ready()
+            return losses
+
+    return StandIn

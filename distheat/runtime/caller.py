@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 
+from distheat.runtime.internals import relying_on
+
 _LOGGERS = ("mlflow", "alembic")  # which tracking silences
 _READING_PACKAGES = ("distheat.readers.", "distheat.data.", "distheat.verify.")
 
@@ -59,10 +61,9 @@ def _jax_on_cpu() -> Iterator[None]:
         return
     import jax
     import jax.extend.backend
-    from jax._src.xla_bridge import backends_are_initialized
 
     with ExitStack() as stack:
-        if has_accelerator and not backends_are_initialized():
+        if has_accelerator and not _jax_has_started():
             stack.callback(jax.extend.backend.clear_backends)  # so that the caller can still get a GPU later
             stack.callback(jax.config.update, "jax_platforms", jax.config.values["jax_platforms"])
             jax.config.update("jax_platforms", "cpu")
@@ -77,9 +78,18 @@ def _jax_on_cpu() -> Iterator[None]:
 
 def holds_gpu() -> bool:
     """Whether JAX in this process has already started on a GPU."""
-    bridge = sys.modules.get("jax._src.xla_bridge")
-    started = bridge.backends().values() if bridge and bridge.backends_are_initialized() else ()
-    return any(backend.platform == "gpu" for backend in started)
+    if "jax" not in sys.modules or not _jax_has_started():
+        return False
+    import jax.extend.backend
+
+    return any(backend.platform == "gpu" for backend in jax.extend.backend.backends().values())
+
+
+def _jax_has_started() -> bool:
+    with relying_on("jax", "leave the GPUs to Ray's actors"):
+        from jax._src.xla_bridge import backends_are_initialized
+
+        return backends_are_initialized()
 
 
 def _restore_environment(before: dict[str, str]) -> None:

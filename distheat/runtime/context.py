@@ -40,10 +40,10 @@ class Runtime:
     def cluster(self) -> "Cluster":
         """Start or join Ray, and check that its workers can see the local inputs and the run folder."""
         if self._cluster is None:
-            self._stack.enter_context(ray_session(self.compute.address))
+            self._stack.enter_context(ray_session(self.compute))
             from distheat.runtime.placement import Cluster
 
-            self._cluster = Cluster.survey(self.compute)
+            self._cluster = Cluster.survey(self.compute, self.display.say)
         paths = [*self.local_paths, *([self.out.url] if self.out.is_local else [])]
         if unchecked := [path for path in paths if path not in self._visible]:
             self._cluster.require_visible(unchecked, self.out)

@@ -76,3 +76,11 @@ def no_room(what: str, seconds: float) -> RunError:
         f"The cluster had no room for {what} within compute.wait_seconds ({seconds:g}). Check `ray status` "
         "and your quota, or use fewer workers; then run the same command to resume."
     )
+
+
+def stalled(what: str, seconds: float) -> RunError:
+    """The error for work that has begun, and has then made no progress for `compute.stall_seconds`."""
+    return RunError(
+        f"{what} made no progress within compute.stall_seconds ({seconds:g}). If it is only slow, raise that "
+        "setting; else see the run's logs folder and `ray status`. The same command resumes."
+    )

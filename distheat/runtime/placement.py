@@ -2,6 +2,8 @@
 
 import os
 import secrets
+import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +13,14 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.model.devices import Device
+from distheat.runtime.allowance import Allowance
+from distheat.runtime.autoscaler import Resources, planned_nodes
+from distheat.runtime.failures import no_room
+from distheat.runtime.session import cluster_address
 from distheat.settings.compute import ComputeSettings
 
 _MOST_CPU_ACTORS_A_NODE = 8  # each holds its own JAX and compiled programs
+_ACTOR_BYTES = 1e9
 
 
 @dataclass(frozen=True)
@@ -22,27 +29,49 @@ class Cluster:
 
     compute: ComputeSettings
     gpus: int  # that the work may use, counting those that an autoscaler can add; 0 on CPUs
-    cores: tuple[int, ...]  # of each node that has any
+    cores: tuple[int, ...]  # of each node that has any, counting those too
+    memory: tuple[int, ...] = ()  # bytes for the tasks and actors of each such node; empty if unknown
+    grows: bool = False  # whether an autoscaler may add nodes
 
     @classmethod
-    def survey(cls, compute: ComputeSettings) -> "Cluster":
-        """Ask the running Ray what it has."""
-        nodes = [node["Resources"] for node in ray.nodes() if node["Alive"]]
-        gpus = max(int(sum(node.get("GPU", 0) for node in nodes)), _gpus_on_demand())
+    def survey(cls, compute: ComputeSettings, say: Callable[[str], None] = print) -> "Cluster":
+        """Ask the running Ray what it has, or can have."""
+        running = _running_nodes()
+        planned = planned_nodes() if cluster_address(compute.address) else []
+        if not _total(running + planned, "CPU") + _total(running + planned, "GPU"):
+            say(f"The cluster has no workers. Waiting up to {compute.wait_seconds:g} s for one.")
+            _await_worker(compute)
+            running = _running_nodes()
+        gpus = max(_total(running, "GPU"), _total(planned, "GPU"))
         if compute.device == "gpu" and not gpus:
             raise UserError(
                 "compute.device is gpu, but Ray finds no GPU. Check nvidia-smi and CUDA_VISIBLE_DEVICES, "
                 "or set compute.device=cpu."
             )
-        cores = tuple(int(node["CPU"]) for node in nodes if node.get("CPU", 0) >= 1)
-        return cls(compute, 0 if compute.device == "cpu" else gpus, cores or (1,))
+        # No GPU is rented for its node's cores, unless there are no others.
+        plain = [node for node in planned if not node.get("GPU")]
+        nodes = max(running, plain if _total(plain, "CPU") else planned, key=lambda some: _total(some, "CPU"))
+        shares = [
+            Allowance(int(node["CPU"]), int(node.get("memory", sys.maxsize))).within(compute)
+            for node in nodes
+            if node.get("CPU", 0) >= 1
+        ]
+        cores, memory = tuple(one.cores for one in shares), tuple(one.memory for one in shares)
+        return cls(compute, 0 if compute.device == "cpu" else gpus, cores or (1,), memory, bool(planned))
+
+    def room_for(self, size: float, most_a_node: int = sys.maxsize) -> int:
+        """How many processes of one core and `size` bytes can run at once; at least one on each node."""
+        memory = self.memory or (sys.maxsize,) * len(self.cores)
+        return sum(
+            max(1, min(cores, int(free / size), most_a_node))
+            for cores, free in zip(self.cores, memory, strict=True)
+        )
 
     def pool_size(self, wanted: int | None) -> int:
         """The number of inference actors: `wanted`, capped by the devices, or by default one for each."""
         if self.gpus:
             return min(wanted or self.gpus, self.gpus)
-        usual = sum(min(cores, _MOST_CPU_ACTORS_A_NODE) for cores in self.cores)
-        return min(wanted or usual, 2 * sum(self.cores))
+        return min(wanted or self.room_for(_ACTOR_BYTES, _MOST_CPU_ACTORS_A_NODE), 2 * sum(self.cores))
 
     def require_trainers(self, trainers: int) -> None:
         """Refuse more trainers than the devices can run."""
@@ -61,19 +90,21 @@ class Cluster:
         a_node = -(-actors // len(self.cores))
         return Device(gpu=bool(self.gpus), cores=max(1, min(self.cores) // a_node))
 
-    def reservation(self, actors: int) -> dict[str, float]:
+    def reservation(self, actors: int, fed: bool = True) -> dict[str, float]:
         """The resources to ask Ray for, for each actor.
 
         A CPU actor reserves only half of the cores that it uses, so that Ray Data's tasks can run beside it.
+        If it is not `fed` by any, an autoscaler is told of all its cores, or it would start too few nodes.
         """
         if self.gpus:
             return {"num_cpus": 0, "num_gpus": 1}
-        share = min(self.device(actors).cores, sum(self.cores) / actors) / 2
+        share = min(self.device(actors).cores, sum(self.cores) / actors)
+        share /= 1 if self.grows and not fed else 2
         return {"num_cpus": int(share) or int(share * 100) / 100, "num_gpus": 0}
 
-    def actor_options(self, actors: int) -> dict[str, Any]:
+    def actor_options(self, actors: int, fed: bool = True) -> dict[str, Any]:
         """Ray's options for each actor: its reservation, and a spread over the nodes."""
-        return self.reservation(actors) | {"scheduling_strategy": "SPREAD"}
+        return self.reservation(actors, fed) | {"scheduling_strategy": "SPREAD"}
 
     def require_visible(self, paths: list[str], out: Folder) -> None:
         """Refuse local paths that another node cannot see.
@@ -83,7 +114,7 @@ class Cluster:
         """
         here = ray.get_runtime_context().get_node_id()
         others = [n for n in ray.nodes() if n["Alive"] and n["NodeID"] != here and n["Resources"].get("CPU")]
-        if not others and (_gpus_on_demand() or not ray.cluster_resources().get("CPU")):
+        if not others and not ray.cluster_resources().get("CPU"):
             strategies: list[Any] = ["DEFAULT"]  # a node that is yet to be started
         else:
             strategies = [NodeAffinitySchedulingStrategy(node["NodeID"], soft=True) for node in others]
@@ -97,6 +128,8 @@ class Cluster:
             probe = ray.remote(num_cpus=0.01)(_unseen)
             asked = [probe.options(scheduling_strategy=one).remote(wanted) for one in strategies]
             answers, _ = ray.wait(asked, num_returns=len(asked), timeout=self.compute.wait_seconds)
+            if not answers and not others:
+                raise no_room("a worker", self.compute.wait_seconds)
             unseen = [path for answer in ray.get(answers) for path in answer]
         finally:
             if out.is_local:
@@ -112,7 +145,18 @@ def _unseen(paths: dict[str, str]) -> list[str]:
     return [name for name, path in paths.items() if not os.path.exists(path)]
 
 
-def _gpus_on_demand() -> int:
-    """The most GPUs that the cluster's autoscaler may start; 0 without one."""
-    most = ray._private.state.state.get_max_resources_from_cluster_config() or {}
-    return int(min(most.get("GPU", 0), 4096))
+def _running_nodes() -> list[Resources]:
+    return [node["Resources"] for node in ray.nodes() if node["Alive"]]
+
+
+def _total(nodes: list[Resources], resource: str) -> int:
+    return int(sum(node.get(resource, 0) for node in nodes))
+
+
+def _await_worker(compute: ComputeSettings) -> None:
+    """Ask for a device, which makes any autoscaler start a node, and wait until it is there."""
+    wanted = {"num_cpus": 0, "num_gpus": 1} if compute.device == "gpu" else {"num_cpus": 1}
+    asked = ray.remote(_unseen).options(**wanted).remote({})
+    if ray.wait([asked], timeout=compute.wait_seconds)[1]:
+        ray.cancel(asked)
+        raise no_room("a worker", compute.wait_seconds)

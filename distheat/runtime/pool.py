@@ -10,7 +10,7 @@ import numpy as np
 import ray
 
 from distheat.model.devices import Device, memory_explained, require_gpu, use_device
-from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, unwrapped
+from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, stalled, unwrapped
 from distheat.runtime.placement import Cluster
 from distheat.runtime.progress import Display
 from distheat.runtime.shards import ShardTask
@@ -79,7 +79,8 @@ class Pool:
         self._actors += [self._new_actor() for _ in range(min(self._size, len(shards)) - len(self._actors))]
         compute, shared = self._cluster.compute, ray.put(task)
         queue, finished, losses = deque(range(len(shards))), 0, Counter[int | None]()
-        last_active = time.monotonic()
+        last_active, reported = time.monotonic(), 0
+        last_moved = last_active
         while queue or any(state.shard is not None for state in self._actors):
             now = time.monotonic()
             kept = sum(state.starting and now - state.born < _HEAD_START_SECONDS for state in self._actors)
@@ -91,6 +92,10 @@ class Pool:
                 last_active = now
             elif now - last_active > compute.wait_seconds:
                 raise no_room("a worker", compute.wait_seconds)
+            if all(state.shard is None for state in self._actors):
+                last_moved = now
+            elif now - last_moved > compute.stall_seconds:
+                raise stalled("The work on the shards", compute.stall_seconds)
 
             ready, _ = ray.wait([state.call for state in self._actors if state.call], timeout=_POLL_SECONDS)
             for place, state in enumerate(self._actors):
@@ -113,10 +118,13 @@ class Pool:
                 else:
                     finished += 0 if state.shard is None else len(shards[state.shard])
                     self._actors[place] = _ActorState(state.handle, None)
-            report(finished + sum(state.done for state in self._actors))
+            done = finished + sum(state.done for state in self._actors)
+            if ready or done != reported:
+                last_moved, reported = time.monotonic(), done
+            report(done)
 
     def _new_actor(self) -> _ActorState:
-        options = self._cluster.actor_options(self._size) | {"max_concurrency": 2}
+        options = self._cluster.actor_options(self._size, fed=False) | {"max_concurrency": 2}
         actor: Any = ray.remote(ShardWorker).options(**options).remote(self._cluster.device(self._size))
         return _ActorState(actor, actor.start.remote())
 

@@ -18,6 +18,9 @@ import psutil
 
 from distheat.core.errors import RunError, UserError
 from distheat.core.redaction import redact
+from distheat.runtime.allowance import allowance
+from distheat.runtime.internals import relying_on
+from distheat.settings.compute import ComputeSettings
 
 # Ray reads these when it is imported, and its workers inherit them.
 _ALWAYS = {
@@ -33,6 +36,8 @@ _LOCAL = {
     "RAY_AUTH_MODE": "token",
 }
 _LONGEST_TEMP_FOLDER = 40  # Ray adds about 65 characters, and a socket's path may have 107
+_STORE_SHARE = 0.3  # of the memory, for Ray's object store, as Ray itself would choose
+_LARGEST_STORE = 8e9  # Ray refuses much more unless /dev/shm holds it
 
 
 def cluster_address(address: str | None) -> str | None:
@@ -47,7 +52,7 @@ def cluster_address(address: str | None) -> str | None:
 
 
 @contextmanager
-def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
+def ray_session(compute: ComputeSettings | None = None, **resources: int) -> Iterator[None]:
     """Keep Ray running for the length of a `with` block.
 
     If the caller has already connected to Ray, that connection is used, and is left open.
@@ -55,7 +60,8 @@ def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield
         return
-    address = cluster_address(address)
+    compute = compute or ComputeSettings()
+    address = cluster_address(compute.address)
     local = {} if address else _LOCAL | {"RAY_AUTH_TOKEN": _token()}
     with ExitStack() as stack:
         stack.enter_context(mock.patch.dict(os.environ, _ALWAYS | local))
@@ -63,10 +69,17 @@ def ray_session(address: str | None = None, **resources: int) -> Iterator[None]:
         if address:
             _join(stack, address)
         else:
-            _start(stack, resources)
+            _start(stack, _local_resources(compute) | resources)
         if on_termination is not None and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, on_termination)  # Ray has put its own in its place
         yield
+
+
+def _local_resources(compute: ComputeSettings) -> dict[str, int]:
+    """Arguments of `ray.init`. Left alone, Ray counts the whole machine, whatever share of it is ours."""
+    ours = allowance(compute)
+    store = int(min(_STORE_SHARE * ours.memory, _LARGEST_STORE))
+    return {"num_cpus": ours.cores, "object_store_memory": store, "_memory": ours.memory - store}
 
 
 @cache
@@ -91,19 +104,23 @@ def _join(stack: ExitStack, address: str) -> None:
 
 def _start(stack: ExitStack, resources: dict[str, Any]) -> None:
     import ray
-    from ray._private import ray_constants
-    from ray._private.node import Node
 
     short = len(tempfile.gettempdir()) + len("/ray-12345678") <= _LONGEST_TEMP_FOLDER
     folder = tempfile.mkdtemp(prefix="ray-", dir=None if short else "/tmp")
     stack.callback(shutil.rmtree, folder, ignore_errors=True)
     stack.callback(_stop, set(psutil.Process().children(recursive=True)))
-    # The caller may have imported Ray before our environment was set.
-    stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
-    # Even when told not to, Ray starts its dashboard's server, which asks cloud metadata addresses
-    # where it runs. Nothing here needs that server.
+    with relying_on("ray", "keep a local Ray on this machine"):
+        from ray._private import ray_constants
+        from ray._private.node import Node
+
+        # The caller may have imported Ray before our environment was set.
+        stack.enter_context(mock.patch.object(ray_constants, "ENABLE_RAY_CLUSTER", False))
+        # Even when told not to, Ray starts its dashboard's server, which asks cloud metadata addresses
+        # where it runs. Nothing here needs that server.
+        without_server = ExitStack()
+        without_server.enter_context(mock.patch.object(Node, "start_api_server"))
     try:
-        with mock.patch.object(Node, "start_api_server"):
+        with without_server:
             ray.init(
                 address="local",
                 include_dashboard=False,

@@ -1,5 +1,6 @@
 """Runs trials under Ray Tune, for the tune stage and for the search."""
 
+import math
 import tempfile
 import time
 from typing import Any, Self
@@ -8,7 +9,7 @@ from ray import tune
 from ray.tune.experiment import Trial
 
 from distheat.core.errors import RunError
-from distheat.runtime.failures import LOST, gave_up, no_room, our_error
+from distheat.runtime.failures import LOST, gave_up, no_room, our_error, stalled
 from distheat.settings.compute import ComputeSettings
 
 
@@ -33,7 +34,8 @@ def run_trials(
 
     Tune's own files are temporary. The trials write whatever must last to the run folder.
     """
-    watch = _StopOnFailure(compute)
+    # Under a scheduler, a trial trains a network for however long that takes, and training has its own limit.
+    watch = _StopOnFailure(compute, math.inf if "scheduler" in config else compute.stall_seconds)
     with tempfile.TemporaryDirectory(prefix="distheat-tune-", ignore_cleanup_errors=True) as folder:
         run_config = tune.RunConfig(
             storage_path=folder,
@@ -47,10 +49,16 @@ def run_trials(
 
 
 class _StopOnFailure(tune.Callback):
-    """Ends the experiment at the first trial that fails for good, or when none can start."""
+    """Ends the experiment at the first trial that fails for good, or when none can start or end."""
 
-    def __init__(self, compute: ComputeSettings) -> None:
-        self.compute, self.active = compute, time.monotonic()
+    def __init__(self, compute: ComputeSettings, stall_seconds: float) -> None:
+        self.compute, self.stall_seconds = compute, stall_seconds
+        self.active = self.moved = time.monotonic()
+
+    def on_trial_start(self, *args: Any, **info: Any) -> None:
+        self.moved = time.monotonic()
+
+    on_trial_complete = on_trial_start
 
     def on_trial_error(self, iteration: int, trials: list[Trial], trial: Trial, **info: Any) -> None:
         error = trial.get_pickled_error()
@@ -63,5 +71,7 @@ class _StopOnFailure(tune.Callback):
     def on_step_end(self, iteration: int, trials: list[Trial], **info: Any) -> None:
         if any(trial.status == Trial.RUNNING for trial in trials):
             self.active = time.monotonic()
+            if self.active - self.moved > self.stall_seconds:
+                raise stalled("Tuning", self.stall_seconds)
         elif time.monotonic() - self.active > self.compute.wait_seconds:
             raise no_room("a trial", self.compute.wait_seconds)

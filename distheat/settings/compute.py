@@ -8,13 +8,18 @@ from pydantic import (
 
 from distheat.settings.fields import Int, Real, Section, Text
 
+STALL_SECONDS = 3600
+
 
 class ComputeSettings(Section):
     address: Text | None = None
     device: Literal["auto", "cpu", "gpu"] = "auto"
+    cores: Annotated[Int, Field(ge=1)] | None = None
+    memory_gb: Annotated[Real, Field(ge=1, le=1e6)] | None = None
     chunk: Annotated[Int, Field(ge=1)] | None = None
     retries: Int = Field(default=3, ge=0, le=100)
     wait_seconds: Real = Field(default=900, gt=0)
+    stall_seconds: Real = Field(default=STALL_SECONDS, gt=0)
 
 
 class TrackingSettings(Section):

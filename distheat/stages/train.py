@@ -15,8 +15,9 @@ from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, validation_starts
 from distheat.model.checkpoints import Checkpoint, write_weights
 from distheat.runtime.context import Runtime
-from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, unwrapped
+from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, stalled, unwrapped
 from distheat.runtime.placement import Cluster
+from distheat.settings.compute import STALL_SECONDS
 from distheat.settings.schema import Settings
 from distheat.stages.training.feed import Feed
 from distheat.stages.training.trainer import Trainer
@@ -99,19 +100,22 @@ def trainers(
         if ray.wait(addresses, num_returns=count, timeout=cluster.compute.wait_seconds)[1]:
             raise no_room(f"{count} trainers", cluster.compute.wait_seconds)
         saved = ray.put(state)
-        gather([trainer.start.remote(gather(addresses)[0], saved) for trainer in group])
+        started = [trainer.start.remote(gather(addresses)[0], saved) for trainer in group]
+        gather(started, cluster.compute.stall_seconds)
         yield group
     finally:
         for trainer in group:
             ray.kill(trainer)
 
 
-def gather(references: Sequence[ray.ObjectRef]) -> list[Any]:
-    """Fails as soon as any one has: the others may be waiting for it in an all-reduce."""
+def gather(references: Sequence[ray.ObjectRef], seconds: float = STALL_SECONDS) -> list[Any]:
+    """The trainers' answers. It fails as soon as any one has, since the others may wait for that one."""
     pending = list(references)
     with unwrapped():
         while pending:
-            ready, pending = ray.wait(pending)
+            ready, pending = ray.wait(pending, timeout=seconds)
+            if not ready:
+                raise stalled("Training", seconds)
             ray.get(ready)
         return ray.get(list(references))
 
@@ -119,10 +123,11 @@ def gather(references: Sequence[ray.ObjectRef]) -> list[Any]:
 def _attempt(
     group: list[Any], settings: Settings, prepared: Prepared, folder: Folder, checkpoint: Checkpoint
 ) -> Iterator[Checkpoint]:
-    with closing(ahead(legs_of(group, settings, prepared, checkpoint.step))) as legs:
-        for end, steps, validation, state in legs:
-            losses = gather(steps)[0]
-            validation_loss = gather(validation)[:1]
+    seconds = settings.compute.stall_seconds
+    with closing(legs_of(group, settings, prepared, checkpoint.step)) as legs:
+        for end, steps, validation, state in ahead(legs):
+            losses = gather(steps, seconds)[0]
+            validation_loss = gather(validation, seconds)[:1]
             if not all(map(math.isfinite, losses + validation_loss)):
                 raise Diverged(
                     f"The loss turned NaN or infinite between steps {checkpoint.step} and {end}. Lower "
@@ -132,7 +137,7 @@ def _attempt(
             checkpoint.step = end
             checkpoint.losses += losses
             if state:
-                checkpoint.state = gather(state)[0]
+                checkpoint.state = gather(state, seconds)[0]
                 if validation:
                     checkpoint.validated(validation_loss[0])
                 checkpoint.save(folder)
@@ -141,10 +146,10 @@ def _attempt(
                 return
 
 
-def legs_of(group: list[Any], settings: Settings, prepared: Prepared, step: int) -> Iterator[tuple]:
+def legs_of(group: list[Any], settings: Settings, prepared: Prepared, step: int) -> Generator[tuple]:
     """Sets the trainers going on each stretch of steps up to the end of a round or a validation."""
     train = settings.train
-    feed = Feed(prepared.for_model(settings.model), train.batch_size, train.workers, settings.compute.retries)
+    feed = Feed(prepared.for_model(settings.model), train.batch_size, train.workers, settings.compute)
     judged = validation_starts(prepared.starts["validation"], train.validation_samples)
     held, saved_at = None, time.monotonic()
     for shares in feed.rounds(settings.seed, step // ROUND, -(-train.max_steps // ROUND)):

@@ -1,10 +1,13 @@
 import json
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
-from distheat.core.errors import UserError
+from distheat.core.errors import RunError, UserError
+from distheat.runtime import placement
 from distheat.runtime.placement import Cluster
 from distheat.settings.compute import ComputeSettings
 from tests.running import TINY, command
@@ -45,6 +48,38 @@ def test_cpu_actors_always_leave_room_for_ray_data(cores, actors):
     reserved = Cluster(ComputeSettings(), 0, cores).reservation(actors)["num_cpus"]
     assert 0 < actors * reserved <= sum(cores) / 2
     assert reserved < 1 or reserved == int(reserved)
+
+
+def test_a_cluster_may_have_more_cores_than_memory_for_them():
+    cluster = Cluster(ComputeSettings(), 0, (128, 4), (6_500_000_000, 500_000_000))
+    assert (cluster.room_for(2e9), cluster.pool_size(None), cluster.pool_size(20)) == (3 + 1, 6 + 1, 20)
+
+
+@pytest.fixture
+def head_alone(ray_running, monkeypatch, tmp_path):
+    """Ray's view from the head of a cluster that has no workers, where `ray up` has left cluster.yaml."""
+    shutil.copy(Path(__file__).parents[2] / "cluster.yaml", tmp_path / "ray_bootstrap_config.yaml")
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr(placement, "_running_nodes", lambda: [{"memory": 1e10}])
+
+
+def test_the_nodes_that_the_autoscaler_may_start_count(head_alone):
+    on_gpus, on_cpus = (Cluster.survey(ComputeSettings(address="auto", device=d)) for d in ("gpu", "cpu"))
+    assert (on_gpus.pool_size(None), on_cpus.pool_size(None), on_cpus.device(1).cores) == (8, 32, 16)
+    assert 32 * on_cpus.reservation(32, fed=False)["num_cpus"] == 4 * 16  # so all four nodes start
+    assert Cluster.survey(ComputeSettings(address="auto", cores=2)).cores == (2, 2, 2, 2)
+
+
+def test_an_empty_cluster_that_does_not_grow_is_waited_for_and_then_named(head_alone, tmp_path):
+    import ray
+
+    if ray.cluster_resources().get("GPU"):
+        pytest.skip("this machine has a GPU")
+    (tmp_path / "ray_bootstrap_config.yaml").unlink()
+    said = []
+    with pytest.raises(RunError, match=r"compute\.wait_seconds"):
+        Cluster.survey(ComputeSettings(address="auto", device="gpu", wait_seconds=0.2), said.append)
+    assert "Waiting up to 0.2 s" in said[0]
 
 
 def test_gpus_are_never_shared():

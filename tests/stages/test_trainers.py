@@ -19,7 +19,7 @@ def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_ru
 
     finished, step = open_finished(Folder(finished_run)), 37
     settings, prepared = with_overrides(finished.settings, {"train.workers": 2}), finished.prepared
-    (shares,) = Feed(prepared, slots=4, workers=2, retries=0).rounds(settings.seed, 1, 2)
+    (shares,) = Feed(prepared, slots=4, workers=2, compute=settings.compute).rounds(settings.seed, 1, 2)
     with trainers(Cluster.survey(settings.compute), settings, prepared, None) as group:
         asked = [trainer.gradient.remote(step, *own) for trainer, own in zip(group, shares, strict=True)]
         starts = training_starts(prepared.starts["train"], settings.seed, 4, 1)
@@ -52,9 +52,29 @@ def test_the_kept_weights_have_the_validation_loss_that_was_reported(finished_ru
     judged = validation_starts(prepared.starts["validation"], 16)
     parts = [judged, judged[:10], judged[10:]]
     with trainers(Cluster.survey(settings.compute), settings, prepared, state) as (trainer,):
-        tables = [Feed(prepared, 4, 1, 0).validation(part)[0] for part in parts]
+        tables = [Feed(prepared, 4, 1, settings.compute).validation(part)[0] for part in parts]
         whole, head, tail = gather(
             [trainer.validate.remote(len(p), *t) for p, t in zip(parts, tables, strict=True)]
         )
     assert whole == pytest.approx(checkpoint.best_row["validation_loss"], rel=1e-6)
     assert whole == pytest.approx((10 * head + 6 * tail) / 16, rel=1e-6)
+
+
+@pytest.mark.parametrize(("workers", "tables"), [(1, 3), (2, 1)])
+def test_the_feed_gives_each_trainer_its_slots_in_order_from_any_round(
+    finished_run, monkeypatch, workers, tables
+):
+    """The rounds cross from one pass of Ray Data into the next."""
+    import ray
+
+    from distheat.stages.training import feed
+
+    finished = open_finished(Folder(finished_run))
+    prepared, source = finished.prepared, feed.Feed(finished.prepared, 4, workers, finished.settings.compute)
+    monkeypatch.setattr(feed, "_TABLES_A_PASS", 2 * workers * tables)
+    monkeypatch.setattr(feed, "_TABLE_BYTES", -(-4 // workers * source._chunk_bytes // tables) + 1)
+    for number, shares in zip(range(5, 8), source.rounds(7, 5, 8), strict=True):
+        assert [len(own) for own in shares] == [tables] * workers
+        slots = [slot for own in shares for slot in feed.time_chunks_of(ray.get(own))]
+        for slot, starts in zip(slots, training_starts(prepared.starts["train"], 7, 4, number), strict=True):
+            np.testing.assert_equal(slot.arrays(), TimeChunk.load(prepared, starts).arrays())

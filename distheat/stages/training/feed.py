@@ -1,8 +1,10 @@
-"""Ray Data reads the cube a round ahead of the trainers, and hands each the slots that are its own."""
+"""Ray Data reads the cube a few rounds ahead of the trainers, and hands each the slots that are its own."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from itertools import islice
 
 import numpy as np
@@ -11,21 +13,31 @@ import ray
 
 from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, SEGMENT, SEGMENTS, TimeChunk, training_starts
+from distheat.settings.compute import ComputeSettings
 from distheat.settings.model import HISTORY, LEADS
 
 Shares = list[list[ray.ObjectRef]]  # for each trainer, its tables of slots
 _TABLE_BYTES = 64 << 20
-_SPAN_BYTES = 256 << 20  # the rounds of one Ray Data pass, which bounds the object store's use
-_MOST_ROUNDS_A_SPAN = 16
+_ROUNDS_HELD = 8  # in the object store: three are with the trainers, and the others are loaded ahead
+_SMALL_ROUNDS_HELD = 32  # if they fit in four tables' bytes: such rounds are over soon
+_TABLES_A_PASS = 512  # Ray Data lays out every task of a pass before it runs the first
 
 
 @dataclass(frozen=True, eq=False)
 class _Loader:
+    """Makes the tables of some rounds. They are numbered by round, then by trainer."""
+
     prepared: Prepared
-    tables: Sequence[np.ndarray]  # the starts (slots, samples) of each
+    starts: Callable[[int], np.ndarray]  # (slots, samples) of the round with a given number
+    first: int  # round
+    workers: int
+    each: int  # tables for one trainer in one round
 
     def __call__(self, number: int) -> pa.Table:
-        arrays = [TimeChunk.load(self.prepared, starts).arrays() for starts in self.tables[number]]
+        share, part = divmod(number, self.each)
+        later, worker = divmod(share, self.workers)
+        own = np.array_split(np.split(self.starts(self.first + later), self.workers)[worker], self.each)[part]
+        arrays = [TimeChunk.load(self.prepared, starts).arrays() for starts in own]
         layout = [json.dumps({name: [a.dtype.str, a.shape] for name, a in slot.items()}) for slot in arrays]
         columns = {name: _binary([slot[name] for slot in arrays]) for name in arrays[0]}
         return pa.table(columns | {"layout": layout})
@@ -53,40 +65,51 @@ def time_chunks_of(tables: Sequence[pa.Table]) -> list[TimeChunk]:
 
 @dataclass(frozen=True, eq=False)
 class Feed:
+    """The samples of a batch with `slots` slots, shared out among `workers` trainers."""
+
     prepared: Prepared
     slots: int
     workers: int
-    retries: int
+    compute: ComputeSettings
 
-    def rounds(self, seed: int, first: int, end: int) -> Iterator[Shares]:
-        span = int(np.clip(_SPAN_BYTES // (self.slots * self._chunk_bytes), 2, _MOST_ROUNDS_A_SPAN))
-        for begin in range(first, end, span):
-            numbers = range(begin, min(begin + span, end))
-            yield from self._load(
-                [training_starts(self.prepared.starts["train"], seed, self.slots, n) for n in numbers]
-            )
+    def rounds(self, seed: int, first: int, end: int) -> Generator[Shares]:
+        """The training rounds from number `first` up to `end`."""
+        starts = partial(training_starts, self.prepared.starts["train"], seed, self.slots)
+        length = max(1, _TABLES_A_PASS // (self.workers * self._each))
+        size = self.slots * self._chunk_bytes
+        held = np.clip(4 * _TABLE_BYTES, _ROUNDS_HELD * size, _SMALL_ROUNDS_HELD * size).item()
+        for begin in range(first, end, length):
+            yield from self._load(starts, range(begin, min(begin + length, end)), held)
 
     def validation(self, starts: np.ndarray) -> Shares:
         """Each slot of the batch takes an equal run of `starts`; the last ones are filled up with repeats."""
-        padded = np.pad(starts, (0, -len(starts) % self.slots), mode="edge")
-        return next(iter(list(self._load([padded.reshape(self.slots, -1)]))))
+        padded = np.pad(starts, (0, -len(starts) % self.slots), mode="edge").reshape(self.slots, -1)
+        (shares,) = self._load(lambda _: padded, range(1), np.inf)
+        return shares
 
-    def _load(self, rounds: list[np.ndarray]) -> Iterator[Shares]:
+    def _load(self, starts: Callable[[int], np.ndarray], rounds: range, held: float) -> Generator[Shares]:
+        """One pass of Ray Data, which keeps about `held` bytes at most."""
         from distheat.runtime.streams import stream
 
+        references = stream(
+            _Loader(self.prepared, starts, rounds.start, self.workers, self._each),
+            len(rounds) * self.workers * self._each,
+            cpus=0.5,
+            retries=self.compute.retries,
+            stall_seconds=self.compute.stall_seconds,
+            ordered=True,
+            held_bytes=held,
+        )
+        with closing(references):
+            for _ in rounds:
+                yield [list(islice(references, self._each)) for _ in range(self.workers)]
+            next(references, None)  # lets Ray Data see that the pass has ended
+
+    @property
+    def _each(self) -> int:
+        """The number of tables that hold one trainer's share of a round."""
         own = self.slots // self.workers
-        each = min(own, -(-own * self._chunk_bytes // _TABLE_BYTES))
-        tables = [
-            table
-            for starts in rounds
-            for share in np.split(starts, self.workers)
-            for table in np.array_split(share, each)
-        ]
-        loader = _Loader(self.prepared, tables)
-        references = stream(loader, len(tables), cpus=0.5, retries=self.retries, ordered=True)
-        for _ in rounds:
-            yield [list(islice(references, each)) for _ in range(self.workers)]
-        next(references, None)  # lets Ray Data see that the pass has ended
+        return min(own, -(-own * self._chunk_bytes // _TABLE_BYTES))
 
     @property
     def _chunk_bytes(self) -> int:

@@ -1,5 +1,6 @@
 """One of the actors that train a model together."""
 
+import inspect
 import socket
 from collections.abc import Sequence
 from functools import partial
@@ -12,6 +13,7 @@ from distheat.core.storage import Arrays
 from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, TimeChunk
 from distheat.model.devices import Device, even_chunk, memory_explained, require_gpu, use_device
+from distheat.runtime.internals import relying_on
 from distheat.settings.schema import Settings
 from distheat.stages.training.feed import time_chunks_of
 
@@ -47,7 +49,7 @@ class Trainer:
         static = static_fields(cube.grid, self.prepared.land, self.settings.model)
         fields = self.prepared.for_model(self.settings.model).daily_channels - 1
         with memory_explained():
-            self.learner = Learner(self.settings, cube.grid.shape, static, fields, saved)
+            self.learner = Learner(self.settings, cube.grid, static, fields, saved)
 
     def train(self, first: int, end: int, *tables: Any) -> list[float]:
         """Take the steps from `first` up to `end`, all of one round, and return their losses."""
@@ -88,8 +90,6 @@ class Trainer:
     def _join(self, coordinator: str) -> None:
         """Gradients are all-reduced by NCCL between GPUs, and by gloo between CPUs."""
         import jax
-        from jax._src import distributed, xla_bridge
-        from jax._src.lib import _jax
 
         jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(
@@ -102,7 +102,12 @@ class Trainer:
             heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
         )
         # Left alone, gloo listens on whatever the host's name resolves to, rather than on Ray's address.
-        gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, ray.util.get_node_ip_address())
-        xla_bridge.register_backend_factory(
-            "cpu", partial(xla_bridge.make_cpu_client, gloo), fail_quietly=False
-        )
+        with relying_on("jax", "join several trainers"):
+            from jax._src import distributed, xla_bridge
+            from jax._src.lib import _jax
+
+            host = ray.util.get_node_ip_address()
+            gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, host)
+            inspect.signature(xla_bridge.make_cpu_client).bind(collectives=gloo)  # JAX calls it much later
+            client = partial(xla_bridge.make_cpu_client, collectives=gloo)
+            xla_bridge.register_backend_factory("cpu", client, fail_quietly=False)
