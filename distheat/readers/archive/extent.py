@@ -26,17 +26,13 @@ def choose_domain(grid: Grid, data: DataSettings) -> tuple[Domain, tuple[int, in
     if data.region is None and not grid.shortfall():
         return Cube(data.face_size), (0, 0)
     whole = Region.of(grid.latitude, grid.longitude)
-    if data.region is None and _is_nearly_global(whole):
+    if data.region is None and min(grid.shape) >= SMALLEST and _is_nearly_global(whole):
         raise UserError(
             f"The grid is nearly global, but {_what_is_lacking(grid, whole)} ({grid}). If it is meant to be "
             "global, complete it or download it again. To train on a part of it as a region, name that part "
             "in data.region=[south, north, west, east]."
         )
     own = whole if data.region is None else _within(whole, data.region)
-    if gap := next(gaps(own), None):
-        raise UserError(
-            f"The grid has {gap} ({grid}). Complete it, or choose a part without the gap in data.region."
-        )
     _, height, width = own.shape
     if min(height, width) // data.coarsen < SMALLEST:
         remedy = "Use a larger source" if data.region is None else "Widen data.region"
@@ -47,6 +43,10 @@ def choose_domain(grid: Grid, data: DataSettings) -> tuple[Domain, tuple[int, in
         raise UserError(
             f"The region is too small for the network: it has {height} × {width} cells{blocks}, and at least "
             f"{SMALLEST} × {SMALLEST} are needed. {remedy}."
+        )
+    if gap := next(gaps(own), None):
+        raise UserError(
+            f"The grid has {gap} ({grid}). Complete it, or choose a part without the gap in data.region."
         )
     return own.coarsened(data.coarsen), (height % data.coarsen, width % data.coarsen)
 
