@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -54,25 +54,42 @@ class Climate:
 
         Returns:
             An array (days, `daily_channels`, cells). In order, it holds each input scaled by its global mean
-            and deviation; with `season`, the cosine and sine of the time of year; with `anomalies`, the
-            inputs' local anomalies; and last the target's local anomaly. A missing value becomes 0.
+            and deviation; with `season`, the cosine and sine of the time of year; with `climatology`, the
+            target's normal value and variability on that day; with `means`, the mean over the domain of each
+            anomaly that follows; with `anomalies`, the inputs' local anomalies; and last the target's local
+            anomaly. A missing value becomes 0.
         """
         parts = [(inputs - self.means[:, None]) / self.deviations[:, None]]
         if "season" in extras:
             angle = 2 * np.pi * self.climatology.calendar.phase(days)
             season = np.stack([np.cos(angle), np.sin(angle)], axis=1)
             parts.append(np.broadcast_to(season[..., None], (len(days), 2, inputs.shape[2])))
-        if "anomalies" in extras:
-            parts.append(self.input_anomalies(days, inputs))
-        parts.append(self.climatology.anomalies(target, days)[:, None])
-        tensors = np.concatenate(parts, axis=1, dtype=np.float32)
+        if "climatology" in extras:
+            centres, scales = self._scales_of_normals
+            parts.append((self._normals(days) - centres) / scales)
+        anomalies = [self.input_anomalies(days, inputs)] if "anomalies" in extras else []
+        anomalies.append(self.climatology.anomalies(target, days)[:, None])
+        if "means" in extras:
+            parts += [np.broadcast_to(_mean_over_cells(fields), fields.shape) for fields in anomalies]
+        tensors = np.concatenate([*parts, *anomalies], axis=1, dtype=np.float32)
         tensors[~np.isfinite(tensors)] = 0
         return tensors
 
     def daily_channels(self, extras: Collection[str] = ()) -> int:
         """The number of channels that `tensors` gives for each day."""
-        anomalies = len(self.input_climatologies) if "anomalies" in extras else 0
-        return len(self.means) + 2 * ("season" in extras) + anomalies + 1
+        anomalies = 1 + (len(self.input_climatologies) if "anomalies" in extras else 0)
+        pairs = ("season" in extras) + ("climatology" in extras)
+        return len(self.means) + 2 * pairs + anomalies * (2 if "means" in extras else 1)
+
+    def _normals(self, days: np.ndarray) -> np.ndarray:
+        """The target's climatological mean and the logarithm of its standard deviation: (days, 2, cells)."""
+        return np.stack([self.climatology.mean(days), np.log(self.climatology.deviation(days))], axis=1)
+
+    @cached_property
+    def _scales_of_normals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and standard deviation (2, 1) of `_normals` over the cells and a year."""
+        normals = self._normals(np.arange(0, 360, 15)).astype(np.float64)
+        return np.nanmean(normals, axis=(0, 2))[:, None], np.nanstd(normals, axis=(0, 2))[:, None] + 1e-9
 
     def input_anomalies(self, days: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The local anomalies (days, fields, cells) of the inputs with a climatology; NaN where missing."""
@@ -113,6 +130,12 @@ class Climate:
 def stored_climate(url: str, name: str) -> Climate:
     """A stored climate, read once in each process. Its folder is named after its content, so never stale."""
     return Climate.read(Folder(url), name)
+
+
+def _mean_over_cells(fields: np.ndarray) -> np.ndarray:
+    """Of the cells that have a value; 0 if none has. The last axis is kept."""
+    present = np.isfinite(fields)
+    return fields.sum(axis=-1, where=present, keepdims=True) / present.sum(axis=-1, keepdims=True).clip(1)
 
 
 def daily_moments(inputs: np.ndarray) -> np.ndarray:

@@ -125,6 +125,8 @@ class Forecaster:
             chunk=even_chunk(members, settings.compute.chunk or suited),
             mirrored=settings.infer.mirrored,
         )
+        if settings.infer.inflation != 1:
+            found += (settings.infer.inflation - 1) * (found - found.mean(axis=1, keepdims=True))
         # Further on, NaN would pass for a missing member.
         if self.architecture.code and not jnp.isfinite(found).all():
             raise self.architecture.error(

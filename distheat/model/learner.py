@@ -7,7 +7,6 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from distheat.core.storage import Arrays
-from distheat.grids.cube import Cube
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
@@ -22,7 +21,7 @@ class Learner:
     def __init__(
         self,
         settings: Settings,
-        domain: Domain | tuple[int, int, int],
+        domain: Domain,
         static: np.ndarray,
         fields: int,
         saved: Arrays | None,
@@ -33,7 +32,7 @@ class Learner:
         slots = train.batch_size // mesh.size
         suited = chunk_size(slots, static.shape[1], settings.model.width, memory, train.members)
         chunk = even_chunk(slots, settings.compute.chunk or suited)
-        architecture = Architecture.of(settings, Cube(domain[1]) if isinstance(domain, tuple) else domain)
+        architecture = Architecture.of(settings, domain)
         self.steps = Steps(architecture, train, mesh, chunk)
         self._train = jax.jit(self.steps.train, donate_argnums=0)
         self._validate = jax.jit(self.steps.validate)

@@ -13,14 +13,16 @@ def crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
     if n <= _MOST_FOR_PAIRS:
         pairs = sum(jnp.abs(members[j] - members[k]) for j in range(n) for k in range(j))
     else:
-        pairs = jnp.tensordot(2.0 * jnp.arange(n) - n + 1, jnp.sort(members, axis=0), 1, precision="highest")
+        # By ranks, since the gradient of a sort is a scatter, which a deterministic GPU is very slow at.
+        ranks = jnp.argsort(jnp.argsort(jax.lax.stop_gradient(members), axis=0), axis=0)
+        pairs = ((2.0 * ranks - n + 1) * members).sum(axis=0)
     return jnp.abs(members - truth).mean(axis=0) - pairs / (n * (n - 1 if fair else n))
 
 
 def mean_crps(
     members: jax.Array, truth: jax.Array, fair: bool, weights: np.ndarray | None = None
 ) -> jax.Array:
-    """The mean over the cases whose truth is known; 0 if there is none. `weights` are those of the cells."""
+    """The mean over the cases whose truth is known; 0 if there is none. `weights` broadcast to the truth."""
     known = jnp.isfinite(truth)
     scores = crps(members, jnp.where(known, truth, 0), fair)
     if weights is None:

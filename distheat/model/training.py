@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
@@ -20,7 +21,7 @@ from distheat.model.forecaster import (
     stream,
 )
 from distheat.model.loss import difference_crps, mean_crps
-from distheat.settings.model import TrainSettings
+from distheat.settings.model import LEADS, TrainSettings
 
 BATCH = "batch"  # the axis of a batch, and of the devices that share it
 EVERYWHERE, SHARED_OUT = PartitionSpec(), PartitionSpec(BATCH)
@@ -133,18 +134,24 @@ class Steps:
         )
         return spread(weights, samples, static, seed)
 
+    @property
+    def _case_weights(self) -> np.ndarray | None:
+        """What each lead and cell counts for in the loss; None if all count the same."""
+        cells = self.architecture.domain.weights
+        if not self.settings.lead_decay:
+            return cells
+        leads = np.arange(1, LEADS + 1)[:, None] ** -self.settings.lead_decay
+        return leads if cells is None else leads * cells
+
     def _training_loss(
         self, weights: Weights, static: jax.Array, key: jax.Array, sample: Samples
     ) -> jax.Array:
         settings, fair = self.settings, self.settings.loss == "fair"
-        members, domain = (
-            self._members(weights, static, key, settings.members, sample),
-            self.architecture.domain,
-        )
-        loss = mean_crps(members, sample.truth, fair, domain.weights)
+        members = self._members(weights, static, key, settings.members, sample)
+        loss = mean_crps(members, sample.truth, fair, self._case_weights)
         if not settings.difference_weight:
             return loss
-        differences = difference_crps(members, sample.truth, domain.shape, fair)
+        differences = difference_crps(members, sample.truth, self.architecture.domain.shape, fair)
         # Only its gradient is added, so that the loss that is logged compares with the one on validation.
         return loss + settings.difference_weight * (differences - jax.lax.stop_gradient(differences))
 
@@ -152,7 +159,7 @@ class Steps:
         self, weights: Weights, static: jax.Array, key: jax.Array, sample: Samples
     ) -> jax.Array:
         members = self._members(weights, static, key, VALIDATION_MEMBERS, sample)
-        return mean_crps(members, sample.truth, True, self.architecture.domain.weights)
+        return mean_crps(members, sample.truth, True, self._case_weights)
 
     def _members(
         self, weights: Weights, static: jax.Array, key: jax.Array, count: int, sample: Samples

@@ -56,7 +56,9 @@ class ModelSettings(Section):
     cyclic_longitude: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
     extra_inputs: Annotated[
-        tuple[Literal["anomalies", "season", "tendencies"], ...], Listed, AfterValidator(ascending)
+        tuple[Literal["anomalies", "climatology", "means", "season", "tendencies"], ...],
+        Listed,
+        AfterValidator(ascending),
     ] = ()
 
     def __hash__(self) -> int:
@@ -70,6 +72,7 @@ class TrainSettings(Section):
     members: Int = Field(default=2, ge=2, le=limits.MEMBERS)
     loss: Literal["fair", "paper"] = "fair"
     difference_weight: Real = Field(default=0.0, ge=0)
+    lead_decay: Real = Field(default=0.0, ge=0, le=4)
     optimiser: Literal["adam", "muon"] = "adam"
     learning_rate: Real = Field(default=1e-3, gt=0)
     schedule: Literal["constant", "cosine"] = "constant"
@@ -85,6 +88,7 @@ class InferSettings(Section):
     workers: Annotated[Int, Field(ge=1, le=limits.WORKERS)] | None = None
     store: Literal["tuning_lead", "all"] = "tuning_lead"
     mirrored: bool = False
+    inflation: Real = Field(default=1.0, ge=0.1, le=10)
 
     @model_validator(mode="after")
     def _whole_pairs(self) -> Self:

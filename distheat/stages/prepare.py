@@ -24,7 +24,7 @@ from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import SPLITS, needed_days, sample_days, sample_starts
 from distheat.settings.schema import Settings
 from distheat.stages.old_readings import mark_current
-from distheat.stages.sizes import size_text
+from distheat.stages.sizes import PROCESS_BYTES, size_text
 
 _LEAST_SHARD_DAYS = 32
 
@@ -80,12 +80,21 @@ def fill_cube(runtime: Runtime, archive: Archive, cube: CubeStore, days: np.ndar
         from distheat.runtime.streams import stream
 
         filler = _Filler(archive, cube, ledger, _shards(archive.pieces(missing)))
+        longest = max(len(piece) for shard in filler.shards for piece in shard)
+        at_once = runtime.cluster.room_for(PROCESS_BYTES + 2 * longest * archive.day_bytes)
         done = len(days) - len(missing)
         with runtime.display.bar("prepare (days)", len(days), done) as update:
             import ray
 
             try:
-                for table in stream(filler, len(filler.shards), cpus=1, retries=compute.retries):
+                for table in stream(
+                    filler,
+                    len(filler.shards),
+                    cpus=1,
+                    retries=compute.retries,
+                    stall_seconds=compute.stall_seconds,
+                    at_once=at_once,
+                ):
                     done += ray.get(table)["days"][0].as_py()
                     update(done)
             except LOST as error:

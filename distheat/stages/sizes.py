@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import psutil
-
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.cube import cube_bytes
 from distheat.grids.cube import Cube
+from distheat.runtime.allowance import allowance
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import SPLITS, needed_days, sample_starts
 from distheat.settings.schema import Settings
@@ -22,7 +21,7 @@ _WEIGHTS_PER_SQUARE_WIDTH = 1150  # the paper's 1.17 million parameters at a wid
 _COPIES_OF_WEIGHTS = 5  # the weights, their average, the best ones and Adam's two moments
 _ACTIVATION_BYTES = 250  # for each cell, unit of width and member of one training sample
 _CLIMATE_BYTES = 366 * 8 * 4  # for each cell: a few sums in float64 for each day of the year
-_PROCESS_BYTES = 500_000_000  # Python with its libraries
+PROCESS_BYTES = 500_000_000  # Python with its libraries
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ def estimate(settings: Settings, archive: "Archive") -> Sizes:
         "train": weights + 2 * batch + settings.train.members * one_member,
         "infer": one_member + 3 * 4 * LEADS * settings.infer.members * cells,
     }
-    memory = {stage: _PROCESS_BYTES + size for stage, size in memory.items()}
+    memory = {stage: PROCESS_BYTES + size for stage, size in memory.items()}
     return Sizes(samples, archive.download_bytes(days), disk, memory)
 
 
@@ -64,7 +63,7 @@ def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = N
     """Refuse a run that cannot fit this machine. A cluster's machines are not known here."""
     if settings.compute.address:
         return
-    sizes, installed = estimate(settings, archive), psutil.virtual_memory().total
+    sizes, installed = estimate(settings, archive), allowance(settings.compute).memory
     cells = "data.face_size" if isinstance(archive.domain, Cube) else "the cells (data.coarsen, data.region)"
     levers = {
         "prepare": f"{cells}, or use a coarser source",
@@ -74,8 +73,8 @@ def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = N
     for stage, needed in sizes.memory.items():
         if needed > installed:
             raise UserError(
-                f"The run is too large: {stage} needs about {size_text(needed)} of memory, and this machine "
-                f"has {size_text(installed)}. Lower {levers[stage]}."
+                f"The run is too large: {stage} needs about {size_text(needed)} of memory, and this process "
+                f"may use {size_text(installed)}. Lower {levers[stage]}."
             )
     if out is not None and out.is_local:
         _refuse_full_disk(sum(sizes.disk.values()), Path(out.url), cells)

@@ -78,7 +78,9 @@ def test_noise_is_as_large_as_the_region_whatever_its_size():
 
 
 def test_noise_has_no_seam_on_a_band_round_the_globe():
-    points = Canvas.around(Region.of(np.arange(30, 60, 5), np.arange(0, 360, 5))).noise_points.reshape(12, 72, 3)
+    points = Canvas.around(Region.of(np.arange(30, 60, 5), np.arange(0, 360, 5))).noise_points.reshape(
+        12, 72, 3
+    )
     steps = np.linalg.norm(points - np.roll(points, 1, axis=1), axis=-1)
     np.testing.assert_allclose(steps, np.broadcast_to(steps[:, 1:2], steps.shape))
 

@@ -13,7 +13,10 @@ def test_a_cell_is_drawn_where_the_coastlines_put_its_place(west):
     projection, cells = map_of_domain(region)
     x, y = projection.project((region.longitude + 180) % 360 - 180, region.latitude)
     left, right, bottom, top = projection.extent
-    rows, columns = (y - bottom) / (top - bottom) * cells.shape[0], (x - left) / (right - left) * cells.shape[1]
+    rows, columns = (
+        (y - bottom) / (top - bottom) * cells.shape[0],
+        (x - left) / (right - left) * cells.shape[1],
+    )
     np.testing.assert_array_equal(cells[rows.astype(int), columns.astype(int)], np.arange(region.cells))
     assert projection.aspect == pytest.approx(7 / (11 * np.cos(np.deg2rad(43))))
 

@@ -1,6 +1,5 @@
 """A whole run on a land-only region across 0°, with a user's network and method and a global reference."""
 
-import shutil
 import sys
 from pathlib import Path
 
@@ -26,7 +25,9 @@ DATE = "2002-05-10"
 def folder(ray_running, tmp_path_factory):
     """It holds the run, and the simulated weather of the globe and of the region's land."""
     folder = tmp_path_factory.mktemp("region")
-    globe = simulated_weather(2000, 2002)[["2m_temperature", "geopotential", "land_sea_mask"]].sel(level=[500])
+    globe = simulated_weather(2000, 2002)[["2m_temperature", "geopotential", "land_sea_mask"]].sel(
+        level=[500]
+    )
     as_graphcast(globe["2m_temperature"], 0).to_zarr(folder / "truth.zarr", zarr_format=2)
     globe["2m_temperature"] = globe["2m_temperature"].where(globe.land_sea_mask > 0.5)
     globe.sel(time="2002-05").to_netcdf(folder / "globe.nc")
@@ -61,7 +62,12 @@ def test_scores_are_weighted_by_area_over_the_land(folder):
     mean, truth = ensemble.forecast.mean("member").values, ensemble.obs.values
     land = np.isfinite(truth)
     area = np.broadcast_to(np.cos(np.deg2rad(ensemble.latitude.values))[:, None], truth.shape)[land]
-    auc = distheat.open_results(folder / "run").tables["auc"].set_index(["split", "method", "quantile", "lead"]).auc
+    auc = (
+        distheat.open_results(folder / "run")
+        .tables["auc"]
+        .set_index(["split", "method", "quantile", "lead"])
+        .auc
+    )
     expected = roc_auc_score(truth[land] >= 0, mean[land], sample_weight=area)
     assert auc["test", "mean", 0.5, 2] == pytest.approx(expected, abs=1e-4)
     assert abs(expected - roc_auc_score(truth[land] >= 0, mean[land])) > 5e-4

@@ -147,7 +147,7 @@ class Network(nn.Module):
     def member(self, shared: Distribution, key: jax.Array) -> jax.Array:
         fresh = reduce(jnp.add, shared.amplitudes * self._unit_noise(key, shared.grid))
         # An autoregression over the leads, which keeps the variance at 1.
-        fresh = fresh.at[1:].multiply(jnp.sqrt(1 - shared.memory[1:] ** 2))
+        fresh = jnp.concatenate([fresh[:1], fresh[1:] * jnp.sqrt(1 - shared.memory[1:] ** 2)])
         noise = jax.lax.scan(_remember, jnp.zeros_like(fresh[0]), (shared.memory, fresh))[1]
         # This stretches one tail and shortens the other. It keeps the order of members, and their mean.
         skewed = noise + shared.skew * (jnp.sqrt(1 + noise**2) - _MEAN_HYPOTENUSE)

@@ -3,13 +3,13 @@
 from functools import lru_cache
 from pathlib import Path
 
-import fsspec
 import numpy as np
 from scipy import sparse
 
 from distheat.core.errors import UserError
+from distheat.core.network import filesystem, retrying
 from distheat.core.redaction import redact
-from distheat.core.storage import Arrays, explained, is_local, retrying, storage_options
+from distheat.core.storage import Arrays, explained, is_local
 from distheat.grids.cube import Cube, unit_vectors
 from distheat.grids.domain import Domain
 from distheat.grids.latlon import latitude_edges, longitude_edges
@@ -175,9 +175,9 @@ def _download(url: str, anonymous: bool) -> bytes:
             if is_local(url):
                 return Path(url.removeprefix("file://")).expanduser().read_bytes()
             try:
-                filesystem, path = fsspec.url_to_fs(url, **storage_options(url, anonymous))
+                files = filesystem(url, anonymous)
             except (ValueError, ImportError) as error:
                 raise UserError(redact(f"Cannot {what}: {error}. Check data.weights.")) from error
-            return retrying(lambda: filesystem.cat_file(path), what)
+            return retrying(lambda: files.cat_file(url), what)
     except FileNotFoundError as error:
         raise UserError(f"The weight file {redact(url)} does not exist. Check data.weights.") from error
