@@ -88,8 +88,8 @@ class Climate:
     @cached_property
     def _scales_of_normals(self) -> tuple[np.ndarray, np.ndarray]:
         """The mean and standard deviation (2, 1) of `_normals` over the cells and a year."""
-        normals = self._normals(np.arange(0, 360, 15)).astype(np.float64)
-        return np.nanmean(normals, axis=(0, 2))[:, None], np.nanstd(normals, axis=(0, 2))[:, None] + 1e-9
+        normals = np.array([self.climatology.means, np.log(self.climatology.deviations)], np.float64)
+        return np.nanmean(normals, axis=(1, 2))[:, None], np.nanstd(normals, axis=(1, 2))[:, None] + 1e-6
 
     def input_anomalies(self, days: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The local anomalies (days, fields, cells) of the inputs with a climatology; NaN where missing."""
