@@ -18,11 +18,12 @@ _WIDEST_PROSE = 100  # columns
 
 
 def print_closing(results: "Results", out: "Folder") -> None:
-    """First the question and its answer, for any reader. Then the paper's claims, the rivals and warnings."""
+    """First the skill and the paper's question, for any reader. Then its claims, the rivals and warnings."""
     from distheat.report import wording  # loads pandas
 
     summary = results.summary
     _line(f"\nResults{_simulated(summary)}")
+    _print_opening(results)
     _prose(f"\n{wording.question(summary)}", "bold")
     _prose(summary.get("answer"))
     for paragraph in wording.explanation(summary):
@@ -68,6 +69,22 @@ def print_tuning(results: "Results") -> None:
         if sentence:
             _line(sentence)
     _line(f"Tables: {summary['folder']}\nNext: distheat evaluate.")
+
+
+def _print_opening(results: "Results") -> None:
+    from distheat.report.skill_wording import QUESTION, opening
+
+    if (found := opening(results)) is None:
+        return
+    _prose(f"\n{QUESTION}", "bold")
+    for answer in found.answers:
+        _prose(answer)
+    _line(f"\n{found.title}")
+    table = _right_aligned(*found.columns)
+    for row in found.rows:
+        table.add_row(*row)
+    console.print(table)
+    _prose(found.note)
 
 
 def _at_lead(summary: dict[str, Any]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from distheat.core.redaction import redact
-from distheat.report import wording
+from distheat.report import skill_wording, wording
 from distheat.report.labels import SIMULATED_LABEL, described, event_label, lead_label, lookup
 from distheat.report.page_tables import (
     by_lead_range,
@@ -19,11 +19,14 @@ from distheat.report.page_tables import (
     headline,
     minus_signs,
     number,
+    opening_table,
 )
 from distheat.verify.results import Results
 
 # In the order of the page. A key also stands for the names that add "_something" to it.
 _CAPTIONS = {
+    "skill_by_method": "How good each method's probabilities are, once calibrated on the validation period. "
+    "1 is perfect, and 0 is a constant forecast of the event rate.",
     "ri_against_q": "The gain in AUC of the power mean over each rival. "
     "A bar that crosses zero shows no clear difference.",
     "ri_by_lead": "The gain over the ensemble mean at each lead. Pooling leads steadies it.",
@@ -73,6 +76,7 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    opening = skill_wording.opening(results)
     templates.filters["minus_signs"] = minus_signs
     page = templates.get_template("report.html").render(
         name=about.get("name") or "Report",
@@ -80,6 +84,9 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         subject=_subject(summary),
         verdict=summary.get("verdict") or [],
         warnings=summary.get("warnings") or [],
+        opening=opening,
+        opening_question=skill_wording.QUESTION,
+        opening_table=opening and opening_table(opening),
         question=wording.question(summary),
         answer=summary.get("answer"),
         explanation=wording.explanation(summary),

@@ -10,12 +10,16 @@ import pandas as pd
 from distheat.core.digits import is_number, rounded, with_interval, written
 from distheat.report import wording
 from distheat.report.labels import at_lead, described
+from distheat.report.skill_wording import Opening
 from distheat.verify.results import Results
 
 MOST_ROWS = 300  # of one table; its CSV file holds them all
 UNDEFINED = "–"
 
 _TITLES = {
+    "methods": "Each method's calibrated probabilities (test, tuning lead)",
+    "blend": "The weights of the best blend, and the Brier scores that chose them (validation, tuning lead)",
+    "emos": "The coefficients of EMOS (validation, tuning lead)",
     "tuning": "The chosen p for each quantile (validation)",
     "rivals": "The power mean against each rival (test)",
     "claims": "The paper's claims, also for each range of leads and each quantile",
@@ -23,7 +27,7 @@ _TITLES = {
     "auc": "AUC of each method (test, tuning lead)",
     "errors": "Errors by lead (test)",
     "events": "Observed and expected event rates (tuning lead)",
-    "probability": "Scores of the calibrated probabilities (test)",
+    "probability": "Scores of the power mean's calibrated probabilities (test)",
     "value": "Economic value, and the threshold to act on (test, tuning lead)",
     "breakdown": "Where the power mean helps (test)",
     "leads": "p tuned at each lead",
@@ -70,7 +74,7 @@ def cell(column: str, value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if pd.isna(value):
-        return "" if column in ("flag", "size") else UNDEFINED
+        return "" if column in ("flag", "size", "fallback") else UNDEFINED
     if (prefix := column.split("_")[0]) in ("ri", "p"):
         return number(value, "+.3f" if prefix == "ri" else ".4g")
     forms = {".10g": _EXACT, ",.0f": _COUNTS, ".4g": _SIGNIFICANT}
@@ -98,6 +102,15 @@ def _comparison(row: dict[str, Any]) -> list[str]:
     )
     aucs = " → ".join(number(row[name], ".3f") for name in ("auc_mean", "auc_power"))
     return [aucs, minus_signs(gain), wording.plain_verdict(row) or UNDEFINED]
+
+
+def opening_table(opening: Opening) -> Table:
+    """The skill of the main methods at a few leads."""
+    columns, rows = [column.capitalize() for column in opening.columns], opening.rows
+    cells = [
+        [row[0], *(minus_signs(text.replace("undefined", UNDEFINED)) for text in row[1:])] for row in rows
+    ]
+    return Table(opening.title, "", columns, [place > 0 for place in range(len(columns))], cells)
 
 
 def headline(results: Results) -> Table | None:
@@ -159,7 +172,7 @@ def _rows_to_show(results: Results, name: str, rows: pd.DataFrame) -> pd.DataFra
     lead = results.summary.get("tuning_lead")
     if name in ("auc", "errors", "roughness"):
         rows = rows[rows["split"] != "validation"]
-    if name in ("auc", "events", "value") and lead is not None:
+    if name in ("auc", "events", "value", "methods", "blend", "emos") and lead is not None:
         rows = rows[rows["lead"] == lead]
     return rows.drop(columns="evidence") if name == "claims" else rows
 

@@ -33,7 +33,8 @@ def _is_cold(summary: Mapping[str, Any]) -> bool:
 def question(summary: Mapping[str, Any]) -> str:
     """What a study asks. `summary["answer"]` answers it."""
     side = "lowest" if _is_cold(summary) else "highest"
-    return f"Do warnings of extremes improve if an ensemble's {side} members count for more?"
+    unbiased = ", once its bias is removed" if summary.get("debiased") else ""
+    return f"Do warnings of extremes improve if an ensemble's {side} members count for more{unbiased}?"
 
 
 def explanation(summary: Mapping[str, Any]) -> list[str]:

@@ -89,6 +89,10 @@ def study_points(results: Results) -> list[MetricPoint]:
             points.append((f"test_auc_of/{_legal(row.method)}/q{float(row.quantile)}", row.auc, 0))
             if row.method == "power":
                 points.append((f"test_auc/q{float(row.quantile)}", row.auc, 0))
+    for row in _method_rows(results):
+        if row.lead == summary.get("tuning_lead") or math.isnan(row.lead):
+            key = f"test_brier_skill_of/{_legal(row.method)}/q{float(row.quantile)}"
+            points.append((key, row.brier_skill, 0))
     axis, steps_a_day = _lead_axis(results)
     for row in _test_rows(results, "errors"):
         for name in ("rmse", "crps", "spread"):
@@ -113,6 +117,11 @@ def quantile_points(results: Results, quantile: str) -> list[MetricPoint]:
     for row in _test_rows(results, "auc"):
         if row.quantile == float(quantile):
             points.append((f"test_auc_by_{axis}/{_legal(row.method)}", row.auc, steps_a_day * row.lead))
+    for row in _method_rows(results):
+        if row.quantile == float(quantile) and row.method in ("power", summary["advice"]["method"]):
+            points.append(
+                (f"test_brier_skill_by_{axis}/{row.method}", row.brier_skill, steps_a_day * row.lead)
+            )
     return _defined(points)
 
 
@@ -128,6 +137,10 @@ def _lead_axis(results: Results) -> tuple[str, int]:
 def _test_rows(results: Results, name: str) -> Iterator[Any]:
     table = results.tables.get(name, pd.DataFrame({"split": []}))
     return table[table["split"] == "test"].itertuples()
+
+
+def _method_rows(results: Results) -> Iterator[Any]:
+    return results.tables.get("methods", pd.DataFrame()).itertuples()
 
 
 def _defined(points: Sequence[tuple[str, Any, Any]]) -> list[MetricPoint]:

@@ -34,7 +34,8 @@ def _title(summary: dict[str, Any]) -> str:
     target = f" for {about['target']}" if about.get("target") else ""
     day = "" if lead is None else f", at day {lead:g}"
     simulated = " (simulated weather)" if about.get("simulated") else ""
-    return f"The power mean against the ensemble mean{target}{day}{simulated}"
+    unbiased = ", with the bias removed" if summary.get("debiased") else ""
+    return f"The power mean against the ensemble mean{target}{day}{unbiased}{simulated}"
 
 
 def _headline(summary: dict[str, Any]) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The tune and evaluate stages themselves, in this process, on forecasts held in memory."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,38 +9,11 @@ import pytest
 from distheat.core.storage import Folder
 from distheat.runs import fingerprints
 from distheat.runs.outputs import read_calibration, read_tuning
-from distheat.runtime.context import runtime_for
-from distheat.settings.compute import ComputeSettings
 from distheat.settings.loading import load_settings
 from distheat.settings.methods import FIRST_METHODS, METHODS
-from distheat.stages.evaluate import evaluate
-from distheat.stages.tune import tune
-from distheat.verify.cases import Layout
-from distheat.verify.results import Results
 from tests.methods.test_user_methods import EXAMPLES, own
-from tests.verify.studies import Forecasts, forecasts
-
-
-@dataclass
-class HeldCases:
-    """Serves whichever split is asked for, so that a stage can read what it should not."""
-
-    data: Forecasts
-    layout: Layout
-
-    def starts(self, split):
-        return self.data.starts[self.data.rows(split)]
-
-    def batches(self, split, starts, leads=None):
-        return self.data.batches(np.searchsorted(self.data.starts, starts))
-
-
-def staged(data, study, path):
-    out, cases = Folder(path), HeldCases(data, study.layout)
-    with runtime_for(ComputeSettings(), out, inline=True) as runtime:
-        tune(runtime, cases, study, None, out)
-        evaluate(runtime, cases, study, read_tuning(out), None, out)
-    return Results.read(out / "tables")
+from tests.stages.held import staged
+from tests.verify.studies import forecasts
 
 
 def test_the_test_period_decides_nothing(tmp_path):
@@ -57,6 +30,7 @@ def test_the_test_period_decides_nothing(tmp_path):
                 "tuning": read_tuning(out).to_arrays(),
                 "calibration": read_calibration(out).to_arrays(),
                 "fitted": state,
+                "postprocessor": dict(np.load(tmp_path / name / "postprocessor.npz")),
                 "validation": auc["auc"][auc["split"] == "validation"].to_numpy(),
                 "p": auc["p"].to_numpy(),
             }
@@ -67,18 +41,23 @@ def test_the_test_period_decides_nothing(tmp_path):
     assert poor == [False, True]
 
 
-def test_a_study_that_the_first_release_began_finishes_with_its_methods(tmp_path):
+def test_a_study_that_the_first_release_began_finishes_with_its_methods(tmp_path, monkeypatch):
     data = forecasts()
     study = data.study()
     first = replace(study, chosen_methods=tuple(m for m in study.methods if m.name in FIRST_METHODS))
-    expected = staged(data, first, tmp_path).tables["auc"]
+    with monkeypatch.context() as earlier:
+        earlier.setattr(type(study), "with_fitted_methods", lambda study: study)
+        expected = staged(data, first, tmp_path).tables["auc"]
     shards = sorted(tmp_path.glob("ledger/validation/*.npz"))
     for lost in (*shards[2:], *tmp_path.glob("ledger/test/*.npz")):
         lost.unlink()
     for shard in shards[:2]:
         arrays = {key: array for key, array in np.load(shard).items() if key != "methods"}
         np.savez(shard, **arrays | {"format_version": 1, "ledger.version": 1})
-    pd.testing.assert_frame_equal(staged(data, study, tmp_path).tables["auc"], expected)
+    results = staged(data, study, tmp_path)
+    pd.testing.assert_frame_equal(results.tables["auc"], expected)
+    assert results.summary["advice"]["method"] == "power"
+    assert set(results.tables["methods"]["method"]) == set(expected["method"])
     assert "fraction_tiebreak" not in set(expected["method"])
 
 

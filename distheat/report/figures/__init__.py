@@ -3,14 +3,21 @@
 from collections.abc import Iterator
 
 from distheat.report.example import Example
-from distheat.report.figures import gain, globe, leads, probability, scales, skill, tuning
+from distheat.report.figures import gain, globe, leads, methods, probability, scales, skill, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import lookup, planet
 from distheat.verify.results import Results
 
 # The paper's line figures, which are also saved as vectors.
-_VECTORS = ("auc_against_p", "p_opt_against_q", "ri_against_q", "auc_by_lead", "auc_reference")
+_VECTORS = (
+    "auc_against_p",
+    "p_opt_against_q",
+    "ri_against_q",
+    "auc_by_lead",
+    "auc_reference",
+    "skill_by_method",
+)
 _FROM_TABLES = (
     tuning.auc_against_p,
     tuning.ri_over_p_and_q,
@@ -24,6 +31,7 @@ _FROM_TABLES = (
     skill.loss_curve,
     scales.spectrum,
     scales.roughness,
+    methods.skill_by_method,
     probability.reliability,
     probability.brier_skill,
     probability.economic_value,

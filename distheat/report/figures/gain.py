@@ -36,9 +36,8 @@ def ri_against_q(results: Results) -> Sheet | None:
         return None
     known, labels, quantiles = described(results), legend_labels(results), distinct(rows["quantile"])
     rivals = [name for name in methods(results, rows["rival"]) if name in known]
-    baselines = [
-        name for name in rivals if known[name]["kind"] == "baseline"
-    ]  # their scale would hide the rest
+    # The scale of these would hide the rest.
+    baselines = [name for name in rivals if known[name]["kind"] in ("baseline", "fitted")]
     others = [name for name in rivals if name not in ("mean", *baselines)]
     groups = [group for group in (["mean"] if "mean" in rivals else [], others, baselines) if group]
     if not groups:
@@ -53,7 +52,8 @@ def ri_against_q(results: Results) -> Sheet | None:
             x = curve["quantile"] + step * shifts[place]
             panel.plot(x, curve["ri"], **style)
             panel.vlines(x, curve["ri_low"], curve["ri_high"], color=style["color"], linewidth=0.8)
-            label = labels[rival] if known[rival]["kind"] == "user" else labels[rival].lower()
+            is_name = known[rival]["kind"] == "user" or not labels[rival][1:].islower()
+            label = labels[rival] if is_name else labels[rival].lower()
             sheet.key(f"Against {label}", **style)
         zero_line(panel)
         quantile_axis(panel, quantiles)

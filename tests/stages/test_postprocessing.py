@@ -1,0 +1,277 @@
+"""EMOS, the blend and every method's probabilities, through the stages, against scikit-learn and `scores`."""
+
+import shutil
+from copy import deepcopy
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.special import ndtri
+from scores.probability import tail_tw_crps_for_ensemble
+from sklearn.metrics import brier_score_loss, roc_auc_score
+
+from distheat.core.errors import UserError
+from distheat.report.page import render_page
+from distheat.report.skill_wording import opening
+from distheat.settings.verify import EvaluateSettings
+from distheat.stages.evaluation import digests
+from distheat.verify.postprocessing import sampling
+from tests.methods.test_user_methods import own
+from tests.stages.held import HeldCases, drifting, staged, stored_postprocessor
+
+WEIGHTS = np.array([1, 2, 3, 1, 2, 3.0])
+
+
+@pytest.fixture(scope="module")
+def done(tmp_path_factory):
+    """The first site is always missing, the last has no validation, and a reference covers some cases."""
+    data, path = drifting(), tmp_path_factory.mktemp("postprocessed")
+    data.members[..., 0] = data.truth[..., 0] = data.truth[:250, :, -1] = np.nan
+    data.members[::7, :, 3:, 1] = data.members[300:305, :, :, 2] = np.nan
+    data.singles["other"] = np.where(np.arange(500)[:, None, None] < 400, data.members[:, :, 0], np.nan)
+    study = data.study(weights=WEIGHTS, references=("other",))
+    study = study.with_methods(own(scaled=lambda x, t: 1e6 + np.exp(5 * np.nanmean(x, 1))))
+    results = staged(data, study, path)
+    methods = results.tables["methods"].set_index(["method", "quantile", "lead"]).sort_index()
+    return SimpleNamespace(
+        data=data, study=study, path=path, results=results, methods=methods, post=stored_postprocessor(path)
+    )
+
+
+def exported(post, method, data):
+    batches = list(post.test_probabilities(method, HeldCases(data, post.study.layout, 100)))
+    return np.concatenate([one.probability for one in batches], axis=1)
+
+
+@pytest.mark.parametrize("method", ["best", "emos", "emos_running", "efi", "power_lead", "fraction"])
+def test_the_table_judges_the_probabilities_that_are_issued(done, method):
+    probability, truth = exported(done.post, method, done.data), done.data.truth[250:]
+    assert np.array_equal(np.isnan(probability[0]), np.isnan(done.data.members[250:]).all(axis=2))
+    assert (
+        np.nanmin(probability) > 0
+        and np.nanmax(probability) < 1
+        and not (np.diff(probability, axis=0) > 0).any()
+    )
+    fitted, auc = "emos" in method or method == "best", done.results.tables["auc"]
+    for (place, quantile), lead in zip(enumerate(done.study.quantiles), (0, 1, 0), strict=True):
+        known = np.isfinite(probability[place, :, lead] + truth[:, lead])
+        pair = truth[:, lead][known] >= ndtri(quantile), probability[place, :, lead][known]
+        weights, row = (
+            np.broadcast_to(WEIGHTS, known.shape)[known],
+            done.methods.loc[method, quantile, lead + 1],
+        )
+        brier, rate = brier_score_loss(*pair, sample_weight=weights), np.average(pair[0], weights=weights)
+        # The table judges each quantile of an isotonic curve alone, before rarer events are made no likelier.
+        assert row.brier == pytest.approx(brier, abs=1e-7 if fitted or not place else 2e-4)
+        assert row.brier_skill == pytest.approx(1 - row.brier / (rate * (1 - rate)), abs=1e-6)
+        if fitted:
+            assert row.auc == pytest.approx(roc_auc_score(*pair, sample_weight=weights), abs=1e-6)
+            covered = np.isfinite(done.data.singles["other"][250:, lead])[known]
+            expected = roc_auc_score(*(side[covered] for side in pair), sample_weight=weights[covered])
+            beside = auc.query("split == 'test:other' and method == @method and quantile == @quantile")
+            assert beside["auc"].iloc[lead] == pytest.approx(expected, abs=1e-6)
+
+
+def test_the_power_mean_has_its_row_of_probability_csv(done):
+    columns = ["brier", "brier_skill", "base_rate"]
+    expected = done.results.tables["probability"][columns]
+    np.testing.assert_allclose(done.methods.loc["power"][columns], expected, atol=1e-12)
+
+
+def test_a_users_scale_does_not_change_its_probabilities(done):
+    np.testing.assert_allclose(
+        *(done.methods.loc[name].brier_skill for name in ("scaled", "mean")), atol=0.01
+    )
+
+
+def test_the_threshold_weighted_crps_agrees_with_scores(done):
+    forecast = xr.DataArray(done.data.members[250:, 1], dims=["start", "member", "site"])
+    truth, weights = (
+        xr.DataArray(done.data.truth[250:, 1], dims=["start", "site"]),
+        xr.DataArray(WEIGHTS, dims="site"),
+    )
+    each = tail_tw_crps_for_ensemble(forecast, truth, "member", float(ndtri(0.8)), preserve_dims="all")
+    found = done.methods.twcrps[:, 0.8, 2]
+    assert found["mean"] == pytest.approx(float(each.weighted(weights).mean()), abs=1e-6)
+    assert found["emos_running"] < found["emos"] < found["mean"]
+
+
+def test_a_drifting_bias_is_followed_and_the_gain_is_shown_to_be_real(done):
+    best, advice = done.methods.loc["best"], done.results.summary["advice"]
+    np.testing.assert_allclose(
+        best.skill_over_power, best.brier_skill - done.methods.loc["power"].brier_skill
+    )
+    assert (best.loc[[0.5, 0.8]].skill_over_power_low > 0).all() and (best.fallback.isna()).all()
+    assert advice["skill_over_power"]["0.8"] == pytest.approx(best.loc[0.8].skill_over_power.mean())
+    assert advice["weights"]["0.8"]["emos_running"] >= 0.75 and advice["skilful_to"]["0.8"] == 2
+    answers = opening(done.results).answers
+    assert (
+        f"{best.loc[0.95, 1].brier_skill:.2f}" in answers[0]
+        and f"to day {advice['skilful_to']['0.95']:g}" in answers[1]
+    )
+    page = render_page(done.results, {})
+    assert page.index("Use the method best") < page.index('id="verdict"')
+
+
+@pytest.mark.parametrize(("complete_after", "delay", "unusable"), [(1, 0, 0), (0, 0, 1), (1, 3, -3)])
+def test_no_observation_from_a_start_onward_moves_its_probabilities(done, complete_after, delay, unusable):
+    study = done.post.study
+    layout = replace(study.layout, complete_after=complete_after)
+    post = replace(
+        done.post, study=replace(study, layout=layout, evaluate=EvaluateSettings(observation_delay=delay))
+    )
+    valid, changed = done.data.starts[:, None] + np.array(done.data.leads), deepcopy(done.data)
+    changed.truth[valid >= done.data.starts[350] + unusable] += 3
+    before, after = (exported(post, "best", data) for data in (done.data, changed))
+    np.testing.assert_array_equal(before[:, :101], after[:, :101])
+    assert np.nanmin(after[0, 101] - before[0, 101]) > 0  # the very next start does use them
+
+
+def test_a_new_forecast_is_that_of_the_test_period_whatever_later_observations_it_is_given(done):
+    (batch,) = done.data.batches(np.array([270]))
+    issued = done.post.predict("best", batch, done.data.batches(np.arange(500)))
+    np.testing.assert_allclose(
+        issued.probability[:, 0], exported(done.post, "best", done.data)[:, 20], atol=1e-6
+    )
+    assert issued.notes == () and np.isnan(issued.event).all()
+
+
+def test_a_forecast_without_recent_errors_is_plain_emos_and_says_so(done):
+    (batch,) = done.data.batches(np.array([270]))
+    running, plain = (done.post.predict(name, batch) for name in ("emos_running", "emos"))
+    np.testing.assert_array_equal(running.probability, plain.probability)
+    assert "does without recent errors" in running.notes[0] and not plain.notes
+    assert done.post.history_days("emos") == 0 and done.post.history_days("best") == 62
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"), [("scaled", "no code is stored"), ("persistence", "is a baseline")]
+)
+def test_a_method_that_cannot_be_applied_is_refused(done, name, cause):
+    with pytest.raises(UserError, match=f"{cause}.*emos_running, best"):
+        done.post.require(name)
+
+
+def test_results_do_not_depend_on_workers_batches_or_files(done, tmp_path, monkeypatch):
+    monkeypatch.setattr(digests, "_FILE_CASES", 200)
+    tables = staged(done.data, done.study, tmp_path, workers=3, batch=17).tables
+    for name in ("methods", "auc", "emos", "blend"):
+        pd.testing.assert_frame_equal(tables[name], done.results.tables[name], rtol=0, atol=1e-7)
+
+
+def test_digests_are_removed_and_made_again_if_needed(done, tmp_path):
+    assert not list(done.path.glob("digests/*/*"))
+    shutil.copytree(done.path, tmp_path, dirs_exist_ok=True)
+    min(tmp_path.glob("ledger/fitted-test/*.npz")).unlink()
+    tables = staged(done.data, done.study, tmp_path).tables
+    pd.testing.assert_frame_equal(tables["methods"], done.results.tables["methods"])
+
+
+def test_known_coefficients_are_recovered_from_members_though_only_a_sample_is_held(tmp_path, monkeypatch):
+    monkeypatch.setattr(sampling, "SAMPLE_CASES", 8000)
+    data, random = drifting(500, 60, (1,)), np.random.default_rng(1)
+    data.members[:] = random.normal(size=(500, 1, 1, 60)) + data.members / 4 * random.uniform(
+        0.1, 3, (500, 1, 1, 60)
+    )
+    data.members[:] += random.normal(0, random.uniform(0.1, 1, (500, 1, 1, 60)), data.members.shape)
+    mean, spread, bias = data.members.mean(2), data.members.std(2, ddof=1), np.tile([-0.3, 0.3], 30)
+    data.truth[:] = random.normal(bias - 0.2 + 0.7 * mean, np.exp(-0.3 + 0.6 * np.log(spread)))
+    terms = staged(data, data.study(), tmp_path).tables["emos"].set_index(["method", "of", "term"])["value"]
+    found = terms["emos"].loc[
+        [("mean", "ensemble_mean"), ("log_deviation", "intercept"), ("log_deviation", "log_spread")]
+    ]
+    np.testing.assert_allclose(found, [0.7, -0.3, 0.6], atol=0.04)
+    (fit,) = stored_postprocessor(tmp_path).fits.regressions["emos"]
+    np.testing.assert_allclose(fit.mean[0] + fit.sites.bias, bias - 0.2, atol=0.1)  # sampled or not
+
+
+def test_spells_of_cold_by_local_quantiles_are_forecast_as_they_are_judged(tmp_path):
+    data, levels = drifting(leads=(1, 2, 3)), np.array([-2, 0, 2], np.float32)
+    data.quantile_levels = levels
+    data.local_quantiles = np.broadcast_to(0.8 * levels + np.arange(6)[:, None] / 10, (500, 3, 6, 3)).astype(
+        np.float32
+    )
+    study = data.study(event={"tail": "cold", "spell_days": 2, "thresholds": "empirical"})
+    row = staged(data, study, tmp_path).tables["methods"].query("method == 'best'").iloc[0]
+    (issued,) = stored_postprocessor(tmp_path).test_probabilities("best", HeldCases(data, study.layout, 250))
+    np.testing.assert_allclose(issued.threshold[1, 9, 1], np.arange(6) / 10 - 0.8 * ndtri(0.8), atol=1e-6)
+    events = (data.truth[250:, :2] <= np.arange(6) / 10).all(axis=1)
+    np.testing.assert_array_equal(issued.event[0, :, 0], events)
+    assert row.brier == pytest.approx(brier_score_loss(events.ravel(), issued.probability[0, :, 0].ravel()))
+    assert issued.leads == (1, 2) and row.brier_skill > 0.2
+
+
+def test_with_debias_the_paper_is_asked_of_an_unbiased_ensemble(tmp_path):
+    data = drifting(drift=0)
+    data.truth[:250, :, 2] = np.nan
+    results, post = staged(data, replace(data.study(), debias=True), tmp_path), stored_postprocessor(tmp_path)
+    expected = np.linspace(-0.2, 0.8, 6)
+    expected[2] = np.delete(expected, 2).mean()  # a site with no history gets the bias of all
+    np.testing.assert_allclose(post.study.bias, [expected] * 2, atol=0.08)
+    data.members -= post.study.bias[:, None]
+    by_hand = staged(data, data.study(), tmp_path / "by hand")
+    for name in ("tuning", "auc", "claims", "methods"):
+        pd.testing.assert_frame_equal(results.tables[name], by_hand.tables[name])
+    assert "once its bias is removed" in render_page(results, {})
+
+
+def test_a_users_method_may_keep_a_name_that_is_now_built_in(tmp_path):
+    data = drifting(120, leads=(1,))
+    study = data.study().with_methods(own(efi=lambda x, t: -x[:, 0], emos_running=lambda x, t: -x[:, 1]))
+    tables = staged(data, study, tmp_path).tables
+    assert set(tables["blend"]["method"]) == {"emos", "power"}
+    assert (tables["auc"].query("method in ('efi', 'emos_running')")["auc"] < 0.5).all()
+
+
+def few_cases(data):
+    data.truth[3:60] = np.nan
+
+
+def short_record(data):
+    data.truth[12:60] = np.nan
+
+
+def identical_members(data):
+    data.members[:] = data.members[:, :, :1]
+
+
+def no_events(data):
+    data.truth[:60] = -np.abs(data.truth[:60]) - 0.1
+
+
+def unknown_lead(data):
+    data.leads = (np.nan,)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "method", "phrase", "warning"),
+    [
+        (few_cases, "best", "emos: too few cases", "emos is not fitted"),
+        (short_record, "emos_running", "emos: few cases", "has one spread for all cases"),
+        (identical_members, "emos", "spread does not vary", "members are identical or"),
+        (no_events, "power", "one class in validation", "gives every case the same probability"),
+        (unknown_lead, "emos_running", "lead unknown", "lead is not stated"),
+    ],
+)
+def test_a_fit_that_falls_back_says_so_and_is_never_undefined_or_certain(
+    tmp_path, spoil, method, phrase, warning
+):
+    data = drifting(120, leads=(1,))
+    spoil(data)
+    study = data.study()
+    results, post = staged(data, study, tmp_path), stored_postprocessor(tmp_path)
+    rows = results.tables["methods"]
+    assert (
+        rows["brier"].notna().all() and rows[rows["method"] == method]["fallback"].str.contains(phrase).all()
+    )
+    assert any(warning in line for line in results.summary["warnings"])
+    (batch,) = data.batches(np.arange(100, 103))
+    batch.members[1:] = np.array([-1e6, 1e6])[:, None, None, None]
+    for name in post.methods:
+        issued = post.predict(name, batch)
+        assert ((issued.probability > 0) & (issued.probability < 1)).all(), name
+    assert any(warning in note for note in post.predict(method, batch).notes)
+    assert "nan" not in " ".join(opening(results).answers).split()
