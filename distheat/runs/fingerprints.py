@@ -57,7 +57,8 @@ def stored_leads(settings: Settings) -> tuple[float, ...]:
     first, days = (
         (1, LEADS) if settings.infer.store == "all" else (settings.tune.lead, settings.event.spell_days)
     )
-    return tuple(float(first + day) for day in range(days))
+    for_errors = {1.0} if settings.tune.debias == "running" else set()
+    return tuple(sorted({float(first + day) for day in range(days)} | for_errors))
 
 
 def infer_fingerprint(settings: Settings, trained: str) -> str:
@@ -66,7 +67,8 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
-    unused = ("methods", "references", "regions", "compare_with_paper", "linear", "observation_delay")
+    unused = ["methods", "references", "regions", "compare_with_paper", "linear"]
+    unused += [] if settings.tune.debias == "running" else ["observation_delay"]
     evaluation = settings.evaluate.changed(*unused, *TABLE_SETTINGS)
     chosen = settings.tune.changed(), settings.event.changed(), evaluation
     return fingerprint(members, settings.seed, *chosen, *raised_versions("mean", "power"))

@@ -43,7 +43,7 @@ class TuneSettings(Section):
         AfterValidator(ascending),
     ] = (0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98)
     powers: Powers | None = None
-    debias: bool = False
+    debias: Literal[False, True, "running"] = False
 
 
 class Region(Section):

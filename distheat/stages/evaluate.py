@@ -19,6 +19,7 @@ from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.ranking import Ranking
 from distheat.verify.counting.statistics import Totals, as_counted
 from distheat.verify.counting.tally import tally
+from distheat.verify.drift import drifting
 from distheat.verify.postprocessing.curves import fit_curves
 from distheat.verify.postprocessing.postprocessor import Postprocessor
 from distheat.verify.tables.finish import finish
@@ -49,7 +50,7 @@ def evaluate(
         runtime = copy(runtime)
         runtime.inline = True  # no member is left to read, and the rest needs no workers
     with runtime.pool(workers) as run:
-        passes = Passes(cases, run, runtime.workers(workers))
+        passes = Passes(drifting(cases, study), run, runtime.workers(workers))
         study = fitted(passes, study, folder)
         postprocessing = Postprocessing(study, folder)
 

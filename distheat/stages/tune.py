@@ -13,12 +13,13 @@ from distheat.stages.sweeps import Sweeps
 from distheat.verify import tuning
 from distheat.verify.bias import bias_sums, fit_bias
 from distheat.verify.cases import Cases, Study
+from distheat.verify.drift import drifting
 
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:
     if study.debias:
         study = replace(study, bias=_bias(runtime, cases, study, workers, folder))
-    sweeps = Sweeps(cases, study, Ledger(folder / "ledger", "tuning"))
+    sweeps = Sweeps(drifting(cases, study), study, Ledger(folder / "ledger", "tuning"))
     if runtime.inline or not (sweeps.missing(sweeps.coarse()) or sweeps.missing(sweeps.fine())):
         for trials in (sweeps.coarse, sweeps.fine):
             for powers in sweeps.missing(trials()):

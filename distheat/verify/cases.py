@@ -49,6 +49,7 @@ class Batch:
     local_quantiles: np.ndarray | None = None
     quantile_levels: np.ndarray | None = None
     outside: np.ndarray | None = None  # (starts, leads): valid outside the split, so no case and not missing
+    drift: np.ndarray | None = None  # like truth: what tune.debias=running adds to the members' event values
 
     @property
     def inside(self) -> np.ndarray:
@@ -85,7 +86,7 @@ class Study:
     validation_starts: np.ndarray
     test_starts: np.ndarray
     chosen_methods: tuple[Method, ...] | None = None  # None: the built-in ones, less the fitted
-    debias: bool = False
+    debias: bool | str = False  # as tune.debias
     bias: np.ndarray | None = None  # (leads, sites): what `debias` takes off every member, once it is fitted
 
     @classmethod

@@ -218,6 +218,25 @@ def test_with_debias_the_paper_is_asked_of_an_unbiased_ensemble(tmp_path):
     assert "once its bias is removed" in render_page(results, {})
 
 
+def test_a_running_debias_follows_the_drift_from_earlier_observations_only(tmp_path):
+    data = drifting(drift=1)
+    study = replace(data.study(lead=2), debias="running")
+    auc = staged(data, study, tmp_path, workers=3).tables["auc"].query("split == 'test' and lead == 2")
+    post, events = stored_postprocessor(tmp_path), data.truth[250:, 1].ravel() >= 0
+    mean = data.members.mean(axis=2) - post.study.bias
+    ages = np.arange(500)[:, None] - np.arange(500) - 2  # a day's lead, and a day until it is complete
+    weights = np.where((ages >= 0) & (ages <= 60), 0.5 ** (ages / 20), 0)
+    drift = weights @ (data.truth - mean)[:, 0] / (weights.sum(axis=1, keepdims=True) + 0.25)
+    plain, followed = (roc_auc_score(events, (mean[:, 1] + more)[250:].ravel()) for more in (0, drift))
+    assert auc.query("method == 'mean'")["auc"].iloc[0] == pytest.approx(followed, abs=1e-5)
+    assert followed > plain + 0.01
+    (batch,) = data.batches(np.array([300]))
+    issued = post.predict("mean", batch, data.batches(np.arange(500)))
+    np.testing.assert_allclose(ndtri(issued.score[0, 0]), mean[300] + drift[300], atol=1e-5)
+    np.testing.assert_allclose(issued.probability[:, 0], exported(post, "mean", data)[:, 50], atol=1e-6)
+    assert "does without recent errors" in post.predict("mean", batch).notes[0]
+
+
 def test_a_users_method_may_keep_a_name_that_is_now_built_in(tmp_path):
     data = drifting(120, leads=(1,))
     study = data.study().with_methods(own(efi=lambda x, t: -x[:, 0], emos_running=lambda x, t: -x[:, 1]))

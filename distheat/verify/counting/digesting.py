@@ -14,6 +14,7 @@ from distheat.methods.kernels.chunks import by_case, kernel, over_chunks
 from distheat.methods.kernels.summary import Summary, summarise, variance
 from distheat.methods.seam.forecasts import Chunk
 from distheat.methods.seam.method import Method
+from distheat.verify import events
 from distheat.verify.cases import Batch, Study
 from distheat.verify.counting.bins import OFFSET_BITS
 from distheat.verify.counting.plan import Plan
@@ -93,8 +94,9 @@ def _moments(members: jax.Array, summary: Summary) -> jax.Array:
 
 
 def errors_of(plan: Plan, batch: Batch) -> Errors:
-    """They are those of single days even if the event is a spell, since those are known sooner."""
-    days = source_leads(plan.study.layout.leads)[0][:, None]
+    """They are those of single days even for a spell, since those are known sooner, and before any drift."""
+    every, batch = plan.study.layout.leads, replace(batch, drift=None)
+    days = np.array([[events.find_lead(batch.leads, every[place])] for place in source_leads(every)[0]])
     observed = plan.single(batch.truth, batch, days)
 
     def size_and_mean(members: jax.Array) -> tuple[jax.Array, jax.Array]:

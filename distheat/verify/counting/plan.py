@@ -123,13 +123,14 @@ class Plan:
         return None if self.weights is None else np.broadcast_to(self.weights, chosen.shape)[chosen]
 
     def members(self, batch: Batch, windows: np.ndarray) -> Any:
-        """A batch's members as values of the event: (starts, spells, members, sites)."""
+        """A batch's members as values of the event, less any bias: (starts, spells, members, sites)."""
         members, bias, leads = batch.members, self.study.bias, self.study.layout.leads
         if bias is not None:
             members = members - bias[np.array([events.find_lead(leads, day) for day in batch.leads]), None]
-        return events.as_event(
+        values = events.as_event(
             members, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
         )
+        return values if batch.drift is None else values + batch.drift[:, windows[:, 0], None]
 
     def single(self, values: np.ndarray, batch: Batch, windows: np.ndarray) -> np.ndarray:
         """The truth or a single forecast as values of the event: (starts, spells, sites)."""

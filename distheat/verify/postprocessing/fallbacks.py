@@ -38,8 +38,10 @@ def of_method(study: Study, curves: Curves, fits: Fits, method: Method) -> list[
 
 def uses_history(study: Study, fits: Fits, method: Method) -> np.ndarray:
     """(leads,): whether the method's forecast depends on recent errors."""
+    if study.debias == "running":
+        return np.ones(len(fits.cases), bool)
     if method.fallback:
-        return np.array([fit.form != UNFITTED for fit in fits.regressions[method.name]])
+        return _is_fitted(fits, method)
     parts = [used.any(axis=1) & uses_history(study, fits, part) for part, used in _parts(study, fits, method)]
     return np.any([np.zeros(len(fits.cases), bool), *parts], axis=0)
 
@@ -52,8 +54,9 @@ def study_notes(
     for method in (one for one in study.methods if one.kind == "fitted" or one.name == "mean"):
         notes += _sentences(plan, list(_own(study, curves, fits, method)), cases > 0)
         lacking, needing = (one[uses_history(study, fits, method)].sum() for one in (no_history, cases))
-        if method.fallback and lacking > _LITTLE_HISTORY * needing:
-            notes.append(_without_history(method.name, lacking, needing, "test cases"))
+        if (method.fallback or method.name == "mean") and lacking > _LITTLE_HISTORY * needing:
+            subject = method.name if method.fallback else "the removal of bias"
+            notes.append(_without_history(subject, lacking, needing, "test cases"))
     return notes
 
 
@@ -68,12 +71,16 @@ def forecast_notes(plan: Plan, curves: Curves, fits: Fits, method: Method, diges
     return tuple(notes)
 
 
+def _is_fitted(fits: Fits, method: Method) -> np.ndarray:
+    return np.array([fit.form != UNFITTED for fit in fits.regressions[method.name]])
+
+
 def _parts(study: Study, fits: Fits, method: Method) -> Iterator[tuple[Method, np.ndarray]]:
     """The methods that a blend holds, or that a regression falls back on, and where."""
     for place, part in enumerate(candidates(study, method)):
         yield part, fits.choices[method.name].weights[..., place] > 0
     for part in (one for one in study.methods if one.name == method.fallback):
-        yield part, ~uses_history(study, fits, method)[:, None]
+        yield part, ~_is_fitted(fits, method)[:, None]
 
 
 def _own(study: Study, curves: Curves, fits: Fits, method: Method) -> Iterator[Fallback]:

@@ -25,6 +25,7 @@ from distheat.verify.counting.digesting import as_digest, digest_chunk, errors_o
 from distheat.verify.counting.plan import Plan
 from distheat.verify.counting.roc import ratio
 from distheat.verify.counting.scoring import as_forecasts
+from distheat.verify.drift import with_drift, with_errors
 from distheat.verify.postprocessing import fallbacks
 from distheat.verify.postprocessing.curves import Curves
 from distheat.verify.postprocessing.fitted import Fits, FittedScorer
@@ -98,19 +99,18 @@ class Postprocessor:
 
     def test_probabilities(self, method: str, cases: Cases) -> Iterator[Probabilities]:
         """The test period's probabilities, batch by batch, with the history that its tables had."""
-        chosen, history, days = self.require(method), new_history(self.study), self.history_days(method)
-        starts, earlier = cases.starts("test"), cases.starts("validation")
-        earlier = earlier[(earlier >= starts[0] - days) & (earlier <= starts[-1])]
-        for batch in cases.batches("validation", earlier) if days and len(earlier) else ():
-            history.add(errors_of(self._plan, batch))
-        for batch in cases.batches("test", starts):
-            if days:
-                history.add(errors_of(self._plan, batch))
+        chosen, history, starts = self.require(method), new_history(self.study), cases.starts("test")
+        batches = cases.batches("test", starts)
+        if self.history_days(method):
+            batches = with_errors(Plan(self.study, "test"), cases, starts, None, history)
+        for batch in batches:
             yield self._apply(chosen, batch, history)
 
     def _apply(self, method: Method, batch: Batch, history: History) -> Probabilities:
         plan = self._plan
-        forecasts, truth = as_forecasts(plan, batch, self.exponents, baselines=False)
+        forecasts, truth = as_forecasts(
+            plan, with_drift(self.study, batch, history), self.exponents, baselines=False
+        )
         scores, digest = self._scores(method, forecasts, history)
         probability = np.empty(scores.shape)
         for q, lead in np.ndindex(len(scores), len(plan.leads)):
@@ -162,6 +162,7 @@ class Postprocessor:
             "calendar": layout.calendar.name,
             "layout": sizes | {"mirrored": layout.mirrored, "complete_after": layout.complete_after},
             "event": study.event.changed(),
+            "debias": study.debias,
             "observation_delay": study.evaluate.observation_delay,
             "methods": {name: METHODS[name] for name in self.methods},
         }
@@ -195,7 +196,7 @@ class Postprocessor:
             validation_starts=none,
             test_starts=none,
             chosen_methods=tuple(map(built_in, facts["methods"])),
-            debias="bias" in arrays,
+            debias=facts["debias"],
             bias=arrays.get("bias"),
         )
         exponents = Exponents(*(arrays[name] for name in _EXPONENTS))

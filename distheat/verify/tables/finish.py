@@ -155,7 +155,7 @@ def _summary(
         "test_ri_interval": by_quantile(study.quantiles, map(plain, gains[["ri_low", "ri_high"]].to_numpy())),
         "event_rate": by_quantile(study.quantiles, map(plain, events["rate"][events["split"] == "test"])),
         "methods": {method.name: method.described() for method in study.methods},
-        "debiased": study.bias is not None,
+        "debiased": study.debias,
         "members": int(study.layout.members),
         "bootstrap": {
             "block_days": round(bootstrap.days),
