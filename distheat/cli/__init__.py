@@ -24,7 +24,15 @@ app = typer.Typer(
 app.command()(stages.run)
 for _stage, _help in stages.HELP.items():
     app.command(_stage, help=_help)(stages.alone(_stage))
-for _command in (check.check, score.score, forecast.forecast, search.search, compare.compare, ui.ui):
+for _command in (
+    check.check,
+    score.score,
+    forecast.forecast,
+    forecast.export,
+    search.search,
+    compare.compare,
+    ui.ui,
+):
     app.command()(_command)
 
 

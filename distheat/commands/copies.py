@@ -14,14 +14,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeAlias
 
-import fsspec
 import netCDF4
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.core.storage import Folder, explained, storage_options
+from distheat.core.network import filesystem, upload_limit
+from distheat.core.storage import Folder, explained
 from distheat.runtime.progress import Display
 from distheat.verify.labelled import has_role
 
@@ -74,8 +74,9 @@ def _move(path: Path, target: Folder) -> None:
         os.utime(path, (_TIME_STAMP, _TIME_STAMP))
         path.replace(target.url)
     else:
-        files, address = fsspec.url_to_fs(target.url, use_listings_cache=False, **storage_options(target.url))
-        target.access("write", lambda: files.put_file(str(path), address))
+        files = filesystem(target.url)
+        limit = upload_limit(files, path.stat().st_size)
+        target.access("write", lambda: files.put_file(str(path), target.url, **limit))
 
 
 def _table(data: pd.DataFrame | pd.Series, role: str) -> pd.DataFrame:

@@ -1,26 +1,32 @@
-"""A forecast from a finished run and four days of weather. It needs no outcome, and no Ray."""
+"""`distheat forecast`, and the forecast from a finished run and four days of weather. It needs no Ray."""
 
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from fnmatch import fnmatch
 
 import numpy as np
 
-from distheat.commands.forecast_inputs import channel_name, check_fit, read_inputs
+from distheat.commands.applying import Applied, Inputs, in_test, method_rows
+from distheat.commands.forecast_history import predict_by
+from distheat.commands.forecast_inputs import check_fit, read_inputs, target_words
 from distheat.commands.forecast_network import with_network
+from distheat.commands.forecast_output import Destination
+from distheat.commands.forecast_scored import forecast_start
 from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
-from distheat.core.periods import parse_date
+from distheat.core.redaction import redact
 from distheat.core.storage import Folder
+from distheat.data.ensemble_files.new_start import parse_start
 from distheat.grids.domain import Domain
 from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
 from distheat.readers.archive.archive import Archive, open_archive
 from distheat.report.forecast_fields import Forecast
-from distheat.report.forecast_file import forecast_netcdf, is_forecast
+from distheat.report.forecast_file import forecast_netcdf
 from distheat.report.forecast_maps import draw_forecast
-from distheat.runs.outputs import FinishedRun, open_finished
+from distheat.report.site_forecast.fields import Fields, Product
+from distheat.report.site_forecast.pictures import draw_pictures
+from distheat.runs.outputs import FinishedRun, open_finished, open_postprocessor
+from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS
 from distheat.settings.model import HISTORY
 from distheat.verify.prediction import Prediction, predict
@@ -28,41 +34,70 @@ from distheat.verify.prediction import Prediction, predict
 
 @dataclass(frozen=True)
 class Issued:
-    forecast: Forecast
+    product: Product
+    fields: Fields
     file: str
-    maps: list[str]
+    pictures: list[str]
 
 
-def issue_forecast(
-    run: Folder, date: str, sources: list[str], out: str, network: str | None = None
-) -> Issued:
-    """Forecast the days after `date`, and write `out` with its maps. No `sources` means the run's own."""
-    parse_date(date)
-    folder, name = _destination(out)
-    finished = with_network(open_finished(run), network)
+def issue_forecast(folder: Folder, date: str, out: str, method: str | None, inputs: Inputs) -> Issued:
+    """Writes the forecast from `date` to `out`, after its pictures. No `method` means the default."""
+    parse_start(date)
+    destination = Destination.of(out)
+    if RunRecord.existing(folder).kind != "score":
+        return _from_run(folder, date, destination, method, inputs)
+    applied = Applied.open(folder, method, inputs)
+    destination.keep_out_of(applied.locations, "the ensemble's files")
+    product, fields = forecast_start(applied, date)
+    pictures = destination.write_pictures(draw_pictures(product, fields))
+    destination.write(product, [fields])
+    return Issued(product, fields, str(destination), pictures)
+
+
+def _from_run(run: Folder, date: str, destination: Destination, method: str | None, inputs: Inputs) -> Issued:
+    if inputs.obs or inputs.overrides:
+        raise UserError(
+            f"{'--obs' if inputs.obs else repr(redact(inputs.overrides[0]))} is for a folder of `score`, "
+            f"and {run} is one of `run`. Remove it, and give all the days with --source."
+        )
+    finished = with_network(open_finished(run), inputs.network)
     data = finished.settings.data
-    _refuse_to_join_source(folder / name, data.source)
+    destination.keep_out_of([one for one in data.source if one not in PLANETS], "the run's data.source")
     start = finished.predictor.calendar.day(date)
-    if sources:
-        data = data.model_copy(update={"source": tuple(sources)})
-    forecast = make_forecast(finished, open_archive(data, finished.predictor.domain), start)
+    if inputs.sources:
+        data = data.model_copy(update={"source": tuple(inputs.sources)})
+    archive = open_archive(data, finished.predictor.domain)
+    forecast = make_forecast(finished, archive, start, "power" if method is None else method)
+    (product, fields), pictures = forecast.at_sites(), destination.write_pictures(draw_forecast(forecast))
+    if destination.is_table:
+        destination.write(product, [fields])
+    else:
+        destination.folder.write_bytes(destination.name, forecast_netcdf(forecast))
+    return Issued(product, fields, str(destination), pictures)
 
-    maps = {name[: -len(".nc")] + ending: content for ending, content in draw_forecast(forecast).items()}
-    for file, content in (maps | {name: forecast_netcdf(forecast)}).items():
-        folder.write_bytes(file, content)
-    return Issued(forecast, str(folder / name), [str(folder / file) for file in maps])
 
-
-def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Forecast:
+def make_forecast(finished: FinishedRun, archive: Archive, start: int, method: str = "power") -> Forecast:
     predictor, settings, study = finished.predictor, finished.settings, finished.study
     climatology = predictor.climatology
     check_fit(archive, predictor)
     inputs, target, warnings = read_inputs(archive, predictor, start)
     members = predictor.members(start, inputs, target)
-    local_quantiles = climatology.local_quantiles(start + np.arange(1, len(members) + 1))
-    prediction = predict(
-        study, finished.tuning, finished.calibration, members, local_quantiles, climatology.quantile_levels
-    )
+    if method == "power" and not settings.tune.debias:  # which a folder of any release can give
+        local_quantiles = climatology.local_quantiles(start + np.arange(1, len(members) + 1))
+        prediction = predict(
+            study,
+            finished.tuning,
+            finished.calibration,
+            members,
+            local_quantiles,
+            climatology.quantile_levels,
+        )
+        skill = finished.results.tables["probability"]
+    else:
+        prediction, notes = predict_by(
+            open_postprocessor(finished.out), method, predictor, archive, start, members
+        )
+        skill, warnings = method_rows(finished.results, method), [*warnings, *notes]
 
     leads = np.asarray(prediction.leads, np.int64)
     valid = start + leads
@@ -76,7 +111,6 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
     event_days = valid[:, None] + np.arange(settings.event.spell_days)
     invented = any(source in PLANETS for source in (*settings.data.source, *archive.data.source))
     land = archive.land_mask() if invented else None
-    daily = "" if settings.data.daily == "mean" else f"daily {settings.data.daily} "
     return Forecast(
         calendar=predictor.calendar,
         start=start,
@@ -88,10 +122,10 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
         score=on_grid(prediction.score),
         threshold=on_grid(mean + deviation * prediction.threshold),
         mean_anomaly=on_grid(prediction.mean),
-        brier_skill=_in_test(finished, "brier_skill", leads),
-        event_rate=_in_test(finished, "base_rate", leads),
+        brier_skill=in_test(skill, "brier_skill", study.quantiles, prediction.leads),
+        event_rate=in_test(skill, "base_rate", study.quantiles, prediction.leads),
         in_season=np.all(climatology.covers(event_days), axis=1),
-        target=daily + channel_name(predictor.target),
+        target=target_words(predictor),
         units=predictor.target[2],
         event=settings.event,
         members=members.shape[1],
@@ -104,6 +138,7 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int) -> Foreca
             *warnings,
         ),
         invented_land=None if land is None else regrid(land),
+        method=method,
     )
 
 
@@ -118,12 +153,6 @@ def _output_grid(domain: Domain, archive: Archive) -> tuple[np.ndarray, np.ndarr
         )
     latitude, longitude = (np.asarray(axis, np.float64) for axis in (archive.latitude, archive.longitude))
     return latitude, longitude, to_latlon(domain, latitude, longitude)
-
-
-def _in_test(finished: FinishedRun, column: str, leads: np.ndarray) -> np.ndarray:
-    """A score of the run's probabilities, as (quantiles, leads)."""
-    table = finished.results.tables["probability"].pivot(index="quantile", columns="lead", values=column)
-    return table.reindex(index=finished.study.quantiles, columns=leads).to_numpy(float)
 
 
 def _cautions(finished: FinishedRun, start: int, event_days: np.ndarray) -> Iterator[str]:
@@ -151,38 +180,3 @@ def _uncalibrated(quantiles: tuple[float, ...], prediction: Prediction) -> Itera
             f"At q = {', '.join(f'{q:.10g}' for q in np.compress(blank, quantiles))} the validation period "
             "had only events or none, so probabilities are undefined. Run again with a longer one."
         )
-
-
-def _destination(out: str) -> tuple[Folder, str]:
-    """The folder and name of the file. Only an earlier forecast is replaced, and so never an input."""
-    file = Folder(out)
-    parent, _, name = file.url.rpartition("/")
-    folder = Folder(parent or "/")
-    if not name.lower().endswith(".nc"):
-        raise UserError(f"--out names a NetCDF file, but {file} does not end in .nc. Try forecast.nc.")
-    if folder.exists(name) and not is_forecast(folder, name):
-        raise UserError(
-            f"{file} exists and is not a distheat forecast, so it is left as it is. Choose another --out."
-        )
-    return folder, name
-
-
-def _refuse_to_join_source(file: Folder, sources: tuple[str, ...]) -> None:
-    """A new file among the run's own would be read as weather, and the next `run` would start afresh."""
-    for source in sources:
-        if source not in PLANETS and takes_in(Folder(source), file):
-            raise UserError(
-                f"{file} would become part of the run's data.source, {Folder(source)}. "
-                "Choose an --out outside it."
-            )
-
-
-def takes_in(source: Folder, file: Folder) -> bool:
-    """Whether a source, which may be a glob, names the file or a folder above it."""
-    pattern, path = (os.path.realpath(one.url) if one.is_local else one.url for one in (source, file))
-    if "**" in pattern:
-        return fnmatch(path, pattern.replace("**/", "*"))
-    wanted, parts = pattern.split("/"), path.split("/")
-    return len(parts) >= len(wanted) and all(
-        part == want or fnmatch(part, want) for part, want in zip(parts, wanted, strict=False)
-    )

@@ -18,6 +18,11 @@ def channel_name(channel: tuple) -> str:
     return name if level is None else f"{name} at {level:g} hPa"
 
 
+def target_words(predictor: Predictor) -> str:
+    daily = predictor.settings.data.daily
+    return ("" if daily == "mean" else f"daily {daily} ") + channel_name(predictor.target)
+
+
 def check_fit(archive: Archive, predictor: Predictor) -> None:
     """Refuse a source that the network would misread."""
     if archive.calendar != predictor.calendar:

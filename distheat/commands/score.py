@@ -8,16 +8,19 @@ import numpy as np
 
 from distheat.commands.score_request import ScoreRequest
 from distheat.core.errors import UserError
+from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint, is_local
 from distheat.core.text import labelled_lines, numbered
 from distheat.data.ensemble_files.fitting import standardise, with_baselines
 from distheat.data.ensemble_files.plausible import check_values, screen_files
+from distheat.data.ensemble_files.scored import Origin, Scored
 from distheat.data.ensemble_files.screening import Sample
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.files.locations import sources_identity
 from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
+from distheat.runs.scored import write_scored
 from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
 from distheat.verify.file_cases import FileCases
@@ -33,6 +36,7 @@ class Opened:
     notes: list[str]
     warnings: list[str]
     read: list[tuple[str, str]]  # a label and a line for the forecasts, the observations and so on
+    sample: Sample  # of the ensemble
 
     def lines(self) -> Iterator[tuple[str, str]]:
         yield from self.read
@@ -50,7 +54,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     files = opened.cases.anomalies.files
     fields = (files.forecast, files.obs, *files.references.values())
     locations = dict.fromkeys(one.variable.source.location for series in fields for one in series.files)
-    return score_cases(
+    results = score_cases(
         opened.cases,
         lead=opened.lead,
         settings=request.settings,
@@ -59,6 +63,28 @@ def score(request: ScoreRequest, out: Folder) -> Results:
         about=_about(request, opened),
         local_paths=[location for location in locations if is_local(location)],
     )
+    if not out.is_temporary:
+        _keep_reading(request, opened, out)
+    return results
+
+
+def _keep_reading(request: ScoreRequest, opened: Opened, out: Folder) -> None:
+    """Stores what `distheat forecast` needs to know of the files. Results do not depend on it."""
+
+    def lasting(source: str) -> str:
+        return Folder(source).url.removeprefix(f"{out.url}/") if is_local(source) else redact(source)
+
+    data, sources = request.settings.data, [one for one in (request.forecast, request.obs) if one]
+    origin = Origin(
+        lasting(request.forecast),
+        request.obs and lasting(request.obs),
+        sources_identity(sources, data.anonymous),
+        data.changed(),
+    )
+    try:
+        write_scored(out, Scored.of(origin, opened.cases.anomalies, request.climatology, opened.sample))
+    except UserError as error:  # a finished folder may be read only
+        Display().say(f"Warning: what `distheat forecast` needs was not stored. {error}")
 
 
 def open_cases(request: ScoreRequest) -> Opened:
@@ -77,7 +103,12 @@ def open_cases(request: ScoreRequest) -> Opened:
     read = what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
     cases = FileCases(anomalies, settings.infer.mirrored)
     return Opened(
-        cases, lead / DAY if files.lead_known else np.nan, [*files.notes, *notes, *lacking], warnings, read
+        cases,
+        lead / DAY if files.lead_known else np.nan,
+        [*files.notes, *notes, *lacking],
+        warnings,
+        read,
+        screened.forecasts[None],
     )
 
 

@@ -28,7 +28,15 @@ _APPLY: dict[str, Any] = {
     "event": True,
     "infer": {"mirrored"},
     "tune": True,
-    "evaluate": {"methods", "references", "regions", "block_days", "resamples", *TABLE_SETTINGS},
+    "evaluate": {
+        "methods",
+        "references",
+        "regions",
+        "block_days",
+        "resamples",
+        "observation_delay",
+        *TABLE_SETTINGS,
+    },
     "compute": True,
     "tracking": True,
 }

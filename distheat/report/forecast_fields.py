@@ -1,11 +1,13 @@
 """One forecast on a latitude-longitude grid, ready to be saved and drawn."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
 from distheat.core.calendars import Calendar
+from distheat.readers.conventions.dates import DAY
 from distheat.report.labels import event_label
+from distheat.report.site_forecast.fields import Fields, Places, Product
 from distheat.settings.verify import EventSettings
 
 
@@ -33,7 +35,19 @@ class Forecast:
     source: str
     warnings: tuple[str, ...] = ()
     invented_land: np.ndarray | None = None  # (latitude, longitude), on a planet that is not the Earth
+    method: str = "power"
 
     @property
     def event_words(self) -> str:
         return event_label(self.event.model_dump())
+
+    def at_sites(self) -> tuple[Product, Fields]:
+        """The same forecast, with the points of the grid as a list of sites."""
+        points = np.stack(np.meshgrid(self.latitude, self.longitude, indexing="ij"), axis=-1).reshape(-1, 2)
+        shared = {one.name: getattr(self, one.name) for one in fields(Product) if hasattr(self, one.name)}
+        listed = [
+            one.reshape(*one.shape[:-3], 1, len(self.leads), len(points))
+            for one in (self.probability, self.score, self.threshold, self.mean_anomaly)
+        ]
+        product = Product(places=Places(len(points), points=points, on_axes=True), **shared)
+        return product, Fields(np.array([self.start * DAY]), listed[0], listed[1], listed[2], listed[3])

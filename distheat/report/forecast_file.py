@@ -17,6 +17,7 @@ from distheat.core.storage import Folder, explained
 from distheat.grids.latlon import latitude_edges, longitude_edges
 from distheat.report.forecast_fields import Forecast
 from distheat.report.labels import SIMULATED_LABEL
+from distheat.report.site_forecast.netcdf import VERSION as SITES_VERSION
 
 _VERSION = "distheat_forecast_version"
 _FIELD = ("quantile", "lead", "latitude", "longitude")
@@ -44,7 +45,7 @@ def is_forecast(folder: Folder, name: str) -> bool:
     content = None if folder.is_local else folder.read_bytes(name)
     try:
         with netCDF4.Dataset((folder / name).url if content is None else name, memory=content) as file:
-            return _VERSION in file.ncattrs()
+            return bool({_VERSION, SITES_VERSION} & set(file.ncattrs()))
     except (OSError, ValueError):
         return False
 
@@ -69,7 +70,9 @@ def _variables(forecast: Forecast) -> dict[str, tuple]:
         "score": variable(
             forecast.score,
             _FIELD,
-            "power mean of the members' scores",
+            "power mean of the members' scores"
+            if forecast.method == "power"
+            else f"score of the method {forecast.method}",
             "It ranks cases, and is not a probability.",
         ),
         "threshold": variable(
@@ -140,6 +143,7 @@ def _attributes(forecast: Forecast) -> dict[str, Any]:
         "title": f"{SIMULATED_LABEL}: {title}" if forecast.simulated else title,
         "source": f"distheat {__version__}, an ensemble of {forecast.members} members",
         "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} distheat forecast",
+        "method": forecast.method,
         "run": forecast.run,
         "input": forecast.source,
         "simulated": "true" if forecast.simulated else "false",

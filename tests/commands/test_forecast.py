@@ -3,12 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.stats import norm
 
 import distheat
-from distheat.commands.forecast import make_forecast, takes_in
+from distheat.commands import forecast as forecasting
+from distheat.commands.forecast import make_forecast
+from distheat.commands.forecast_output import takes_in
 from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import to_latlon
@@ -136,6 +139,33 @@ def test_a_quantile_that_could_not_be_tuned_is_undefined_and_named(finished):
     forecast = made(untuned, "2002-06-10")
     assert np.isnan(forecast.probability[2]).all() and np.isfinite(forecast.probability[:2]).all()
     assert forecast.warnings[0].startswith("At q = 0.9 ")
+
+
+def test_a_table_holds_the_same_forecast(issued, finished_run, tmp_path, monkeypatch):
+    monkeypatch.setattr(forecasting, "draw_forecast", lambda forecast: {})
+    succeed("forecast", finished_run, "--date", DATE, "--method", "power", "--out", tmp_path / "f.csv")
+    rows = pd.read_csv(tmp_path / "f.csv")
+    table = rows.set_index(list(issued[0]["probability"].dims))[["probability", "threshold"]].to_xarray()
+    for name in table:
+        np.testing.assert_allclose(table[name], issued[0][name], rtol=1e-6)
+    assert rows["simulated"].all() and set(rows.query("lead == 2")["valid"]) == {"2001-05-12"}
+
+
+def test_a_method_with_recent_errors_gives_what_the_test_period_judged(finished, finished_run, tmp_path):
+    succeed("export", finished_run, "--method", "emos_running", "--out", tmp_path / "cases.nc")
+    cases = xr.load_dataset(tmp_path / "cases.nc")
+    table = finished.results.tables["methods"].query("method == 'emos_running' and quantile == 0.9")
+    errors = (cases["probability"] - cases["event"]).sel(quantile=0.9) ** 2
+    np.testing.assert_allclose(errors.mean(["start", "site"]), table["brier"], atol=1e-4)
+
+    case = cases.isel(start=-1)
+    start = finished.predictor.calendar.day(str(case["start"].values)[:10])
+    forecast = make_forecast(finished, open_archive(finished.settings.data), start, "emos_running")
+    regrid = to_latlon(Cube(4), forecast.latitude, forecast.longitude)
+    np.testing.assert_allclose(forecast.probability, regrid(case["probability"].values), atol=2e-3)
+    np.testing.assert_allclose(forecast.threshold, regrid(case["threshold"].values), atol=1e-3)
+    np.testing.assert_allclose(forecast.brier_skill[2], table["brier_skill"])
+    assert forecast.warnings == ()
 
 
 def blank_day(weather):

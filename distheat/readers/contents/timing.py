@@ -105,7 +105,7 @@ def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None
     elif lead is None and options.lead is not None:
         lead = xr.Variable((), float(options.lead))
     elif lead is None and meaning == "start":
-        stated = ", or state the only lead in days with tune.lead" * (options.section == "data")
+        stated = ", or state the only lead in days with tune.lead" * options.takes_lead
         raise UserError(
             f"{data.file} gives start times ({found['start']!r}) and no lead. Name the coordinate of leads "
             f"with {options.remedy('lead')}{stated}."

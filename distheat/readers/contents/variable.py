@@ -107,11 +107,12 @@ class FileVariable:
             )
         return replace(self, conversion=(way[0] * (self.stated("scale") or 1), way[1]))
 
-    def read(self, records: np.ndarray, sites: np.ndarray | None = None) -> np.ndarray:
-        """Float32 (records, members, levels, ...), ending in latitude and longitude, or else in sites.
+    def read(self, records: np.ndarray) -> np.ndarray:
+        """Float32 (records, members, levels, ...), ending in latitude and longitude, or else in sites."""
+        return self.read_at(records, None)
 
-        Given the places of some `sites`, it ends in those, and of a grid only the box round them is read.
-        """
+    def read_at(self, records: np.ndarray, sites: np.ndarray | None) -> np.ndarray:
+        """As `read`, but ending in the sites at these places. Of a grid, only the box round them is read."""
         sizes = self.timing.sizes if self.timing else {}
         places = np.unravel_index(records, tuple(sizes.values())) if sizes else ()
         picks = [np.unique(along, return_inverse=True) for along in places]
@@ -120,7 +121,7 @@ class FileVariable:
             groups = min((back for some, back in picks if len(some) > 1), key=np.max)
             order = np.argsort(groups, kind="stable")
             runs = np.split(records[order], np.flatnonzero(np.diff(groups[order])) + 1)
-            return np.concatenate([self.read(run, sites) for run in runs])[np.argsort(order)]
+            return np.concatenate([self.read_at(run, sites) for run in runs])[np.argsort(order)]
         levels, level_order = np.unique(self.level_places, return_inverse=True)
         index = {dim: as_slice(some) for dim, (some, _) in zip(sizes, picks, strict=True)}
         index |= {self.axes["level"]: as_slice(levels)} if "level" in self.axes else {}
@@ -138,8 +139,10 @@ class FileVariable:
         if picks:
             values = values[as_slice(picks[0][1]) if len(picks) == 1 else tuple(back for _, back in picks)]
         values = values[:, :, as_slice(level_order)]
-        if sites is not None:
-            values = values[(..., *wanted)] if wanted else values.reshape(*values.shape[:3], -1)[..., sites]
+        if wanted:
+            values = values[..., wanted[0], wanted[1]]
+        elif sites is not None:
+            values = values.reshape(*values.shape[:3], -1)[..., sites]
         for code in self.stated("missing") or ():
             is_code = np.isclose(values, code, rtol=1e-6, atol=self.packing_step / 2)
             values = np.where(is_code, np.nan, values)

@@ -31,8 +31,10 @@ class ReadOptions:
         aliases: Mapping[str, str] | None = None,
         lead: int | None = None,
         inherited: Mapping[str, float | str] | None = None,
+        takes_lead: bool = True,
     ) -> None:
         self.given, self.section, self.lead = given, section, lead
+        self.takes_lead = takes_lead and section == "data"  # whether the user could state it with tune.lead
         aliases = {"valid_time": "valid", **(aliases or {})}
         self.names = {aliases.get(key, key): name for key, name in given.names.items()}
         self.units, self.select = given.units, {**(inherited or {}), **given.select}

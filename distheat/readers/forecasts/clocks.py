@@ -1,6 +1,6 @@
 """Moves the stamps of observations and references to where the forecasts stamp the same periods."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,16 +22,31 @@ def lateness(timing: Timing) -> int:
     return int(days) * DAY if is_daily and timing.length <= DAY else 0
 
 
-def dated_like(series: Series, forecast: Series) -> Series:
-    """The series with its stamps moved to where the forecasts would stamp the same periods."""
-    model, variables = forecast.first.times, []
+@dataclass(frozen=True)
+class Stamping:
+    """Where the stamps of a file lie in the periods that its values stand for. All are seconds."""
+
+    late: int  # see `lateness`
+    length: int  # of a period; -1 if the file gives none
+    offset: int  # from the stamp to the middle of the period
+    middles: list[int]  # as times of day
+
+    @classmethod
+    def of(cls, timing: Timing) -> "Stamping":
+        middles = np.unique((timing.valid + timing.offsets)[timing.usable] % DAY).tolist()
+        return cls(lateness(timing), timing.length, int(np.median(timing.offsets[timing.usable])), middles)
+
+
+def dated_like(series: Series, model: Stamping) -> Series:
+    """The series with its stamps moved to where the `model` would stamp the same periods."""
+    variables = []
     for variable in (one.variable for one in series.files):
         own = variable.times
-        move = lateness(model) - lateness(own)
-        if own.length == model.length > 0:
-            move = int(np.median(own.offsets[own.usable]) - np.median(model.offsets[model.usable]))
-            phases = [np.unique((t.valid + t.offsets)[t.usable] % DAY) for t in (own, model)]
-            move = move if np.isin(phases[0], phases[1]).any() else lateness(model) - lateness(own)
+        move = model.late - lateness(own)
+        if own.length == model.length > 0 and set((stamping := Stamping.of(own)).middles) & set(
+            model.middles
+        ):
+            move = stamping.offset - model.offset
         is_forecast = own.lead_known and variable.keys[0] == "forecast"
         variables.append(replace(variable, timing=own.later(0, move) if is_forecast else own.later(move)))
     return series.changed(variables)

@@ -24,7 +24,7 @@ from distheat.readers.forecasts.assembly import (
     open_variables,
     select_variables,
 )
-from distheat.readers.forecasts.clocks import dated_like, lateness, on_the_same_clock
+from distheat.readers.forecasts.clocks import Stamping, dated_like, on_the_same_clock
 from distheat.readers.forecasts.converting.conversion import WORDS, to_days, to_stations
 from distheat.readers.forecasts.converting.request import AS_STORED, Conversion
 from distheat.readers.forecasts.description import assumptions
@@ -121,9 +121,10 @@ def match_files(
     late = conversion.day_start
     if not conversion.daily:
         warnings += _statistics(forecast, obs)
-        forecast, late = dated_like(forecast, forecast), lateness(forecast.first.times)
+        stamping = Stamping.of(forecast.first.times)
+        forecast, late = dated_like(forecast, stamping), stamping.late
         if not paired and (observations or obs.first.times.offsets.any()):
-            obs = dated_like(obs, forecast)
+            obs = dated_like(obs, stamping)
     obs = on_the_same_clock(forecast, obs, options)
     leads = _scored_leads(forecast, obs, warnings)
     forecast, obs, weights = _on_the_same_sites(forecast, obs, paired or not observations, warnings)
@@ -156,7 +157,7 @@ def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series
 
     forecast = assemble(chosen, "forecast", timer := timer_for(None))
     require_members(forecast)
-    paired = beside and _lie_in_pairs(forecast, observed)
+    paired = beside and lie_in_pairs(forecast, observed)
     obs = assemble(observed, "obs", timer) if paired else None
     if obs and _same_at_every_lead(obs):
         if not forecast.first.times.assumed:
@@ -171,12 +172,16 @@ def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series
     if obs and obs.first.stated("shift") != forecast.first.stated("shift"):
         obs, paired = None, False  # each forecast is then judged against the observation of another row
     obs = obs or _as_series(observed, forecast)
+    require_one_member(obs)
+    return forecast, obs, paired, timer
+
+
+def require_one_member(obs: Series) -> None:
     if obs.members > 1:
         raise UserError(
             f"The observations in {obs.first.file} have {obs.members} members. Keep one of them, as with "
             f"data.select.{obs.first.axes.get('member', 'number')}={obs.labels[0]}."
         )
-    return forecast, obs, paired, timer
 
 
 def _as_series(observed: Variables, forecast: Series) -> Series:
@@ -231,7 +236,7 @@ def _exclusions(options: ReadOptions, everything: list) -> list[str]:
     ]
 
 
-def _lie_in_pairs(forecast: Series, observed: Variables) -> bool:
+def lie_in_pairs(forecast: Series, observed: Variables) -> bool:
     """Whether each forecast has its observation beside it, as on a row of a table."""
     beside = dict(observed)
     for variable in (one.variable for one in forecast.files):

@@ -15,7 +15,7 @@ from distheat.readers.forecasts.assembly import (
     assemble,
     open_forecasts,
 )
-from distheat.readers.forecasts.clocks import dated_like
+from distheat.readers.forecasts.clocks import Stamping, dated_like
 from distheat.readers.forecasts.converting.conversion import to_days, to_stations
 from distheat.readers.forecasts.converting.request import Conversion
 from distheat.readers.forecasts.series import Series
@@ -50,7 +50,7 @@ def open_rival(name: str, reference: Reference, forecast: Series, conversion: Co
             like, conversion.described(other.first.about), f"the forecasts of {name}", remedy
         )
         other = replace(other, warnings=(*other.warnings, *doubts))
-    return other if conversion.daily else dated_like(other, forecast)
+    return other if conversion.daily else dated_like(other, Stamping.of(forecast.first.times))
 
 
 def beside_ensemble(

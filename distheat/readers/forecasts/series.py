@@ -36,7 +36,7 @@ class Placed:
                 values = values.reshape(*values.shape[:2], -1)
             else:
                 places = np.where(self.sites < 0, self.sites.max(initial=0), self.sites)
-                values = self.variable.read(records[first : first + step], places)[:, :, 0]
+                values = self.variable.read_at(records[first : first + step], places)[:, :, 0]
                 values[..., self.sites < 0] = np.nan
             yield (
                 records[first : first + step],
@@ -105,6 +105,15 @@ class Series:
         moved = {key: np.where(places < 0, -1, old[places]) for key, old in shared.items()}
         return replace(
             self, files=tuple(replace(one, sites=moved[id(one.sites)]) for one in self.files), sites=sites
+        )
+
+    def before(self, time: int) -> "Series":
+        """Without the values whose period is not half over by then, so that they are never read."""
+        if self.days:
+            return replace(self, days=self.days.before(time))
+        earlier = [replace(t, usable=t.usable & (t.valid + t.offsets < time)) for t in self.timings]
+        return self.changed(
+            [replace(one.variable, timing=t) for one, t in zip(self.files, earlier, strict=True)]
         )
 
     def changed(self, variables: list[FileVariable]) -> "Series":

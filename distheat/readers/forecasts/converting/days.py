@@ -92,6 +92,12 @@ class Days:
             closes=False,
         )
 
+    def before(self, time: int) -> "Days":
+        """The days that are over by then."""
+        kept = self.starts + self.leads + DAY <= time
+        names = ("starts", "leads", "step_starts", "step_leads", "shares")
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
     def reduce(
         self, read: Read, starts: np.ndarray, leads: np.ndarray, shape: tuple[int, ...], most: int
     ) -> np.ndarray:
