@@ -203,7 +203,7 @@ def _check_bias(
             f"quantity. State both units, such as {first.setting('units')}=K data.units.obs=degC."
         )
     if abs(biases[split]) > 1:
-        yield f"{apart(biases[split])} in the {split} period. No bias is removed."
+        yield f"{apart(biases[split])} in the {split} period. Fitted methods such as emos remove that."
     by_start = np.nanmedian(errors, axis=1)
     times, by_start = valid[np.isfinite(by_start)], by_start[np.isfinite(by_start)]
     if len(by_start) > 20 and not first.stated("limits"):

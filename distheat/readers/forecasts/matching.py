@@ -25,7 +25,7 @@ from distheat.readers.forecasts.assembly import (
     select_variables,
 )
 from distheat.readers.forecasts.clocks import Stamping, dated_like, on_the_same_clock
-from distheat.readers.forecasts.converting.conversion import WORDS, to_days, to_stations
+from distheat.readers.forecasts.converting.conversion import WORDS, convert_pair
 from distheat.readers.forecasts.converting.request import AS_STORED, Conversion
 from distheat.readers.forecasts.description import assumptions
 from distheat.readers.forecasts.rivals import beside_ensemble, open_rival, single_runs
@@ -104,7 +104,7 @@ def match_files(
     forecast, obs, paired, timer = _timed(chosen, observed, beside=not observations)
     if paired and (conversion.daily or conversion.interpolate):
         obs, paired = _as_series(observed, forecast), False
-    forecast, obs = _converted(forecast, obs, conversion)
+    forecast, obs = convert_pair(forecast, obs, conversion)
     warnings = [*forecast.warnings, *obs.warnings, *options.unmatched([data.file for data in everything])]
     if options.given.timezone and not any("columns" in data.dataset.encoding for data in everything):
         raise UserError(
@@ -188,24 +188,6 @@ def _as_series(observed: Variables, forecast: Series) -> Series:
     """The observations by valid time alone."""
     meaning = forecast.first.times.meaning
     return assemble(observed, "obs", lambda data, whole: series_timing(data, whole, meaning))
-
-
-def _converted(forecast: Series, obs: Series, conversion: Conversion) -> tuple[Series, Series]:
-    if conversion.interpolate:
-        forecast = to_stations(forecast, obs.sites, conversion.interpolate, "the forecasts")
-    forecast, obs = (
-        to_days(forecast, conversion, "the forecasts"),
-        to_days(obs, conversion, "the observations"),
-    )
-    if forecast.days and obs.days and forecast.days.step == DAY:
-        if any(timing.assumed_unit == "days" for timing in forecast.timings):
-            raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
-        if obs.days.step == DAY:
-            raise UserError(
-                "data.daily makes days of shorter steps, but the forecasts and the observations both have "
-                "one value a day. Remove it; data.units.time=day matches daily values by date."
-            )
-    return forecast, obs
 
 
 def require_members(forecast: Series) -> None:

@@ -9,7 +9,9 @@ from distheat.commands.check import ensemble_findings
 from distheat.commands.score import open_files
 from distheat.commands.score_request import parse_request
 from distheat.core.errors import UserError
+from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.readers.forecasts import series
+from distheat.verify.file_cases import FileCases
 from tests.readers.forecasts.ensembles import PERIODS, opened, saved
 
 HOUR, DAY = np.timedelta64(1, "h"), 86_400
@@ -96,7 +98,7 @@ def test_observed_days_with_other_bounds_are_pointed_out_and_count_as_complete_o
     files = matched(tmp_path, stepped(), obs, "data.daily=mean")
     assert any("days begin at 06:00" in warning for warning in files.warnings)
     np.testing.assert_allclose(files.observed(seconds(daily_obs().time)), daily_obs(), atol=1e-4)
-    assert set(files.obs.timings[0].offsets + DAY // 2) == {30 * 3600}
+    assert FileCases(Anomalies(files, {}, None)).layout.complete_after == 30 / 24
 
 
 def test_a_day_that_lacks_a_step_is_missing_and_never_made_of_the_rest(tmp_path):

@@ -21,6 +21,29 @@ _NEARLY_A_DAY = 20 * 3600  # readings that lie this far apart are daily, whateve
 _NEAR_MIDNIGHT = 3 * 3600  # summer time moves a local midnight
 
 
+def convert_pair(forecast: Series, obs: Series, conversion: Conversion) -> tuple[Series, Series]:
+    """The forecasts at the observed sites, and both as days, as far as that is asked for."""
+    if conversion.interpolate:
+        forecast = to_stations(forecast, obs.sites, conversion.interpolate, "the forecasts")
+    forecast, obs = (
+        to_days(forecast, conversion, "the forecasts"),
+        to_days(obs, conversion, "the observations"),
+    )
+    if forecast.days and obs.days and forecast.days.step == DAY:
+        if any(timing.assumed_unit == "days" for timing in forecast.timings):
+            raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
+        if obs.days.step == DAY:
+            raise UserError(
+                "data.daily makes days of shorter steps, but the forecasts and the observations both have "
+                "one value a day. Remove it; data.units.time=day matches daily values by date."
+            )
+    if forecast.days and obs.days and obs.days.overrun > forecast.days.overrun:
+        forecast = replace(
+            forecast, days=replace(forecast.days, overrun=obs.days.overrun)
+        )  # a case ends then
+    return forecast, obs
+
+
 def to_days(series: Series, conversion: Conversion, whose: str, step: int | None = None) -> Series:
     """The series as daily values. `whose` names it in messages, as in "the forecasts".
 
