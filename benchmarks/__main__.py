@@ -13,7 +13,7 @@ from rich.table import Table
 
 from benchmarks.timing import RESULTS, has_gpu, measure
 
-NAMES = ("sweep", "network", "feeding", "prepare", "actors", "scaling", "streaming", "demo")
+NAMES = ("sweep", "network", "feeding", "prepare", "actors", "scaling", "streaming", "postprocessing", "demo")
 
 
 def main():

@@ -11,9 +11,10 @@ from distheat.verify import events
 from distheat.verify.counting.digesting import Digested
 from distheat.verify.counting.tails import tail_sums
 from distheat.verify.counting.tally import Shard
-from distheat.verify.postprocessing.fitted import FittedScorer, Normal
+from distheat.verify.postprocessing.fitted import FittedScorer, Normal, on_one_thread
 
 
+@on_one_thread
 def tally_fitted(scorer: FittedScorer, batches: Iterable[Digested]) -> Arrays:
     """A shard of statistics, which adds up with those of `tally`."""
     plan = scorer.plan

@@ -6,6 +6,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from distheat.core.storage import Arrays
 from distheat.methods.best import Choice
@@ -23,6 +24,8 @@ from distheat.verify.postprocessing.curves import Curves
 Normal = tuple[np.ndarray, np.ndarray]  # its mean and its deviation
 _TRUSTED_CASES = (20, 10_000)  # the least and the most that a fit counts as, for `trust_in`
 _EDGE = 2e-7  # the nearest that a probability in float32 comes to 0 or 1
+# The products of matrices here are so thin that BLAS's other threads would only spin.
+on_one_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 _PARTS = ("form", "mean", "spread", "ranges")
 
 

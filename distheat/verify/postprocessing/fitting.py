@@ -23,6 +23,7 @@ from distheat.verify.postprocessing.fitted import (
     Normal,
     candidates,
     normal_probabilities,
+    on_one_thread,
     regressions,
     stacked_predictors,
     trust_in,
@@ -31,6 +32,7 @@ from distheat.verify.postprocessing.fitted import (
 from distheat.verify.postprocessing.sampling import Design
 
 
+@on_one_thread
 def fit_to_sample(plan: Plan, design: Design, sample: Digested, cases: np.ndarray) -> Fits:
     """All but the sites' own terms. `cases` counts the whole of validation at each lead."""
     predictors = {one.name: stacked_predictors(one, sample.digest) for one in regressions(plan.study)}
@@ -49,6 +51,7 @@ def fit_to_sample(plan: Plan, design: Design, sample: Digested, cases: np.ndarra
     return fits
 
 
+@on_one_thread
 def site_sums(plan: Plan, design: Design, fits: Fits, batches: Iterable[Digested]) -> Arrays:
     """One shard's part of what the sites' own terms need: (leads, sums, folds, sites) for each regression."""
     sites, totals = plan.study.layout.sites, {}

@@ -10,6 +10,7 @@ from distheat.methods.fitted.digest import Recent
 from distheat.methods.fitted.site_terms import fold_edges
 from distheat.verify.counting.digesting import Digested, joined_starts, start_axis
 from distheat.verify.counting.plan import Plan
+from distheat.verify.postprocessing.fitted import on_one_thread
 
 SAMPLE_CASES = 20_000  # at each lead
 _SAMPLE_STARTS = 365  # at least, where the period has as many
@@ -41,6 +42,7 @@ class Design:
         return np.searchsorted(self.folds, starts, side="right")
 
 
+@on_one_thread
 def sample_part(design: Design, batches: Iterable[Digested]) -> Arrays:
     """One shard's part of the sample."""
     parts = []
