@@ -63,7 +63,8 @@ def stored_leads(settings: Settings) -> tuple[float, ...]:
 
 def infer_fingerprint(settings: Settings, trained: str) -> str:
     mirrored = ["mirrored"] if settings.infer.mirrored else []
-    return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored)
+    inflated = [settings.infer.inflation] if settings.infer.inflation != 1 else []
+    return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored, *inflated)
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:

@@ -61,6 +61,8 @@ def _complete_after(files: Matched) -> int:
     forecast, obs = files.forecast, files.obs
     timings = [*forecast.timings, *obs.timings]
     ends = [int((t.offsets + t.lengths // 2)[t.usable & (t.lengths >= 0)].max(initial=1)) for t in timings]
+    if obs.days:  # made here from shorter steps, and stamped at their beginning
+        return max(DAY, *ends)
     lengths = {timing.length for timing in timings}
     if len(lengths) == 1 and min(lengths) >= 0:  # the observations' stamps were moved to match the forecasts'
         return max(ends[: len(forecast.timings)])
