@@ -37,6 +37,18 @@ def test_an_input_s_anomaly_is_standard_in_every_season_bounded_and_zero_where_m
     assert prepared.for_model(ALL).tensors(np.array([2000]))[0, 6, 50] == 10
 
 
+def test_the_climatology_and_the_means_come_before_the_anomalies(prepared):
+    rich = prepared.for_model(ModelSettings(extra_inputs=["anomalies", "means", "climatology"]))
+    tensors, climatology = rich.tensors(TRAINING_DAYS), prepared.climate.climatology
+    assert tensors.shape[1] == rich.daily_channels == 10
+    normals = climatology.mean(TRAINING_DAYS), np.log(climatology.deviation(TRAINING_DAYS))
+    for found, normal in zip(np.moveaxis(tensors[:, 4:6], 1, 0), normals, strict=True):
+        np.testing.assert_allclose(found, (normal - normal.mean()) / normal.std(), atol=0.05)
+    # The first ten cells of that input are missing, and do not count.
+    np.testing.assert_allclose(tensors[:, 6, 0], tensors[:, 8, 10:].mean(axis=1), atol=1e-5)
+    np.testing.assert_allclose(tensors[:, 7, 5], tensors[:, 9].mean(axis=1), atol=1e-5)
+
+
 def test_tendencies_follow_the_days_and_have_a_size_of_one_unless_nothing_changes():
     window = np.random.default_rng(0).normal(size=(4, 3, 96)) * np.array([5, 0.3, 0])[:, None] + 7
     inputs = np.asarray(network_inputs(window, np.full((3, 96), 9.0), ALL)).T

@@ -10,7 +10,7 @@ from distheat.grids.cube import Cube
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import Forecaster, flat
 from distheat.model.trial_run import try_network
-from distheat.runs.fingerprints import study_identity, train_fingerprint
+from distheat.runs.fingerprints import infer_fingerprint, study_identity, train_fingerprint
 from distheat.settings.loading import load_settings
 from distheat.settings.model import NETWORKS
 from tests.running import TINY, command
@@ -119,3 +119,11 @@ def test_a_new_version_of_a_built_in_network_is_trained_again(monkeypatch):
     before = fingerprints(settings)
     monkeypatch.setitem(NETWORKS, "paper", NETWORKS["paper"] + 1)
     assert set(fingerprints(settings)).isdisjoint(before)
+
+
+def test_inflation_widens_the_members_about_their_mean_and_is_part_of_their_fingerprint():
+    plain, wide = settings_of("Linear"), settings_of("Linear", "infer.inflation=1.5")
+    before, after = (np.asarray(forecaster(one)[0].members(WINDOW, 0, 4)) for one in (plain, wide))
+    np.testing.assert_allclose(after.mean(axis=1), before.mean(axis=1), atol=1e-5)
+    np.testing.assert_allclose(after.std(axis=1), 1.5 * before.std(axis=1), rtol=1e-4)
+    assert infer_fingerprint(plain, "weights") != infer_fingerprint(wide, "weights")

@@ -60,6 +60,17 @@ def test_the_loss_on_differences_moves_the_weights_and_leaves_the_logged_loss_al
     assert not np.allclose(*(one.arrays()["optimiser/0/mu/scale"] for one in (plain, weighted)))
 
 
+def test_lead_decay_weighs_each_lead_by_a_power_of_it():
+    """A truth far from the members makes each lead's CRPS the truth itself, here 1000 times the lead."""
+    leads = np.arange(1.0, 13)
+    truth = np.broadcast_to(1000 * leads[:, None], (4, 12, 96)).astype(np.float32)
+    samples = Samples(np.zeros((4, 4, 3, 96), np.float32), truth, np.arange(4, dtype="i4"))
+    learner = Learner(settings_of("Linear", "train.lead_decay=2"), CUBE, STATIC, 2, None)
+    expected = pytest.approx(np.average(1000 * leads, weights=leads**-2), abs=1)
+    assert learner.validate(samples) / 4 == expected
+    assert float(learner.train(samples, 0)) == expected
+
+
 def test_muon_evens_out_the_singular_values_of_hidden_kernels_and_leaves_the_rest_to_adam():
     random = np.random.default_rng(0)
     shapes = {"dense": (5, 20), "halo": (2, 3, 3, 4, 6), "decoder": (8, 3)}
