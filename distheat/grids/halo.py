@@ -25,6 +25,20 @@ def padded_cells(size: int, halo: int) -> np.ndarray:
     return Cube(size).locate(points).astype(np.int32)
 
 
+@cache
+def copies_of_cells(size: int, halo: int) -> np.ndarray:
+    """The places (copies, cells) that hold each cell in the flattened `padded_cells`.
+
+    A cell with fewer copies than others is filled up with the place just past the end.
+    """
+    cells = padded_cells(size, halo).ravel()
+    order, counts = np.argsort(cells, kind="stable"), np.bincount(cells)
+    copy = np.arange(len(cells)) - np.repeat(np.cumsum(counts) - counts, counts)
+    places = np.full((counts.max(), len(counts)), len(cells), np.int32)
+    places[copy, cells[order]] = order
+    return places
+
+
 def _cross_edge(
     centre: np.ndarray, axis: np.ndarray, angle: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -4,16 +4,18 @@ Both forms take activations (cells, channels) and kernels (2, 3, 3, channels, fi
 for the four equatorial faces, the second for the caps.
 """
 
-from functools import cache, partial
+from collections.abc import Callable
+from functools import cache, partial, reduce
 from math import isqrt
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distheat.grids.halo import padded_cells, stencil
+from distheat.grids.halo import copies_of_cells, padded_cells, stencil
 
 TILE_BYTES = 1 << 20  # gathered patches of this size stay in a CPU's cache
+_BELT_AND_CAPS = [slice(0, 4), slice(4, 5), slice(5, 6)]
 
 
 def face_size(x: jax.Array) -> int:
@@ -24,13 +26,14 @@ def _take(x: jax.Array, cells: np.ndarray | jax.Array) -> jax.Array:
     return jnp.asarray(x).at[cells].get(mode="promise_in_bounds")
 
 
-def _by_faces(x: jax.Array, kernels: jax.Array, dilation: int, groups: list[slice]) -> jax.Array:
-    """One gather adds the halos to each group of faces, and XLA's convolution does the rest."""
-    cells = padded_cells(face_size(x), dilation)
-    by_face = [*[kernels[0]] * 4, kernels[1], kernels[1, ::-1]]  # the north cap is mirrored
+def _by_faces(
+    padded: Callable[[slice], jax.Array], kernels: jax.Array, dilation: int, groups: list[slice]
+) -> jax.Array:
+    """XLA's convolution of each group of faces, which `padded` gives with their halos."""
+    by_face = [*[kernels[0]] * 4, kernels[1], jnp.flip(kernels[1], 0)]  # the north cap is mirrored
     outputs = [
         jax.lax.conv_general_dilated(
-            _take(x, cells[faces]),
+            padded(faces),
             by_face[faces.start],
             window_strides=(1, 1),
             padding="VALID",
@@ -39,20 +42,38 @@ def _by_faces(x: jax.Array, kernels: jax.Array, dilation: int, groups: list[slic
         )
         for faces in groups
     ]
-    return jnp.concatenate(outputs).reshape(x.shape[0], -1)
+    return jnp.concatenate(outputs).reshape(-1, kernels.shape[-1])
 
 
 def padded_convolution(x: jax.Array, kernels: jax.Array, dilation: int) -> jax.Array:
     """For GPUs: as few calls to cuDNN as the kernels allow."""
-    return _by_faces(x, kernels, dilation, [slice(0, 4), slice(4, 5), slice(5, 6)])
+    return _by_faces(_with_halos(x, face_size(x), dilation).__getitem__, kernels, dilation, _BELT_AND_CAPS)
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(1, 2))
+def _with_halos(x: jax.Array, size: int, halo: int) -> jax.Array:
+    """The faces (6, size + 2 halo, size + 2 halo, channels), each with its neighbours' cells round it.
+
+    JAX's own gradient of this is a scatter, which a GPU that must be deterministic does one index at a time.
+    """
+    return _take(x, padded_cells(size, halo))
+
+
+def _sum_of_copies(size: int, halo: int, _: None, dy: jax.Array) -> tuple[jax.Array]:
+    """The gradient of `_with_halos`: each cell gathers from the few places that hold a copy of it."""
+    places = jnp.pad(dy.reshape(-1, dy.shape[-1]), ((0, 1), (0, 0)))
+    return (reduce(jnp.add, [_take(places, one) for one in copies_of_cells(size, halo)]),)
+
+
+_with_halos.defvjp(lambda x, size, halo: (_with_halos(x, size, halo), None), _sum_of_copies)
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
 def tiled_convolution(x: jax.Array, kernels: jax.Array, dilation: int) -> jax.Array:
     """For CPUs: large faces go one at a time, so that they stay in the cache. Its gradient is our own."""
-    if x.size * x.dtype.itemsize <= TILE_BYTES // 2:
-        return padded_convolution(x, kernels, dilation)
-    return _by_faces(x, kernels, dilation, [slice(face, face + 1) for face in range(6)])
+    cells, is_small = padded_cells(face_size(x), dilation), x.size * x.dtype.itemsize <= TILE_BYTES // 2
+    groups = _BELT_AND_CAPS if is_small else [slice(face, face + 1) for face in range(6)]
+    return _by_faces(lambda faces: _take(x, cells[faces]), kernels, dilation, groups)
 
 
 def _tile(size: int, channels: int) -> int:

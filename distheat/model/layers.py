@@ -74,13 +74,19 @@ class HaloConv(nn.Module):
             if self.kernel == 1:
                 return (x.reshape(-1, channels) @ kernels[0, 0, 0] + bias).reshape(*x.shape[:-1], -1)
             return region_convolution(x, kernels[0], dilation, grid.is_ring, tiled) + bias
-        thirds = jnp.array([0, 0, 1])  # two thirds of the cells lie on the equatorial faces
         if self.kernel == 1:
-            y = x.reshape(3, -1, channels) @ kernels[thirds, 0, 0]
+            y = x.reshape(3, -1, channels) @ _by_thirds(kernels[:, 0, 0])
         else:
             convolve = tiled_convolution if tiled else padded_convolution
             y = convolve(x.reshape(-1, channels), kernels, dilation)
-        return (y.reshape(3, -1, self.filters) + bias[thirds, None]).reshape(*x.shape[:-1], self.filters)
+        return (y.reshape(3, -1, self.filters) + _by_thirds(bias)[:, None]).reshape(
+            *x.shape[:-1], self.filters
+        )
+
+
+def _by_thirds(pair: jax.Array) -> jax.Array:
+    """The weights of each third of the cube's cells: two lie on the equatorial faces, and one on the caps."""
+    return jnp.concatenate([pair[:1], pair])  # indexing would have a scatter for its gradient
 
 
 class PReLU(nn.Module):

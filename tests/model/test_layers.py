@@ -37,6 +37,24 @@ def test_both_forms_weigh_each_cell_s_nine_neighbours(size, channels, dilation):
         np.testing.assert_allclose(convolve(x, kernels, dilation), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize(("size", "dilation"), [(1, 1), (4, 2), (12, 8)])
+def test_the_gpu_form_has_the_gradient_of_plain_indexing(size, dilation):
+    x, kernels, dy = example(size)
+
+    def plain(x, kernels):
+        patches, matrices = x[stencil(size, dilation)].reshape(len(x), -1), kernels.reshape(2, -1, 2)
+        return jax.numpy.concatenate(
+            [patches[: 4 * size**2] @ matrices[0], patches[4 * size**2 :] @ matrices[1]]
+        )
+
+    def gradients(convolve):
+        return jax.jit(lambda x, kernels: jax.vjp(convolve, x, kernels)[1](dy))(x, kernels)
+
+    ours = gradients(lambda x, kernels: padded_convolution(x, kernels, dilation))
+    for one, other in zip(ours, gradients(plain), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-4, atol=2e-4)
+
+
 def test_the_belt_has_one_kernel_and_the_caps_another():
     x, kernels, _ = example(4)
     kernels[1] = 0
