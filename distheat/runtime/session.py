@@ -5,9 +5,11 @@ import os
 import secrets
 import shutil
 import signal
+import socket
 import sys
 import tempfile
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -36,6 +38,7 @@ _LOCAL = {
     "RAY_AUTH_MODE": "token",
 }
 _LONGEST_TEMP_FOLDER = 40  # Ray adds about 65 characters, and a socket's path may have 107
+_SECONDS_TO_JOIN = 60  # for a head that is still starting
 _STORE_SHARE = 0.3  # of the memory, for Ray's object store, as Ray itself would choose
 _LARGEST_STORE = 8e9  # Ray refuses much more unless /dev/shm holds it
 
@@ -94,12 +97,27 @@ def _join(stack: ExitStack, address: str) -> None:
 
     stack.callback(ray.shutdown)
     try:
+        _reach(address)
         ray.init(address=address, logging_level=logging.WARNING)
     except (ConnectionError, ValueError, AuthenticationError) as error:
         raise UserError(
             f"Could not join the Ray cluster at {redact(address)}: {str(error).splitlines()[0]} "
             "Check the address and RAY_AUTH_TOKEN, or set compute.address=local to use no cluster."
         ) from error
+
+
+def _reach(address: str) -> None:
+    """Wait until something listens at an address HOST:PORT. Ray would try for many minutes, in silence."""
+    host, _, port = address.rpartition(":")
+    deadline = time.monotonic() + _SECONDS_TO_JOIN
+    while host and port.isdecimal():
+        try:
+            return socket.create_connection((host.strip("[]"), int(port)), timeout=10).close()
+        except (OSError, OverflowError) as error:
+            if time.monotonic() > deadline:
+                raise ConnectionError(f"nothing answered in {_SECONDS_TO_JOIN} s ({error}).") from error
+        time.sleep(0.5)
+    return None
 
 
 def _start(stack: ExitStack, resources: dict[str, Any]) -> None:

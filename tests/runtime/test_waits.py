@@ -1,17 +1,27 @@
 """Every wait for Ray ends, with a message that names its setting."""
 
+import socket
 import time
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
 
-from distheat.core.errors import RunError
+from distheat.core.errors import RunError, UserError
+from distheat.runtime import session
 from distheat.runtime.progress import Display
 from distheat.settings.compute import ComputeSettings
 
 IMPATIENT = ComputeSettings(stall_seconds=0.5)
 STALLED = r"no progress within compute\.stall_seconds \(0\.5\)"
 pytestmark = pytest.mark.usefixtures("ray_running")
+
+
+def test_a_head_that_is_not_there(monkeypatch):
+    monkeypatch.setattr(session, "_SECONDS_TO_JOIN", 0)
+    with socket.socket() as closed, pytest.raises(UserError, match=r"Could not join.*nothing answered"):
+        closed.bind(("127.0.0.1", 0))
+        session._join(ExitStack(), f"127.0.0.1:{closed.getsockname()[1]}")
 
 
 def test_trainers_that_hang():
