@@ -1,5 +1,6 @@
 """A whole site on the loopback range: S3, MLflow on PostgreSQL, and Ray nodes that share no files."""
 
+import json
 import os
 import secrets
 import subprocess
@@ -16,6 +17,7 @@ BIN = Path(sys.executable).parent
 S3 = "http://127.0.0.1:9000"
 MLFLOW = "http://127.0.0.1:5000"
 HEAD = "127.0.0.2"  # Ray replaces 127.0.0.1 with the machine's address
+GROWING = "127.0.0.20"
 DASHBOARD = f"http://{HEAD}:8265"
 BUCKET = "studies"
 
@@ -73,6 +75,7 @@ class Site:
             "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/",
             "RAY_DASHBOARD_STARTUP_TIMEOUT_S": "180",  # for a busy machine
             "RAY_DASHBOARD_SUBPROCESS_MODULE_WAIT_READY_TIMEOUT": "180",
+            "RAY_worker_niceness": "0",  # or workers starve beside other tests
             "RAY_TMPDIR": str(scratch / "own"),
             "XDG_CACHE_HOME": str(scratch / "cache"),  # so that each program is compiled once
             "PYTHONDONTWRITEBYTECODE": "1",
@@ -81,8 +84,9 @@ class Site:
 
     def home(self, name):
         folder = self.scratch / name
-        folder.mkdir(exist_ok=True)
-        (folder / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks the clouds where it runs
+        if not folder.exists():
+            folder.mkdir()
+            (folder / "ray_bootstrap_config.yaml").write_text("{}")  # or Ray asks the clouds where it runs
         return folder
 
     def log(self, name):
@@ -133,6 +137,43 @@ class Site:
         head = self._start_node("head", HEAD, *options)
         wait_for(lambda: answers(f"{DASHBOARD}/api/version"), "Ray's head", unless_ended=[head])
         wait_for(self.nodes, "the head's node", unless_ended=[head])
+
+    def start_autoscaling_head(self, config):
+        """A head of another cluster. Ray's imitation of a cloud starts its workers, as processes."""
+        path = self.home("growing") / "ray_bootstrap_config.yaml"  # where `ray up` puts it
+        address, node = f"{GROWING}:6380", "f" * 51 + "00000"
+        # Under its own name, the imitation looks for a file that Ray's wheel lacks.
+        imitation = "ray.autoscaler._private.fake_multi_node.node_provider.FakeMultiNodeProvider"
+        provider = {"type": "external", "module": imitation, "gcs_address": address, "head_node_id": node}
+        provider |= dict.fromkeys(
+            ("use_node_id_as_ip", "disable_node_updaters", "disable_launch_config_check", "launch_multiple"),
+            True,
+        )
+        path.write_text(json.dumps(config | {"provider": provider}))
+        head = self.start(
+            "growing",
+            *(
+                sys.executable,
+                Path(__file__).with_name("node.py"),
+                "start",
+                "--block",
+                "--head",
+                "--port=6380",
+            ),
+            *("--disable-usage-stats", f"--node-ip-address={GROWING}", f"--autoscaling-config={path}"),
+            *("--num-cpus=0", "--num-gpus=0", "--object-store-memory=300000000", "--include-dashboard=false"),
+            *("--dashboard-agent-listen-port=0", "--min-worker-port=0", "--max-worker-port=0"),
+            AUTOSCALER_UPDATE_INTERVAL_S="1",
+            RAY_FAKE_CLUSTER="1",
+            RAY_enable_autoscaler_v2="1",
+            RAY_CLOUD_INSTANCE_ID=node,
+            RAY_OVERRIDE_NODE_ID_FOR_TESTING=node,
+            RAY_TMPDIR=str(path.parent),
+        )
+        wait_for(
+            lambda: "runtime started" in self.log("growing").read_text(), "the head", unless_ended=[head]
+        )
+        return head, address
 
     def start_worker(self):
         number = len(self.workers) + 1

@@ -1,6 +1,7 @@
 """Runs distheat in a process of its own, and finds every process that it started."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -10,6 +11,8 @@ from contextlib import contextmanager, suppress
 import psutil
 
 PATIENCE = 600
+# For tests of processes and not of networks: each new worker has to trace and compile the network again.
+ONE_BLOCK = ("model.network=gated", "model.options.levels=[0]")
 # Tests that were started in the background would hand down an ignored Ctrl-C.
 AS_IN_A_TERMINAL = "import signal; signal.signal(2, signal.default_int_handler); import distheat.__main__"
 
@@ -18,8 +21,15 @@ def wait_until(condition, seconds=PATIENCE):
     deadline = time.monotonic() + seconds
     while not (value := condition()):
         assert time.monotonic() < deadline, "waited in vain"
-        time.sleep(0.02)
+        time.sleep(0.05)
     return value
+
+
+def with_cube_of(run, out):
+    """The folder `out`, with a copy of the cube and climate of `run`, so that it need not read the source."""
+    for stage in ("prepare", "climate"):
+        shutil.copytree(run / stage, out / stage)
+    return out
 
 
 class Driver:
