@@ -36,19 +36,24 @@ class Runtime:
         self._cluster: Cluster | None = None
         self._visible: set[str] = set()
 
-    @property
-    def cluster(self) -> "Cluster":
-        """Start or join Ray, and check that its workers can see the local inputs and the run folder."""
+    def survey(self) -> "Cluster":
+        """Start or join Ray, and find what it offers."""
         if self._cluster is None:
             self._stack.enter_context(ray_session(self.compute))
             from distheat.runtime.placement import Cluster
 
             self._cluster = Cluster.survey(self.compute, self.display.say)
+        return self._cluster
+
+    @property
+    def cluster(self) -> "Cluster":
+        """The same, once it is sure that the workers can see the local inputs and the run folder."""
+        cluster = self.survey()
         paths = [*self.local_paths, *([self.out.url] if self.out.is_local else [])]
         if unchecked := [path for path in paths if path not in self._visible]:
-            self._cluster.require_visible(unchecked, self.out)
+            cluster.require_visible(unchecked, self.out)
             self._visible.update(unchecked)
-        return self._cluster
+        return cluster
 
     def workers(self, wanted: int | None) -> int:
         """How many workers a stage gets if `wanted` are asked for. None asks for one on each device."""

@@ -1,0 +1,137 @@
+"""Tries a run's network on the device at hand: are its values right, and how long will the run take?"""
+
+import os
+import platform
+import shutil
+import tempfile
+from collections.abc import Callable, Iterator
+from importlib import metadata
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import distheat
+from distheat.core.errors import RunError
+from distheat.core.storage import Folder
+from distheat.readers.archive.archive import Archive, open_archive
+from distheat.readers.conventions.names import INSOLATION
+from distheat.runtime.context import runtime_for
+from distheat.settings.schema import Settings
+from distheat.stages.sizes import estimate, refuse_absurd, size_text
+
+if TYPE_CHECKING:
+    from distheat.model.probe import Measurement
+    from distheat.runtime.placement import Cluster
+
+Line = tuple[str, str]
+
+# How far values may lie from the CPU's, as a share of their root mean square. A gradient gets more room:
+# it jumps wherever rounding takes a value across zero, or makes another the largest of its block.
+_FULL_PRECISION = {"loss": 1e-4, "gradient": 2e-2, "members": 1e-4}
+_SHORT_PRECISION = {"loss": 2e-2, "gradient": 3e-1, "members": 5e-2}  # bfloat16, or TF32
+
+
+def self_check(settings: Settings, compared: bool | None = None) -> list[Line]:
+    """Labelled lines of what was measured. Of the source, only the description is read.
+
+    The values are `compared` with a CPU's if the device is a GPU. Raises RunError if they are wrong.
+    """
+    archive = open_archive(settings.data)
+    archive.check_splits(settings.splits)
+    refuse_absurd(settings, archive)
+    scratch = Folder(tempfile.mkdtemp(prefix="distheat-self-check-"))  # it stays after a failure, for its log
+    try:
+        with runtime_for(settings.compute, scratch) as runtime:
+            lines = list(_measured(runtime.survey(), settings, archive, compared, runtime.display.say))
+    except RunError as error:
+        raise RunError(f"{error} The self-check's logs folder is {scratch}/logs.") from error
+    shutil.rmtree(scratch.url)
+    if any(label == "Wrong" for label, _ in lines):
+        raise RunError(
+            "\n".join(f"{label:<10}{text}" for label, text in lines)
+            + "\nThe device does not compute what it should, so do not trust a run on it. Try "
+            "model.precision=float32, another driver, or compute.device=cpu; and report these lines."
+        )
+    return lines
+
+
+def _measured(
+    cluster: "Cluster",
+    settings: Settings,
+    archive: Archive,
+    compared: bool | None,
+    say: Callable[[str], None],
+) -> Iterator[Line]:
+    from distheat.stages.probing import Probing
+
+    compared = bool(cluster.gpus) if compared is None else compared
+    probing = Probing(cluster, settings, archive.domain, _daily_fields(settings, archive), compared)
+    say("Compiling and timing a training step...")
+    step, step_on_cpu = probing.train_step()
+    say("Compiling and timing a forecast...")
+    forecast, forecast_on_cpu = probing.forecast()
+
+    train, actors = settings.train, cluster.pool_size(settings.infer.workers)
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "jaxlib", "ray"))
+    yield "Software", f"distheat {distheat.__version__}, Python {platform.python_version()}, {versions}"
+    yield "Device", f"{cluster.gpus} × {step.device}" if cluster.gpus else f"{sum(cluster.cores)} CPU cores"
+    model = settings.model
+    yield (
+        "Network",
+        f"{model.network}, width {model.width}, {model.precision}, {archive.domain.cells:,} cells",
+    )
+    yield "Training", _rate(step, f"a step of {train.batch_size // train.workers} samples")
+    yield "Forecast", _rate(forecast, f"{settings.infer.members} members")
+    yield from judged(step, step_on_cpu, settings)
+    yield from judged(forecast, forecast_on_cpu, settings)
+    if not compared:
+        yield "Values", "They are finite. The device is the CPU, so there is nothing to compare them with."
+    if not (step.repeats and forecast.repeats):
+        yield (
+            "Warning",
+            "The same work gave other digits a second time, so one seed will not give one result.",
+        )
+
+    samples = estimate(settings, archive).samples
+    starts = 2 * samples["validation"] + samples["test"]  # infer and evaluate both run the validation years
+    training, forecasting = train.max_steps * step.seconds, starts * forecast.seconds / actors
+    yield "Projected", f"{duration(training)} for {train.max_steps:,} steps, unless training stops early"
+    yield "Projected", f"{duration(forecasting)} for {starts:,} forecasts, {actors} at a time"
+    exchange = ", the exchange of gradients" * (train.workers > 1)
+    yield "Projected", f"Reading the data, validation{exchange} and scoring come on top."
+
+
+def judged(found: "Measurement", on_cpu: "Measurement | None", settings: Settings) -> Iterator[Line]:
+    """A line for each kind of value that was compared, or is no number. A fault is labelled "Wrong"."""
+    asked = os.environ.get("JAX_DEFAULT_MATMUL_PRECISION", "highest")
+    is_full = settings.model.precision == "float32" and asked in ("highest", "float32")
+    for name, values in found.values.items():
+        if not np.isfinite(values).all():
+            yield "Wrong", f"{name}: NaN or infinite"
+        elif on_cpu:
+            right, most = on_cpu.values[name], (_FULL_PRECISION if is_full else _SHORT_PRECISION)[name]
+            share = np.linalg.norm(np.float64(values) - right) / np.linalg.norm(np.float64(right))
+            label = "Values" if share <= most else "Wrong"
+            yield label, f"{name}: {share:.1e} from the CPU's, relatively; up to {most:.0e} is rounding"
+
+
+def duration(seconds: float) -> str:
+    """A time in the largest unit that suits it."""
+    for unit, length in (("days", 86_400), ("h", 3600), ("min", 60), ("s", 1)):
+        if seconds >= 2 * length:
+            return f"{seconds / length:,.1f} {unit}"
+    return f"{1000 * seconds:,.1f} ms"
+
+
+def _rate(found: "Measurement", work: str) -> str:
+    return (
+        f"{duration(found.seconds)} for {work}, in {size_text(found.memory)} of memory; "
+        f"{duration(found.first_seconds)} the first time"
+    )
+
+
+def _daily_fields(settings: Settings, archive: Archive) -> int:
+    """The network's inputs for each day, besides the target's anomaly."""
+    extras = settings.model.extra_inputs
+    varying = [one for one in archive.channels if one.name != INSOLATION and one != archive.target]
+    return len(archive.channels) + 2 * ("season" in extras) + len(varying) * ("anomalies" in extras)

@@ -1,0 +1,85 @@
+"""Training steps and forecasts on made-up fields, timed on this process's device, for the self-check."""
+
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distheat.core.storage import Arrays
+from distheat.grids.domain import Domain
+from distheat.model.architecture import Architecture
+from distheat.model.forecaster import Forecaster, flat, input_channels, static_fields
+from distheat.model.learner import Learner
+from distheat.model.training import Samples
+from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.schema import Settings
+
+_MOST_TURNS = 200
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """What one kind of work gave and took. Work that was not timed has no rate and was not repeated."""
+
+    device: str  # its make, such as "NVIDIA L4"
+    values: Arrays  # to compare between devices
+    first_seconds: float  # with compilation
+    seconds: float = float("nan")  # of one turn after that
+    repeats: bool = True  # whether a second turn gave the same digits
+    memory: int = 0  # the most bytes in use: of the GPU, or else of this process
+
+
+def train_step(settings: Settings, domain: Domain, fields: int, seconds: float) -> Measurement:
+    """Training steps from the first weights, for about `seconds`. There are `fields` daily input fields."""
+    random, slots = np.random.default_rng(0), settings.train.batch_size
+    samples = Samples(
+        random.standard_normal((slots, HISTORY, fields + 1, domain.cells), np.float32),
+        random.standard_normal((slots, LEADS, domain.cells), np.float32),
+        np.arange(slots, dtype=np.int32),
+    )
+    learner = Learner(settings, domain, static_fields(domain, None, settings.model), fields, None)
+    start = learner.state
+
+    def first_step() -> Arrays:
+        learner.state = jax.tree.map(jnp.copy, start)  # a step uses up the state that it is given
+        loss = np.asarray(learner.train(samples, 0))
+        # After one step, the optimiser's first moments are the gradient times a constant.
+        moments = [array.ravel() for name, array in learner.arrays().items() if "/mu/" in name]
+        return {"loss": loss, "gradient": np.concatenate(moments)}
+
+    return _measure(first_step, lambda: learner.train(samples, 0), seconds)
+
+
+def forecast(settings: Settings, domain: Domain, fields: int, seconds: float) -> Measurement:
+    """Forecasts of all members with the first weights, for about `seconds`."""
+    window = np.random.default_rng(0).standard_normal((HISTORY, fields + 1, domain.cells), np.float32)
+    channels, static = input_channels(settings.model, fields), static_fields(domain, None, settings.model)
+    weights = Architecture.of(settings, domain).initial_weights(settings.seed, channels)
+    forecaster = Forecaster.load(settings, domain, flat(weights), static)
+
+    def members() -> jax.Array:
+        return forecaster.members(window, 0, settings.infer.members)
+
+    return _measure(lambda: {"members": np.asarray(members())}, members, seconds)
+
+
+def _measure(values: Callable[[], Arrays], turn: Callable[[], jax.Array], seconds: float) -> Measurement:
+    device, began = jax.local_devices()[0], time.perf_counter()
+    first, first_seconds = values(), time.perf_counter() - began
+    if not seconds:
+        return Measurement(device.device_kind, first, first_seconds)
+    repeats = all(np.array_equal(again, first[name], equal_nan=True) for name, again in values().items())
+    began, turns, last = time.perf_counter(), 1, turn()
+    while time.perf_counter() - began < seconds and turns < _MOST_TURNS:
+        waiting, last, turns = last, turn(), turns + 1  # as in a run, the next turn is queued meanwhile
+        waiting.block_until_ready()
+    last.block_until_ready()
+    each = (time.perf_counter() - began) / turns
+    own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    memory = (device.memory_stats() or {}).get("peak_bytes_in_use", own)
+    return Measurement(device.device_kind, first, first_seconds, each, repeats, memory)
