@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import distheat
-from distheat.cli import check, compare, forecast, score, search, stages, ui
+from distheat.cli import check, compare, forecast, score, search, self_check, stages, ui
 from distheat.core.errors import DistheatError
 from distheat.core.redaction import redact
 from distheat.runtime.caller import termination_as_interrupt
@@ -26,6 +26,7 @@ for _stage, _help in stages.HELP.items():
     app.command(_stage, help=_help)(stages.alone(_stage))
 for _command in (
     check.check,
+    self_check.self_check,
     score.score,
     forecast.forecast,
     forecast.export,
