@@ -19,5 +19,6 @@ METHOD = Method(
     score=None,
     kind="fitted",
     predictors=predictors,
+    phrase="a normal regressed on the members (emos)",
     style=("#8C510A", "P", "--"),
 )

@@ -6,12 +6,12 @@ from typing import Any
 
 import pandas as pd
 
-from distheat.core.digits import rounded
+from distheat.core.digits import rounded, with_interval
 
 
 def as_text(summary: dict[str, Any], tables: Iterable[str]) -> str:
     lines = [_title(summary), *_headline(summary).to_string(index=False).splitlines()]
-    lines += [*summary.get("verdict", []), *(f"Warning: {one}" for one in summary.get("warnings", []))]
+    lines += [*_findings(summary), *(f"Warning: {one}" for one in summary.get("warnings", []))]
     lines.append(f"Tables: {', '.join(tables)}")
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
@@ -22,11 +22,25 @@ def as_html(summary: dict[str, Any], tables: Iterable[str]) -> str:
     parts = [
         f"<p><strong>{escape(_title(summary))}</strong></p>",
         _headline(summary).to_html(index=False, border=0, escape=True),
-        *(f"<p>{escape(str(sentence))}</p>" for sentence in summary.get("verdict", [])),
+        *(f"<p>{escape(str(sentence))}</p>" for sentence in _findings(summary)),
         f"<details open><summary>Warnings</summary><ul>{warnings}</ul></details>" if warnings else "",
         f"<p>Tables: {', '.join(f'<code>{escape(name)}</code>' for name in tables)}</p>",
     ]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def _findings(summary: dict[str, Any]) -> list[str]:
+    """The verdict, and what the blend of methods gains at the quantile nearest to 0.9."""
+    advice, sentences = summary.get("advice") or {}, list(summary.get("verdict", []))
+    gains = {q: gain for q, gain in advice.get("skill_over_power", {}).items() if gain is not None}
+    if gains and "weights" in advice:
+        quantile = min(gains, key=lambda q: abs(float(q) - 0.9))
+        gain = with_interval(gains[quantile], *(advice["skill_over_power_interval"][quantile] or ()))
+        sentences.append(
+            f"At q = {quantile}, over all leads, the Brier skill of {advice['method']} less the power mean's "
+            f"is {gain}. The table `methods` judges every method's probabilities."
+        )
+    return sentences
 
 
 def _title(summary: dict[str, Any]) -> str:

@@ -37,7 +37,7 @@ def ri_against_q(results: Results) -> Sheet | None:
     known, labels, quantiles = described(results), legend_labels(results), distinct(rows["quantile"])
     rivals = [name for name in methods(results, rows["rival"]) if name in known]
     # The scale of these would hide the rest.
-    baselines = [name for name in rivals if known[name]["kind"] in ("baseline", "fitted")]
+    baselines = [name for name in rivals if known[name]["kind"] == "baseline"]
     others = [name for name in rivals if name not in ("mean", *baselines)]
     groups = [group for group in (["mean"] if "mean" in rivals else [], others, baselines) if group]
     if not groups:

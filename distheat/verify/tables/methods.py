@@ -70,7 +70,9 @@ class Skill:
 
     @cached_property
     def each(self) -> Gain:
-        return self.estimate.interval()
+        """Each method's own skill, whose interval ends at that of a perfect forecast."""
+        found = self.estimate.interval()
+        return Gain(found.ri, found.low, np.minimum(found.high, 1))
 
     def over(self, name: str) -> Estimate:
         """Each method's skill less that of the named one, on the same cases."""
