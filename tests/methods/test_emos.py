@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from distheat.methods.fitted.regression import FULL, PLAIN, UNFITTED, Sample, fit_regression
+from distheat.methods.fitted.shifts import Groups, fit_shifts
 from distheat.methods.fitted.site_terms import FOLDS
 
 MEAN, SPREAD = (0.3, 0.8), (-0.2, 0.6)
@@ -81,3 +82,23 @@ def test_degenerate_cases_still_give_a_distribution(spoil):
     cases = simulated(200, 2)
     mean, deviation = fit_regression(spoil(cases), 2).normal(cases.mean, 100 * cases.spread, cases.site)
     assert np.isfinite([mean, deviation]).all() and deviation.min() > 0 and deviation.max() < 100
+
+
+def shifts_for(noise, seed=0):
+    """At q = 0.98, for errors with a deviation of 0.6 that `noise` shapes. Also the forecasts and events."""
+    random, case = np.random.default_rng(seed), np.arange(20_000)
+    mean = 0.8 * random.normal(size=len(case))
+    scores, events = (mean - 2.05) / 0.6, mean + 0.6 * noise(random, len(case)) >= 2.05
+    groups = Groups(case // 4000, case // 500, case % 7, 0.0)
+    return fit_shifts(scores, events, np.ones(len(case)), groups), scores, events
+
+
+def test_a_tail_that_is_not_normal_is_shifted_to_the_rate_of_events():
+    shifts, scores, events = shifts_for(lambda random, n: 1 - random.exponential(size=n))
+    assert norm.cdf(scores).sum() > 1.4 * events.sum()
+    np.testing.assert_allclose([norm.cdf(scores + one).sum() for one in shifts], events.sum(), rtol=0.1)
+
+
+def test_a_normal_tail_is_mostly_left_alone():
+    found = np.array([shifts_for(lambda random, n: random.normal(size=n), seed)[0][-1] for seed in range(30)])
+    assert (found == 0).mean() > 0.5 and np.abs(found).max() < 0.1

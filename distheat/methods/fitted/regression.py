@@ -22,7 +22,7 @@ _CONSTANT = 1e-4  # a predictor whose standard deviation is less than this says 
 
 
 class Sample(NamedTuple):
-    """Cases of one lead, each with its observation and all predictors of the mean."""
+    """Cases of one lead, each with its observation."""
 
     mean: np.ndarray  # (predictors, cases)
     spread: np.ndarray  # (predictors, cases), NaN where unknown
@@ -33,6 +33,11 @@ class Sample(NamedTuple):
 
     def take(self, chosen: np.ndarray) -> "Sample":
         return Sample(*(values[..., chosen] for values in self))
+
+    def complete(self) -> "Sample":
+        """The cases in which every predictor of the mean is known."""
+        known = np.isfinite(self.mean).all(axis=0)
+        return self if known.all() else self.take(known)
 
     def supports(self, form: int) -> bool:
         return len(self.truth) >= FEWEST_CASES[form] and len(np.unique(self.start)) >= FEWEST_STARTS[form]

@@ -50,7 +50,7 @@ class Postprocessing:
     def fit(self, passes: Passes, validation: Shards, cases: np.ndarray) -> Fits:
         """`validation` gives the shards of its tally, and `cases` its number of cases at each lead."""
         if not self.is_needed:
-            return Fits({}, {}, cases)
+            return Fits({}, {}, {}, cases)
         if "fits" not in self._stored.names():
             plan, passes = (
                 Plan(self.study, "validation"),

@@ -25,7 +25,7 @@ def tally_fitted(scorer: FittedScorer, batches: Iterable[Digested]) -> Arrays:
         return codes.reshape(scores.shape)
 
     def tail_scores(normal: Normal, truth: np.ndarray) -> np.ndarray:
-        flat = (np.ravel(one) for one in (*normal, truth))
+        flat = (np.ravel(one) for one in (normal.mean, normal.deviation, truth))
         (found,) = over_chunks(lambda *chunk: [tail_crps.of_normal(*chunk, plan.thresholds)], *flat)
         return found.reshape(-1, *truth.shape)
 

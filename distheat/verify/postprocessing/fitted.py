@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,6 @@ from distheat.verify.counting.digesting import blended
 from distheat.verify.counting.plan import Plan
 from distheat.verify.postprocessing.curves import Curves
 
-Normal = tuple[np.ndarray, np.ndarray]  # its mean and its deviation
 _TRUSTED_CASES = (20, 10_000)  # the least and the most that a fit counts as, for `trust_in`
 _EDGE = 2e-7  # the nearest that a probability in float32 comes to 0 or 1
 # The products of matrices here are so thin that BLAS's other threads would only spin.
@@ -29,17 +29,27 @@ on_one_thread = threadpool_limits.wrap(limits=1, user_api="blas")
 _PARTS = ("form", "mean", "spread", "ranges")
 
 
+class Normal(NamedTuple):
+    """A regression's forecast of some cases."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    is_own: np.ndarray  # false where its fallback stands in
+
+
 @dataclass(frozen=True, eq=False)
 class Fits:
     """Each regression's fit at each lead, and each blend's weights. Empty if the study has neither."""
 
     regressions: dict[str, list[Regression]]
+    shifts: dict[str, np.ndarray]  # (leads, quantiles) for each regression
     choices: dict[str, Choice]
     cases: np.ndarray  # (leads,): of validation
 
     def to_arrays(self) -> Arrays:
         arrays = {"cases": self.cases}
         for name, fits in self.regressions.items():
+            arrays[f"{name}/shifts"] = self.shifts[name]
             arrays |= {f"{name}/{part}": np.array([getattr(one, part) for one in fits]) for part in _PARTS}
             for part in SiteTerms._fields:
                 arrays[f"{name}/{part}"] = np.array([getattr(one.sites, part) for one in fits])
@@ -57,6 +67,7 @@ class Fits:
         leads, blends = range(len(arrays["cases"])), [one.name for one in study.methods if one.blends]
         return cls(
             {one.name: [regression(one.name, lead) for lead in leads] for one in regressions(study)},
+            {one.name: arrays[f"{one.name}/shifts"] for one in regressions(study)},
             {name: Choice(*(arrays[f"{name}/{part}"] for part in Choice._fields)) for name in blends},
             arrays["cases"],
         )
@@ -86,20 +97,36 @@ def predictor_names(method: Method) -> Predictors:
     return method.predictors(Digest(nothing, nothing, nothing, {}, Recent(nothing, nothing, nothing)))
 
 
-def with_fallback(own: Normal, fit: Regression, fallback: Normal | None) -> Normal:
-    """A regression that has a fallback leaves to it the cases that lack a predictor, and an unfitted lead."""
+def with_fallback(own: np.ndarray, is_fitted: np.ndarray, fallback: Normal | None) -> Normal:
+    """From the mean and the deviation (2, ...). A fallback serves what lacks a predictor or a fit."""
     if fallback is None:
-        return own
-    lacking = np.isnan(own[0]) | (fit.form == UNFITTED)
-    return np.where(lacking, fallback[0], own[0]), np.where(lacking, fallback[1], own[1])
+        return Normal(own[0], own[1], np.ones(own[0].shape, bool))
+    is_own = ~np.isnan(own[0]) & is_fitted
+    return Normal(
+        np.where(is_own, own[0], fallback.mean), np.where(is_own, own[1], fallback.deviation), is_own
+    )
 
 
-def normal_probabilities(normal: Normal, trust: np.ndarray, plan: Plan) -> np.ndarray:
-    """(quantiles, ...): the chance of each event. The share 1 − `trust` goes to the climate's rate."""
-    flat = (one.astype(np.float32).ravel() for one in np.broadcast_arrays(*normal, trust))
-    rates = (1 - np.array(plan.study.quantiles)).astype(np.float32)
+def normal_probabilities(
+    plan: Plan, normal: Normal, shifts: np.ndarray, trust: np.ndarray, fallback: np.ndarray | None
+) -> np.ndarray:
+    """(quantiles, ...): the chance of each event, which is `fallback` where the normal is not its own.
+
+    The shifts broadcast against the result. The share 1 − `trust` goes to the climate's rate.
+    """
+    rates, shape = (1 - np.array(plan.study.quantiles)).astype(np.float32), normal.mean.shape
+    flat = [np.broadcast_to(one, shape).astype(np.float32).ravel() for one in (*normal[:2], trust)]
+    flat.append(np.broadcast_to(shifts.astype(np.float32), (len(rates), *shape)).reshape(len(rates), -1))
     (found,) = over_chunks(lambda *chunk: [_chances(*chunk, plan.thresholds, rates)], *flat)
-    return found.reshape(-1, *normal[0].shape)
+    found = _ordered(found.reshape(-1, *shape))
+    return found if fallback is None else np.where(normal.is_own, found, fallback)
+
+
+def _ordered(probabilities: np.ndarray) -> np.ndarray:
+    """In place. Each quantile is calibrated alone, but a rarer event cannot be likelier."""
+    for quantile in range(1, len(probabilities)):
+        np.minimum(probabilities[quantile - 1], probabilities[quantile], out=probabilities[quantile])
+    return probabilities
 
 
 def trust_in(cases: np.ndarray) -> np.ndarray:
@@ -109,9 +136,14 @@ def trust_in(cases: np.ndarray) -> np.ndarray:
 
 @kernel
 def _chances(
-    mean: jax.Array, deviation: jax.Array, trust: jax.Array, thresholds: jax.Array, rates: jax.Array
+    mean: jax.Array,
+    deviation: jax.Array,
+    trust: jax.Array,
+    shifts: jax.Array,
+    thresholds: jax.Array,
+    rates: jax.Array,
 ) -> jax.Array:
-    standard = jnp.where(jnp.isnan(mean), 0, (mean - thresholds[:, None]) / deviation)
+    standard = jnp.where(jnp.isnan(mean), 0, (mean - thresholds[:, None]) / deviation + shifts)
     return trust * cdf(standard) + (1 - trust) * rates[:, None]
 
 
@@ -134,17 +166,22 @@ class FittedScorer:
         every_site = np.arange(self.plan.study.layout.sites)
         for method in regressions(self.plan.study):
             mean, spread = stacked_predictors(method, digest)
-            normal, other = np.empty((2, *digest.mean.shape), np.float32), found.get(method.fallback)
-            for lead, fit in enumerate(self.fits.regressions[method.name]):
-                own = fit.normal(mean[:, :, lead], spread[:, :, lead], every_site)
-                normal[:, :, lead] = with_fallback(own, fit, other and (other[0][:, lead], other[1][:, lead]))
-            found[method.name] = normal[0], normal[1]
+            own, fits = np.empty((2, *digest.mean.shape), np.float32), self.fits.regressions[method.name]
+            for lead, fit in enumerate(fits):
+                own[:, :, lead] = fit.normal(mean[:, :, lead], spread[:, :, lead], every_site)
+            is_fitted = np.array([[fit.form != UNFITTED] for fit in fits])
+            found[method.name] = with_fallback(own, is_fitted, found.get(method.fallback))
         return found
 
     def scores(self, digest: Digest, normals: dict[str, Normal]) -> dict[str, np.ndarray]:
         """(quantiles, starts, leads, sites) for each fitted method. They never rise with the quantile."""
         trust = trust_in(self.fits.cases)[:, None]
-        found = {name: normal_probabilities(normal, trust, self.plan) for name, normal in normals.items()}
+        found: dict[str, np.ndarray] = {}
+        for method in regressions(self.plan.study):
+            shifts, fallback = self.fits.shifts[method.name].T[:, None, :, None], found.get(method.fallback)
+            found[method.name] = normal_probabilities(
+                self.plan, normals[method.name], shifts, trust, fallback
+            )
         for blend in (method for method in self.plan.study.methods if method.blends):
             found[blend.name] = self._blend(blend, digest, found)
         return {
@@ -163,9 +200,7 @@ class FittedScorer:
                 columns = digest.columns[name]
                 part = self._by_column[name][lead, quantile].take(columns[quantile % len(columns), :, lead])
             total[quantile, :, lead] += np.float32(weights[lead, quantile, place]) * part
-        for quantile in range(1, len(total)):  # each has its own blend, but a rarer event cannot be likelier
-            np.minimum(total[quantile - 1], total[quantile], out=total[quantile])
-        return total
+        return _ordered(total)
 
     @cached_property
     def _by_column(self) -> dict[str, np.ndarray]:

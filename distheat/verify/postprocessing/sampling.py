@@ -24,6 +24,7 @@ class Design:
     starts: np.ndarray
     sites: np.ndarray
     folds: np.ndarray  # the first start of each fold but the first
+    unsampled: float  # the share of the sites with cases that are left out
 
     @classmethod
     def of(cls, plan: Plan, by_start: np.ndarray, by_site: np.ndarray) -> "Design":
@@ -35,8 +36,9 @@ class Design:
             sites = sites[plan.weights[sites] > 0]
         random = np.random.default_rng(0)
         starts = random.permutation(starts)[: max(_SAMPLE_STARTS, int(room / max(len(sites), 1)))]
-        sites = random.permutation(sites)[: -int(-room // max(len(starts), 1))]
-        return cls(np.sort(starts), np.sort(sites), fold_edges(plan.starts, by_start))
+        some = random.permutation(sites)[: -int(-room // max(len(starts), 1))]
+        unsampled = 1 - len(some) / max(len(sites), 1)
+        return cls(np.sort(starts), np.sort(some), fold_edges(plan.starts, by_start), unsampled)
 
     def fold(self, starts: np.ndarray) -> np.ndarray:
         return np.searchsorted(self.folds, starts, side="right")

@@ -26,8 +26,17 @@ def fit_tables(plan: Plan, fits: Fits) -> dict[str, pd.DataFrame]:
             ]
             for fit in fits.regressions[method.name]
         ]
+        terms += [("probability", f"shift_q{quantile:.10g}") for quantile in study.quantiles]
         of, term = np.array(terms).T
-        parts["emos"].append(table(method=method.name, lead=leads[:, None], of=of, term=term, value=values))
+        parts["emos"].append(
+            table(
+                method=method.name,
+                lead=leads[:, None],
+                of=of,
+                term=term,
+                value=np.c_[values, fits.shifts[method.name]],
+            )
+        )
     for blend in (method for method in study.methods if method.blends):
         choice = fits.choices[blend.name]
         basis = np.select(
