@@ -205,6 +205,14 @@ def test_stored_maxima_win_and_cover_the_hours_before_their_lead(opened):
     )
 
 
+def test_maxima_over_periods_that_lengthen_lose_none_of_the_short_ones(opened):
+    store = forecasts(leads=[*range(3, 73, 3), *range(78, 241, 6)]).rename({NAME: "mx2t"})
+    store.mx2t.loc[{"prediction_timedelta": 27}] += 50  # from noon, the afternoon of day 1
+    values = expected(0, 12, 24)
+    values[0] += 50 - 9 / 24
+    check(opened(store, daily="max"), 0, values)
+
+
 def test_an_ensemble_gives_the_mean_of_its_members_daily_values(opened, monkeypatch):
     monkeypatch.setattr(
         "distheat.readers.forecasts.reference.daily._BYTES_AT_ONCE", 9000

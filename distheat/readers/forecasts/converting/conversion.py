@@ -9,10 +9,16 @@ from distheat.readers.contents.sites import Sites
 from distheat.readers.conventions.choosing import quantity
 from distheat.readers.conventions.dates import DAY, clock, describe_step
 from distheat.readers.conventions.names import EXTREMES
-from distheat.readers.forecasts.converting.days import PERIODS, Days, Steps, from_instants, from_periods
+from distheat.readers.forecasts.converting.days import (
+    PERIODS,
+    Days,
+    Steps,
+    from_instants,
+    from_periods,
+    sampling,
+)
 from distheat.readers.forecasts.converting.request import Conversion
 from distheat.readers.forecasts.converting.stencil import has_axes, stencil_for
-from distheat.readers.forecasts.reference.alignment import sampling
 from distheat.readers.forecasts.series import Series
 
 WORDS = {"mean": "mean", "max": "maximum", "min": "minimum"}
@@ -49,7 +55,7 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
 
     Of values at instants, those `step` seconds apart are used; by default, the step that all days have.
     """
-    statistic, day_start, first = conversion.daily, conversion.day_start, series.first
+    statistic, day_start = conversion.daily, conversion.day_start
     if statistic is None:
         return series
     steps, offsets, lengths = _steps(series)
@@ -66,7 +72,7 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
                 f"In {whose}, days begin at {clock(begins[0])} UTC, and not at {clock(day_start)}. To make "
                 "the other days alike, set data.day_start."
             )
-    elif (lengths > 0).any() or first.times.closes or (steps.has_leads and _held(series)):
+    elif _are_periods(series, steps, lengths):
         ends = np.where(lengths > 0, steps.valid + offsets + lengths // 2, steps.valid)
         known = np.where(lengths > 0, lengths, _since_last_step(steps, own_step))
         days = from_periods(statistic, day_start, steps, ends, known)
@@ -87,6 +93,17 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
         count = f"{days.incomplete:,} days lack" if days.incomplete > 1 else "1 day lacks"
         warnings.append(f"In {whose}, {count} a step. Only whole days are used.")
     return replace(series, days=days, notes=(*series.notes, *notes), warnings=(*series.warnings, *warnings))
+
+
+def has_uneven_periods(series: Series) -> bool:
+    """Whether values stand for parts of a day that lengthen with the lead, so that no one step will do."""
+    steps, _, lengths = _steps(series)
+    step = _sampling(series, steps)[0]
+    return step < DAY and _are_periods(series, steps, lengths) and _has_finer(steps, step)
+
+
+def _are_periods(series: Series, steps: Steps, lengths: np.ndarray) -> bool:
+    return bool((lengths > 0).any() or series.first.times.closes or (steps.has_leads and _held(series)))
 
 
 def _steps(series: Series) -> tuple[Steps, np.ndarray, np.ndarray]:

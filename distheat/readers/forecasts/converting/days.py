@@ -7,11 +7,13 @@ beginning of each day: 0.5, 1.5 and so on for a start at noon.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import groupby
 
 import numpy as np
 
 from distheat.readers.contents.timing import Timing
 from distheat.readers.conventions.dates import DAY
+from distheat.settings.model import LEADS
 
 Read = Callable[[np.ndarray, np.ndarray], np.ndarray]
 PERIODS = 0  # the `step` of values that each stand for a period, such as the maximum of the last six hours
@@ -122,6 +124,26 @@ class Days:
                     step *= self.shares[some[own]].reshape(-1, *[1] * len(shape))
                 values[into] = combine(values[into], step)
         return values.reshape(len(starts), len(leads), *shape)
+
+
+def sampling(leads: np.ndarray) -> tuple[int, int]:
+    """The step at which all days are sampled, and one lead that lies on it.
+
+    Models often write short leads more often than long ones. The last step that is kept up for a whole
+    day then serves for all, so that leads are comparable. A missing lead makes no coarser step.
+    """
+    distinct = np.unique(leads[leads < (LEADS + 1) * DAY])
+    gaps, kept_up, place = np.diff(distinct), [], 0
+    for gap, run in groupby(gaps.tolist()):
+        count = len(list(run))
+        if gap < DAY and DAY % gap == 0 and count * gap >= DAY:
+            kept_up.append((gap, int(distinct[place])))
+        place += count
+    if kept_up:
+        return kept_up[-1]
+    if not gaps.size or not (gaps % DAY).any():
+        return DAY, 0
+    return int(np.gcd.reduce([*gaps, DAY])), int(distinct[0])
 
 
 def day_of(times: np.ndarray, day_start: int) -> np.ndarray:

@@ -13,11 +13,13 @@ from distheat.settings.verify import Reference
 if TYPE_CHECKING:
     from distheat.readers.forecasts.reference.daily import ReferenceForecast
 
+_ALIGNMENT = 2  # raise it when the same files give other daily values, so that they are scored again
+
 
 def reference_identity(reference: Reference) -> str:
     """Changes when the files do, or the way in which they are read. Does not import xarray."""
     files = sources_identity(reference.source, reference.anonymous)
-    return fingerprint(files, reference.changed("source", "anonymous"), REVISION)
+    return fingerprint(files, reference.changed("source", "anonymous"), REVISION, _ALIGNMENT)
 
 
 def open_reference(

@@ -5,11 +5,11 @@ that starts on day s, and its lead k is made of the steps that fall on day s + k
 """
 
 from dataclasses import dataclass
-from itertools import groupby
 
 import numpy as np
 
 from distheat.readers.conventions.dates import DAY
+from distheat.readers.forecasts.converting.days import sampling
 from distheat.settings.model import LEADS
 
 
@@ -23,13 +23,16 @@ class Alignment:
     step: int  # a day, if the values are daily
 
 
-def align(starts: np.ndarray, leads: np.ndarray) -> Alignment:
-    """From the start and the lead of every field in the files. No pair may appear twice."""
-    step, anchor = sampling(leads)
+def align(starts: np.ndarray, leads: np.ndarray, made_daily: bool = False) -> Alignment:
+    """From the start and the lead of every field in the files. No pair may appear twice.
+
+    Fields that were `made_daily` from shorter steps cover calendar days, whichever hour they start at.
+    """
+    step, anchor = (DAY, 0) if made_daily else sampling(leads)
     day = starts // DAY
     lead_day = (starts + leads) // DAY - day
     # Daily values line up with calendar days best if they are counted from midnight.
-    wanted = _chosen_starts(starts, last=step < DAY) & (lead_day >= 1) & (lead_day <= LEADS)
+    wanted = _chosen_starts(starts, last=step < DAY or made_daily) & (lead_day >= 1) & (lead_day <= LEADS)
     if step < DAY:
         wanted &= (leads - anchor) % step == 0
     entries = np.flatnonzero(wanted)
@@ -38,26 +41,6 @@ def align(starts: np.ndarray, leads: np.ndarray) -> Alignment:
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
     entries = entries[counts[group] == DAY // step]
     return Alignment(entries, day[entries], lead_day[entries], step)
-
-
-def sampling(leads: np.ndarray) -> tuple[int, int]:
-    """The step at which all days are sampled, and one lead that lies on it.
-
-    Models often write short leads more often than long ones. The last step that is kept up for a whole
-    day then serves for all, so that leads are comparable. A missing lead makes no coarser step.
-    """
-    distinct = np.unique(leads[leads < (LEADS + 1) * DAY])
-    gaps, kept_up, place = np.diff(distinct), [], 0
-    for gap, run in groupby(gaps.tolist()):
-        count = len(list(run))
-        if gap < DAY and DAY % gap == 0 and count * gap >= DAY:
-            kept_up.append((gap, int(distinct[place])))
-        place += count
-    if kept_up:
-        return kept_up[-1]
-    if not gaps.size or not (gaps % DAY).any():
-        return DAY, 0
-    return int(np.gcd.reduce([*gaps, DAY])), int(distinct[0])
 
 
 def _chosen_starts(starts: np.ndarray, last: bool) -> np.ndarray:

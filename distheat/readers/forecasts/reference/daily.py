@@ -20,6 +20,8 @@ from distheat.readers.conventions.dates import DAY, clock, describe_step
 from distheat.readers.conventions.names import KNOWN, TEMPERATURE, Description, limits_of
 from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.forecasts.assembly import open_forecasts
+from distheat.readers.forecasts.converting.conversion import has_uneven_periods, to_days
+from distheat.readers.forecasts.converting.request import Conversion
 from distheat.readers.forecasts.description import assumptions, describe_series
 from distheat.readers.forecasts.reference.alignment import align
 from distheat.settings.data import DataSettings
@@ -45,10 +47,12 @@ class ReferenceForecast:
         limits = series.first.stated("limits") or limits_of(data.target)
         self._series = series = replace(series.in_units(units, data.target), limits=limits)
         self._grid = self._check_files(like, calendar)
+        if has_uneven_periods(series):  # taking the longest step alone would lose the hours between
+            self._series = series = to_days(series, Conversion(data.daily), f"the forecasts of {name}")
 
         times = np.hstack([np.stack([t.starts, t.leads, t.offsets])[:, t.usable] for t in series.timings])
         starts, leads, offsets = np.unique(times, axis=1)
-        days = align(starts, leads + offsets)
+        days = align(starts, leads + offsets, series.days is not None)
         self._steps = DAY // days.step
         self._table = np.stack([days.starts, days.leads, starts[days.entries], leads[days.entries]])
         self._check_days(np.unique(leads))
@@ -129,7 +133,9 @@ class ReferenceForecast:
                 f"The reference {self.name} covers no whole day from 1 to {LEADS} days after its starts. Its "
                 f"leads in hours: {listed}. Give every step of a day, and check the lead's units."
             )
-        for variable in (one.variable for one in self._series.files if self._steps == 1):
+        for variable in (
+            one.variable for one in self._series.files if self._steps == 1 and not self._series.days
+        ):
             if variable.statistic in REDUCTIONS and variable.statistic != self.data.daily:
                 raise UserError(
                     f"data.daily is {self.data.daily}, but {variable} is the daily {variable.statistic}. "
@@ -147,7 +153,9 @@ class ReferenceForecast:
         )
         clocks = " or ".join(map(clock, np.unique(self._table[2] % DAY)[::-1]))
         yield f"Its forecast starts at {clocks} UTC on the last day that distheat's network sees."
-        if self._steps == 1:
+        if series.days:
+            yield f"A day is the {daily} of all the periods that fill it."
+        elif self._steps == 1:
             yield f"It has one value a day, taken as the daily {daily} of the date on which its lead falls."
         else:
             yield (
