@@ -39,10 +39,18 @@ def opening(results: Results) -> Opening | None:
     side = "bottom" if results.summary.get("about", {}).get("event", {}).get("tail") == "cold" else "top"
     event = f"the {side} {100 * (1 - quantile):.4g}% (q = {quantile:.10g})"
     answers = [_how_skilful(own, event, results.summary), *_to_which_lead(own, at), _which_method(method, at)]
+    skills = rows.groupby("method")["brier_skill"].mean().dropna()
+    baselines = [name for name, one in described(results).items() if one["kind"] == "baseline"]
+    baseline = skills[skills.index.isin(baselines)].nlargest(1)
+    answers += [
+        f"But the baseline {name} does as well without the ensemble: over all leads its Brier skill is "
+        f"{_skill(skill)}, against {_skill(skills[method])}."
+        for name, skill in baseline[baseline >= skills.get(method, np.inf)].items()
+    ]
     places = _spread_leads(len(own))
     cells = [
         [name, *(_skill(value) for value in rows["brier_skill"][rows["method"] == name].iloc[places])]
-        for name in _shown_methods(results, method)
+        for name in (*_shown_methods(results, method), *baseline.index)
     ]
     return Opening(
         answers,
