@@ -137,7 +137,7 @@ def test_made_up_tables_have_no_column_that_a_real_run_lacks(finished_run):
     real = Results.read(Folder(finished_run / "results"))
     for name, table in made_up_results().tables.items():
         assert set(table) <= set(real.tables[name]), name
-    assert len(list(finished_run.glob("results/figures/*.png"))) == 19
+    assert len(list(finished_run.glob("results/figures/*.png"))) == 20
 
 
 def test_names_stay_text_and_never_become_file_names():
