@@ -115,7 +115,9 @@ def normal_probabilities(
     The shifts broadcast against the result. The share 1 − `trust` goes to the climate's rate.
     """
     rates, shape = (1 - np.array(plan.study.quantiles)).astype(np.float32), normal.mean.shape
-    flat = [np.broadcast_to(one, shape).astype(np.float32).ravel() for one in (*normal[:2], trust)]
+    flat: list[np.ndarray] = [
+        np.broadcast_to(one, shape).astype(np.float32).ravel() for one in (*normal[:2], trust)
+    ]
     flat.append(np.broadcast_to(shifts.astype(np.float32), (len(rates), *shape)).reshape(len(rates), -1))
     (found,) = over_chunks(lambda *chunk: [_chances(*chunk, plan.thresholds, rates)], *flat)
     found = _ordered(found.reshape(-1, *shape))
