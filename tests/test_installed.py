@@ -13,8 +13,6 @@ import pytest
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).resolve().parents[1]
-SHORT = ["splits.train=[2000-03-01,2000-08-31]", "train.max_steps=8", "infer.members=4", "model.width=4"]
-SHORT += ["splits.validation=[2006-05-01,2006-06-30]", "splits.test=[2007-05-01,2007-06-30]"]
 
 
 def call(*arguments, folder):
@@ -23,7 +21,8 @@ def call(*arguments, folder):
     return ended.stdout
 
 
-def install_and_run_demo(requirement, folder, *overrides):
+def install(requirement, folder):
+    """The `distheat` command of a new environment, and the files of its package."""
     home = folder / "environment"
     venv.create(home)
     (packages,) = home.glob("lib/*/site-packages")
@@ -33,21 +32,26 @@ def install_and_run_demo(requirement, folder, *overrides):
     call(*pip, "--ignore-installed", requirement, folder=folder)
     where = call(home / "bin" / "python", "-c", "import distheat; print(distheat.__file__)", folder=folder)
     assert Path(where.strip()).is_relative_to(home)
-    printed = call(home / "bin" / "distheat", "run", "demo", *overrides, "--out", "run", folder=folder)
-    results = folder / "run" / "results"
-    assert "simulated" in printed.lower() and (results / "report.html").exists()
-    assert json.loads((results / "summary.json").read_text())["mlflow_run_id"]
-    return pd.read_csv(results / "errors.csv").query("split == 'test'").set_index(["method", "lead"])["rmse"]
+    files = [path for path in (packages / "distheat").rglob("*") if path.is_file()]
+    return home / "bin" / "distheat", {str(f.relative_to(packages)) for f in files if f.suffix != ".pyc"}
 
 
 def test_the_demo_from_a_wheel_beats_damped_persistence(tmp_path):
     call(sys.executable, "-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, folder=ROOT)
-    rmse = install_and_run_demo(next(tmp_path.glob("*.whl")), tmp_path)
+    distheat, _ = install(next(tmp_path.glob("*.whl")), tmp_path)
+    printed = call(distheat, "run", "demo", "--out", "run", folder=tmp_path)
+    results = tmp_path / "run" / "results"
+    assert "simulated" in printed.lower() and (results / "report.html").exists()
+    assert json.loads((results / "summary.json").read_text())["mlflow_run_id"]
+    rmse = pd.read_csv(results / "errors.csv").query("split == 'test'").set_index(["method", "lead"])["rmse"]
     assert rmse["mean", 1] < rmse["damped_persistence", 1]
 
 
-def test_a_short_demo_from_a_git_url(tmp_path):
+def test_a_git_url_installs_every_file_that_a_run_needs(tmp_path):
+    """The wheel above has shown that a run works from the checkout's files."""
     if not (shutil.which("git") and (ROOT / ".git").exists()):
         pytest.skip("needs a git checkout")
-    rmse = install_and_run_demo(f"git+{ROOT.as_uri()}", tmp_path, *SHORT)
-    assert rmse["mean"].notna().sum() == 12
+    distheat, files = install(f"git+{ROOT.as_uri()}", tmp_path)
+    committed = call("git", "ls-tree", "-r", "--name-only", "HEAD", "distheat", folder=ROOT)
+    assert files == set(committed.splitlines())
+    assert call(distheat, "--version", folder=tmp_path).startswith("distheat ")

@@ -10,8 +10,8 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from tests.running import TINY
-from tests.stages.processes import started
+from tests.running import TINY, succeed
+from tests.stages.processes import ONE_BLOCK, started
 
 pytestmark = pytest.mark.slow
 LOOPBACK = re.compile(r"(::ffff:)?127\.\d+\.\d+\.\d+|::1")
@@ -49,7 +49,14 @@ def test_a_whole_run_connects_to_loopback_only(tmp_path, monkeypatch):
         trace,
     ]
     with started(
-        "run", TINY, "train.workers=2", "--out", tmp_path / "run", folder=tmp_path, prefix=prefix
+        "run",
+        TINY,
+        "train.workers=2",
+        "infer.workers=1",
+        "--out",
+        tmp_path / "run",
+        folder=tmp_path,
+        prefix=prefix,
     ) as driver:
         status, text = driver.finish()
         assert status == 0, text
@@ -69,11 +76,20 @@ def listeners(processes):
     return found
 
 
-@pytest.mark.parametrize("how", ["ctrl-c", "kill", "error"])
-def test_all_listen_on_loopback_and_no_process_is_left(how, tmp_path):
-    out, extra = tmp_path / "run", "train.learning_rate=1e12" if how == "error" else "train.patience=99999"
-    endless = ("train.max_steps=999999", "train.workers=2", extra)
-    with started("run", TINY, *endless, "--out", out, folder=tmp_path) as driver:
+@pytest.fixture(scope="module")
+def prepared(ray_running, tmp_path_factory):
+    out = tmp_path_factory.mktemp("prepared")
+    succeed("prepare", TINY, "--out", out)
+    return out
+
+
+@pytest.mark.parametrize(("how", "trainers"), [("ctrl-c", 2), ("kill", 1), ("error", 1)])
+def test_all_listen_on_loopback_and_no_process_is_left(prepared, how, trainers, tmp_path):
+    """A second trainer brings the listeners of JAX and gloo."""
+    out = shutil.copytree(prepared, tmp_path / "run")
+    extra = "train.learning_rate=1e12" if how == "error" else "train.patience=99999"
+    endless = ("train.max_steps=999999", f"train.workers={trainers}", extra)
+    with started("run", TINY, *ONE_BLOCK, *endless, "--out", out, folder=tmp_path) as driver:
         if how != "error":
             driver.wait_for(lambda: any(out.glob("train/*/checkpoint-*")))
             listening = listeners(driver.survivors())

@@ -1,7 +1,6 @@
 """Runs distheat in a process of its own, and finds every process that it started."""
 
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -23,13 +22,6 @@ def wait_until(condition, seconds=PATIENCE):
         assert time.monotonic() < deadline, "waited in vain"
         time.sleep(0.05)
     return value
-
-
-def with_cube_of(run, out):
-    """The folder `out`, with a copy of the cube and climate of `run`, so that it need not read the source."""
-    for stage in ("prepare", "climate"):
-        shutil.copytree(run / stage, out / stage)
-    return out
 
 
 class Driver:

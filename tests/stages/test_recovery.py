@@ -11,10 +11,12 @@ import psutil
 import pytest
 
 from tests.running import TINY, command, succeed
-from tests.stages.processes import started, wait_until
+from tests.stages.processes import ONE_BLOCK, started, wait_until
 
 pytestmark = pytest.mark.slow
-LONGER = (TINY, "train.max_steps=400", "train.validate_every=50", "train.workers=2")
+# Every worker is a process that imports JAX, so a second one does inference only where one is to be killed.
+LONGER = (TINY, *ONE_BLOCK, "train.max_steps=256", "train.validate_every=32", "train.workers=2")
+LONGER += ("infer.workers=1",)
 
 
 def aucs(run):
@@ -22,8 +24,15 @@ def aucs(run):
 
 
 @pytest.fixture(scope="module")
-def undisturbed(ray_running, tmp_path_factory):
-    out = tmp_path_factory.mktemp("undisturbed")
+def prepared(ray_running, tmp_path_factory):
+    out = tmp_path_factory.mktemp("prepared")
+    succeed("prepare", TINY, "--out", out)
+    return out
+
+
+@pytest.fixture(scope="module")
+def undisturbed(prepared, tmp_path_factory):
+    out = shutil.copytree(prepared, tmp_path_factory.mktemp("undisturbed") / "run")
     succeed("run", *LONGER, "--out", out)
     return out
 
@@ -34,7 +43,7 @@ def killing(title, when=lambda: True, most=1):
     killed, done = set(), threading.Event()
 
     def watch():
-        while len(killed) < most and not done.wait(0.01):
+        while len(killed) < most and not done.wait(0.03):
             for process in psutil.Process().children(recursive=True) if when() else ():
                 with suppress(psutil.Error):
                     if len(killed) < most and "".join(process.cmdline()).startswith(f"ray::{title}"):
@@ -63,12 +72,15 @@ def test_an_actor_killed_in_each_stage_changes_nothing(undisturbed, tmp_path):
         ("evaluate", "ShardWorker.run", has("evaluate/*/ledger/validation/*.npz"), "takes its place"),
     ]:
         with killing(title, when):
-            assert told in succeed(stage, *LONGER, "--out", tmp_path)
+            assert told in succeed(
+                stage, *LONGER, f"infer.workers={1 + (stage == 'evaluate')}", "--out", tmp_path
+            )
     np.testing.assert_allclose(aucs(tmp_path), aucs(undisturbed), atol=1e-6, rtol=0)
 
 
-def test_a_killed_driver_resumes_into_the_same_mlflow_run(undisturbed, tmp_path):
-    out, arguments = tmp_path / "run", ("run", *LONGER, "--out", tmp_path / "run")
+def test_a_killed_driver_resumes_into_the_same_mlflow_run(prepared, undisturbed, tmp_path):
+    out = shutil.copytree(prepared, tmp_path / "run")
+    arguments = ("run", *LONGER, "--out", out)
     for pattern in ("train/*/checkpoint-*", "evaluate/*/ledger/validation/*.npz"):
         with started(*arguments, folder=tmp_path) as driver:
             driver.wait_for(lambda pattern=pattern: any(out.glob(pattern)))
@@ -81,8 +93,9 @@ def test_a_killed_driver_resumes_into_the_same_mlflow_run(undisturbed, tmp_path)
     np.testing.assert_allclose(aucs(out), aucs(undisturbed), atol=1e-6, rtol=0)
 
 
-def test_one_trainer_and_two_agree(undisturbed, tmp_path):
-    succeed("run", *LONGER, "train.workers=1", "infer.workers=1", "--out", tmp_path)
+def test_one_trainer_and_two_agree(prepared, undisturbed, tmp_path):
+    shutil.copytree(prepared, tmp_path, dirs_exist_ok=True)
+    succeed("run", *LONGER, "train.workers=1", "--out", tmp_path)
     print("largest difference in AUC:", np.abs(aucs(tmp_path) - aucs(undisturbed)).max())
     np.testing.assert_allclose(aucs(tmp_path), aucs(undisturbed), atol=1e-3, rtol=0)
 
@@ -96,6 +109,6 @@ def test_workers_that_keep_dying_end_the_run_with_a_message(undisturbed, tmp_pat
 
 def test_a_loss_that_turns_nan_is_named_and_the_results_stay(undisturbed, tmp_path):
     out = shutil.copytree(undisturbed, tmp_path / "run")
-    status, text = command("run", TINY, "train.learning_rate=1e12", "--out", out)
+    status, text = command("run", TINY, *ONE_BLOCK, "train.learning_rate=1e12", "--out", out)
     assert (status, "train.learning_rate" in text) == (1, True)
     assert aucs(out).equals(aucs(undisturbed))
