@@ -16,7 +16,6 @@ import numpy as np
 
 from distheat.core.errors import RunError, UserError
 from distheat.core.network import filesystem, retrying, upload_limit
-from distheat.core.network import storage_options as storage_options
 from distheat.core.redaction import redact
 
 T = TypeVar("T")
