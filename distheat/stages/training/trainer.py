@@ -91,6 +91,9 @@ class Trainer:
         """Gradients are all-reduced by NCCL between GPUs, and by gloo between CPUs."""
         import jax
 
+        # Only the first trainer writes the cache. It would then be ready long before the others, and gloo
+        # waits only 30 s for them.
+        jax.config.update("jax_enable_compilation_cache", False)
         jax.config.update("jax_enable_preemption_service", False)
         jax.distributed.initialize(
             coordinator,
