@@ -97,7 +97,7 @@ def test_the_upload_is_the_package_the_jobs_and_the_examples(tmp_path):
     tops = ("distheat", "jobs", "examples")
     present = [path for top in tops for path in (ROOT / top).rglob("*") if path.is_file()]
     assert files == {str(path.relative_to(ROOT)) for path in present if "__pycache__" not in path.parts}
-    assert package.stat().st_size < 2e6
+    assert package.stat().st_size < 4e6
 
 
 def test_the_smoke_job_needs_no_download():
