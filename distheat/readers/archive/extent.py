@@ -66,7 +66,10 @@ def gaps(grid: Region, used: tuple[np.ndarray, np.ndarray] | None = None) -> Ite
     for axis, (name, points) in enumerate((("latitude", grid.rows), ("longitude", grid.columns))):
         steps = np.diff(points)
         beside = np.minimum(np.append(np.inf, steps[:-1]), np.append(steps[1:], np.inf))
-        for place in np.flatnonzero(steps > _JUMP * beside) if steps.size else ():
+        # Both are needed: a stretched grid has no usual step, and some grids end in half a step at the poles.
+        for place in (
+            np.flatnonzero(steps > _JUMP * np.maximum(beside, np.median(steps))) if steps.size else ()
+        ):
             if used is None or used[axis][place : place + 2].all():
                 yield f"a gap between the {name}s {points[place]:.5g} and {points[place + 1]:.5g}"
 

@@ -215,6 +215,15 @@ def test_a_globe_with_a_row_left_out_stays_a_globe_and_says_so(tmp_path):
     assert any("gap between the latitudes 15 and 25" in warning for warning in archive.warnings)
 
 
+def test_half_a_step_at_the_poles_and_a_stretched_grid_are_no_gaps(tmp_path):
+    assert not opened(
+        saved(tmp_path / "poles", gridded([-90, *np.arange(-87.5, 90, 5), 90], GLOBE[1]))
+    ).warnings
+    assert_in_place(
+        opened(saved(tmp_path / "stretched", gridded(np.cumsum(1.3 ** np.arange(9)), np.arange(5))))
+    )
+
+
 def test_a_nearly_global_grid_is_a_region_on_request(tmp_path):
     archive = opened(saved(tmp_path, gridded(GLOBE[0][2:], GLOBE[1])), region=[-80, 90, 0, 360])
     assert archive.domain.shape == (1, 35, 72)
