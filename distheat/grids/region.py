@@ -64,8 +64,7 @@ class Region:
 
     @cached_property
     def longitude(self) -> np.ndarray:
-        """Degrees east, in [0, 360)."""
-        return np.tile(self.columns, len(self.rows)) % 360
+        return np.tile(self.columns, len(self.rows))
 
     @cached_property
     def areas(self) -> np.ndarray:

@@ -92,6 +92,13 @@ def test_a_forecast_lies_on_the_region_whichever_source_covers_it(folder, tmp_pa
     assert status == 2 and "does not cover the run's region" in text
 
 
+def test_exported_cases_lie_on_the_same_grid(folder, tmp_path):
+    succeed("export", folder / "run", "--out", tmp_path / "cases.nc")
+    cases, cube = xr.load_dataset(tmp_path / "cases.nc"), distheat.open_cube(folder / "run")
+    np.testing.assert_array_equal(cases.longitude, cube.longitude)
+    np.testing.assert_array_equal(cases.event[0, 0, 0].isnull(), cube.target[0].isnull())
+
+
 def test_the_logged_model_takes_the_region_s_fields(folder, tmp_path, monkeypatch):
     uri, record = store_of(Folder(folder / "run"))
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
