@@ -26,8 +26,9 @@ def test_the_disk_estimate_matches_a_finished_run(archive, finished_run):
     assert disk["members"] == pytest.approx(chunk_bytes(finished_run / "infer", "forecast", "obs"), rel=0.02)
 
 
-def test_a_cluster_is_not_judged_by_this_machine(archive):
+def test_a_cluster_is_not_judged_by_this_machine():
     huge = ["data.face_size=1024", "infer.members=10000"]
+    archive = open_archive(load_settings(str(TINY), huge).data)
     with pytest.raises(UserError, match="too large"):
         refuse_absurd(load_settings(str(TINY), huge), archive)
     assert refuse_absurd(load_settings(str(TINY), [*huge, "compute.address=auto"]), archive) is None
