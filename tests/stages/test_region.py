@@ -1,4 +1,4 @@
-"""A whole run on a land-only region across 0°, with a user's network and method and a global reference."""
+"""A whole run on a land-only region across 0°, with a user's network and a global reference."""
 
 import sys
 from pathlib import Path
