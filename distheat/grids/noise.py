@@ -10,6 +10,7 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtri
 
 from distheat.grids.canvas import Canvas
 from distheat.grids.cube import Cube
@@ -50,10 +51,21 @@ def lattices(surface: Cube | Canvas, frequencies: tuple[int, ...]) -> tuple[Latt
     return tuple(lattice(points, f, (octave + 1) * _SHIFT % 1) for octave, f in enumerate(frequencies))
 
 
+def normal_draws(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+    """The numbers of `jax.random.normal`, to within rounding, in half its time on a CPU.
+
+    JAX's own takes a logarithm that XLA does not vectorise. The barriers here and below keep XLA from
+    computing a value again for each of its uses.
+    """
+    uniform = jax.random.uniform(key, shape, minval=np.nextafter(np.float32(-1), 0))
+    uniform = jax.lax.optimization_barrier(uniform)
+    return jax.lax.optimization_barrier(jnp.copysign(ndtri((1 - jnp.abs(uniform)) / 2), uniform))
+
+
 def random_gradients(key: jax.Array, nodes: int, channels: int, sigma: float) -> jax.Array:
     """Gradients (nodes, 3, channels) of uniform direction and log-normal length."""
-    draws = jax.random.normal(key, (4, nodes, channels))
-    direction = draws[:3] * jax.lax.rsqrt(jnp.sum(draws[:3] ** 2, axis=0) + 1e-30)
+    draws = normal_draws(key, (4, nodes, channels))
+    direction = draws[:3] * jax.lax.rsqrt(draws[0] ** 2 + draws[1] ** 2 + draws[2] ** 2 + 1e-30)
     return jnp.moveaxis(direction * jnp.exp(sigma * draws[3]), 0, 1)
 
 
@@ -75,7 +87,8 @@ def perlin_noise(
     grids = lattices(surface, frequencies)
     ends = np.cumsum([grid.nodes for grid in grids])
     gradients = jnp.split(random_gradients(key, int(ends[-1]), channels, sigma), ends[:-1])
-    return jnp.stack([interpolate(grid, part) for grid, part in zip(grids, gradients, strict=True)])
+    octaves = list(map(interpolate, grids, jax.lax.optimization_barrier(gradients)))
+    return jnp.stack(jax.lax.optimization_barrier(octaves))
 
 
 def perlin_deviations(surface: Cube | Canvas, frequencies: tuple[int, ...], sigma: float) -> np.ndarray:

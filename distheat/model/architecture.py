@@ -11,7 +11,7 @@ with a margin that makes its sizes multiples of 4 (grids/canvas.py). A network m
 """
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -30,13 +30,16 @@ from distheat.grids.canvas import Canvas
 from distheat.grids.domain import Domain
 from distheat.grids.region import Region
 from distheat.model.context import LayerContext
+from distheat.model.devices import cpu_compiler_options
 from distheat.model.edges import with_margin, without_margin
+from distheat.model.factorised import GATHERED
 from distheat.settings.model import LEADS, ModelSettings
 from distheat.settings.schema import Settings
 
 Weights = dict[str, Any]
 
 _SUBJECT = "The network"
+_MOST_WITHOUT_LOOP = 2  # members in training; each adds to the time of compiling
 _FLAX_STREAMS = 0x7F1A  # folded into a member's key, for layers such as Dropout that ask Flax for theirs
 
 
@@ -130,6 +133,25 @@ class Architecture:
         shared = self._shared(weights, inputs)
         one = partial(self._member, weights, shared)
         return jax.lax.map(lambda pair: one(*pair)[0], (keys, signs), batch_size=chunk if chunk > 1 else None)
+
+    def training_ensemble(self, weights: Weights, inputs: jax.Array, keys: jax.Array) -> jax.Array:
+        """The same members as from `ensemble`, arranged so that their gradient is fast."""
+        if not self.tiled:
+            return self.ensemble(weights, inputs, keys, len(keys))
+        shared = self._shared(weights, inputs)
+
+        def one(key: jax.Array) -> jax.Array:
+            return self._member(weights, shared, key, None)[0]
+
+        # A loop has to copy all that the gradient will need, which takes a CPU a third of its time.
+        if len(keys) <= _MOST_WITHOUT_LOOP:
+            return jnp.stack([one(key) for key in keys])
+        policy = jax.checkpoint_policies.save_anything_except_these_names(GATHERED)
+        return jax.lax.map(jax.checkpoint(one, policy=policy, prevent_cse=False), keys)
+
+    def compiled(self, function: Callable, **options: Any) -> Any:
+        """`jax.jit` for a function that runs this network."""
+        return jax.jit(function, compiler_options=cpu_compiler_options() if self.tiled else None, **options)
 
     def noise(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> list[tuple[tuple[int, ...], Any]]:
         """What one member draws through the noise layers, margin and all; see `LayerContext.drawn`."""

@@ -47,6 +47,15 @@ def use_device(device: Device, replicas: int = 1) -> None:
     use_compilation_cache()
 
 
+def cpu_compiler_options() -> dict[str, str | int]:
+    """XLA's options for a network on a CPU. They change its speed alone, and the user's XLA_FLAGS win."""
+    wanted: dict[str, str | int] = {
+        "xla_backend_optimization_level": 1,  # compiles in half the time, and runs as fast
+        "xla_disable_hlo_passes": "cse_barrier_expander",  # it would drop our barriers before they act
+    }
+    return {name: value for name, value in wanted.items() if name not in os.environ.get("XLA_FLAGS", "")}
+
+
 def require_gpu() -> None:
     import jax
 

@@ -1,9 +1,9 @@
 """From four days of fields to an ensemble."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -70,7 +70,6 @@ def forecast_keys(seed: jax.Array, start: jax.Array, members: int) -> jax.Array:
     return member_keys(jax.random.fold_in(stream(seed, FORECAST), start), members)
 
 
-@partial(jax.jit, static_argnames=("architecture", "members", "chunk", "mirrored"))
 def sample_step(
     weights: Weights,
     window: jax.Array,
@@ -90,6 +89,12 @@ def sample_step(
         keys, signs = keys[numbers // 2], 1.0 - 2.0 * (numbers % 2)
     inputs = network_inputs(window, static, architecture.settings)
     return jnp.swapaxes(architecture.ensemble(weights, inputs, keys, chunk, signs), 0, 1)
+
+
+@lru_cache(maxsize=8)
+def _compiled_sample_step(architecture: Architecture) -> Callable[..., jax.Array]:
+    step = partial(sample_step, architecture=architecture)
+    return architecture.compiled(step, static_argnames=("members", "chunk", "mirrored"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,13 +119,12 @@ class Forecaster:
         """Anomalies (leads, members, cells). A member's noise depends only on seed, start and its number."""
         settings = self.settings
         suited = chunk_size(members, window.shape[-1], settings.model.width, gpu_memory())
-        found = sample_step(
+        found = _compiled_sample_step(self.architecture)(
             self.weights,
             window,
             self.static,
             np.int32(settings.seed),
             np.int32(start),
-            architecture=self.architecture,
             members=members,
             chunk=even_chunk(members, settings.compute.chunk or suited),
             mirrored=settings.infer.mirrored,
@@ -148,7 +152,8 @@ class Forecaster:
                     return self.architecture.on_domain(drawn[..., 0].T.reshape(*shape, -1)).T
             return jnp.zeros((0, len(inputs)))
 
-        fields = jax.jit(noise)(self.weights, window, np.int32(self.settings.seed), np.int32(start))
+        seed = np.int32(self.settings.seed)
+        fields = self.architecture.compiled(noise)(self.weights, window, seed, np.int32(start))
         return tuple(frequencies), np.asarray(fields)
 
 

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from distheat.grids.canvas import Canvas
 from distheat.grids.cube import Cube
 from distheat.model import context
-from distheat.model.convolution import padded_convolution, tiled_convolution
+from distheat.model.convolution import padded_convolution
 from distheat.model.edges import region_convolution
+from distheat.model.factorised import factorised_convolution
 
 PRELU_SLOPE = 0.25
 HE_GAIN = 2 / (1 + PRELU_SLOPE**2)  # keeps the variance through a PReLU
@@ -77,7 +78,7 @@ class HaloConv(nn.Module):
         if self.kernel == 1:
             y = x.reshape(3, -1, channels) @ _by_thirds(kernels[:, 0, 0])
         else:
-            convolve = tiled_convolution if tiled else padded_convolution
+            convolve = factorised_convolution if tiled else padded_convolution
             y = convolve(x.reshape(-1, channels), kernels, dilation)
         return (y.reshape(3, -1, self.filters) + _by_thirds(bias)[:, None]).reshape(
             *x.shape[:-1], self.filters

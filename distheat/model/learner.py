@@ -34,8 +34,8 @@ class Learner:
         chunk = even_chunk(slots, settings.compute.chunk or suited)
         architecture = Architecture.of(settings, domain)
         self.steps = Steps(architecture, train, mesh, chunk)
-        self._train = jax.jit(self.steps.train, donate_argnums=0)
-        self._validate = jax.jit(self.steps.validate)
+        self._train = architecture.compiled(self.steps.train, donate_argnums=0)
+        self._validate = architecture.compiled(self.steps.validate)
         self._everywhere, self._shared_out = NamedSharding(mesh, EVERYWHERE), NamedSharding(mesh, SHARED_OUT)
 
         weights = architecture.initial_weights(settings.seed, input_channels(settings.model, fields))
@@ -53,8 +53,8 @@ class Learner:
 
     def gradient(self, samples: Samples, step: int) -> Arrays:
         batch = self._put(samples, self._shared_out)
-        gradient = jax.jit(self.steps.gradient)(self.state.weights, batch, *self._constants, np.int32(step))
-        return _named(gradient[1])
+        gradient = self.steps.architecture.compiled(self.steps.gradient)
+        return _named(gradient(self.state.weights, batch, *self._constants, np.int32(step))[1])
 
     def validate(self, samples: Samples) -> float:
         batch = self._put(samples, self._shared_out)

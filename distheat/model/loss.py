@@ -11,12 +11,15 @@ def crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
     """E|X − x| − ½ E|X − X'| for members (n, ...). The paper divides the pairs by n², `fair` by n(n − 1)."""
     n = len(members)
     if n <= _MOST_FOR_PAIRS:
+        # Written out, these sums fuse with the rest. Along an axis they are many times slower on a CPU.
+        errors = sum(jnp.abs(members[j] - truth) for j in range(n))
         pairs = sum(jnp.abs(members[j] - members[k]) for j in range(n) for k in range(j))
     else:
         # By ranks, since the gradient of a sort is a scatter, which a deterministic GPU is very slow at.
         ranks = jnp.argsort(jnp.argsort(jax.lax.stop_gradient(members), axis=0), axis=0)
+        errors = jnp.abs(members - truth).sum(axis=0)
         pairs = ((2.0 * ranks - n + 1) * members).sum(axis=0)
-    return jnp.abs(members - truth).mean(axis=0) - pairs / (n * (n - 1 if fair else n))
+    return errors / n - pairs / (n * (n - 1 if fair else n))
 
 
 def mean_crps(

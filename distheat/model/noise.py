@@ -4,7 +4,7 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from distheat.grids.noise import perlin_noise
+from distheat.grids.noise import normal_draws, perlin_noise
 from distheat.model import context
 from distheat.model.layers import grid_of
 
@@ -63,4 +63,4 @@ class NormalNoise(nn.Module):
     """
 
     def __call__(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        return _for_this_member(jax.random.normal(key, shape))
+        return _for_this_member(normal_draws(key, shape))

@@ -166,7 +166,7 @@ class Steps:
     ) -> jax.Array:
         keys = member_keys(jax.random.fold_in(key, sample.labels), count)
         inputs = network_inputs(sample.windows, static, self.architecture.settings)
-        return self.architecture.ensemble(weights, inputs, keys, 1 if self.architecture.tiled else count)
+        return self.architecture.training_ensemble(weights, inputs, keys)
 
     def _chunks(self, samples: Samples) -> Samples:
         return jax.tree.map(lambda array: array.reshape(-1, self.chunk, *array.shape[1:]), samples)

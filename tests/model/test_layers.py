@@ -4,7 +4,8 @@ import pytest
 
 from distheat.grids.cube import Cube
 from distheat.grids.halo import stencil
-from distheat.model.convolution import padded_convolution, tiled_convolution
+from distheat.model.convolution import padded_convolution
+from distheat.model.factorised import factorised_convolution, winograd
 from distheat.model.layers import fitting_dilation, max_pooling, up_sampling
 
 
@@ -14,17 +15,32 @@ def example(size, channels=3, filters=2):
     return [random.normal(size=shape).astype(np.float32) for shape in shapes]
 
 
-@pytest.mark.parametrize(("size", "dilation"), [(1, 1), (4, 2), (12, 8), (16, 1)])
-def test_the_cpu_form_and_its_own_gradient_match_xla_s_convolution_and_autodiff(size, dilation):
-    x, kernels, dy = example(size)
+@pytest.mark.parametrize(
+    ("size", "dilation", "channels", "filters", "is_winograd"),
+    [
+        (1, 1, 3, 2, False),
+        (4, 2, 11, 2, False),
+        (4, 1, 2, 9, False),
+        (12, 4, 24, 24, False),
+        (8, 1, 27, 24, True),
+        (12, 2, 24, 25, True),
+        (8, 4, 104, 24, True),
+    ],
+)
+def test_the_cpu_form_and_its_own_gradient_match_xla_s_convolution_and_autodiff(
+    size, dilation, channels, filters, is_winograd
+):
+    x, kernels, dy = example(size, channels, filters)
+    winograd.cache_clear()
 
     def both_ways(convolve):
         y, back = jax.vjp(lambda x, kernels: convolve(x, kernels, dilation), x, kernels)
         return y, *back(dy)
 
-    ours, theirs = jax.jit(lambda: (both_ways(tiled_convolution), both_ways(padded_convolution)))()
+    ours, theirs = jax.jit(lambda: (both_ways(factorised_convolution), both_ways(padded_convolution)))()
     for one, other in zip(ours, theirs, strict=True):
-        np.testing.assert_allclose(one, other, rtol=1e-4, atol=2e-4)
+        np.testing.assert_allclose(one, other, atol=3e-6 * np.abs(other).max())
+    assert winograd.cache_info().currsize == is_winograd
 
 
 @pytest.mark.parametrize(("size", "channels", "dilation"), [(4, 3, 2), (48, 10, 4)])
@@ -33,7 +49,7 @@ def test_both_forms_weigh_each_cell_s_nine_neighbours(size, channels, dilation):
     patches, belt = x[stencil(size, dilation)].reshape(len(x), -1), 4 * size**2
     matrices = kernels.reshape(2, -1, 2).astype(float)
     expected = np.concatenate([patches[:belt] @ matrices[0], patches[belt:] @ matrices[1]])
-    for convolve in (tiled_convolution, padded_convolution):
+    for convolve in (factorised_convolution, padded_convolution):
         np.testing.assert_allclose(convolve(x, kernels, dilation), expected, atol=1e-4)
 
 
@@ -58,13 +74,13 @@ def test_the_gpu_form_has_the_gradient_of_plain_indexing(size, dilation):
 def test_the_belt_has_one_kernel_and_the_caps_another():
     x, kernels, _ = example(4)
     kernels[1] = 0
-    faces = np.asarray(tiled_convolution(x, kernels, 1)).reshape(6, -1)
+    faces = np.asarray(factorised_convolution(x, kernels, 1)).reshape(6, -1)
     assert faces[:4].all() and not faces[4:].any()
 
     cube = Cube(4)
     turned = cube.locate(cube.centres @ np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 1]]))
     np.testing.assert_allclose(
-        tiled_convolution(x[turned], kernels, 1), faces.reshape(96, 2)[turned], atol=1e-5
+        factorised_convolution(x[turned], kernels, 1), faces.reshape(96, 2)[turned], atol=1e-5
     )
 
 
