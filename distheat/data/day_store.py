@@ -81,25 +81,28 @@ class DayStore:
         def read_day(row: int, key: str) -> None:
             values[row] = np.frombuffer(_read_chunk(self.folder, key), "<f4").reshape(shape)
 
-        self._each(name, days, read_day)
+        self._each(name, days, read_day, waits=not self.folder.is_local)
         return values
 
     def write(self, name: str, days: Sequence[int] | np.ndarray, values: np.ndarray) -> None:
         values = np.asarray(values, "<f4").reshape(len(days), *self.leading[name], self.domain.cells)
-        self._each(name, days, lambda row, key: _write_chunk(self.folder, key, values[row]))
+        self._each(name, days, lambda row, key: _write_chunk(self.folder, key, values[row]), waits=True)
 
-    def _each(self, name: str, days: Sequence[int] | np.ndarray, action: Callable[[int, str], None]) -> None:
+    def _each(
+        self, name: str, days: Sequence[int] | np.ndarray, action: Callable[[int, str], None], waits: bool
+    ) -> None:
+        """An action that `waits`, for a server or for the disk to flush, is done for many days at once."""
         places = np.searchsorted(self.days, days).clip(max=len(self.days) - 1)
         if np.any(self.days[places] != days):
             raise ValueError(f"{self.folder} has no place for some of the days asked for")
         others = ".0" * (len(self.leading[name]) + len(self.domain.dimensions))
         keys = [f"{name}/c.{place}{others}" for place in places]
-        if self.folder.is_local:
-            for row, key in enumerate(keys):
-                action(row, key)
-        else:
+        if waits:
             with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
                 list(threads.map(action, range(len(keys)), keys))
+        else:
+            for row, key in enumerate(keys):
+                action(row, key)
 
 
 def _describe(
@@ -133,13 +136,13 @@ def _write_whole(
     _write_chunk(array, "c" + ".0" * values.ndim, values)
 
 
-def _checksum(content: bytes) -> bytes:
+def checksum(content: bytes) -> bytes:
     return google_crc32c.value(content).to_bytes(4, "little")
 
 
 def _write_chunk(folder: Folder, key: str, values: np.ndarray) -> None:
     content = values.tobytes()
-    folder.write_bytes(key, content + _checksum(content))
+    folder.write_bytes(key, content + checksum(content))
 
 
 def _read_chunk(folder: Folder, key: str) -> bytes:
@@ -148,7 +151,7 @@ def _read_chunk(folder: Folder, key: str) -> bytes:
     except FileNotFoundError:
         content = b""
     values = content[:-4]
-    if not values or content[-4:] != _checksum(values):
+    if not values or content[-4:] != checksum(values):
         stage_folder = str(folder).rpartition("/")[0]
         raise DamagedFile(
             f"{folder}/{key} is {'damaged' if content else 'missing or empty'}. "

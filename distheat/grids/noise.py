@@ -10,10 +10,10 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtri
 
 from distheat.grids.canvas import Canvas
 from distheat.grids.cube import Cube
+from distheat.grids.draws import normal_draws
 
 _CORNERS = np.array(list(product((0, 1), repeat=3)))
 # Perlin noise vanishes on its lattice's nodes. Unshifted, every even frequency has a node at the centre
@@ -51,17 +51,6 @@ def lattices(surface: Cube | Canvas, frequencies: tuple[int, ...]) -> tuple[Latt
     return tuple(lattice(points, f, (octave + 1) * _SHIFT % 1) for octave, f in enumerate(frequencies))
 
 
-def normal_draws(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """The numbers of `jax.random.normal`, to within rounding, in half its time on a CPU.
-
-    JAX's own takes a logarithm that XLA does not vectorise. The barriers here and below keep XLA from
-    computing a value again for each of its uses.
-    """
-    uniform = jax.random.uniform(key, shape, minval=np.nextafter(np.float32(-1), 0))
-    uniform = jax.lax.optimization_barrier(uniform)
-    return jax.lax.optimization_barrier(jnp.copysign(ndtri((1 - jnp.abs(uniform)) / 2), uniform))
-
-
 def random_gradients(key: jax.Array, nodes: int, channels: int, sigma: float) -> jax.Array:
     """Gradients (nodes, 3, channels) of uniform direction and log-normal length."""
     draws = normal_draws(key, (4, nodes, channels))
@@ -87,6 +76,7 @@ def perlin_noise(
     grids = lattices(surface, frequencies)
     ends = np.cumsum([grid.nodes for grid in grids])
     gradients = jnp.split(random_gradients(key, int(ends[-1]), channels, sigma), ends[:-1])
+    # The barriers keep a CPU from fusing the octaves into one loop, which it would not vectorise.
     octaves = list(map(interpolate, grids, jax.lax.optimization_barrier(gradients)))
     return jnp.stack(jax.lax.optimization_barrier(octaves))
 

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtr
 
+from distheat.core.normal import polynomial
 from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.normal import polynomial
 from distheat.methods.kernels.summary import Summary, fold
 from distheat.methods.seam.forecasts import Chunk
 from distheat.methods.seam.method import Method

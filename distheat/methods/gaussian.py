@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from distheat.core.normal import LARGEST
 from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.normal import LARGEST
 from distheat.methods.kernels.summary import Summary, variance
 from distheat.methods.seam.forecasts import Chunk
 from distheat.methods.seam.method import Method

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distheat.core.normal import exp2m1, from_log_cdf, log1p, log_cdf
 from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.normal import exp2m1, from_log_cdf, log1p, log_cdf
 from distheat.methods.kernels.summary import Summary, fold
 from distheat.methods.seam.forecasts import Chunk, Exponents
 from distheat.methods.seam.method import Method

@@ -42,6 +42,8 @@ def use_device(device: Device, replicas: int = 1) -> None:
 
     jax.config.update("jax_platforms", "cuda,cpu" if device.gpu else "cpu")
     jax.config.update("jax_num_cpu_devices", replicas)
+    if not device.gpu and device.cores == 1:  # there is no other core to hand a computation to
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     if device.gpu and not jax.config.values["jax_default_matmul_precision"]:
         jax.config.update("jax_default_matmul_precision", "highest")  # or float32 means TF32, with 3 digits
     use_compilation_cache()
@@ -85,7 +87,7 @@ def use_compilation_cache() -> None:
         if facts.st_uid != os.getuid() or facts.st_mode & 0o022:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def gpu_memory() -> int | None:

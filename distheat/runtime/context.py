@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from distheat.runtime.placement import Cluster
+    from distheat.runtime.pool import Pool
 
 
 class Runtime:
@@ -35,6 +36,7 @@ class Runtime:
         self._stack = stack
         self._cluster: Cluster | None = None
         self._visible: set[str] = set()
+        self._pools: dict[int | None, Pool] = {}
 
     def survey(self) -> "Cluster":
         """Start or join Ray, and find what it offers."""
@@ -68,12 +70,7 @@ class Runtime:
         It does the shards under a progress bar. `total` counts all starts, those already done included.
         """
         with ExitStack() as stack:
-            if self.inline:
-                execute = run_inline
-            else:
-                from distheat.runtime.pool import Pool
-
-                execute = stack.enter_context(Pool(self.cluster, wanted, self.display)).run
+            execute = run_inline if self.inline else stack.enter_context(self._workers(wanted)).run
 
             def run(title: str, task: ShardTask, shards: Sequence["np.ndarray"], total: int) -> None:
                 before = total - sum(map(len, shards))
@@ -81,6 +78,21 @@ class Runtime:
                     execute(task, shards, lambda done: update(before + done))
 
             yield run
+
+    @contextmanager
+    def _workers(self, wanted: int | None) -> Iterator["Pool"]:
+        """Where there is room, they stay for the next stage, which then need not import and compile again."""
+        from distheat.runtime.pool import Pool
+
+        if wanted not in self._pools:
+            self._pools[wanted] = self._stack.enter_context(Pool(self.cluster, wanted, self.display))
+        stay = False
+        try:
+            yield self._pools[wanted]
+            stay = self.cluster.has_room_to_idle(self.workers(wanted))
+        finally:
+            if not stay:
+                self._pools[wanted].dismiss()
 
 
 @contextmanager

@@ -61,7 +61,7 @@ class _ActorState:
 
 
 class Pool:
-    """The actors of one stage. They start with the first shards, and end with the `with` block."""
+    """Actors that start with the first shards, and end with the `with` block."""
 
     def __init__(self, cluster: Cluster, wanted: int | None, display: Display) -> None:
         self._cluster, self._size, self._display = cluster, cluster.pool_size(wanted), display
@@ -71,8 +71,12 @@ class Pool:
         return self
 
     def __exit__(self, *_: object) -> None:
-        for state in self._actors:
-            ray.kill(state.handle)
+        self.dismiss()
+
+    def dismiss(self) -> None:
+        """End the actors. Further shards would start new ones."""
+        while self._actors:
+            ray.kill(self._actors.pop().handle)
 
     def run(self, task: ShardTask, shards: Sequence[np.ndarray], report: Callable[[int], None]) -> None:
         """Run `task` on every shard, calling `report` now and then with the number of starts done."""

@@ -37,6 +37,11 @@ _LOCAL = {
     "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",  # makes 127.0.0.1 the node's address, on Linux too
     "RAY_AUTH_MODE": "token",
 }
+_LOCAL_SYSTEM = {
+    "enable_metrics_collection": False,  # nothing reads them
+    # A process that has imported Ray Data serves again as a loader or an actor. Ray would end it in a second.
+    "idle_worker_killing_time_threshold_ms": 120_000,
+}
 _LONGEST_TEMP_FOLDER = 40  # Ray adds about 65 characters, and a socket's path may have 107
 _SECONDS_TO_JOIN = 60  # for a head that is still starting
 _STORE_SHARE = 0.3  # of the memory, for Ray's object store, as Ray itself would choose
@@ -145,6 +150,7 @@ def _start(stack: ExitStack, resources: dict[str, Any]) -> None:
                 logging_level=logging.WARNING,
                 _temp_dir=folder,
                 _node_ip_address="127.0.0.1",
+                _system_config=dict(_LOCAL_SYSTEM),
                 **resources,
             )
     except Exception as error:  # Ray raises the bare class

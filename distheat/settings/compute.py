@@ -17,6 +17,7 @@ class ComputeSettings(Section):
     cores: Annotated[Int, Field(ge=1)] | None = None
     memory_gb: Annotated[Real, Field(ge=1, le=1e6)] | None = None
     chunk: Annotated[Int, Field(ge=1)] | None = None
+    scratch_gb: Real = Field(default=8, ge=0, le=1e6)
     retries: Int = Field(default=3, ge=0, le=100)
     wait_seconds: Real = Field(default=900, gt=0)
     stall_seconds: Real = Field(default=STALL_SECONDS, gt=0)

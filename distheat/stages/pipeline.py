@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -16,6 +17,7 @@ from distheat.core.text import labelled_lines
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.linear import store_linear
 from distheat.data.prepared import Prepared
+from distheat.data.spare_members import SpareMembers
 from distheat.methods.seam.method import Method
 from distheat.methods.seam.trial import user_methods
 from distheat.runs import fingerprints
@@ -23,6 +25,7 @@ from distheat.runs.lock import locked
 from distheat.runs.outputs import open_finished
 from distheat.runs.record import STAGES, RunRecord
 from distheat.runtime.context import Runtime, runtime_for
+from distheat.settings.model import LEADS
 from distheat.stages.publish import PAPER, describe, publish, tracked
 from distheat.stages.request import RunRequest, data_key
 from distheat.tracking.tracker import Tracker
@@ -121,10 +124,14 @@ class Pipeline:
         about = self.about("run")
         with tracked(self.runtime, self.settings, self.request.identity, about) as tracker:
             self._stage("train", partial(self._train, tracker))
-            self._stage("infer", self._infer)
-            self._stage("tune", self._tune)
-            self._renew_tuning()
-            self._stage("evaluate", self._evaluate)
+            try:
+                self._stage("infer", self._infer)
+                self._stage("tune", self._tune)
+                self._renew_tuning()
+                self._stage("evaluate", self._evaluate)
+            finally:
+                if spare := self._spare_members():
+                    spare.remove()
             if "evaluate" in self.stages:
                 self._renew_tables()
                 return self._publish(tracker, about)
@@ -203,7 +210,14 @@ class Pipeline:
     def _cases(self, stored: bool) -> RunCases:
         store = EnsembleStore.open(self._folder("infer") / "validation.zarr") if stored else None
         layout = run_study(self.settings, self.prepared).layout
-        return RunCases(self.settings, self.prepared, layout, self._folder("train").url, store)
+        weights = self._folder("train").url
+        return RunCases(self.settings, self.prepared, layout, weights, store, spare=self._spare_members())
+
+    def _spare_members(self) -> SpareMembers | None:
+        if not self.out.is_local:
+            return None
+        shape = (LEADS, self.settings.infer.members, self.prepared.cube.grid.cells)
+        return SpareMembers(Path(self._folder("infer").url, "spare"), shape)
 
     def _train(self, tracker: Tracker, folder: Folder) -> None:
         self.runtime.cluster.require_trainers(self.settings.train.workers)
@@ -214,7 +228,12 @@ class Pipeline:
     def _infer(self, folder: Folder) -> None:
         from distheat.stages.infer import infer
 
-        infer(self.runtime, self._cases(stored=False), fingerprints.stored_leads(self.settings), folder)
+        cases, leads = self._cases(stored=False), fingerprints.stored_leads(self.settings)
+        # A GPU computes members faster than a disk gives them back.
+        if cases.spare and "evaluate" in self.stages and len(leads) < LEADS and not self.runtime.cluster.gpus:
+            room = 1e9 * self.settings.compute.scratch_gb
+            cases = replace(cases, spare=cases.spare.with_room(cases.starts("validation"), room))
+        infer(self.runtime, cases, leads, folder)
         folder.write_json(_LAST_FILES["infer"], {})
 
     def _tune(self, folder: Folder) -> None:

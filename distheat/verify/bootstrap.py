@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import stats
+from scipy.special import ndtr, ndtri, stdtrit
 
 from distheat.settings.verify import EvaluateSettings
 from distheat.verify.counting.roc import Placements, ratio, relative_improvement
@@ -104,7 +104,7 @@ class Estimate:
             count = len(centred)
             normals = np.random.default_rng([self.seed, count]).normal(size=(_JOINT_DRAWS, count))
             largest = np.abs(normals @ (centred / np.linalg.norm(centred, axis=0))).max(axis=1)
-            each = stats.t.isf(stats.norm.sf(np.quantile(largest, LEVEL)), count - 1)
+            each = -stdtrit(count - 1, ndtr(-np.quantile(largest, LEVEL)))
             reach = reach * max(each / _student(count), 1)
         return Gain(self.value, self.value - reach, self.value + reach)
 
@@ -214,7 +214,7 @@ class Bootstrap:
         if not _enough(joined).all():
             return None
         # Few blocks understate their own spread, by as much as Student's t exceeds the normal.
-        widening = _student(count) / stats.norm.ppf((1 + LEVEL) / 2)
+        widening = _student(count) / ndtri((1 + LEVEL) / 2)
         influence = joined.influence * widening * np.sqrt(1 - 1 / count)
         draws = _draws(count, self._settings.resamples, self._seed)
         parts = np.array_split(draws, -(-len(draws) * influence.shape[1] // _VALUES_AT_ONCE))
@@ -245,7 +245,7 @@ def _enough(placements: Placements) -> np.ndarray:
 @lru_cache
 def _student(count: int) -> float:
     """The standard errors that an interval reaches to either side, by Student's t for that many blocks."""
-    return float(stats.t.ppf((1 + LEVEL) / 2, count - 1))
+    return float(stdtrit(count - 1, (1 + LEVEL) / 2))
 
 
 def _centred(influence: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.linear import stored_linear
 from distheat.data.prepared import Prepared
+from distheat.data.spare_members import SpareMembers
 from distheat.model.checkpoints import read_weights
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, input_days
@@ -58,6 +59,7 @@ class RunCases:
     stored: EnsembleStore | None = None  # of the validation split
     references: dict[str, "ReferenceForecast"] = field(default_factory=dict)  # compared on the test split
     linear_url: str | None = None  # of the linear baseline, which only the evaluate stage fits
+    spare: SpareMembers | None = None  # of the validation split
 
     def starts(self, split: str) -> np.ndarray:
         return self.prepared.starts[split]
@@ -73,7 +75,7 @@ class RunCases:
         size = int(np.clip(_BATCH_BYTES // each, 1, _MOST_STARTS))
         for first in range(0, len(starts), size):
             some = starts[first : first + size]
-            members = stored.members(some, leads) if stored else self._members(some, leads)
+            members = stored.members(some, leads) if stored else self._members(split, some, leads)
             yield self._batch(split, some, leads, members)
 
     def first_noise(self, start: int) -> tuple[tuple[int, ...], np.ndarray]:
@@ -81,20 +83,26 @@ class RunCases:
         window = self.prepared.for_model(self.settings.model).tensors(start + INPUT_OFFSETS)
         return _forecaster(self).first_noise(window, start)
 
-    def _members(self, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
+    def _members(self, split: str, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
         import jax.numpy as jnp
 
         from distheat.model.devices import gpu_memory
 
+        if self.spare and split == "validation":
+            members = self.spare.members(starts, self._forecasts)
+        else:
+            members = self._forecasts(starts)
+        stacked = (jnp if gpu_memory() else np).stack(members)
+        return stacked if leads == ALL_LEADS else stacked[:, np.array(leads, int) - 1]
+
+    def _forecasts(self, starts: np.ndarray) -> list[Any]:
         prepared, days = self.prepared.for_model(self.settings.model), input_days(starts)
         forecaster = _forecaster(self)
         tensors, firsts = prepared.tensors(days), np.searchsorted(days, starts + INPUT_OFFSETS[0])
-        members = [
+        return [
             forecaster.members(tensors[first : first + HISTORY], start, self.layout.members)
             for first, start in zip(firsts, starts, strict=True)
         ]
-        stacked = (jnp if gpu_memory() else np).stack(members)
-        return stacked if leads == ALL_LEADS else stacked[:, np.array(leads, int) - 1]
 
     def _batch(self, split: str, starts: np.ndarray, leads: tuple[float, ...], members: Any) -> Batch:
         climate, rows = self.prepared.climate, np.array(leads, int) - 1

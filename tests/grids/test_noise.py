@@ -7,7 +7,7 @@ from scipy import stats
 
 from distheat.grids.cube import Cube
 from distheat.grids.halo import stencil
-from distheat.grids.noise import interpolate, lattice, normal_draws, perlin_noise, random_gradients
+from distheat.grids.noise import interpolate, lattice, perlin_noise, random_gradients
 
 SIZE = 24
 
@@ -56,8 +56,3 @@ def test_gradients_have_log_normal_lengths_and_uniform_directions():
     lengths = np.linalg.norm(gradients, axis=1)
     assert stats.kstest(lengths, stats.lognorm(0.7).cdf).pvalue > 0.001
     assert stats.kstest(gradients[:, 2] / lengths, stats.uniform(-1, 2).cdf).pvalue > 0.001
-
-
-def test_the_normal_draws_are_jax_s_own_so_that_a_seed_keeps_its_members():
-    key, shape = jax.random.key(3), (4, 5000, 3)
-    np.testing.assert_allclose(normal_draws(key, shape), jax.random.normal(key, shape), rtol=1e-5, atol=1e-6)

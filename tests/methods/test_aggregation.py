@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.special import log_ndtr
 
+from distheat.core import normal
 from distheat.methods import power
-from distheat.methods.kernels import normal
 from distheat.methods.kernels.chunks import CPU_CHUNK
 from distheat.methods.kernels.summary import summarise
 from tests.verify.studies import MEMBERS

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from distheat.core.normal import LARGEST
 from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.normal import LARGEST
 
 
 class Summary(NamedTuple):

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distheat.core.normal import cdf, density
 from distheat.methods.kernels.chunks import kernel, namespace
-from distheat.methods.kernels.normal import cdf, density
 from distheat.methods.kernels.summary import Summary, fold
 
 

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from distheat.core.normal import cdf, inverse_cdf
 from distheat.core.storage import Arrays
 from distheat.methods.best import Choice
 from distheat.methods.fitted.digest import Digest, Predictors, Recent
 from distheat.methods.fitted.regression import UNFITTED, Regression
 from distheat.methods.fitted.site_terms import SiteTerms
 from distheat.methods.kernels.chunks import kernel, over_chunks
-from distheat.methods.kernels.normal import cdf, inverse_cdf
 from distheat.methods.seam.method import Method
 from distheat.verify.cases import Study
 from distheat.verify.counting.digesting import blended
