@@ -28,14 +28,14 @@ def power_mean(ratios: jax.Array, summary: Summary, powers: jax.Array) -> jax.Ar
     """
     zeros = jnp.zeros((len(powers), ratios.shape[1]), jnp.float32)
     total = fold(lambda total, ratio: total + exp2m1(powers * ratio), zeros, ratios)
-    log_score = log_cdf(summary.highest) + log1p(total / jnp.maximum(summary.size, 1)) / powers
+    log_score = summary.log_highest + log1p(total / jnp.maximum(summary.size, 1)) / powers
     return jnp.clip(from_log_cdf(log_score), summary.lowest, summary.highest)
 
 
 @kernel
 def log_ratios(members: jax.Array, summary: Summary) -> jax.Array:
     """log₂(Φ(xᵢ) / Φ(max x)), which all powers share. A missing member gets 0."""
-    ratios = (log_cdf(members) - log_cdf(summary.highest)) / np.log(2)
+    ratios = (log_cdf(members) - summary.log_highest) / np.log(2)
     return jnp.where(members < summary.highest, jnp.where(ratios < 0, ratios, 0), 0)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
@@ -11,7 +12,9 @@ from scipy.special import log_ndtr, ndtri
 
 from distheat.core import limits
 from distheat.core.errors import UserError
+from distheat.core.threads import in_threads
 from distheat.verify import labelled, suspicious
+from distheat.verify.ensemble_crps import crps_by_case
 from distheat.verify.labelled import is_pandas, is_xarray, matched, member_dimension
 
 if TYPE_CHECKING:
@@ -145,7 +148,7 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
     from distheat.methods.power import padded_powers
     from distheat.verify import events
     from distheat.verify.counting.bins import Bins, is_small
-    from distheat.verify.counting.counts import Counter
+    from distheat.verify.counting.counts import Counter, Counts
     from distheat.verify.counting.power_codes import mean_and_powers
     from distheat.verify.counting.roc import by_band
 
@@ -155,21 +158,23 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
     suspicious.warn_unless_anomalies(members, "members")
     suspicious.warn_unless_anomalies(truth, "truth")
     bins = Bins(events.thresholds(levels), is_small(len(truth)))
-    band = events.bands(truth, ndtri(levels))
 
-    def sweep(group: np.ndarray) -> np.ndarray:
+    def count(group: np.ndarray, parts: list[slice]) -> Counts:
         counter, padded = Counter(len(group) * bands, bins), padded_powers(group)
-        for first in range(0, len(truth), _CASES_AT_ONCE):
-            part = slice(first, first + _CASES_AT_ONCE)
+        for part in parts:
             size, _, codes = over_chunks(
                 lambda chunk: mean_and_powers(chunk, padded, bins),
                 members[part].T.astype(np.float32, copy=False),
             )
             valid = (size > 0) & ~np.isnan(truth[part])
-            rows, cases = band[part][valid], slice(None) if valid.all() else valid
+            rows, cases = events.bands(truth[part], ndtri(levels))[valid], slice(None) if valid.all() else valid
             for power in range(len(group)):
                 counter.add(rows + power * bands, codes[power][cases], None)
-        return by_band(counter.counts(), len(group), 1, len(levels)).auc
+        return counter.counts()
+
+    def sweep(group: np.ndarray) -> np.ndarray:
+        counts = Counts.merged(in_threads(partial(count, group), len(truth), _CASES_AT_ONCE))
+        return by_band(counts, len(group), 1, len(levels)).auc
 
     groups = np.split(powers, range(_SWEEP_POWERS, len(powers), _SWEEP_POWERS))
     return np.concatenate([sweep(group) for group in groups]).T[order]
@@ -195,15 +200,10 @@ def crps(members: xr.DataArray | ArrayLike, truth: ArrayLike, fair: bool = False
         >>> distheat.crps([[0.0, 1.0], [2.0, 2.0]], [0.5, 3.0])
         array([0.25, 1.  ])
     """
-    from distheat.verify.counting import accuracy
-
-    def score(rows: np.ndarray, observed: np.ndarray) -> np.ndarray:
-        distance, pairs, size = accuracy.crps_terms(np.sort(rows, axis=-1), observed)
-        return np.where(size > int(fair), accuracy.crps(distance, pairs, size, fair), np.nan)
-
     rows, observed, cases = _ensemble(members, truth)
-    suspicious.warn_unless_comparable(rows, observed)
-    scores = _by_rows(score, rows, observed).reshape(cases.shape)
+    scores, lowest = crps_by_case(rows, observed, bool(fair))
+    suspicious.warn_unless_comparable(rows, observed, lowest)
+    scores = scores.reshape(cases.shape)
     return type(cases)(scores, cases.coords, cases.dims, "crps") if is_xarray(cases) else scores[()]
 
 

@@ -33,14 +33,14 @@ def warn_unless_anomalies(values: np.ndarray, name: str) -> None:
         )
 
 
-def warn_unless_comparable(members: np.ndarray, truth: np.ndarray) -> None:
+def warn_unless_comparable(members: np.ndarray, truth: np.ndarray, lowest_member: float) -> None:
     """Warn if members (cases, n) and their truth seem to be in different units, or hold missing codes."""
     ours, theirs = _sample(members), _sample(truth)
     if not (len(ours) and len(theirs)):
         return
     centres = np.median(ours), np.median(theirs)
     spread = max(np.subtract(*np.percentile(one, [84, 16])) / 2 for one in (ours, theirs))
-    lowest = min(np.fmin.reduce(members, axis=None), np.fmin.reduce(truth))
+    lowest = min(lowest_member, np.fmin.reduce(truth))
     if len(truth) >= _ENOUGH_CASES and abs(centres[0] - centres[1]) > 4 * spread > 0:
         warn(
             f"The members lie around {centres[0]:.4g} and the truth around {centres[1]:.4g}. "

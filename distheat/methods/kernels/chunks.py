@@ -15,8 +15,9 @@ DEVICE_CHUNK = 32_768
 
 
 def kernel(function: Callable) -> Any:
-    """`jax.jit`, with the widest vectors that the CPU has."""
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+    """`jax.jit`, with the widest vectors that the CPU has. A chunk is too small to share among its cores."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(function, compiler_options=options)
 
 
 def on_accelerator(array: Any) -> bool:

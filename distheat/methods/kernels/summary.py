@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from distheat.core.normal import LARGEST
+from distheat.core.normal import LARGEST, log_cdf
 from distheat.methods.kernels.chunks import kernel
 
 
@@ -20,6 +20,7 @@ class Summary(NamedTuple):
     lowest: jax.Array
     highest: jax.Array
     mean: jax.Array
+    log_highest: jax.Array  # ln Φ(highest). Anywhere else, XLA would compute it again for each member.
 
 
 def fold(step: Callable[[Any, jax.Array], Any], start: Any, members: jax.Array) -> Any:
@@ -31,19 +32,21 @@ def fold(step: Callable[[Any, jax.Array], Any], start: Any, members: jax.Array) 
 def summarise(members: jax.Array) -> Summary:
     """The summary of each case, in one pass over its members."""
 
-    def step(so_far: Summary, member: jax.Array) -> Summary:
+    def step(so_far: tuple[jax.Array, ...], member: jax.Array) -> tuple[jax.Array, ...]:
+        size, lowest, highest, total = so_far
         present, value = ~jnp.isnan(member), jnp.clip(member, -LARGEST, LARGEST)
-        return Summary(
-            so_far.size + present,
-            jnp.where(value < so_far.lowest, value, so_far.lowest),
-            jnp.where(value > so_far.highest, value, so_far.highest),
-            so_far.mean + jnp.where(present, value, 0),
+        return (
+            size + present,
+            jnp.where(value < lowest, value, lowest),
+            jnp.where(value > highest, value, highest),
+            total + jnp.where(present, value, 0),
         )
 
     zero = jnp.zeros(members.shape[1], jnp.float32)
-    size, lowest, highest, total = fold(step, Summary(zero, zero + LARGEST, zero - LARGEST, zero), members)
+    size, lowest, highest, total = fold(step, (zero, zero + LARGEST, zero - LARGEST, zero), members)
     # Clipping makes every score of identical members equal, to the last bit.
-    return Summary(size, lowest, highest, jnp.clip(total / jnp.maximum(size, 1), lowest, highest))
+    mean = jnp.clip(total / jnp.maximum(size, 1), lowest, highest)
+    return Summary(size, lowest, highest, mean, log_cdf(highest))
 
 
 def variance(members: jax.Array, summary: Summary) -> jax.Array:

@@ -15,6 +15,7 @@ from distheat.methods.kernels.summary import variance as member_variance
 from distheat.verify.cases import Batch, Layout
 from distheat.verify.counting.roc import ratio
 from distheat.verify.encoding import table
+from distheat.verify.ensemble_crps import crps, crps_terms
 
 MISSING = ("scored", "no_truth", "no_members", "some_members_missing", "baseline_missing")
 _SUMS = ("weight", "square", "physical_square", "crps", "fair_crps", "variance")
@@ -30,24 +31,6 @@ _KELVIN = {
     "degreecelsius",
     "degreescelsius",
 }
-
-
-def crps_terms(ordered: Any, truth: Any, xp: Any = np) -> tuple[Any, Any, Any]:
-    """The mean of |xᵢ − y|, the sum of |xᵢ − xⱼ| over i < j, and n.
-
-    Members (..., n) are sorted, the missing last. The gap after the i-th lies between i·(n − i) pairs.
-    """
-    present = ~xp.isnan(ordered)
-    size = present.sum(axis=-1).astype(ordered.dtype)
-    distance = xp.where(present, xp.abs(ordered - truth[..., None]), 0).sum(axis=-1) / xp.maximum(size, 1)
-    before = xp.arange(1, ordered.shape[-1], dtype=ordered.dtype)
-    gaps = xp.where(present[..., 1:], ordered[..., 1:] - ordered[..., :-1], 0)
-    return distance, (gaps * before * (size[..., None] - before)).sum(axis=-1), size
-
-
-def crps(distance: np.ndarray, pairs: np.ndarray, size: np.ndarray, fair: bool) -> np.ndarray:
-    """The CRPS from its terms. The paper's estimator divides the spread by 2n², the fair one by 2n(n − 1)."""
-    return distance - pairs / np.maximum(size * (size - 1 if fair else size), 1)
 
 
 def across_pairs(
