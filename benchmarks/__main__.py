@@ -13,7 +13,10 @@ from rich.table import Table
 
 from benchmarks.timing import RESULTS, has_gpu, measure
 
-NAMES = ("sweep", "network", "feeding", "prepare", "actors", "scaling", "streaming", "postprocessing", "demo")
+NAMES = (
+    *("sweep", "crps", "network", "training", "feeding", "prepare", "actors", "score"),
+    *("scaling", "streaming", "postprocessing", "demo", "runs", "slab"),
+)
 
 
 def main():

@@ -17,9 +17,10 @@ class Cost(NamedTuple):
     driver: int  # the peak of the driver alone
 
 
-def cost(*arguments, scratch, watch_memory=True):
-    """`scratch` stands in for the user's MLflow store and compilation cache."""
+def cost(*arguments, scratch, watch_memory=True, source=None):
+    """`scratch` stands in for the user's MLflow store and caches. `source` may hold another distheat."""
     private = {"XDG_DATA_HOME": str(scratch), "XDG_CACHE_HOME": str(scratch), "MLFLOW_TRACKING_URI": ""}
+    private |= {"PYTHONPATH": str(source)} if source else {}
     command, start, peak, driver = (
         [sys.executable, "-m", "distheat", *map(str, arguments)],
         time.perf_counter(),
@@ -27,7 +28,9 @@ def cost(*arguments, scratch, watch_memory=True):
         0,
     )
     with tempfile.TemporaryFile("w+") as output:
-        process = psutil.Popen(command, env=os.environ | private, stdout=output, stderr=subprocess.STDOUT)
+        process = psutil.Popen(
+            command, cwd=source, env=os.environ | private, stdout=output, stderr=subprocess.STDOUT
+        )
         while watch_memory and process.poll() is None:
             with suppress(psutil.Error):
                 own, *others = (

@@ -25,6 +25,9 @@ def measure(quick=False):
         np.testing.assert_allclose(works[0](), works[1](), atol=1e-5)
         ours, *theirs = side_by_side(3, *works)
         best = np.min(theirs, axis=0)
-        work, beside = f"crps: {cases:,} × {MEMBERS}, {kind.__name__}", "the faster of scores and scoringrules"
+        work, beside = (
+            f"crps: {cases:,} × {MEMBERS}, {kind.__name__}",
+            "the faster of scores and scoringrules",
+        )
         rows.append(row(work, beside, best / ours, at_least=3, seconds=ours, seconds_beside=best))
     return rows

@@ -97,7 +97,7 @@ def measure(quick=False):
         Learner(settings, cube, static, CHANNELS - 1, None),
         Samples(windows, truth, np.arange(batch, dtype="i4")),
     )
-    plain_sample, plain_train, adam = plain_steps(settings, cube, static)
+    plain_sample, plain_train, adam = plain_steps(settings, cube.shape, static)
     moments, square, product = adam.init(weights), jax.device_put(square), jax.jit(lambda a: a @ a)
 
     *products, sampling, plain_sampling, training, plain_training = side_by_side(
@@ -114,8 +114,8 @@ def measure(quick=False):
     to_train = batch * (3 * (shared + settings.train.members * member) - first)  # inputs need no gradient
     rows = []
     for work, ours, plain, operations, times, share in [
-        ("50-member inference", sampling, plain_sampling, to_sample, 3, 0.5),
-        ("A training step", training, plain_training, to_train, 2, 0.4),
+        ("50-member inference", sampling, plain_sampling, to_sample, 3, 0.85),
+        ("A training step", training, plain_training, to_train, 2, 0.6),
     ]:
         speeds = {"gflop": operations / 1e9, "matrix_gflops": rate / 1e9}
         rows += [

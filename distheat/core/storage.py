@@ -6,7 +6,7 @@ import io
 import json
 import os
 import uuid
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -43,11 +43,16 @@ class DamagedFile(RunError):
     """Raised for a stored file that exists but cannot be decoded."""
 
 
-def unpack_arrays(content: bytes, name: str) -> Arrays:
-    """The arrays in the bytes of an ``.npz`` file, which messages call `name`. No pickle is loaded."""
+def unpack_arrays(content: bytes, name: str, only: Collection[str] | None = None) -> Arrays:
+    """The arrays in the bytes of an ``.npz`` file, which messages call `name`. No pickle is loaded.
+
+    With `only`, the other arrays are checked for damage but not decoded.
+    """
     try:
         with np.load(io.BytesIO(content), allow_pickle=False) as stored:
-            return {key: stored[key] for key in stored.files}
+            if only is not None and (damaged := stored.zip.testzip()):
+                raise ValueError(f"bad checksum of {damaged}")
+            return {key: stored[key] for key in (stored.files if only is None else only)}
     except Exception as error:  # zipfile, zlib and NumPy each have their own
         raise DamagedFile(f"{name} is damaged ({error}). Restore it, or delete it and run again.") from error
 
@@ -131,8 +136,8 @@ class Folder:
         """Write strict JSON. NaN is refused, so store None for what is undefined."""
         self.write_bytes(name, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
 
-    def read_arrays(self, name: str) -> Arrays:
-        return unpack_arrays(self.read_bytes(name), f"{self}/{name}")
+    def read_arrays(self, name: str, only: Collection[str] | None = None) -> Arrays:
+        return unpack_arrays(self.read_bytes(name), f"{self}/{name}", only)
 
     def write_arrays(self, name: str, arrays: Mapping[str, Any], compress: bool = False) -> None:
         self.write_bytes(name, pack_arrays(arrays, compress))

@@ -16,6 +16,8 @@ def in_threads(work: Callable[[list[slice]], Result], rows: int, at_once: int) -
     count = min(cores, len(parts), _MOST_THREADS)
     if count <= 1:
         return [work(parts)]
-    runs = [parts[len(parts) * number // count : len(parts) * (number + 1) // count] for number in range(count)]
+    runs = [
+        parts[len(parts) * number // count : len(parts) * (number + 1) // count] for number in range(count)
+    ]
     with ThreadPoolExecutor(count) as threads:
         return list(threads.map(work, runs))

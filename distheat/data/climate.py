@@ -142,9 +142,11 @@ def daily_moments(inputs: np.ndarray) -> np.ndarray:
     """The count, sum and sum of squares of each day's channels over the cells: (days, 3, channels)."""
     moments = np.empty((len(inputs), 3, inputs.shape[1]))
     for row, fields in zip(moments, inputs, strict=True):
-        present = np.isfinite(fields)
-        values = np.where(present, fields, 0).astype(np.float64)
-        row[:] = present.sum(axis=1), values.sum(axis=1), np.einsum("cs,cs->c", values, values)
+        present, values = np.isfinite(fields), fields.astype(np.float64)
+        counts = np.full(len(fields), fields.shape[1])
+        if not present.all():
+            values[~present], counts = 0, present.sum(axis=1)
+        row[:] = counts, values.sum(axis=1), np.einsum("cs,cs->c", values, values)
     return moments
 
 

@@ -48,12 +48,12 @@ class Regridder:
         leading = values.shape[: -len(self.source_shape)]
         if values.shape[len(leading) :] != self.source_shape:
             raise ValueError(f"Expected fields of shape {self.source_shape}, not {values.shape}.")
-        fields = values.reshape(-1, math.prod(self.source_shape))
+        fields = values.reshape(-1, *self.source_shape)
         result = np.empty((len(fields), self.weights.shape[0]), np.float32)
         step = max(1, _VALUES_AT_ONCE // max(self.weights.shape))
         for first in range(0, len(fields), step):
-            block = np.array(fields[first : first + step].T, np.float64, order="C")
-            result[first : first + step] = self._mean(block).T
+            block = np.array(np.moveaxis(fields[first : first + step], 0, -1), np.float64, order="C")
+            result[first : first + step] = self._mean(block.reshape(math.prod(self.source_shape), -1)).T
         return result.reshape(*leading, *self.target_shape)
 
     def _mean(self, block: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Records which shards of a stage are finished, so that a resumed stage skips them."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -54,15 +54,19 @@ class Ledger:
         Returns their names in order of time, and for each start whether one of them holds it.
         """
         done, chosen = np.zeros(len(starts), bool), {}
-        for name, entry in self.entries():
-            held = np.isin(starts, entry[_STARTS])
-            if held.sum() == len(entry[_STARTS]) and not (held & done).any():
+        for name in self.names():
+            try:
+                own = self._entry(name, only=(_VERSION, _STARTS))[_STARTS]
+            except DamagedFile:
+                continue
+            held = np.isin(starts, own)
+            if held.sum() == len(own) and not (held & done).any():
                 done |= held
                 chosen[held.argmax()] = name
         return [chosen[place] for place in sorted(chosen)], done
 
-    def _entry(self, name: str) -> Arrays:
-        arrays = self.folder.read_arrays(f"{name}.npz")
+    def _entry(self, name: str, only: Collection[str] | None = None) -> Arrays:
+        arrays = self.folder.read_arrays(f"{name}.npz", only)
         check_version(self.kind, int(arrays[_VERSION]), f"{self.folder}/{name}.npz")
         return arrays
 

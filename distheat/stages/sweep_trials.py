@@ -1,5 +1,6 @@
 """Runs the sweeps over the exponent p as Ray Tune trials: a coarse grid first, then a fine one."""
 
+import math
 from collections import deque
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,6 +14,8 @@ from distheat.runtime.placement import Cluster
 from distheat.runtime.progress import Display
 from distheat.runtime.trials import OnTheDriver, run_trials
 from distheat.stages.sweeps import Sweeps
+
+_SECONDS_TO_START = 10  # for an actor to import and compile
 
 
 class _SweepTrial(tune.Trainable):
@@ -39,9 +42,13 @@ class _CoarseThenFine(OnTheDriver, Searcher):
         self.grids = deque([("coarse", sweeps.coarse), ("fine", sweeps.fine)])
         self.queue: deque[tuple[float, ...]] = deque()
         self.running = self.done = 0
+        self.seconds = math.inf  # that the quickest trial has taken
         self.update: Callable[[int], None] = lambda _: None
 
     def suggest(self, trial_id: str) -> Any:
+        # Tune keeps only one actor between the grids. That one may finish before another is ready.
+        if self.running and not self.grids and self.seconds * len(self.queue) < _SECONDS_TO_START:
+            return None
         while not self.queue:
             if self.running:
                 return None
@@ -58,7 +65,8 @@ class _CoarseThenFine(OnTheDriver, Searcher):
         self.running += 1
         return {"powers": list(self.queue.popleft())}
 
-    def on_trial_complete(self, *args: Any, **kwargs: Any) -> None:
+    def on_trial_complete(self, trial_id: str, result: dict | None = None, error: bool = False) -> None:
+        self.seconds = min(self.seconds, (result or {}).get("time_this_iter_s", math.inf))
         self.running -= 1
         self.done += 1
         self.update(self.done)

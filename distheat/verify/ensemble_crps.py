@@ -9,16 +9,16 @@ from distheat.core.threads import in_threads
 _VALUES_AT_ONCE = 1 << 16  # they stay in a core's cache
 
 
-def crps_terms(ordered: Any, truth: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+def _terms(ordered: np.ndarray, truth: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean of |xᵢ − y|, the sum of |xᵢ − xⱼ| over i < j, and n.
 
     Members (..., n) are sorted, the missing last. The gap after the i-th lies between i·(n − i) pairs.
     """
-    present = ~xp.isnan(ordered)
+    present = ~np.isnan(ordered)
     size = present.sum(axis=-1).astype(ordered.dtype)
-    distance = xp.where(present, xp.abs(ordered - truth[..., None]), 0).sum(axis=-1) / xp.maximum(size, 1)
-    before = xp.arange(1, ordered.shape[-1], dtype=ordered.dtype)
-    gaps = xp.where(present[..., 1:], ordered[..., 1:] - ordered[..., :-1], 0)
+    distance = np.where(present, np.abs(ordered - truth[..., None]), 0).sum(axis=-1) / np.maximum(size, 1)
+    before = np.arange(1, ordered.shape[-1], dtype=ordered.dtype)
+    gaps = np.where(present[..., 1:], ordered[..., 1:] - ordered[..., :-1], 0)
     return distance, (gaps * before * (size[..., None] - before)).sum(axis=-1), size
 
 
@@ -28,7 +28,7 @@ def crps(distance: np.ndarray, pairs: np.ndarray, size: Any, fair: bool) -> np.n
 
 
 def crps_by_case(members: np.ndarray, truth: np.ndarray, fair: bool) -> tuple[np.ndarray, float]:
-    """The scores of members (cases, n) in float64, and the lowest member, which the sorting gives for free."""
+    """The scores of members (cases, n) in float64, and the lowest member, which the sorting shows."""
     count, scores, lowest = members.shape[1], np.empty(len(truth)), np.empty(len(truth))
     kind = np.float32 if members.dtype == np.float32 else np.float64
     ones, by_rank = np.ones(count), 2.0 * np.arange(count) - (count - 1)
@@ -45,8 +45,8 @@ def crps_by_case(members: np.ndarray, truth: np.ndarray, fair: bool) -> tuple[np
                 pairs = errors @ by_rank
                 found = np.maximum(crps(np.abs(errors, out=errors) @ ones / count, pairs, count, fair), 0)
             if len(others := np.flatnonzero(~np.isfinite(found) & ~np.isnan(observed) | (count <= fair))):
-                *terms, size = crps_terms(ordered[others].astype(float), observed[others])
-                found[others] = np.where(size > fair, crps(terms[0], terms[1], size, fair), np.nan)
+                distance, pairs, size = _terms(ordered[others].astype(float), observed[others])
+                found[others] = np.where(size > fair, crps(distance, pairs, size, fair), np.nan)
             scores[part] = found
 
     in_threads(score, len(truth), max(1, _VALUES_AT_ONCE // count))

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from distheat.core.normal import LARGEST, log_cdf
-from distheat.methods.kernels.chunks import kernel
+from distheat.methods.kernels.chunks import kernel, on_accelerator
 
 
 class Summary(NamedTuple):
@@ -51,8 +52,22 @@ def summarise(members: jax.Array) -> Summary:
 
 def variance(members: jax.Array, summary: Summary) -> jax.Array:
     """The members' sample variance, which divides by n − 1. It is zero for a single member."""
-    squares = jnp.where(jnp.isnan(members), 0, jnp.clip(members, -LARGEST, LARGEST) - summary.mean) ** 2
-    return squares.sum(axis=0) / jnp.maximum(summary.size - 1, 1)
+
+    def add(total: jax.Array, member: jax.Array) -> jax.Array:
+        return (
+            total + jnp.where(jnp.isnan(member), 0, jnp.clip(member, -LARGEST, LARGEST) - summary.mean) ** 2
+        )
+
+    return fold(add, jnp.zeros_like(summary.mean), members) / jnp.maximum(summary.size - 1, 1)
+
+
+def in_order(members: Any) -> Any:
+    """The members as (cases, members), each case sorted, with the missing ones last."""
+    if on_accelerator(members):
+        return jnp.sort(members.T, axis=-1)
+    ordered = np.array(members.T, order="C")
+    ordered.sort()  # on a CPU, NumPy sorts many times faster than XLA
+    return ordered
 
 
 @kernel

@@ -9,14 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from distheat.core.normal import cdf, density
-from distheat.methods.kernels.chunks import kernel, namespace
-from distheat.methods.kernels.summary import Summary, fold
+from distheat.methods.kernels.chunks import kernel
+from distheat.methods.kernels.summary import Summary, fold, in_order
 
 
 def of_members(members: jax.Array, summary: Summary, truth: jax.Array, thresholds: np.ndarray) -> jax.Array:
     """By the paper's estimator, which takes the members (members, cases) as the whole distribution."""
-    ordered = namespace(members).sort(members.T.copy(), axis=-1)  # on a CPU, NumPy sorts much faster than XLA
-    return _of_ordered(ordered, summary.size, truth, thresholds)
+    return _of_ordered(in_order(members), summary.size, truth, thresholds)
 
 
 @kernel

@@ -20,7 +20,9 @@ _NEW_YEAR = np.deg2rad(280.23)  # its mean longitude at Calendar.phase 0
 
 def wind_speed(u: ArrayLike, v: ArrayLike) -> np.ndarray:
     east, north = np.asarray(u, np.float32), np.asarray(v, np.float32)
-    return np.sqrt(east * east + north * north)
+    squares = np.asarray(east * east)
+    squares += north * north
+    return np.sqrt(squares, out=squares)
 
 
 def vorticity(u: ArrayLike, v: ArrayLike, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:

@@ -10,12 +10,12 @@ from scipy.special import ndtr
 
 from distheat.core.storage import Arrays
 from distheat.methods.kernels.chunks import by_case, kernel, namespace, over_chunks
-from distheat.methods.kernels.summary import Summary, summarise
+from distheat.methods.kernels.summary import Summary, fold, in_order, summarise
 from distheat.methods.kernels.summary import variance as member_variance
 from distheat.verify.cases import Batch, Layout
 from distheat.verify.counting.roc import ratio
 from distheat.verify.encoding import table
-from distheat.verify.ensemble_crps import crps, crps_terms
+from distheat.verify.ensemble_crps import crps
 
 MISSING = ("scored", "no_truth", "no_members", "some_members_missing", "baseline_missing")
 _SUMS = ("weight", "square", "physical_square", "crps", "fair_crps", "variance")
@@ -59,14 +59,27 @@ def _normal_crps(truth: np.ndarray) -> np.ndarray:
 
 @kernel
 def _reduce(members: jax.Array, ordered: jax.Array, summary: Summary, truth: jax.Array) -> Any:
-    below, ties = (side.sum(axis=0, dtype=jnp.float32) for side in (members < truth, members == truth))
-    return summary.mean, member_variance(members, summary), below, ties, *crps_terms(ordered, truth, jnp)
+    """The mean and the variance, the members below and at the truth, and the terms of `crps`."""
+
+    def add(totals: tuple[jax.Array, ...], member: jax.Array) -> tuple[jax.Array, ...]:
+        below, ties, distance = totals
+        away = jnp.where(jnp.isnan(member), 0, jnp.abs(member - truth))
+        return below + (member < truth), ties + (member == truth), distance + away
+
+    below, ties, distance = fold(add, (jnp.zeros_like(truth),) * 3, members)
+    # The i-th of n sorted members, from 0, is the larger one in i pairs and the smaller one in n − 1 − i.
+    centred = jnp.where(jnp.isnan(ordered), 0, ordered - summary.mean[:, None])
+    count = len(members)
+    by_rank, total = jnp.dot(
+        np.array([np.arange(count), np.ones(count)], "f4"), centred.T, precision="highest"
+    )
+    pairs, size = 2 * by_rank - (summary.size - 1) * total, summary.size
+    variance = member_variance(members, summary)
+    return summary.mean, variance, below, ties, distance / jnp.maximum(size, 1), pairs, size
 
 
 def _per_case(members: jax.Array, truth: jax.Array) -> Any:
-    xp = namespace(members)  # on a CPU, NumPy sorts many times faster than XLA
-    ordered = xp.sort(members.T.copy(), axis=-1)
-    return _reduce(members, ordered, summarise(members), truth)
+    return _reduce(members, in_order(members), summarise(members), truth)
 
 
 def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> Arrays:

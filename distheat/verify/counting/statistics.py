@@ -18,6 +18,8 @@ Only the test period is divided into blocks, which `Plan.stored_block` numbers.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
@@ -85,11 +87,16 @@ def ensemble_sizes(layout: Layout) -> list[int]:
 
 def pieces(shard: Arrays) -> Iterator[tuple[str, int, Counts]]:
     """Each histogram of a shard, with its table and block."""
+    return ((name, block, Counts.from_arrays(shard, key)) for name, block, key in _stored(shard))
+
+
+def _stored(shard: Arrays) -> Iterator[tuple[str, int, str]]:
+    """The table, the block and the key of each histogram."""
     check_stamp("statistics", shard)
     for key in shard:
         if key.startswith("counts/") and key.endswith("/lengths"):
             _, name, block, _ = key.split("/")
-            yield name, int(block), Counts.from_arrays(shard, key.removesuffix("/lengths"))
+            yield name, int(block), key.removesuffix("/lengths")
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,8 +111,9 @@ class Totals:
         counts: dict[str, Counts] = {}
         sums: Arrays = {}
         for shard in shards:
-            for name, _, part in pieces(shard):
-                counts[name] = Counts.merged([counts[name], part]) if name in counts else part
+            for name, blocks in groupby(sorted(_stored(shard)), itemgetter(0)):
+                parts = [Counts.from_arrays(shard, key) for _, _, key in blocks]
+                counts[name] = Counts.merged([counts[name], *parts] if name in counts else parts)
             for key in shard:
                 if (name := key.removeprefix("sums/")) != key:
                     sums[name] = sums.get(name, 0) + shard[key]
