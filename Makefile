@@ -1,6 +1,8 @@
 PYTHON ?= python3
 # Add a GPU with: make install EXTRAS=dev,cuda
 EXTRAS ?= dev
+# Of make test. With 0, the tests run one after another.
+PROCESSES ?= 2
 BIN := .venv/bin
 STAMP := .venv/.installed-$(EXTRAS)
 
@@ -20,7 +22,7 @@ demo: install
 	$(BIN)/distheat run demo --out runs/demo
 
 test: install
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses $(PROCESSES) --dist loadfile
 
 test-slow: install
 	$(BIN)/pytest -m slow

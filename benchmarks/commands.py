@@ -37,7 +37,7 @@ def cost(*arguments, scratch, watch_memory=True, source=None):
                     one.memory_full_info().pss for one in [process, *process.children(recursive=True)]
                 )
                 peak, driver = max(peak, own + sum(others)), max(driver, process.memory_info().rss)
-            time.sleep(0.5)
+            time.sleep(min(3, 0.5 + (time.perf_counter() - start) / 100))  # looking takes time from the run
         if process.wait():
             output.seek(0)
             raise RuntimeError(output.read())

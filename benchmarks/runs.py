@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -14,25 +15,26 @@ RELEASED = "4af49f3"
 PROJECT = Path(__file__).parents[1]
 
 
-def beside_released(work, study, turns, at_most):
-    """The row of a study that both versions run. The release comes from the project's git history."""
-    with TemporaryDirectory() as released:
+@contextmanager
+def released_source():
+    """A folder with the first release, from the project's git history."""
+    with TemporaryDirectory() as folder:
         files = subprocess.run(["git", "archive", RELEASED], cwd=PROJECT, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", released], input=files.stdout, check=True)
-        subprocess.run([sys.executable, "-m", "compileall", "-q", f"{released}/distheat"], check=True)
-        times = [[_seconds(source, study) for source in (PROJECT, released)] for _ in range(turns)]
-    ours, theirs = np.transpose(times)
-    return row(
-        work, f"release {RELEASED}", ours / theirs, at_most=at_most, seconds=ours, seconds_beside=theirs
-    )
+        subprocess.run(["tar", "-x", "-C", folder], input=files.stdout, check=True)
+        subprocess.run([sys.executable, "-m", "compileall", "-q", f"{folder}/distheat"], check=True)
+        yield folder
 
 
-def _seconds(source, study):
+def whole_run(source, *settings, watch_memory=False):
     with TemporaryDirectory() as scratch:
-        out = Path(scratch, "run")
-        return cost("run", study, "--out", out, scratch=scratch, watch_memory=False, source=source).seconds
+        arguments = ("run", *settings, "--out", Path(scratch, "run"))
+        return cost(*arguments, scratch=scratch, watch_memory=watch_memory, source=source)
 
 
 def measure(quick=False):
-    study = PROJECT / ("tests/tiny.yaml" if quick else "benchmarks/small.yaml")
-    return [beside_released("A small whole run, nothing compiled", study, 1 if quick else 3, 0.6)]
+    study, turns = (PROJECT / "tests/tiny.yaml", 1) if quick else (PROJECT / "benchmarks/small.yaml", 2)
+    with released_source() as released:
+        times = [[whole_run(source, study).seconds for source in (PROJECT, released)] for _ in range(turns)]
+    ours, theirs = np.transpose(times)
+    work, facts = "A small whole run, nothing compiled", {"seconds": ours, "seconds_beside": theirs}
+    return [row(work, f"release {RELEASED}", ours / theirs, at_most=0.6, **facts)]

@@ -1,15 +1,34 @@
-"""A whole run of jobs/slab-paper.yaml beside the first release. It needs that study's data, and an hour."""
+"""A whole run of jobs/slab-paper.yaml, beside the first release and beside a tenth of its years.
+
+It needs that study's data, and about an hour.
+"""
 
 from glob import glob
 
-from benchmarks.runs import PROJECT, beside_released
+from benchmarks.runs import PROJECT, RELEASED, released_source, whole_run
+from benchmarks.timing import row
 from distheat.settings.loading import load_settings
 
 STUDY = PROJECT / "jobs" / "slab-paper.yaml"
+TENTH = (  # of each split, with as many passes over the training days
+    "splits.train=[1990,1991]",
+    "splits.validation=[2010-01-01,2010-07-13]",
+    "splits.test=[2015-01-01,2015-06-06]",
+    "train.max_steps=600",
+)
 
 
 def measure(quick=False):
     if quick or not all(map(glob, load_settings(str(STUDY), []).data.source)):
         print(f"Left out: it has no quick form, and needs the data.source of {STUDY}.")
         return []
-    return [beside_released(f"A whole run of jobs/{STUDY.name}", STUDY, 1, 0.7)]
+    whole = whole_run(PROJECT, STUDY, watch_memory=True)
+    with released_source() as released:
+        before = whole_run(released, STUDY).seconds
+    tenth, work = whole_run(PROJECT, STUDY, *TENTH, watch_memory=True), f"A whole run of jobs/{STUDY.name}"
+    times = {"seconds": whole.seconds, "seconds_beside": before}
+    rows = [row(work, f"release {RELEASED}", whole.seconds / before, at_most=0.7, **times)]
+    for what, most, large, small in zip(whole._fields, (11, 1.3, 1.3), whole, tenth, strict=True):
+        values = {"value": large, "value_beside": small}
+        rows.append(row(f"{work}: {what}", "a tenth of its years", large / small, at_most=most, **values))
+    return rows

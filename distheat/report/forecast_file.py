@@ -1,7 +1,6 @@
 """A forecast as a NetCDF file that follows the CF conventions."""
 
 import tempfile
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -9,14 +8,12 @@ import netCDF4
 import numpy as np
 import xarray as xr
 
-from distheat import __version__
 from distheat.core.calendars import TIME_UNITS
 from distheat.core.formats import VERSIONS
-from distheat.core.redaction import redact
 from distheat.core.storage import Folder, explained
 from distheat.grids.latlon import latitude_edges, longitude_edges
+from distheat.report.cf_attributes import global_attributes
 from distheat.report.forecast_fields import Forecast
-from distheat.report.labels import SIMULATED_LABEL
 from distheat.report.site_forecast.netcdf import VERSION as SITES_VERSION
 
 _VERSION = "distheat_forecast_version"
@@ -138,17 +135,4 @@ def _bounds(forecast: Forecast) -> dict[str, tuple]:
 def _attributes(forecast: Forecast) -> dict[str, Any]:
     date = forecast.calendar.iso(forecast.start)
     title = f"Forecast of {forecast.event.tail} extremes of {forecast.target} from {date}"
-    texts = {
-        "Conventions": "CF-1.8",
-        "title": f"{SIMULATED_LABEL}: {title}" if forecast.simulated else title,
-        "source": f"distheat {__version__}, an ensemble of {forecast.members} members",
-        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} distheat forecast",
-        "method": forecast.method,
-        "run": forecast.run,
-        "input": forecast.source,
-        "simulated": "true" if forecast.simulated else "false",
-        "warnings": "\n".join(forecast.warnings),
-    }
-    # A file name need not be valid Unicode.
-    safe = {key: redact(text).encode(errors="backslashreplace").decode() for key, text in texts.items()}
-    return {key: text for key, text in safe.items() if text} | {_VERSION: np.int32(VERSIONS["forecast"])}
+    return global_attributes(forecast, title, "forecast") | {_VERSION: np.int32(VERSIONS["forecast"])}

@@ -8,7 +8,7 @@ from contourpy import contour_generator
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
-from distheat.report.figures.globe import draw_coasts, map_sheet
+from distheat.report.figures.maps import draw_coasts, map_sheet
 from distheat.report.figures.projections import map_of_grid
 from distheat.report.figures.selection import few_quantiles
 from distheat.report.figures.sheet import Sheet, printable

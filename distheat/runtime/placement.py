@@ -74,8 +74,12 @@ class Cluster:
         return min(wanted or self.room_for(_ACTOR_BYTES, _MOST_CPU_ACTORS_A_NODE), 2 * sum(self.cores))
 
     def has_room_to_idle(self, actors: int) -> bool:
-        """Whether that many actors can wait while as many others work: see `reservation`."""
-        return not self.gpus and not self.grows and actors <= self.room_for(2 * _ACTOR_BYTES)
+        """Whether that many actors can wait while as many others work: see `reservation`.
+
+        Not on a cluster, where other jobs may hold the other half of the cores.
+        """
+        is_ours = not (self.gpus or self.grows or cluster_address(self.compute.address))
+        return is_ours and actors <= self.room_for(2 * _ACTOR_BYTES)
 
     def require_trainers(self, trainers: int) -> None:
         """Refuse more trainers than the devices can run."""

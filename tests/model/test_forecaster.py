@@ -1,7 +1,11 @@
+from functools import partial
+
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
+from distheat import HaloConv, NormalNoise
 from distheat.grids.cube import Cube
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import Forecaster, flat, static_fields
@@ -101,3 +105,26 @@ def test_cyclic_longitude_has_no_jump_at_the_meridian():
     fields = static_fields(cube, np.ones(cube.cells), ModelSettings(cyclic_longitude=True))
     assert len(fields) == 4
     assert np.abs(np.diff(fields.reshape(4, *cube.shape)[:, 0], axis=-1)).max() < 0.25
+
+
+@pytest.mark.parametrize("count", [2, 3])
+def test_training_sees_the_members_of_a_forecast_and_their_gradient(count):
+    class Network(nn.Module):
+        @nn.compact
+        def __call__(self, x, key):
+            return HaloConv(12)(jax.numpy.tanh(HaloConv(3)(x) + NormalNoise()(key, (3,))))
+
+    architecture = Architecture(SMALL, Cube(4))
+    vars(architecture)["module"] = Network()
+    weights, inputs = architecture.initial_weights(0, 3), WINDOW[0].T
+    keys = jax.random.split(jax.random.key(0), count)
+
+    def loss_and_gradient(ensemble):
+        def loss(weights):
+            return (ensemble(weights, inputs, keys) ** 2).mean(axis=(1, 2)) @ np.arange(1.0, count + 1)
+
+        return jax.tree.leaves(architecture.compiled(jax.value_and_grad(loss))(weights))
+
+    plain = partial(architecture.ensemble, chunk=count)
+    for ours, theirs in zip(*map(loss_and_gradient, (architecture.training_ensemble, plain)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-4, atol=1e-6)

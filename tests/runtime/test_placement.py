@@ -1,13 +1,18 @@
 import json
+import os
 import shutil
 import subprocess
 import sys
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from distheat.core.errors import RunError, UserError
+from distheat.core.storage import Folder
 from distheat.runtime import placement
+from distheat.runtime.context import runtime_for
 from distheat.runtime.placement import Cluster
 from distheat.settings.compute import ComputeSettings
 from tests.running import TINY, command
@@ -48,6 +53,33 @@ def test_cpu_actors_always_leave_room_for_ray_data(cores, actors):
     reserved = Cluster(ComputeSettings(), 0, cores).reservation(actors)["num_cpus"]
     assert 0 < actors * reserved <= sum(cores) / 2
     assert reserved < 1 or reserved == int(reserved)
+
+
+def test_actors_stay_for_the_next_stage_only_where_they_keep_nobody_waiting():
+    local = Cluster(ComputeSettings(), 0, (2,), (8e9,))
+    assert local.has_room_to_idle(2)
+    for other in (
+        {"gpus": 2},
+        {"grows": True},
+        {"memory": (3e9,)},
+        {"compute": ComputeSettings(address="auto")},
+    ):
+        assert not replace(local, **other).has_room_to_idle(2)
+
+
+def test_a_later_stage_gets_the_same_actors_unless_the_one_before_failed(ray_running, tmp_path):
+    def worker(runtime, fails=False):
+        def task(shard, advance):
+            (tmp_path / "worker").write_text(str(os.getpid()))
+            if fails:
+                raise UserError("The shard failed.")
+
+        with pytest.raises(UserError) if fails else nullcontext(), runtime.pool(1) as run:
+            run("work", task, [[0]], 1)
+        return (tmp_path / "worker").read_text()
+
+    with runtime_for(ComputeSettings(), Folder(tmp_path)) as runtime:
+        assert worker(runtime) == worker(runtime, fails=True) != worker(runtime)
 
 
 def test_a_cluster_may_have_more_cores_than_memory_for_them():

@@ -163,6 +163,17 @@ def test_results_are_logged_later_if_the_store_is_down(copy, monkeypatch):
     assert stamps(copy, "train", "infer", "tune", "evaluate") == before
 
 
+def test_the_members_that_infer_spares_are_those_of_the_network_and_leave_no_trace(finished_run, copy):
+    """The run evaluated validation from spare members. A stage by itself has none."""
+    assert not list(finished_run.glob("infer/*/spare"))
+    shutil.rmtree(copy / "evaluate")
+    (copy / "results" / "summary.json").unlink()
+    succeed("evaluate", TINY, "--out", copy)
+    assert list(copy.glob("evaluate/*/ledger/validation/*.npz"))
+    for name in ("auc", "errors", "methods"):
+        pd.testing.assert_frame_equal(table(copy, name), table(finished_run, name), rtol=1e-9)
+
+
 def test_test_members_are_kept_only_on_request(finished_run):
     assert not list(finished_run.rglob("test.zarr"))
     with pytest.raises(ValueError, match=r"infer\.store=all"):

@@ -99,6 +99,23 @@ def test_crps_agrees_with_scores(fair, method):
     np.testing.assert_allclose(crps(members.values, truth.values, fair), expected, atol=1e-13)
 
 
+@pytest.mark.parametrize("fair", [False, True])
+@pytest.mark.parametrize("kind", [np.float32, np.float64, np.int16])
+def test_crps_is_its_definition_over_many_cases_with_gaps_and_far_from_zero(kind, fair):
+    random = np.random.default_rng(1)
+    members, truth = np.split((290 + 3 * random.normal(size=(40_000, 6))).astype(kind), [5], axis=1)
+    if kind != np.int16:
+        members[random.random(members.shape) < 0.3], truth[::7] = np.nan, np.nan
+    given, exact = members.copy(), members.astype(float)
+    size = np.isfinite(exact).sum(axis=1)
+    size = np.where(size > fair, size, np.nan)
+    pairs = np.nansum(np.abs(exact[:, None] - exact[:, :, None]), axis=(1, 2))
+    expected = np.nansum(np.abs(exact - truth), axis=1) / size - pairs / (2 * size * (size - fair))
+    expected[np.isnan(truth[:, 0])] = np.nan
+    np.testing.assert_allclose(crps(members, truth[:, 0], fair), expected, atol=1e-13)
+    np.testing.assert_array_equal(members, given)
+
+
 def test_xarray_input_is_matched_by_names_and_coordinates():
     members, truth = labelled(*ensemble(300))
     turned, backwards = members.T, truth[::-1]

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from distheat.report.example import Example
-from distheat.report.figures import gain, globe, leads, methods, probability, scales, skill, tuning
+from distheat.report.figures import gain, leads, maps, methods, probability, scales, skill, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import lookup, planet
@@ -64,5 +64,5 @@ def _drafts(results: Results, example: Example | None) -> Iterator[tuple[str, Sh
     yield from skill.auc_beside_references(results)
     yield from gain.breakdowns(results)
     if example is not None:
-        yield "noise", globe.noise_maps(example)
-        yield "members", globe.member_maps(example, earth=planet(results.summary) is None)
+        yield "noise", maps.noise_maps(example)
+        yield "members", maps.member_maps(example, earth=planet(results.summary) is None)

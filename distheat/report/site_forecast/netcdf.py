@@ -1,18 +1,15 @@
 """Probabilities as a NetCDF file that follows the CF conventions, written a few starts at a time."""
 
 from collections.abc import Iterable
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 
-from distheat import __version__
 from distheat.core.formats import VERSIONS
-from distheat.core.redaction import redact
 from distheat.readers.conventions.dates import DAY
-from distheat.report.labels import SIMULATED_LABEL
+from distheat.report.cf_attributes import global_attributes, valid_text
 from distheat.report.site_forecast.fields import Fields, Places, Product
 
 VERSION = "distheat_site_forecast_version"
@@ -87,7 +84,7 @@ def _define_sites(file: Any, places: Places) -> tuple[tuple[str, ...], list[str]
     for dimension in dimensions:
         file.createDimension(dimension, places.count)
     if places.names is not None:
-        names = np.array([_text(name).encode() for name in places.names], "S")
+        names = np.array([valid_text(name).encode() for name in places.names], "S")
         letters = places.arranged(names.view("S1").reshape(places.count, -1).T).T
         # CF links the label by another name than its dimension's, and xarray selects only by that one.
         for name in ("station_name", *dimensions):
@@ -113,7 +110,7 @@ def _define_fields(
         variable = file.createVariable(
             name, kind, dimensions, zlib=True, complevel=1, chunksizes=[*starts, *sizes], fill_value=fill
         )
-        attributes = {"long_name": _text(what), "comment": comment, "coordinates": coordinates, **more}
+        attributes = {"long_name": valid_text(what), "comment": comment, "coordinates": coordinates, **more}
         variable.setncatts({key: value for key, value in attributes.items() if len(value)})
 
     target, method = product.target, product.method
@@ -122,7 +119,9 @@ def _define_fields(
         "probability", f"probability of an extreme of {target}", f"{event} By the method {method}.", units="1"
     )
     define("score", f"score of the method {method}", "It ranks cases, and is not calibrated.", units="1")
-    define("threshold", f"value of {target} beyond which it is extreme", event, units=_text(product.units))
+    define(
+        "threshold", f"value of {target} beyond which it is extreme", event, units=valid_text(product.units)
+    )
     define(
         "mean_anomaly",
         f"ensemble mean of the standardised anomaly of {target}",
@@ -146,22 +145,5 @@ def _define_fields(
 def _attributes(product: Product, when: str, is_test_period: bool) -> dict[str, Any]:
     title = f"Probabilities of {product.event.tail} extremes of {product.target} {when}"
     command = "export" if is_test_period else "forecast"
-    texts = {
-        "Conventions": "CF-1.8",
-        "title": f"{SIMULATED_LABEL}: {title}" if product.simulated else title,
-        "source": f"distheat {__version__}, an ensemble of {product.members} members",
-        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} distheat {command}",
-        "method": product.method,
-        "run": product.run,
-        "input": product.source,
-        "simulated": "true" if product.simulated else "false",
-        "warnings": "\n".join(product.warnings),
-        "comment": "\n".join(product.notes),
-    }
-    safe = {key: _text(redact(text)) for key, text in texts.items() if text}
-    return safe | {VERSION: np.int32(VERSIONS["site_forecast"])}
-
-
-def _text(name: str) -> str:
-    """A name from a file need not be valid Unicode."""
-    return name.encode(errors="backslashreplace").decode()
+    shared = global_attributes(product, title, command, "\n".join(product.notes))
+    return shared | {VERSION: np.int32(VERSIONS["site_forecast"])}
