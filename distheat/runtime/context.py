@@ -63,14 +63,17 @@ class Runtime:
 
     @contextmanager
     def pool(
-        self, wanted: int | None
+        self, wanted: int | None, needed_again: bool = False
     ) -> Iterator[Callable[[str, ShardTask, Sequence["np.ndarray"], int], None]]:
         """Start the workers of a stage, and give the function `run(title, task, shards, total)`.
 
         It does the shards under a progress bar. `total` counts all starts, those already done included.
+        Workers that are `needed_again` stay if there is room, and then need not import and compile again.
         """
         with ExitStack() as stack:
-            execute = run_inline if self.inline else stack.enter_context(self._workers(wanted)).run
+            execute = (
+                run_inline if self.inline else stack.enter_context(self._workers(wanted, needed_again)).run
+            )
 
             def run(title: str, task: ShardTask, shards: Sequence["np.ndarray"], total: int) -> None:
                 before = total - sum(map(len, shards))
@@ -80,8 +83,7 @@ class Runtime:
             yield run
 
     @contextmanager
-    def _workers(self, wanted: int | None) -> Iterator["Pool"]:
-        """Where there is room, they stay for the next stage, which then need not import and compile again."""
+    def _workers(self, wanted: int | None, needed_again: bool) -> Iterator["Pool"]:
         from distheat.runtime.pool import Pool
 
         if wanted not in self._pools:
@@ -89,7 +91,7 @@ class Runtime:
         stay = False
         try:
             yield self._pools[wanted]
-            stay = self.cluster.has_room_to_idle(self.workers(wanted))
+            stay = needed_again and self.cluster.has_room_to_idle(self.workers(wanted))
         finally:
             if not stay:
                 self._pools[wanted].dismiss()

@@ -14,13 +14,17 @@ _LEAST_SHARDS = 4
 def year_shards(starts: np.ndarray, done: np.ndarray, calendar: Calendar, workers: int) -> list[np.ndarray]:
     """Group the starts that are not `done` into shards, one for each year.
 
-    Years are cut further where there would be too few shards to keep all workers busy.
+    Years are cut further where there would be too few shards to keep all workers busy, and so are the last
+    few if they would leave workers idle.
     """
     years = calendar.years(starts)
     longest = -(-len(starts) // max(_LEAST_SHARDS, 2 * workers))
     ends = np.flatnonzero((np.diff(years) != 0) | (np.diff(done) != 0)) + 1
     runs = [run for run in np.split(np.arange(len(starts)), ends) if len(run) and not done[run[0]]]
-    return [starts[part] for run in runs for part in np.array_split(run, -(-len(run) // longest))]
+    shards = [starts[part] for run in runs for part in np.array_split(run, -(-len(run) // longest))]
+    odd = len(shards) % workers
+    whole, last = shards[: len(shards) - odd], shards[len(shards) - odd :]
+    return whole + [part for shard in last for part in np.array_split(shard, min(workers // odd, len(shard)))]
 
 
 def run_inline(task: ShardTask, shards: Sequence[np.ndarray], report: Callable[[int], None]) -> None:

@@ -38,5 +38,5 @@ def infer(runtime: Runtime, cases: RunCases, leads: tuple[float, ...], folder: F
     store = EnsembleStore.create(folder / "validation.zarr", cube, starts, leads, cases.layout.members)
     ledger = Ledger(folder / "ledger", "ensemble")
     shards = year_shards(starts, ledger.cover(starts)[1], cube.calendar, runtime.workers(wanted))
-    with runtime.pool(wanted) as run:
+    with runtime.pool(wanted, needed_again=True) as run:
         run("infer (days)", InferTask(cases, store, ledger), shards, len(starts))

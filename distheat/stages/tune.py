@@ -37,7 +37,7 @@ def _bias(runtime: Runtime, cases: Cases, study: Study, workers: int | None, fol
     """It takes one pass over validation at all leads."""
     stored = Ledger(folder, "tuning")
     if "bias" not in stored.names():
-        with runtime.pool(workers) as run:
+        with runtime.pool(workers, needed_again=True) as run:
             passes, ledger = Passes(cases, run, runtime.workers(workers)), Ledger(folder / "bias", "tuning")
             shards = passes.reduce("tune (bias, days)", "validation", ledger, partial(bias_sums, study))
         stored.write("bias", {"bias": fit_bias(shards())})

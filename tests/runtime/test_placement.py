@@ -74,7 +74,7 @@ def test_a_later_stage_gets_the_same_actors_unless_the_one_before_failed(ray_run
             if fails:
                 raise UserError("The shard failed.")
 
-        with pytest.raises(UserError) if fails else nullcontext(), runtime.pool(1) as run:
+        with pytest.raises(UserError) if fails else nullcontext(), runtime.pool(1, needed_again=True) as run:
             run("work", task, [[0]], 1)
         return (tmp_path / "worker").read_text()
 
