@@ -40,6 +40,7 @@ Weights = dict[str, Any]
 
 _SUBJECT = "The network"
 _MOST_WITHOUT_LOOP = 2  # members in training; each adds to the time of compiling
+_LARGEST_WITHOUT_LOOP = 1 << 20  # cells × width; the loop keeps several times less in memory
 _FLAX_STREAMS = 0x7F1A  # folded into a member's key, for layers such as Dropout that ask Flax for theirs
 
 
@@ -144,7 +145,7 @@ class Architecture:
             return self._member(weights, shared, key, None)[0]
 
         # A loop has to copy all that the gradient will need, which takes a CPU a third of its time.
-        if len(keys) <= _MOST_WITHOUT_LOOP:
+        if len(keys) <= _MOST_WITHOUT_LOOP and len(inputs) * self.settings.width <= _LARGEST_WITHOUT_LOOP:
             return jnp.stack([one(key) for key in keys])
         policy = jax.checkpoint_policies.save_anything_except_these_names(GATHERED)
         return jax.lax.map(jax.checkpoint(one, policy=policy, prevent_cse=False), keys)

@@ -39,7 +39,7 @@ _LOCAL = {
 }
 _LOCAL_SYSTEM = {
     "enable_metrics_collection": False,  # nothing reads them
-    # A process that has imported Ray Data serves again as a loader or an actor. Ray would end it in a second.
+    # A process that has imported Ray Data serves again as a loader. Ray would end it after a second.
     "idle_worker_killing_time_threshold_ms": 120_000,
 }
 _LONGEST_TEMP_FOLDER = 40  # Ray adds about 65 characters, and a socket's path may have 107
