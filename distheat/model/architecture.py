@@ -146,7 +146,7 @@ class Architecture:
 
         # A loop has to copy all that the gradient will need, which takes a CPU a third of its time.
         if len(keys) <= _MOST_WITHOUT_LOOP and len(inputs) * self.settings.width <= _LARGEST_WITHOUT_LOOP:
-            return jnp.stack([one(key) for key in keys])
+            return jnp.stack([one(keys[number]) for number in range(len(keys))])
         policy = jax.checkpoint_policies.save_anything_except_these_names(GATHERED)
         return jax.lax.map(jax.checkpoint(one, policy=policy, prevent_cse=False), keys)
 

@@ -8,7 +8,7 @@ import numpy as np
 from distheat.core.storage import Arrays
 from distheat.methods.fitted.site_terms import FOLDS, fold_edges, site_sums, site_terms
 from distheat.methods.kernels.chunks import by_case, over_chunks
-from distheat.methods.kernels.summary import summarise
+from distheat.methods.kernels.summary import size_and_mean
 from distheat.verify.cases import Batch, Study
 from distheat.verify.counting.roc import ratio
 
@@ -19,7 +19,7 @@ def bias_sums(study: Study, batches: Iterable[Batch]) -> Arrays:
     edges, shape = fold_edges(starts, np.ones(len(starts))), (len(layout.leads), FOLDS, layout.sites)
     sums = np.zeros((4, *shape))
     for batch in batches:
-        size, _, _, mean = over_chunks(summarise, by_case(batch.members))
+        size, mean = over_chunks(size_and_mean, by_case(batch.members))
         error = np.where(size > 0, mean, np.nan).reshape(batch.truth.shape).astype(float) - batch.truth
         start, lead, site = np.nonzero(np.isfinite(error))
         group = np.ravel_multi_index(

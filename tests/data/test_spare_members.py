@@ -36,7 +36,7 @@ def test_a_file_that_is_cut_short_or_changed_is_computed_again(tmp_path):
     computed(spare.with_room(STARTS, 1e9))
     for start, damage in {
         "10": lambda old: old[:-4],
-        "12": lambda old: old[:-1] + b"?",
+        "12": lambda old: old[:-4] + bytes(4),
         "13": lambda _: b"",
     }.items():
         (tmp_path / start).write_bytes(damage((tmp_path / start).read_bytes()))

@@ -163,6 +163,7 @@ def test_results_are_logged_later_if_the_store_is_down(copy, monkeypatch):
     assert stamps(copy, "train", "infer", "tune", "evaluate") == before
 
 
+@pytest.mark.slow
 def test_the_members_that_infer_spares_are_those_of_the_network_and_leave_no_trace(finished_run, copy):
     """The run evaluated validation from spare members. A stage by itself has none."""
     assert not list(finished_run.glob("infer/*/spare"))

@@ -50,6 +50,11 @@ def summarise(members: jax.Array) -> Summary:
     return Summary(size, lowest, highest, mean, log_cdf(highest))
 
 
+def size_and_mean(members: jax.Array) -> tuple[jax.Array, jax.Array]:
+    summary = summarise(members)
+    return summary.size, summary.mean
+
+
 def variance(members: jax.Array, summary: Summary) -> jax.Array:
     """The members' sample variance, which divides by n − 1. It is zero for a single member."""
 

@@ -11,7 +11,7 @@ from distheat.core.storage import Arrays
 from distheat.methods.fitted.digest import Digest
 from distheat.methods.fitted.history import Errors, History, source_leads
 from distheat.methods.kernels.chunks import by_case, kernel, over_chunks
-from distheat.methods.kernels.summary import Summary, summarise, variance
+from distheat.methods.kernels.summary import Summary, size_and_mean, variance
 from distheat.methods.seam.forecasts import Chunk
 from distheat.methods.seam.method import Method
 from distheat.verify import events
@@ -98,10 +98,6 @@ def errors_of(plan: Plan, batch: Batch) -> Errors:
     every, batch = plan.study.layout.leads, replace(batch, drift=None)
     days = np.array([[events.find_lead(batch.leads, every[place])] for place in source_leads(every)[0]])
     observed = plan.single(batch.truth, batch, days)
-
-    def size_and_mean(members: jax.Array) -> tuple[jax.Array, jax.Array]:
-        summary = summarise(members)
-        return summary.size, summary.mean
 
     size, mean = over_chunks(size_and_mean, by_case(plan.members(batch, days)))
     return Errors(batch.starts, observed - np.where(size > 0, mean, np.nan).reshape(observed.shape), observed)
