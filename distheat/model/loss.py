@@ -1,5 +1,7 @@
 """The continuous ranked probability score, as the training loss."""
 
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,7 @@ def crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
     n = len(members)
     if n <= _MOST_FOR_PAIRS:
         # Written out, these sums fuse with the rest. Along an axis they are many times slower on a CPU.
-        errors = sum(jnp.abs(members[j] - truth) for j in range(n))
+        errors = reduce(jnp.add, [jnp.abs(members[j] - truth) for j in range(n)])
         pairs = sum(jnp.abs(members[j] - members[k]) for j in range(n) for k in range(j))
     else:
         # By ranks, since the gradient of a sort is a scatter, which a deterministic GPU is very slow at.
