@@ -46,4 +46,7 @@ def test_the_results_follow_again_from_what_is_stored(old, ray_running):
         shutil.rmtree(shards)
     assert succeed("run", study, "--out", run).count("already done") == 4
     after = distheat.open_results(run).tables["auc"]
-    pd.testing.assert_frame_equal(after[before.columns], before, atol=1e-3)
+    # Rounding in the members swaps a few close cases. RI, in per cent of 1 - AUC, magnifies that.
+    rest = before.columns.drop("ri")
+    pd.testing.assert_frame_equal(after[rest], before[rest], atol=3e-4)
+    np.testing.assert_allclose(after["ri"], before["ri"], atol=0.1)
