@@ -1,5 +1,7 @@
 """The command line. Commands import what they need when they run, so that --help is quick."""
 
+import atexit
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -58,6 +60,7 @@ def _options(
 def main(argv: Sequence[str] | None = None) -> NoReturn:
     """Exits with 0, with 2 for a mistake, with 1 for a failure, or with 130 when interrupted."""
     os.environ["JAX_PLATFORMS"] = "cpu"  # GPUs are for the actors
+    atexit.register(gc.freeze)  # or Python spends seconds searching the libraries for garbage as it ends
     try:
         with termination_as_interrupt():
             app(None if argv is None else list(map(str, argv)), prog_name="distheat")

@@ -142,6 +142,7 @@ def _start(stack: ExitStack, resources: dict[str, Any]) -> None:
         # where it runs. Nothing here needs that server.
         without_server = ExitStack()
         without_server.enter_context(mock.patch.object(Node, "start_api_server"))
+        without_server.enter_context(mock.patch.object(Node, "start_monitor"))  # nor an autoscaler
     try:
         with without_server:
             ray.init(
