@@ -5,6 +5,9 @@ continuous score beats it. This method orders cases by the count, and by the mea
 members are missing, the count is scaled up to the whole ensemble and rounded to a whole member.
 """
 
+from collections.abc import Callable
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
@@ -17,18 +20,42 @@ from distheat.methods.seam.method import Method
 
 @kernel
 def count_then_mean(past: jax.Array, summary: Summary, thresholds: jax.Array, members: float) -> jax.Array:
-    """One number that sorts by the count and then by the mean, spread evenly over the histograms' bins.
+    """One number that sorts by the count and then by the mean, spread over the histograms' bins.
 
-    Each count gets an interval of its own within (−1, 1), and the mean picks the place in it. The lowest
-    quarter is for cases with no member past the threshold, and the highest for those with all.
+    Each count gets an interval of its own within (−1, 1), and the mean picks the place in it. Most cases
+    have a count near zero or near all members, so the intervals there are the widest.
     """
-    size = jnp.maximum(summary.size, 1)
-    count = jnp.floor((past * members + 0.25) / size + 0.5)  # the quarter rounds every exact half upward
-    some = (count + 0.49 * _squashed(summary.mean - thresholds[:, None], 0.5)) / members - 0.5
-    # The second term resolves forecasts that have nearly relaxed to the climatological mean.
+    count, excess = _count(past, summary, members), summary.mean - thresholds[:, None]
+    # Means crowd around the threshold where the spread is small, and around zero where the skill is.
+    place = (_squashed(excess, 0.5) + 2 * _squashed(summary.mean, 0.7)) / 3
+    count = jnp.where(past == 0, -1, jnp.where(past == summary.size, members + 1, count))
+    low, high = (_edge(count + side, members) for side in (-0.5, 0.5))
+    return _undoing_bins((low + high) / 2 + 0.49 * (high - low) * place)
+
+
+def _edge(count: jax.Array, members: float) -> jax.Array:
+    """Where the intervals of two counts meet. No member past the threshold counts as −1, and all as one more.
+
+    Those two get the outer 15% at each end.
+    """
+    reach = jnp.sqrt(jnp.maximum(count + 0.5, 0)) - jnp.sqrt(jnp.maximum(members + 0.5 - count, 0))
+    inner = 0.85 * reach / jnp.sqrt(members + 1)
+    return jnp.where(count < -1, -1, jnp.where(count > members + 1, 1, inner))
+
+
+@kernel
+def _on_even_intervals(past: jax.Array, summary: Summary, thresholds: jax.Array, members: float) -> jax.Array:
+    """The same order on the scale of some stored studies. Its bins break too few ties among small counts."""
+    excess = summary.mean - thresholds[:, None]
+    some = (_count(past, summary, members) + 0.49 * _squashed(excess, 0.5)) / members - 0.5
     mean = 0.12 * (_squashed(summary.mean, 1.0) + _squashed(summary.mean, 0.05))
-    order = jnp.where(past == 0, mean - 0.75, jnp.where(past == size, mean + 0.75, some))
-    return 3 * order / (1 - jnp.abs(order))  # undoes the bins' crowding towards zero
+    every = past == jnp.maximum(summary.size, 1)
+    return _undoing_bins(jnp.where(past == 0, mean - 0.75, jnp.where(every, mean + 0.75, some)))
+
+
+def _count(past: jax.Array, summary: Summary, members: float) -> jax.Array:
+    """Scaled up to the whole ensemble. The quarter rounds every exact half upward."""
+    return jnp.floor((past * members + 0.25) / jnp.maximum(summary.size, 1) + 0.5)
 
 
 def _squashed(x: jax.Array, width: float) -> jax.Array:
@@ -36,9 +63,13 @@ def _squashed(x: jax.Array, width: float) -> jax.Array:
     return x / (width + jnp.abs(x))
 
 
-def score(chunk: Chunk) -> jax.Array:
-    past = chunk.once(members_past)
-    return count_then_mean(past, chunk.summary, chunk.thresholds, float(len(chunk.members)))
+def _undoing_bins(order: jax.Array) -> jax.Array:
+    """From (−1, 1) to anomalies, so that even steps fall in about as many bins."""
+    return 3 * order / (1 - jnp.abs(order))
+
+
+def score(chunk: Chunk, scale: Callable[..., jax.Array] = count_then_mean) -> jax.Array:
+    return scale(chunk.once(members_past), chunk.summary, chunk.thresholds, float(len(chunk.members)))
 
 
 METHOD = Method(
@@ -46,6 +77,7 @@ METHOD = Method(
     label="Fraction, ties by the mean",
     description="The count of members at or past the threshold, with ties broken by the ensemble mean.",
     score=score,
+    earlier_scales=(partial(score, scale=_on_even_intervals),),
     phrase="the fraction of members with ties broken by the mean (fraction_tiebreak)",
     style=("#117733", "1", ":"),
 )

@@ -61,6 +61,18 @@ class Method:
     blends: tuple[str, ...] = ()
     origin: str = "built in"  # or the file and the line of a user's code
     warnings: tuple[str, ...] = ()  # for the summary of a study
+    earlier_scales: tuple[Callable[..., Any], ...] = ()  # former `score`s, which put cases in the same order
+
+    @property
+    def stored_name(self) -> str:
+        """Its name in stored histograms and curves, which hold for one scale of its scores."""
+        return f"{self.name}@{len(self.earlier_scales) + 1}" if self.earlier_scales else self.name
+
+    def by_stored_name(self) -> dict[str, "Method"]:
+        """The method on each scale that it has had. A stored study goes on with the one that it began on."""
+        scales = self.earlier_scales
+        earlier = [replace(self, score=one, earlier_scales=scales[:n]) for n, one in enumerate(scales)]
+        return {method.stored_name: method for method in (*earlier, self)}
 
     @property
     def in_verdict(self) -> bool:

@@ -1,7 +1,7 @@
 """The statistics that a worker stores for one shard of a period, and how shards add up.
 
 A shard holds histograms of scores, as `counts/<table>/<block>/...`, small sums, as `sums/<name>`, and the
-names of the study's methods, as `methods`.
+stored names of the study's methods, as `methods`.
 
 | Table          | Rows                                                     | Split             |
 |----------------|----------------------------------------------------------|-------------------|
@@ -60,7 +60,7 @@ def as_counted(study: Study, shard: Arrays) -> Study:
     A shard of an earlier release lacks the built-in methods added since. The rest of its study is then
     counted without them too, so that all shards add up and no method is scored on only part of a period.
     """
-    known = {method.name: method for method in study.methods}
+    known = {name: one for method in study.methods for name, one in method.by_stored_name().items()}
     names = shard["methods"].tolist() if "methods" in shard else [n for n in FIRST_METHODS if n in known]
     if unknown := [name for name in names if name not in known]:
         raise UserError(

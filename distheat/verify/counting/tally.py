@@ -61,7 +61,8 @@ class Shard:
         self._methods = statistics.methods(plan.study, plan.split)
         self._span = -1
         self._counters: dict[str, Counter] = {}
-        self._arrays = stamp("statistics") | {"methods": np.array([one.name for one in plan.study.methods])}
+        names = np.array([method.stored_name for method in plan.study.methods])
+        self._arrays = stamp("statistics") | {"methods": names}
 
     def add_sums(self, sums: Arrays) -> None:
         for name, value in sums.items():

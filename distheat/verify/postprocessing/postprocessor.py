@@ -164,7 +164,7 @@ class Postprocessor:
             "event": study.event.changed(),
             "debias": study.debias,
             "observation_delay": study.evaluate.observation_delay,
-            "methods": {name: METHODS[name] for name in self.methods},
+            "methods": {self.require(name).stored_name: METHODS[name] for name in self.methods},
         }
         return {
             "facts": np.array(json.dumps(facts)),
@@ -180,7 +180,9 @@ class Postprocessor:
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Postprocessor":
         facts, none = json.loads(str(arrays["facts"])), np.zeros(0)
-        if changed := [name for name, version in facts["methods"].items() if METHODS.get(name) != version]:
+        known = {stored: one for name in METHODS for stored, one in built_in(name).by_stored_name().items()}
+        versions = {stored: METHODS[method.name] for stored, method in known.items()}
+        if changed := [name for name, version in facts["methods"].items() if versions.get(name) != version]:
             raise UserError(
                 f"The folder's method {changed[0]!r} was fitted by another release of distheat, in which it "
                 "gave other numbers. Run the command that made the folder again."
@@ -195,7 +197,7 @@ class Postprocessor:
             seed=0,
             validation_starts=none,
             test_starts=none,
-            chosen_methods=tuple(map(built_in, facts["methods"])),
+            chosen_methods=tuple(known[name] for name in facts["methods"]),
             debias=facts["debias"],
             bias=arrays.get("bias"),
         )
