@@ -28,15 +28,16 @@ PAPER = (  # faces of 48 and, with the season's two, as many daily fields as the
 
 
 def measure(quick=False):
-    small = _fed_and_from_memory(SMALL, 2 if quick else 20, stand_in=False)
+    small = _fed_and_from_memory(SMALL, 2 if quick else 10, stand_in=False)
     paper = _fed_and_from_memory(SMALL if quick else PAPER, 2 if quick else 40, stand_in=True)
-    return [
+    fed = [
         row(work, "the same steps fed from memory", found["seconds_beside"] / found["seconds"], 0.9, **found)
         for work, found in [
             ("Training fed by Ray Data (faces of 16, width 16)", small),
             ("Steps of 17 ms fed by Ray Data (the paper's size)", paper),
         ]
     ]
+    return [*fed, row("The same steps fed from memory", "17 ms", STEP_SECONDS / paper["step_seconds_beside"])]
 
 
 def _fed_and_from_memory(sizes, rounds, stand_in):
@@ -66,7 +67,8 @@ def _fed_and_from_memory(sizes, rounds, stand_in):
                 for _ in range(3)
             ]
     fed, processor, memory, _ = np.transpose(turns)
-    return {"seconds": fed, "seconds_beside": memory, "cores_to_keep_up": processor / memory}
+    times = {"seconds": fed, "seconds_beside": memory, "step_seconds_beside": memory / (32 * rounds)}
+    return times | {"cores_to_keep_up": processor / memory}
 
 
 def _processor_seconds():

@@ -59,7 +59,8 @@ class Climate:
             anomaly that follows; with `anomalies`, the inputs' local anomalies; and last the target's local
             anomaly. A missing value becomes 0.
         """
-        parts = [(inputs - self.means[:, None]) / self.deviations[:, None]]
+        parts = [inputs - self.means[:, None]]
+        parts[0] /= self.deviations[:, None]
         if "season" in extras:
             angle = 2 * np.pi * self.climatology.calendar.phase(days)
             season = np.stack([np.cos(angle), np.sin(angle)], axis=1)

@@ -12,6 +12,7 @@ from distheat.runtime import autoscaler, caller, session
     ("gone", "use"),
     [
         ("ray._private.node.Node.start_api_server", lambda stack: session._start(stack, {})),
+        ("ray._private.node.Node.start_monitor", lambda stack: session._start(stack, {})),
         ("ray._private.ray_constants.ENABLE_RAY_CLUSTER", lambda stack: session._start(stack, {})),
         ("ray._private.state.GlobalState.get_cluster_config", lambda _: autoscaler.planned_nodes()),
         ("jax._src.xla_bridge.backends_are_initialized", lambda _: caller.holds_gpu()),

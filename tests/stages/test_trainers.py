@@ -78,3 +78,15 @@ def test_the_feed_gives_each_trainer_its_slots_in_order_from_any_round(
         slots = [slot for own in shares for slot in feed.time_chunks_of(ray.get(own))]
         for slot, starts in zip(slots, training_starts(prepared.starts["train"], 7, 4, number), strict=True):
             np.testing.assert_equal(slot.arrays(), TimeChunk.load(prepared, starts).arrays())
+
+
+def test_a_trainer_reads_its_tables_without_copying_them():
+    import pyarrow as pa
+
+    from distheat.stages.training.feed import _binary, _bytes_of
+
+    arrays = [np.arange(size, dtype=np.float32) for size in (3, 5, 2)]
+    for row, array in enumerate(arrays):
+        assert _bytes_of(_binary(arrays), row).address == array.ctypes.data
+        joined = pa.chunked_array([_binary(arrays).combine_chunks()])  # as Ray Data may hand them over
+        np.testing.assert_array_equal(np.frombuffer(_bytes_of(joined, row), np.float32), array)

@@ -49,12 +49,20 @@ def _binary(arrays: list[np.ndarray]) -> pa.ChunkedArray:
     return pa.chunked_array([pa.Array.from_buffers(pa.large_binary(), 1, buffers) for buffers in rows])
 
 
+def _bytes_of(column: pa.ChunkedArray, row: int) -> pa.Buffer:
+    """One row of a `_binary` column. Asking Arrow for the row would copy it."""
+    (part,) = (chunk for chunk in column.slice(row, 1).chunks if len(chunk))
+    _, offsets, content = part.buffers()
+    first, end = np.frombuffer(offsets, np.int64)[part.offset : part.offset + 2].tolist()
+    return content.slice(first, end - first)
+
+
 def time_chunks_of(tables: Sequence[pa.Table]) -> list[TimeChunk]:
     """Views of the tables' memory."""
     return [
         TimeChunk(
             **{
-                name: np.frombuffer(table[name][row].as_buffer(), kind).reshape(shape)
+                name: np.frombuffer(_bytes_of(table[name], row), kind).reshape(shape)
                 for name, (kind, shape) in json.loads(table["layout"][row].as_py()).items()
             }
         )

@@ -2,6 +2,7 @@
 
 import inspect
 import socket
+from collections import deque
 from collections.abc import Sequence
 from functools import partial
 from typing import Any
@@ -28,6 +29,7 @@ class Trainer:
         self.settings, self.prepared, self.device, self.rank = settings, prepared, device, rank
         self.own = settings.train.batch_size // settings.train.workers
         self.first_slot = rank * self.own
+        self._stacks: deque[tuple[np.ndarray, np.ndarray]] = deque()  # of the last batches
 
     def address(self) -> str:
         """Where the others can find this trainer."""
@@ -83,9 +85,10 @@ class Trainer:
         from distheat.model.training import Samples
 
         windows, truth = zip(*(slot.sample(place) for slot in slots), strict=True)
-        return Samples(
-            np.stack(windows), np.stack(truth), self.first_slot + np.arange(self.own, dtype=np.int32)
-        )
+        # A finished step's arrays serve again. New memory can take a GPU's whole step to be mapped.
+        spare = self._stacks.popleft() if len(self._stacks) > _STEPS_AHEAD else (None, None)
+        self._stacks.append((np.stack(windows, out=spare[0]), np.stack(truth, out=spare[1])))
+        return Samples(*self._stacks[-1], self.first_slot + np.arange(self.own, dtype=np.int32))
 
     def _join(self, coordinator: str) -> None:
         """Gradients are all-reduced by NCCL between GPUs, and by gloo between CPUs."""
