@@ -26,7 +26,7 @@ _INPUTS = np.array([[1, 0, -1, 0], [0, 1, 1, 0], [0, -1, 1, 0], [0, 1, 0, -1]])
 _TAPS = np.array([[2, 0, 0], [1, 1, 1], [1, -1, 1], [0, 0, 2]]) / 2
 _OUTPUTS = np.array([[1, 1, 1, 0], [0, 1, -1, -1]])
 _KERNEL_OF_THIRD = np.array([[1, 0], [1, 0], [0, 1]])
-_FEWEST_CHANNELS, _SMALLEST_FACE = 24, 8  # below these, Winograd's maps cost more than they save
+_FEWEST_CHANNELS, _SMALLEST_FACE = 16, 8  # below these, Winograd's maps cost more than they save
 _VECTOR = 8  # channels are gathered many times faster if they fill whole vectors
 GATHERED = "gathered"  # names the inputs' copies, for a `jax.checkpoint` that would rather make them again
 
