@@ -1,6 +1,6 @@
 """`distheat score` on a grid, beside a script that makes its main tables with other libraries.
 
-The script would take a quarter of an hour or more. It treats every lead alike, so it is timed on one, and that time is
+The script would take about half an hour. It treats every lead alike, so it is timed on one, and that time is
 multiplied by the number of leads.
 """
 
