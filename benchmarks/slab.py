@@ -23,11 +23,11 @@ def measure(quick=False):
         print(f"Left out: it has no quick form, and needs the data.source of {STUDY}.")
         return []
     whole = whole_run(PROJECT, STUDY, watch_memory=True)
-    with released_source() as released:
-        before = whole_run(released, STUDY).seconds
+    with released_source() as released:  # neither is watched, since that slows a run
+        today, before = (whole_run(source, STUDY).seconds for source in (PROJECT, released))
     tenth, work = whole_run(PROJECT, STUDY, *TENTH, watch_memory=True), f"A whole run of jobs/{STUDY.name}"
-    times = {"seconds": whole.seconds, "seconds_beside": before}
-    rows = [row(work, f"release {RELEASED}", whole.seconds / before, at_most=0.7, **times)]
+    times = {"seconds": today, "seconds_beside": before}
+    rows = [row(work, f"release {RELEASED}", today / before, at_most=0.7, **times)]
     for what, most, large, small in zip(whole._fields, (11, 1.3, 1.3), whole, tenth, strict=True):
         values = {"value": large, "value_beside": small}
         rows.append(row(f"{work}: {what}", "a tenth of its years", large / small, at_most=most, **values))
