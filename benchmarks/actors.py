@@ -13,15 +13,16 @@ from distheat.runtime.progress import Display
 def measure(quick=False):
     sizes = ["data.face_size=16", "model.width=16", "splits.train=[2000,2000]"]
     with prepared_demo(*sizes) as (settings, prepared, out):
+        from distheat.cases.network import RunCases
         from distheat.data.ensemble import EnsembleStore
         from distheat.model.architecture import Architecture
         from distheat.model.checkpoints import write_weights
         from distheat.model.forecaster import flat, input_channels
         from distheat.runs.ledger import Ledger
+        from distheat.runs.outputs import run_study
         from distheat.runtime.placement import Cluster
         from distheat.runtime.pool import Pool
         from distheat.stages.infer import InferTask
-        from distheat.verify.network_cases import RunCases, run_study
 
         channels = input_channels(settings.model, len(prepared.cube.channels))
         write_weights(out, flat(Architecture.of(settings, prepared.cube.grid).initial_weights(0, channels)))

@@ -16,13 +16,14 @@ import numpy as np
 from scipy import signal, stats
 from scipy.special import ndtr, ndtri
 
+from distheat.cases.batch import Batch, Layout
 from distheat.core.calendars import Calendar
+from distheat.postprocess.study import Study
 from distheat.settings.verify import EvaluateSettings, EventSettings
+from distheat.verify.accumulate import tally
 from distheat.verify.calibration import fit_calibration
-from distheat.verify.cases import Batch, Layout, Study
-from distheat.verify.counting.tally import tally
-from distheat.verify.tables.finish import finish
-from distheat.verify.tuning import finish_tuning, sweep
+from distheat.verify.finish import finish
+from distheat.verify.paper.tuning import finish_tuning, sweep
 
 QUANTILES = (0.7, 0.8, 0.9)
 POWERS = tuple(np.geomspace(1, 100, 16).tolist())

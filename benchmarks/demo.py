@@ -11,10 +11,10 @@ import numpy as np
 import distheat
 from benchmarks.commands import cost
 from benchmarks.timing import row, side_by_side
+from distheat.cases.network import RunCases
 from distheat.core.storage import Folder
 from distheat.runs.outputs import open_finished
 from distheat.settings.loading import with_overrides
-from distheat.verify.network_cases import RunCases
 
 # The demo with next to no work: what is left is starting, compiling, drawing and logging.
 EMPTY = ["splits.train=[2000-01-01,2000-02-29]", "train.max_steps=1", "train.validation_samples=8"]

@@ -45,7 +45,7 @@ def _fed_and_from_memory(sizes, rounds, stand_in):
     with prepared_demo(*sizes) as (settings, prepared, _):
         from distheat.runtime.placement import Cluster
         from distheat.stages import train as stage
-        from distheat.stages.training.feed import Feed
+        from distheat.stages.feed import Feed
 
         feed = Feed(prepared.for_model(settings.model), settings.train.batch_size, 1, settings.compute)
         held = list(feed.rounds(0, 0, 4))

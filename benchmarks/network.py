@@ -37,10 +37,10 @@ def plain_steps(settings, shape, static):
     import jax.numpy as jnp
     import optax
 
-    from distheat.model.context import LayerContext
     from distheat.model.forecaster import network_inputs
-    from distheat.model.loss import mean_crps
+    from distheat.model.layers import LayerContext
     from distheat.model.networks.paper import Network
+    from distheat.model.training import mean_crps
 
     network, adam = Network(settings.model), optax.adam(1e-3)
 

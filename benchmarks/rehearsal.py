@@ -11,16 +11,15 @@ from benchmarks.archives import weatherbench_store
 from benchmarks.commands import cost
 from benchmarks.network import useful_operations
 from benchmarks.timing import RESULTS, side_by_side
+from distheat.cases.network import RunCases
 from distheat.core.storage import Folder
 from distheat.data.time_chunks import ROUND, TimeChunk
 from distheat.model.forecaster import nested
 from distheat.readers.archive.archive import open_archive
 from distheat.runs.outputs import open_finished
 from distheat.runs.record import STAGES
-from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.scoring import Scorer
-from distheat.verify.counting.tally import tally
-from distheat.verify.network_cases import RunCases
+from distheat.verify.accumulate import Scorer, tally
+from distheat.verify.plan import Plan
 
 DAYS = {2001: 56, 2002: 28, 2003: 28}
 PAPER = {"days": 10_592, "validation": 1_815, "test": 1_450}  # 1990 to 2018, and its samples

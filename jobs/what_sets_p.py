@@ -19,22 +19,24 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from distheat.cases.batch import Batch, Layout
+from distheat.cases.network import RunCases
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.climatology import fit_climatology
 from distheat.data.prepared import Prepared
+from distheat.postprocess.study import Study
+from distheat.runs.outputs import run_study
 from distheat.runs.record import RunRecord
 from distheat.settings.loading import with_overrides
 from distheat.settings.model import NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
+from distheat.verify.accumulate import tally
 from distheat.verify.calibration import fit_calibration
-from distheat.verify.cases import Batch, Layout, Study
-from distheat.verify.counting.tally import tally
-from distheat.verify.network_cases import RunCases, run_study
-from distheat.verify.tables.finish import finish
-from distheat.verify.tuning import coarse_powers, fine_powers, finish_tuning, sweep
+from distheat.verify.finish import finish
+from distheat.verify.paper.tuning import coarse_powers, fine_powers, finish_tuning, sweep
 
 QUANTILES = (0.9, 0.98)
 SPLITS = ("validation", "test")

@@ -20,7 +20,10 @@ PACKAGES = [
     "tracking",
     "report",
     "verify",
+    "postprocess",
     "methods",
+    "events",
+    "cases",
     "model",
     "data",
     "readers",
@@ -96,4 +99,4 @@ def test_the_science_needs_neither_ray_nor_mlflow():
 
 
 def test_data_workers_never_load_jax():
-    assert "jax" not in loaded_by("import distheat.stages.prepare, distheat.stages.training.feed")
+    assert "jax" not in loaded_by("import distheat.stages.prepare, distheat.stages.feed")

@@ -10,7 +10,7 @@ from typing import Annotated, NoReturn
 import typer
 
 import distheat
-from distheat.cli import check, compare, forecast, score, search, self_check, stages, ui
+from distheat.cli import check, compare, forecast, studies
 from distheat.core.errors import DistheatError
 from distheat.core.redaction import redact
 from distheat.runtime.caller import termination_as_interrupt
@@ -23,18 +23,18 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
-app.command()(stages.run)
-for _stage, _help in stages.HELP.items():
-    app.command(_stage, help=_help)(stages.alone(_stage))
+app.command()(studies.run)
+for _stage, _help in studies.HELP.items():
+    app.command(_stage, help=_help)(studies.alone(_stage))
 for _command in (
     check.check,
-    self_check.self_check,
-    score.score,
+    check.self_check,
+    studies.score,
     forecast.forecast,
     forecast.export,
-    search.search,
+    studies.search,
     compare.compare,
-    ui.ui,
+    compare.ui,
 ):
     app.command()(_command)
 

@@ -12,21 +12,21 @@ from distheat.core.errors import UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, is_local
 from distheat.data.ensemble_files.scored import Scored
+from distheat.postprocess.postprocessor import Postprocessor, Probabilities
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.names import with_role
 from distheat.readers.conventions.units import conversion
 from distheat.readers.files.locations import find_locations
-from distheat.readers.forecasts.again.rereading import read_again
-from distheat.readers.forecasts.converting.conversion import WORDS
-from distheat.readers.forecasts.converting.stencil import has_axes
+from distheat.readers.forecasts.conversion import WORDS
 from distheat.readers.forecasts.description import describe_series
 from distheat.readers.forecasts.matching import Matched
+from distheat.readers.forecasts.rereading import read_again
+from distheat.readers.forecasts.stencil import has_axes
 from distheat.report.site_forecast.fields import Fields, Places, Product
 from distheat.runs.outputs import open_postprocessor
 from distheat.runs.scored import open_scored
 from distheat.settings.data import ReadingSettings
 from distheat.settings.loading import load_settings
-from distheat.verify.postprocessing.postprocessor import Postprocessor, Probabilities
 from distheat.verify.results import Results
 
 Moments = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]

@@ -79,7 +79,7 @@ def ensemble_findings(
     from distheat.data.ensemble_files.plausible import sample_of, screen_files, spread
     from distheat.data.ensemble_files.screening import screen
     from distheat.readers.forecasts import assembly, description, matching
-    from distheat.readers.forecasts.converting.conversion import to_days
+    from distheat.readers.forecasts.conversion import to_days
 
     if validation and test:
         request = parse_request(forecast, overrides, validation=validation, test=test, obs=obs, **flags)

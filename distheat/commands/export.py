@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distheat.cases.batch import Cases
+from distheat.cases.files import FileCases
+from distheat.cases.network import RunCases
 from distheat.commands.applying import Applied, Inputs, Moments, in_test, in_units, method_rows
 from distheat.commands.forecast_inputs import target_words
 from distheat.commands.forecast_network import with_network
@@ -12,6 +15,7 @@ from distheat.commands.forecast_output import Destination
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.grids.region import Region
+from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.files.locations import sources_identity
 from distheat.report.site_forecast.fields import Fields, Places, Product
@@ -19,10 +23,6 @@ from distheat.runs.outputs import open_finished, open_postprocessor
 from distheat.runs.record import RunRecord
 from distheat.runtime.progress import Display
 from distheat.settings.data import PLANETS
-from distheat.verify.cases import Cases
-from distheat.verify.file_cases import FileCases
-from distheat.verify.network_cases import RunCases
-from distheat.verify.postprocessing.postprocessor import Postprocessor
 
 
 @dataclass(frozen=True)

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from distheat.cases.batch import Batch
+from distheat.cases.network import ALL_LEADS
 from distheat.model.predictor import Predictor
+from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.problems import review
 from distheat.settings.model import HISTORY
 from distheat.settings.samples import TARGET_OFFSETS
-from distheat.verify.cases import Batch
-from distheat.verify.network_cases import ALL_LEADS
-from distheat.verify.postprocessing.postprocessor import Postprocessor
 from distheat.verify.prediction import Prediction
 
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from distheat.cases.batch import Batch
+from distheat.cases.files import FileCases
 from distheat.commands.applying import Applied, in_units
 from distheat.core.errors import UserError
 from distheat.data.ensemble_files.new_start import check_observations, compare_start, find_start
@@ -12,8 +14,6 @@ from distheat.data.ensemble_files.scored import ANY_TIME
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.forecasts.matching import Matched
 from distheat.report.site_forecast.fields import Fields, Product
-from distheat.verify.cases import Batch
-from distheat.verify.file_cases import FileCases
 
 
 def forecast_start(applied: Applied, date: str) -> tuple[Product, Fields]:

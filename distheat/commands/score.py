@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from distheat.cases.files import FileCases
 from distheat.commands.score_request import ScoreRequest
 from distheat.core.errors import UserError
 from distheat.core.redaction import redact
@@ -23,7 +24,6 @@ from distheat.readers.forecasts.matching import Matched, match_files
 from distheat.runs.scored import write_scored
 from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
-from distheat.verify.file_cases import FileCases
 from distheat.verify.results import Results
 
 

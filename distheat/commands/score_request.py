@@ -11,7 +11,7 @@ from distheat.core.periods import Period
 from distheat.core.redaction import redact
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.units import duration
-from distheat.readers.forecasts.converting.request import AS_STORED, Conversion
+from distheat.readers.forecasts.conversion import AS_STORED, Conversion
 from distheat.settings.data import ReadingSettings
 from distheat.settings.keys import assignments
 from distheat.settings.loading import OVERRIDE, load_settings, with_overrides

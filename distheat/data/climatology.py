@@ -1,17 +1,125 @@
-"""The mean and standard deviation of each site at each time of year, which define local anomalies."""
+"""The mean and standard deviation of each site at each time of year, which define local anomalies.
+
+Sums by time of year, and local regression on the circle of the year. Arrays are (time of year, sites).
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
-from distheat.data import seasons
 from distheat.data.damping import fit_damping
 from distheat.data.local_quantiles import QUANTILE_LEVELS, fit_local_quantiles
 from distheat.settings.data import ClimatologySettings
+
+BINS = 365  # equal parts of the year, whatever the calendar; about a day each
+MARGIN = 3  # days past the end of a partly covered year that still count as covered
+_RIDGE = 1e-6  # makes a slope or curvature that the data leave open zero
+
+Shape = Literal["constant", "line", "annual wave"]
+_TERMS: dict[Shape, Callable[[np.ndarray], list[np.ndarray]]] = {
+    "constant": lambda angle: [],
+    "line": lambda angle: [angle],
+    "annual wave": lambda angle: [np.sin(angle), 1 - np.cos(angle)],
+}
+
+
+def neighbours(phase: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The evenly spaced nodes before and after each time of year, and the share of the one after."""
+    position = phase * nodes
+    before = np.floor(position).astype(np.int64)
+    return before % nodes, (before + 1) % nodes, position - before
+
+
+def interpolate(table: np.ndarray, phase: np.ndarray) -> np.ndarray:
+    """A table of (nodes, ...) at any times of year, linearly and through the new year."""
+    before, after, share = neighbours(phase, len(table))
+    share = share.astype(table.dtype).reshape(share.shape + (1,) * (table.ndim - 1))
+    return table[before] + share * (table[after] - table[before])
+
+
+def add_to_bins(total: np.ndarray, phase: np.ndarray, values: np.ndarray) -> None:
+    """Share each row between its two nearest bins, so that binning shifts no date."""
+    before, after, share = neighbours(phase, BINS)
+    touched, rows = np.unique(np.concatenate([before, after]), return_inverse=True)
+    columns = np.tile(np.arange(len(phase)), 2)
+    total[touched] += sparse.csr_array((np.concatenate([1 - share, share]), (rows, columns))) @ values
+
+
+def coverage(seen: np.ndarray, window: float) -> np.ndarray:
+    """The bins that were seen, those in gaps that the window bridges safely, and a margin around both."""
+    behind, ahead = _steps_to_nearest(seen)
+    return (behind + ahead <= window / 3) | (np.minimum(behind, ahead) <= MARGIN)
+
+
+def kernel(nodes: int, window: float, covered: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Tricube weights of (nodes, bins), and each bin's offset from the node in days.
+
+    Near the end of a partly covered year the window reaches further inward, so that it always holds
+    `window` covered days, as in LOESS.
+    """
+    offset = (np.arange(BINS) - BINS * np.arange(nodes)[:, None] / nodes + BINS / 2) % BINS - BINS / 2
+    distances = np.sort(np.abs(offset[:, covered]), axis=1)
+    held = distances.shape[1]
+    reach = distances[:, min(int(window), held) - 1] * max(1, window / held)
+    half_width = np.maximum(reach, window / 2)[:, None]
+    return np.clip(1 - np.abs(offset / half_width) ** 3, 0, None) ** 3, offset
+
+
+def local_regression(
+    counts: np.ndarray, sums: np.ndarray, covered: np.ndarray, *, nodes: int, window: float, shape: Shape
+) -> np.ndarray:
+    """At each node, the value there of a weighted fit of `shape`. Uncovered times of year are bridged."""
+    weights, offset = kernel(nodes, window, np.asarray(covered.any(axis=1)))
+    angle = 2 * np.pi * offset / BINS
+    # Every term but the first is 0 at the node, so the first coefficient is the value there.
+    terms = [np.ones_like(angle), *_TERMS[shape](angle)]
+    # Sites mostly share their gaps, and then one set of normal equations serves them all.
+    design = counts[:, :1] if (counts == counts[:, :1]).all() else counts
+    normal = np.stack(
+        [np.stack([weights * one * other @ design for one in terms], -1) for other in terms], -1
+    )
+    mass = normal[..., 0, 0].copy()
+    normal[mass == 0] = np.eye(len(terms))
+    for k in range(1, len(terms)):
+        normal[..., k, k] += _RIDGE * mass * np.max(weights * terms[k] ** 2)
+    first_row = np.linalg.inv(normal)[..., 0, :]
+    fit = sum(first_row[..., k] * (weights * term @ sums) for k, term in enumerate(terms))
+    inside = covered[np.rint(np.arange(nodes) * BINS / nodes).astype(int) % BINS]
+    needed = inside | np.roll(inside, 1, axis=0) | np.roll(inside, -1, axis=0)
+    return _bridge(np.asarray(fit), needed & (mass > 0))
+
+
+def _steps_to_nearest(marked: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The steps back and forward around the circle to a marked row; over a full turn if there is none."""
+    size = len(marked)
+    if marked.shape[1] > 1 and (marked == marked[:, :1]).all():  # as is usual, all sites have the same gaps
+        back, forward = _steps_to_nearest(marked[:, :1])
+        return np.broadcast_to(back, marked.shape), np.broadcast_to(forward, marked.shape)
+    rows = np.arange(2 * size, dtype=np.int16)[:, None]
+
+    def behind(marks: np.ndarray) -> np.ndarray:
+        latest = np.maximum.accumulate(np.where(np.concatenate([marks, marks]), rows, -size), axis=0)
+        return (rows - latest)[size:]
+
+    return behind(marked), behind(marked[::-1])[::-1]
+
+
+def _bridge(table: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Straight lines across the unknown rows; NaN at a site with no known row."""
+    behind, ahead = _steps_to_nearest(known)
+    rows = np.arange(len(table))[:, None]
+    before = np.take_along_axis(table, (rows - behind) % len(table), axis=0)
+    after = np.take_along_axis(table, (rows + ahead) % len(table), axis=0)
+    return np.where(
+        known.any(axis=0), before + (after - before) * behind / np.maximum(behind + ahead, 1), np.nan
+    )
+
 
 __all__ = ["Climatology", "fit_climatology", "fit_damping"]
 
@@ -35,21 +143,21 @@ class Climatology:
     calendar: Calendar
     means: np.ndarray  # (nodes, sites), on the day `origin`
     deviations: np.ndarray  # (nodes, sites)
-    covered: np.ndarray  # (seasons.BINS, sites), packed to bits along sites
+    covered: np.ndarray  # (BINS, sites), packed to bits along sites
     origin: float = 0.0
     trend: np.ndarray | None = None  # (sites,) units a year
     quantiles: np.ndarray | None = None  # (months, sites, levels)
     quantile_levels: np.ndarray | None = None  # the quantiles are those at Φ(quantile_levels)
 
     def mean(self, days: ArrayLike) -> np.ndarray:
-        mean = seasons.interpolate(self.means, self.calendar.phase(days))
+        mean = interpolate(self.means, self.calendar.phase(days))
         if self.trend is not None:
             years = (np.asarray(days) - self.origin) / self.calendar.year_length
             mean += years[..., None].astype(np.float32) * self.trend
         return mean
 
     def deviation(self, days: ArrayLike) -> np.ndarray:
-        return seasons.interpolate(self.deviations, self.calendar.phase(days))
+        return interpolate(self.deviations, self.calendar.phase(days))
 
     def anomalies(self, values: ArrayLike, days: ArrayLike) -> np.ndarray:
         return ((np.asarray(values) - self.mean(days)) / self.deviation(days)).astype(np.float32, copy=False)
@@ -58,7 +166,7 @@ class Climatology:
         """The empirical quantiles of the anomaly, (days, sites, levels), if they were fitted."""
         if self.quantiles is None:
             return None
-        return seasons.interpolate(self.quantiles, self.calendar.phase(days))
+        return interpolate(self.quantiles, self.calendar.phase(days))
 
     def covers(self, days: ArrayLike) -> np.ndarray:
         """Whether training covers each day's time of year, at any site."""
@@ -96,7 +204,7 @@ def fit_climatology(
     It reads twice, or three times for empirical quantiles. Memory does not grow with the number of years.
     """
     window = settings.window_days
-    nodes = int(np.clip(8 * seasons.BINS // window, 73, seasons.BINS))
+    nodes = int(np.clip(8 * BINS // window, 73, BINS))
     sums = _Sums.of(read, calendar, settings.trend)
     trend = sums.remove_trend() if settings.trend else None
     usable = sums.counts.sum(axis=0) > LEAST_DAYS - 0.5
@@ -106,14 +214,14 @@ def fit_climatology(
         raise UserError(
             f"No site has {LEAST_DAYS} days of data to fit a climatology on. Give it a longer period."
         )
-    covered = seasons.coverage(sums.counts > 0, window) & usable
+    covered = coverage(sums.counts > 0, window) & usable
 
-    def smooth(totals: np.ndarray, width: float, shape: seasons.Shape) -> np.ndarray:
-        return seasons.local_regression(sums.counts, totals, covered, nodes=nodes, window=width, shape=shape)
+    def smooth(totals: np.ndarray, width: float, shape: Shape) -> np.ndarray:
+        return local_regression(sums.counts, totals, covered, nodes=nodes, window=width, shape=shape)
 
     # The wider fit takes up the curve of the seasons, which a local line alone would flatten.
     guide = smooth(sums.values, 2 * window, "annual wave")
-    left = sums.values - sums.counts * seasons.interpolate(guide, np.arange(seasons.BINS) / seasons.BINS)
+    left = sums.values - sums.counts * interpolate(guide, np.arange(BINS) / BINS)
     means = (guide + smooth(left, window, "line")).astype(np.float32)
     climatology = Climatology(
         calendar, means, np.ones_like(means), np.packbits(covered, axis=1), sums.origin, trend
@@ -122,9 +230,7 @@ def fit_climatology(
     squares = np.zeros_like(sums.counts)
     for days, values in _bounded(read):
         residuals = values - climatology.mean(days)
-        seasons.add_to_bins(
-            squares, calendar.phase(days), np.where(np.isfinite(residuals), residuals, 0) ** 2
-        )
+        add_to_bins(squares, calendar.phase(days), np.where(np.isfinite(residuals), residuals, 0) ** 2)
     deviations = np.sqrt(smooth(squares, window, "constant"))
     floor = settings.floor * _typical(deviations[:, usable], means[:, usable])
     climatology = replace(climatology, deviations=np.maximum(deviations, floor).astype(np.float32))
@@ -145,8 +251,8 @@ class _Sums:
 
     def __init__(self, sites: int, origin: float, trend: bool) -> None:
         self.origin = origin
-        self.counts, self.values = np.zeros((2, seasons.BINS, sites))
-        self.times = np.zeros((seasons.BINS if trend else 0, sites))
+        self.counts, self.values = np.zeros((2, BINS, sites))
+        self.times = np.zeros((BINS if trend else 0, sites))
         self.times_squared, self.times_values = np.zeros((2, sites))
         self.years: set[int] = set()
 
@@ -157,11 +263,11 @@ class _Sums:
             sums = sums or cls(values.shape[1], float(days[0]), trend)
             phase, present = calendar.phase(days), np.isfinite(values)
             values = np.where(present, values, 0)
-            seasons.add_to_bins(sums.counts, phase, present.astype(np.float64))
-            seasons.add_to_bins(sums.values, phase, values)
+            add_to_bins(sums.counts, phase, present.astype(np.float64))
+            add_to_bins(sums.values, phase, values)
             if trend:
                 times = (days - sums.origin) / calendar.year_length
-                seasons.add_to_bins(sums.times, phase, times[:, None] * present)
+                add_to_bins(sums.times, phase, times[:, None] * present)
                 sums.times_squared += times**2 @ present
                 sums.times_values += times @ values
                 sums.years.update(calendar.years(days[present.any(axis=1)]).tolist())
@@ -198,7 +304,7 @@ def _bounded(read: Read) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _bins(phase: np.ndarray) -> np.ndarray:
-    return np.rint(phase * seasons.BINS).astype(np.int64) % seasons.BINS
+    return np.rint(phase * BINS).astype(np.int64) % BINS
 
 
 def _typical(deviations: np.ndarray, means: np.ndarray) -> float:

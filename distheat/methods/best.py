@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from distheat.methods.seam.method import Method
+from distheat.methods.method import Method
 
 _PARTS = 4  # weights are multiples of a quarter
 _NEIGHBOURS = 0.5  # the say of the next shorter and the next longer lead

@@ -1,6 +1,6 @@
 """Climatology: the baseline that forecasts the standard normal. It ranks no cases, so it has only errors."""
 
-from distheat.methods.seam.method import Method
+from distheat.methods.method import Method
 
 METHOD = Method(
     name="climatology",

@@ -2,8 +2,8 @@
 
 import jax
 
-from distheat.methods.seam.forecasts import Chunk
-from distheat.methods.seam.method import Method
+from distheat.methods.forecasts import Chunk
+from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:

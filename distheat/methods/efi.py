@@ -11,10 +11,9 @@ import numpy as np
 from scipy.special import ndtr
 
 from distheat.core.normal import polynomial
-from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.summary import Summary, fold
-from distheat.methods.seam.forecasts import Chunk
-from distheat.methods.seam.method import Method
+from distheat.methods.forecasts import Chunk
+from distheat.methods.kernels import Summary, fold, kernel
+from distheat.methods.method import Method
 
 _SATURATED = 8.0  # beyond this anomaly, a member's term is ±1 in float32
 # A member's term is tanh(x · stretch(|x|)), which XLA vectorises where it would not an arcsine.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from distheat.methods.fitted.digest import Digest, Predictors
-from distheat.methods.seam.method import Method
+from distheat.methods.method import Method
 
 
 def predictors(digest: Digest) -> Predictors:

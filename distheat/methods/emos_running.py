@@ -2,7 +2,7 @@
 
 from distheat.methods import emos
 from distheat.methods.fitted.digest import Digest, Predictors
-from distheat.methods.seam.method import Method
+from distheat.methods.method import Method
 
 
 def predictors(digest: Digest) -> Predictors:

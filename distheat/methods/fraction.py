@@ -4,10 +4,9 @@ import jax
 import jax.numpy as jnp
 
 from distheat.core.normal import LARGEST, from_log_cdf, log1p
-from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.summary import Summary, fold
-from distheat.methods.seam.forecasts import Chunk
-from distheat.methods.seam.method import Method
+from distheat.methods.forecasts import Chunk
+from distheat.methods.kernels import Summary, fold, kernel
+from distheat.methods.method import Method
 
 
 def members_past(chunk: Chunk) -> jax.Array:

@@ -11,11 +11,10 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 
+from distheat.methods.forecasts import Chunk
 from distheat.methods.fraction import members_past
-from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.summary import Summary
-from distheat.methods.seam.forecasts import Chunk
-from distheat.methods.seam.method import Method
+from distheat.methods.kernels import Summary, kernel
+from distheat.methods.method import Method
 
 
 @kernel

@@ -11,10 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from distheat.core.normal import exp2m1, from_log_cdf, log1p, log_cdf
-from distheat.methods.kernels.chunks import kernel
-from distheat.methods.kernels.summary import Summary, fold
-from distheat.methods.seam.forecasts import Chunk, Exponents
-from distheat.methods.seam.method import Method
+from distheat.methods.forecasts import Chunk, Exponents
+from distheat.methods.kernels import Summary, fold, kernel
+from distheat.methods.method import Method
 
 POWERS_AT_ONCE = 8  # lists of powers are padded to a multiple of this, so that few shapes are compiled
 

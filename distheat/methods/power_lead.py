@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
+from distheat.methods.forecasts import Chunk, Exponents
+from distheat.methods.method import Method
 from distheat.methods.power import chunk_ratios, power_mean
-from distheat.methods.seam.forecasts import Chunk, Exponents
-from distheat.methods.seam.method import Method
 
 
 def exponents(chosen: Exponents) -> np.ndarray:

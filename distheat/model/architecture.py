@@ -2,7 +2,7 @@
 
 A network is a Flax module. ``__call__(inputs, key)`` takes (face, y, x, channels) and one member's random
 key, and returns that member's anomalies (face, y, x, leads). The cube has six faces. A region is one face,
-with a margin that makes its sizes multiples of 4 (grids/canvas.py). A network may also have:
+with a margin that makes its sizes multiples of 4 (grids/domain.py). A network may also have:
 
 - ``share(inputs)`` and ``member(shared, key)``, the two halves of ``__call__``. What all members have in
   common is then computed once.
@@ -26,13 +26,12 @@ from flax import traverse_util
 
 from distheat.core.errors import UserError, did_you_mean
 from distheat.core.plugins.user_code import UserCode
-from distheat.grids.canvas import Canvas
-from distheat.grids.domain import Domain
+from distheat.grids.domain import Canvas, Domain
 from distheat.grids.region import Region
-from distheat.model.context import LayerContext
+from distheat.model.convolution import GATHERED
 from distheat.model.devices import cpu_compiler_options
 from distheat.model.edges import with_margin, without_margin
-from distheat.model.factorised import GATHERED
+from distheat.model.layers import LayerContext
 from distheat.settings.model import LEADS, ModelSettings
 from distheat.settings.schema import Settings
 

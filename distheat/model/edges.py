@@ -7,7 +7,7 @@ cells near the edge towards it. A band round the globe continues at its other en
 import jax
 import jax.numpy as jnp
 
-from distheat.grids.canvas import margins
+from distheat.grids.domain import margins
 from distheat.grids.region import Region
 
 

@@ -4,9 +4,8 @@ import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
-from distheat.grids.draws import normal_draws
-from distheat.grids.noise import perlin_noise
-from distheat.model import context
+from distheat.grids.noise import normal_draws, perlin_noise
+from distheat.model import layers as context
 from distheat.model.layers import grid_of
 
 

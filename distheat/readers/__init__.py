@@ -5,5 +5,5 @@ in it, with the help of `conventions`. `archive` and `forecasts` then join those
 """
 
 # Raise it whenever a correction changes what some file is read as. Cubes and scores that an earlier
-# revision made are then compared with their source before they are used (see stages/old_readings.py).
+# revision made are then compared with their source before they are used (see runs/migrations/readings.py).
 REVISION = 2

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from distheat.methods.seam.built_in import built_in
+from distheat.postprocess.built_in import built_in
 from distheat.settings.data import PLANETS
 from distheat.settings.methods import FIRST_METHODS, METHODS
 from distheat.verify.results import Results

@@ -4,22 +4,24 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from distheat.cases.network import run_layout
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.prepared import Prepared
 from distheat.model.checkpoints import read_weights
 from distheat.model.predictor import Predictor
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.runs.record import RunRecord
 from distheat.settings.schema import Settings
-from distheat.verify.cases import Study
-from distheat.verify.network_cases import run_study
 from distheat.verify.results import Results
 
 if TYPE_CHECKING:
+    from distheat.postprocess.postprocessor import Postprocessor
     from distheat.verify.calibration import Calibration
-    from distheat.verify.postprocessing.postprocessor import Postprocessor
-    from distheat.verify.tuning import Tuning
+    from distheat.verify.paper.tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,13 @@ class FinishedRun:
         return folder
 
 
+def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) -> Study:
+    """The study of a run's own ensemble."""
+    layout = run_layout(settings, prepared)
+    test = prepared.starts["test"] if with_test else np.zeros(0, np.int64)
+    return Study.of(settings, layout, float(settings.tune.lead), prepared.starts["validation"], test)
+
+
 def open_finished(out: Folder) -> FinishedRun:
     record = RunRecord.existing(out)
     if record.kind == "score":
@@ -85,7 +94,7 @@ def open_finished(out: Folder) -> FinishedRun:
 
 def open_postprocessor(out: Folder) -> "Postprocessor":
     """The fitted methods and the calibration of a finished `run` or `score`. Only arrays are read."""
-    from distheat.verify.postprocessing.postprocessor import Postprocessor  # loads JAX
+    from distheat.postprocess.postprocessor import Postprocessor  # loads JAX
 
     record = RunRecord.existing(out)
     again = f"`distheat {'score' if record.kind == 'score' else 'run'}`"
@@ -101,7 +110,7 @@ def open_postprocessor(out: Folder) -> "Postprocessor":
 
 
 def read_tuning(folder: Folder) -> "Tuning":
-    from distheat.verify.tuning import Tuning  # loads JAX
+    from distheat.verify.paper.tuning import Tuning  # loads JAX
 
     return Tuning.from_arrays(Ledger(folder, "tuning").read("tuning"))
 

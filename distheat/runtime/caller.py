@@ -12,7 +12,7 @@ from importlib.util import find_spec
 from distheat.runtime.internals import relying_on
 
 _LOGGERS = ("mlflow", "alembic")  # which tracking silences
-_READING_PACKAGES = ("distheat.readers.", "distheat.data.", "distheat.verify.")
+_READING_PACKAGES = ("distheat.readers.", "distheat.data.", "distheat.cases.", "distheat.verify.")
 
 
 @contextmanager

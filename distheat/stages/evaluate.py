@@ -5,25 +5,26 @@ from copy import copy
 from dataclasses import replace
 from functools import partial
 
+from distheat.cases.batch import Cases
 from distheat.core.storage import Folder
-from distheat.methods.seam.forecasts import Exponents
+from distheat.methods.forecasts import Exponents
+from distheat.postprocess.postprocessor import Postprocessor
+from distheat.postprocess.ranking import Ranking
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
 from distheat.settings.verify import EvaluateSettings, table_recipe
 from distheat.stages.evaluation.methods import fitted, rankings
-from distheat.stages.evaluation.passes import Passes, Tap
 from distheat.stages.evaluation.postprocessing import Postprocessing, Shards
+from distheat.stages.passes import Passes, Tap
+from distheat.verify.accumulate import tally
 from distheat.verify.calibration import Calibration, calibration_of
-from distheat.verify.cases import Cases, Study
-from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.ranking import Ranking
-from distheat.verify.counting.statistics import Totals, as_counted
-from distheat.verify.counting.tally import tally
 from distheat.verify.drift import drifting
+from distheat.verify.finish import finish
+from distheat.verify.paper.tuning import Tuning
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.curves import fit_curves
-from distheat.verify.postprocessing.postprocessor import Postprocessor
-from distheat.verify.tables.finish import finish
-from distheat.verify.tuning import Tuning
+from distheat.verify.statistics import Totals, as_counted
 
 
 def evaluate(

@@ -1,17 +1,23 @@
-"""infer: actors run the ensemble on the validation years, and store the members that tuning needs."""
+"""Stores test members as they pass: one forecast for the figures, and all of them with infer.store=all.
+
+infer: actors run the ensemble on the validation years, and store the members that tuning needs.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from distheat.cases.batch import Batch
+from distheat.cases.network import ALL_LEADS, RunCases
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
+from distheat.data.prepared import Prepared
+from distheat.report.example import Example
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
 from distheat.runtime.shards import year_shards
-from distheat.verify.cases import Batch
-from distheat.verify.network_cases import RunCases
+from distheat.settings.schema import Settings
 
 
 def storing(batches: Iterable[Batch], store: EnsembleStore) -> Iterator[Batch]:
@@ -40,3 +46,52 @@ def infer(runtime: Runtime, cases: RunCases, leads: tuple[float, ...], folder: F
     shards = year_shards(starts, ledger.cover(starts)[1], cube.calendar, runtime.workers(wanted))
     with runtime.pool(wanted, needed_again=True) as run:
         run("infer (days)", InferTask(cases, store, ledger), shards, len(starts))
+
+
+@dataclass(frozen=True, eq=False)
+class KeptMembers:
+    cases: RunCases
+    start: int  # the middle of the test period, whatever its weather
+    folder: Folder
+    store: EnsembleStore | None
+
+    @classmethod
+    def create(cls, cases: RunCases, folder: Folder) -> "KeptMembers":
+        settings, prepared = cases.settings, cases.prepared
+        starts, store = prepared.starts["test"], None
+        if settings.infer.store == "all":
+            store = EnsembleStore.create(
+                folder / "test.zarr", prepared.cube, starts, ALL_LEADS, settings.infer.members
+            )
+        return cls(cases, int(starts[len(starts) // 2]), folder, store)
+
+    def __call__(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        for batch in storing(batches, self.store) if self.store else batches:
+            if self.start in batch.starts:
+                self._keep(batch)
+            yield batch
+
+    def _keep(self, batch: Batch) -> None:
+        frequencies, noise = self.cases.first_noise(self.start)
+        place = int(np.searchsorted(batch.starts, self.start)), self.cases.settings.tune.lead - 1
+        arrays = {
+            "start": np.array(self.start),
+            "truth": batch.truth[place],
+            "members": np.asarray(batch.members[place]),
+            "noise": noise,
+            "frequencies": np.array(frequencies, int),
+        }
+        Ledger(self.folder, "statistics").write("example", arrays)
+
+
+def read_example(settings: Settings, prepared: Prepared, folder: Folder) -> Example:
+    kept = Ledger(folder, "statistics").read("example")
+    return Example(
+        prepared.cube.grid,
+        prepared.cube.calendar.iso(int(kept["start"])),
+        settings.tune.lead,
+        kept["truth"],
+        kept["members"],
+        kept["noise"],
+        tuple(map(int, kept.get("frequencies", settings.model.noise_frequencies))),
+    )

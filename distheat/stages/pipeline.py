@@ -9,28 +9,27 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from distheat.cases.network import RunCases
 from distheat.core.errors import UserError
 from distheat.core.plugins.trusted import remember
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.core.text import labelled_lines
-from distheat.data.ensemble import EnsembleStore
+from distheat.data.ensemble import EnsembleStore, SpareMembers
 from distheat.data.linear import store_linear
 from distheat.data.prepared import Prepared
-from distheat.data.spare_members import SpareMembers
-from distheat.methods.seam.method import Method
-from distheat.methods.seam.trial import user_methods
+from distheat.methods.method import Method
+from distheat.methods.user import user_methods
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
-from distheat.runs.outputs import open_finished
+from distheat.runs.outputs import open_finished, run_study
 from distheat.runs.record import STAGES, RunRecord
 from distheat.runtime.context import Runtime, runtime_for
 from distheat.settings.model import LEADS
 from distheat.stages.publish import PAPER, describe, publish, tracked
 from distheat.stages.request import RunRequest, data_key
 from distheat.tracking.tracker import Tracker
-from distheat.verify.counting.groups import Groups
-from distheat.verify.network_cases import RunCases, run_study
+from distheat.verify.groups import Groups
 from distheat.verify.results import Results
 
 if TYPE_CHECKING:
@@ -68,7 +67,7 @@ def open_pipeline(request: RunRequest, stages: Sequence[str]) -> Iterator["Pipel
         calendar, domain, fields = archive.calendar, archive.domain, len(archive.channels)
         read += before_the_work(archive)
     if settings.network_code or settings.model.options or settings.infer.mirrored:
-        from distheat.model.trial_run import try_network
+        from distheat.model.probe import try_network
 
         try_network(settings, domain, fields)
     references = {}
@@ -245,7 +244,7 @@ class Pipeline:
     def _evaluate(self, folder: Folder) -> None:
         from distheat.runs.outputs import read_tuning
         from distheat.stages.evaluate import evaluate
-        from distheat.stages.kept_members import KeptMembers
+        from distheat.stages.infer import KeptMembers
 
         settings, prepared = self.settings, self.prepared
         linear_url = store_linear(self.out, prepared) if settings.evaluate.linear else None
@@ -280,7 +279,7 @@ class Pipeline:
         return Results(results.tables, results.summary | {"folder": str(self._folder("tune") / "tables")})
 
     def _publish(self, tracker: Tracker, about: dict[str, Any]) -> Results:
-        from distheat.stages.kept_members import read_example
+        from distheat.stages.infer import read_example
         from distheat.tracking.logged_model import save_model
 
         scored = Results.read(self._folder("evaluate") / "tables")

@@ -19,11 +19,11 @@ from distheat.readers.archive.description import what_was_read
 from distheat.readers.archive.problems import review
 from distheat.runs.fingerprints import needs_input_anomalies
 from distheat.runs.ledger import Ledger
+from distheat.runs.migrations.readings import mark_current
 from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import SPLITS, needed_days, sample_days, sample_starts
 from distheat.settings.schema import Settings
-from distheat.stages.old_readings import mark_current
 from distheat.stages.sizes import PROCESS_BYTES, size_text
 
 _LEAST_SHARD_DAYS = 32

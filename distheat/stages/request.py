@@ -8,10 +8,10 @@ from distheat.core.storage import Folder, fingerprint
 from distheat.data.prepared import selection_file
 from distheat.readers.files.locations import source_identity
 from distheat.runs import fingerprints
+from distheat.runs.migrations.readings import current_cube
 from distheat.runs.record import RunRecord
 from distheat.runtime.session import cluster_address
 from distheat.settings.schema import Settings
-from distheat.stages.old_readings import current_cube
 from distheat.tracking.state import resolve_uri
 
 

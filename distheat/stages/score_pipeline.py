@@ -6,21 +6,22 @@ from typing import Any
 
 import numpy as np
 
+from distheat.cases.batch import Cases
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
-from distheat.methods.seam.trial import user_methods
+from distheat.methods.user import user_methods
+from distheat.postprocess.study import Study
 from distheat.readers import REVISION
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
+from distheat.runs.migrations.readings import scores_still_hold
 from distheat.runs.record import RunRecord
 from distheat.runtime.context import runtime_for
 from distheat.runtime.session import cluster_address
 from distheat.settings.schema import Settings
-from distheat.stages.old_readings import scores_still_hold
 from distheat.stages.publish import describe, publish, tracked
 from distheat.tracking.state import resolve_uri
-from distheat.verify.cases import Cases, Study
-from distheat.verify.counting.groups import Groups
+from distheat.verify.groups import Groups
 from distheat.verify.results import Results
 
 MOST_VALUES_INLINE = 100_000_000  # of members; one core scores them in about the time that Ray takes to start

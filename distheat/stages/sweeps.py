@@ -3,10 +3,11 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from distheat.cases.batch import Cases
 from distheat.core.storage import Arrays, fingerprint
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
-from distheat.verify import tuning
-from distheat.verify.cases import Cases, Study
+from distheat.verify.paper import tuning
 
 Powers = tuple[float, ...]
 _POWERS_A_TRIAL = 8

@@ -19,8 +19,8 @@ from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, stalle
 from distheat.runtime.placement import Cluster
 from distheat.settings.compute import STALL_SECONDS
 from distheat.settings.schema import Settings
-from distheat.stages.training.feed import Feed
-from distheat.stages.training.trainer import Trainer
+from distheat.stages.feed import Feed
+from distheat.stages.trainer import Trainer
 
 _CHECKPOINT_SECONDS = 60
 _LEGS_AHEAD = 2  # that wait on the trainers, so that they never wait for the driver

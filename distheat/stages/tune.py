@@ -5,15 +5,16 @@ from functools import partial
 
 import numpy as np
 
+from distheat.cases.batch import Cases
 from distheat.core.storage import Folder
+from distheat.postprocess.bias import bias_sums, fit_bias
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
-from distheat.stages.evaluation.passes import Passes
+from distheat.stages.passes import Passes
 from distheat.stages.sweeps import Sweeps
-from distheat.verify import tuning
-from distheat.verify.bias import bias_sums, fit_bias
-from distheat.verify.cases import Cases, Study
 from distheat.verify.drift import drifting
+from distheat.verify.paper import tuning
 
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:

@@ -144,13 +144,13 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
         >>> distheat.auc_sweep(members, [-0.7, 0.8, 1.9], quantiles=[0.9], powers=[1, 20])
         array([[0.5, 1. ]])
     """
-    from distheat.methods.kernels.chunks import over_chunks
+    from distheat.events import event as events
+    from distheat.methods.kernels import over_chunks
     from distheat.methods.power import padded_powers
-    from distheat.verify import events
-    from distheat.verify.counting.bins import Bins, is_small
-    from distheat.verify.counting.counts import Counter, Counts
-    from distheat.verify.counting.power_codes import mean_and_powers
-    from distheat.verify.counting.roc import by_band
+    from distheat.postprocess.bins import Bins, is_small
+    from distheat.verify.counts import Counter, Counts
+    from distheat.verify.paper.tuning import mean_and_powers
+    from distheat.verify.roc import by_band
 
     members, truth, _ = _ensemble(members, truth)
     levels, order = np.unique(_quantiles(quantiles), return_inverse=True)

@@ -17,7 +17,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtrit
 
 from distheat.settings.verify import EvaluateSettings
-from distheat.verify.counting.roc import Placements, ratio, relative_improvement
+from distheat.verify.roc import Placements, ratio, relative_improvement
 
 LEVEL = 0.95
 MOST_BLOCKS = 40  # longer periods get longer blocks, so that the statistics do not grow with the years

@@ -8,13 +8,13 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from distheat.core.storage import Arrays
-from distheat.verify.cases import Study
-from distheat.verify.counting import statistics
-from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.roc import by_band
-from distheat.verify.counting.statistics import Totals
+from distheat.postprocess.study import Study
+from distheat.verify import statistics
 from distheat.verify.encoding import Stored
-from distheat.verify.tuning import Tuning
+from distheat.verify.paper.tuning import Tuning
+from distheat.verify.plan import Plan
+from distheat.verify.roc import by_band
+from distheat.verify.statistics import Totals
 
 COST_LOSS = np.array([0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 

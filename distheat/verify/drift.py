@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distheat.methods.fitted.history import History, source_leads
-from distheat.verify import events
-from distheat.verify.cases import Batch, Cases, Layout, Study
+from distheat.cases.batch import Batch, Cases, Layout
+from distheat.events import event
+from distheat.postprocess.history import History, source_leads
+from distheat.postprocess.study import Study
 from distheat.verify.counting.digesting import errors_of, new_history
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 
 
 def with_errors(
@@ -28,7 +29,7 @@ def with_errors(
         earlier = np.setdiff1d(earlier, starts) if split == plan.split else earlier
         for batch in cases.batches(split, earlier, sources) if len(earlier) else ():
             history.add(errors_of(plan, batch))
-    wanted = leads and tuple(day for day in every if events.find_lead((*leads, *sources), day) is not None)
+    wanted = leads and tuple(day for day in every if event.find_lead((*leads, *sources), day) is not None)
     for batch in cases.batches(plan.split, starts, wanted):
         history.add(errors_of(plan, batch))
         yield batch
@@ -38,7 +39,7 @@ def with_drift(study: Study, batch: Batch, history: History) -> Batch:
     """With `tune.debias=running`, the batch with the slow mean of recent errors to add to its members."""
     if study.debias != "running":
         return batch
-    leads = np.array([events.find_lead(study.layout.leads, day) for day in batch.leads])
+    leads = np.array([event.find_lead(study.layout.leads, day) for day in batch.leads])
     return replace(
         batch, drift=np.nan_to_num(history.recent(batch.starts, leads, study.layout.sites).slow_error)
     )

@@ -7,14 +7,13 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from distheat.methods.kernels.chunks import by_case, over_chunks
-from distheat.methods.kernels.summary import summarise
+from distheat.events import event as events
+from distheat.methods.kernels import by_case, over_chunks, summarise
 from distheat.methods.power import log_ratios, padded_powers, power_mean
-from distheat.verify import events
+from distheat.postprocess.study import Study
 from distheat.verify.calibration import Calibration
-from distheat.verify.cases import Study
-from distheat.verify.counting.plan import Plan
-from distheat.verify.tuning import Tuning
+from distheat.verify.paper.tuning import Tuning
+from distheat.verify.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,14 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from distheat.cases.batch import Batch
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays, fingerprint
-from distheat.methods.kernels.chunks import joined
-from distheat.methods.seam.method import Fitting, Method
-from distheat.verify.cases import Batch, Study
-from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.ranking import Ranking
-from distheat.verify.counting.scoring import as_forecasts
+from distheat.methods.kernels import joined
+from distheat.methods.method import Fitting, Method
+from distheat.postprocess.ranking import Ranking
+from distheat.postprocess.study import Study
+from distheat.verify.accumulate import as_forecasts
+from distheat.verify.plan import Plan
 
 _CASES_AT_ONCE = 65_536  # given to a method's `sums`
 _SAMPLE_CASES = 8192  # at each lead, for a ranking

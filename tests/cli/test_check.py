@@ -138,7 +138,7 @@ def test_bad_days_are_reported_and_taken_out_of_the_samples(config):
 
 def test_a_large_source_is_sampled_and_check_says_so(config, monkeypatch):
     monkeypatch.setattr(check, "SAMPLED_BYTES", 1)
-    monkeypatch.setattr("distheat.readers.archive.pieces.PIECE_DAYS", 10)
+    monkeypatch.setattr("distheat.readers.archive.archive.PIECE_DAYS", 10)
     assert "examined on 10 days (2001-01-01 to 2001-01-10); prepare examines the rest" in succeed(
         "check", config
     )

@@ -9,7 +9,7 @@ import psutil
 import pytest
 import requests
 
-from distheat.cli.ui import ui
+from distheat.cli.compare import ui
 from distheat.core.errors import UserError
 from tests.tracking.tracked import log_study
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from distheat.cli import self_check as command_line
+from distheat.cli import check as command_line
 from distheat.commands import self_check as command
 from distheat.commands.self_check import duration, judged
 from distheat.core.errors import RunError

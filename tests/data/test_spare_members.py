@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distheat.data.spare_members import SpareMembers
+from distheat.data.ensemble import SpareMembers
 
 SHAPE, STARTS = (2, 3, 4), np.arange(10, 15)
 BYTES = 4 * 2 * 3 * 4

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from distheat.grids.draws import normal_draws
+from distheat.grids.noise import normal_draws
 
 
 @pytest.mark.parametrize(

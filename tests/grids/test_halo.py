@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 
-from distheat.grids.cube import Cube
-from distheat.grids.halo import padded_cells, stencil
+from distheat.grids.cube import Cube, padded_cells, stencil
 
 EDGES = {"south": (0, 1), "north": (0, -1), "west": (1, 1), "east": (1, -1)}
 

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from distheat.grids.cube import Cube
-from distheat.grids.halo import stencil
+from distheat.grids.cube import Cube, stencil
 from distheat.grids.noise import interpolate, lattice, perlin_noise, random_gradients
 
 SIZE = 24

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from distheat.grids import overlap
+from distheat.grids import regrid
 from distheat.grids.cube import Cube
 from distheat.grids.latlon import latitude_edges, longitude_edges
 from tests.grids.grids import GRIDS
@@ -23,7 +23,7 @@ def random_edges(seed):
 @pytest.mark.parametrize("grid", [*map(edges, GRIDS), *map(random_edges, range(6))])
 def test_overlaps_add_up_to_the_cells_of_both_grids(grid, size):
     parallels, meridians = np.deg2rad(grid[0]), np.deg2rad(grid[1])
-    shared = overlap.overlaps(*grid, Cube(size))
+    shared = regrid.overlaps(*grid, Cube(size))
     assert_allclose(shared.sum(axis=1), Cube(size).areas, atol=1e-11)
     boxes = np.outer(np.diff(np.sin(parallels)), np.diff(meridians))
     assert_allclose(shared.sum(axis=0), boxes.ravel(), atol=1e-11)
@@ -40,11 +40,11 @@ def test_each_overlap_agrees_with_a_count_of_evenly_spread_points(grid):
     column = np.digitize((np.rad2deg(angle) - grid[1][0]) % 360 + grid[1][0], grid[1]) - 1
     counted = np.zeros((cube.cells, len(grid[0]) - 1, len(grid[1]) - 1))
     np.add.at(counted, (cell, row, column), 4 * np.pi / count)
-    shared = overlap.overlaps(*grid, cube).toarray().reshape(counted.shape)
+    shared = regrid.overlaps(*grid, cube).toarray().reshape(counted.shape)
     assert_allclose(shared, counted, atol=0.005 * cube.areas.mean())
 
 
 def test_working_in_blocks_changes_nothing(monkeypatch):
-    whole = overlap.overlaps(*edges("poles"), Cube(4)).toarray()
-    monkeypatch.setattr(overlap, "_PAIRS_AT_ONCE", 50)
-    assert_allclose(overlap.overlaps(*edges("poles"), Cube(4)).toarray(), whole, atol=1e-15)
+    whole = regrid.overlaps(*edges("poles"), Cube(4)).toarray()
+    monkeypatch.setattr(regrid, "_PAIRS_AT_ONCE", 50)
+    assert_allclose(regrid.overlaps(*edges("poles"), Cube(4)).toarray(), whole, atol=1e-15)

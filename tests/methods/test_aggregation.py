@@ -6,8 +6,7 @@ from scipy.special import log_ndtr
 
 from distheat.core import normal
 from distheat.methods import power
-from distheat.methods.kernels.chunks import CPU_CHUNK
-from distheat.methods.kernels.summary import summarise
+from distheat.methods.kernels import CPU_CHUNK, summarise
 from tests.verify.studies import MEMBERS
 
 POWERS = (1, 1.5, 18.3, 300, 1000, 1e6)

@@ -5,7 +5,7 @@ from earthkit.meteo import extreme
 from scipy.special import ndtr, ndtri
 
 from distheat.methods.efi import extreme_forecast_index
-from distheat.methods.kernels.summary import summarise
+from distheat.methods.kernels import summarise
 
 
 def efi(members):

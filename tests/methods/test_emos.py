@@ -6,9 +6,8 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from distheat.methods.fitted.regression import FULL, PLAIN, UNFITTED, Sample, fit_regression
 from distheat.methods.fitted.shifts import Groups, fit_shifts
-from distheat.methods.fitted.site_terms import FOLDS
+from distheat.postprocess.regression import FOLDS, FULL, PLAIN, UNFITTED, Sample, fit_regression
 
 MEAN, SPREAD = (0.3, 0.8), (-0.2, 0.6)
 

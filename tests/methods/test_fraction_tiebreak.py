@@ -8,10 +8,10 @@ import pytest
 from scipy.special import ndtri
 
 from distheat.methods.fraction_tiebreak import METHOD, count_then_mean
-from distheat.methods.kernels.summary import summarise
-from distheat.verify.counting.bins import Bins
-from distheat.verify.counting.counts import Counter
-from distheat.verify.counting.roc import by_band
+from distheat.methods.kernels import summarise
+from distheat.postprocess.bins import Bins
+from distheat.verify.counts import Counter
+from distheat.verify.roc import by_band
 from tests.stages.held import drifting, staged, stored_postprocessor
 from tests.verify.studies import oracle_auc, oracle_score
 

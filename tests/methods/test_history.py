@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distheat.methods.fitted.history import Errors, History, source_leads
+from distheat.postprocess.history import Errors, History, source_leads
 
 
 def recent(leads, wait, errors, starts):

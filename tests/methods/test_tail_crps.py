@@ -6,8 +6,8 @@ from scipy.integrate import quad
 from scipy.special import ndtr
 from scores.probability import tail_tw_crps_for_ensemble
 
-from distheat.methods.kernels import tail_crps
-from distheat.methods.kernels.summary import summarise
+from distheat.methods.kernels import summarise
+from distheat.verify import tails
 
 THRESHOLDS = np.array([-1, 0, 1.28], np.float32)
 
@@ -17,7 +17,7 @@ def test_that_of_members_agrees_with_scores_under_ties_and_gaps():
     draws = random.normal(random.normal(size=200), 1, (10, 200)).round(1).astype(np.float32)
     members, truth = draws[1:], draws[0]
     members[1:][random.random((8, 200)) < 0.3] = np.nan
-    found = tail_crps.of_members(members, summarise(members), truth, THRESHOLDS)
+    found = tails.of_members(members, summarise(members), truth, THRESHOLDS)
     forecast, observed = xr.DataArray(members, dims=["member", "case"]), xr.DataArray(truth, dims="case")
     for row, threshold in zip(found, THRESHOLDS.tolist(), strict=True):
         expected = tail_tw_crps_for_ensemble(forecast, observed, "member", threshold, preserve_dims="case")
@@ -28,7 +28,7 @@ def test_that_of_a_normal_is_its_integral():
     random = np.random.default_rng(1)
     mean, truth = random.normal(0, 1.5, (2, 20)).astype(np.float32)
     deviation = np.geomspace(0.02, 3, 20, dtype=np.float32)
-    found = np.asarray(tail_crps.of_normal(mean, deviation, truth, THRESHOLDS))
+    found = np.asarray(tails.of_normal(mean, deviation, truth, THRESHOLDS))
     for (row, case), value in np.ndenumerate(found):
         low, normal = float(THRESHOLDS[row]), (float(mean[case]), float(deviation[case]))
         middle = max(float(truth[case]), low)

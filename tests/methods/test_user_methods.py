@@ -9,7 +9,7 @@ import pytest
 from scipy.special import expit, ndtr, ndtri
 
 from distheat.core.errors import UserError
-from distheat.methods.seam.trial import user_methods
+from distheat.methods.user import user_methods
 from distheat.settings.loading import load_settings
 from tests.verify.studies import MEMBERS, flat, forecasts, oracle_auc, run
 

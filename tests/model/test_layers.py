@@ -2,10 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from distheat.grids.cube import Cube
-from distheat.grids.halo import stencil
-from distheat.model.convolution import padded_convolution
-from distheat.model.factorised import factorised_convolution, winograd
+from distheat.grids.cube import Cube, stencil
+from distheat.model.convolution import factorised_convolution, padded_convolution, winograd
 from distheat.model.layers import fitting_dilation, max_pooling, up_sampling
 
 

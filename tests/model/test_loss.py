@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import scoringrules
 
-from distheat.model.loss import crps, difference_crps, mean_crps
+from distheat.model.training import crps, difference_crps, mean_crps
 
 
 @pytest.mark.parametrize("members", [2, 5, 50])

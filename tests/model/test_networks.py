@@ -9,7 +9,7 @@ from distheat.core.errors import UserError
 from distheat.grids.cube import Cube
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import Forecaster, flat
-from distheat.model.trial_run import try_network
+from distheat.model.probe import try_network
 from distheat.runs.fingerprints import infer_fingerprint, study_identity, train_fingerprint
 from distheat.settings.loading import load_settings
 from distheat.settings.model import NETWORKS

@@ -7,13 +7,13 @@ import scoringrules
 from scipy import ndimage
 
 import distheat
-from distheat.grids.canvas import Canvas
+from distheat.grids.domain import Canvas
 from distheat.grids.noise import perlin_noise
 from distheat.grids.region import Region
 from distheat.model.architecture import Architecture
 from distheat.model.edges import region_convolution
 from distheat.model.forecaster import Forecaster, flat, static_fields
-from distheat.model.loss import mean_crps
+from distheat.model.training import mean_crps
 from distheat.settings.loading import load_settings
 from tests.model.test_networks import settings_of
 from tests.running import TINY

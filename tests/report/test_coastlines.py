@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from distheat.report.coastlines import coastlines
+from distheat.report.figures.projections import coastlines
 
 
 def test_lines_stay_on_the_map_and_none_jumps_across_it():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from distheat.report.figures.methods import skill_by_method
+from distheat.report.figures.probability import skill_by_method
 from distheat.report.skill_wording import opening
 from distheat.verify.encoding import table
 from distheat.verify.results import Results

@@ -5,7 +5,7 @@ from contextlib import ExitStack
 import pytest
 
 from distheat.core.errors import RunError
-from distheat.runtime import autoscaler, caller, session
+from distheat.runtime import caller, placement, session
 
 
 @pytest.mark.parametrize(
@@ -14,7 +14,7 @@ from distheat.runtime import autoscaler, caller, session
         ("ray._private.node.Node.start_api_server", lambda stack: session._start(stack, {})),
         ("ray._private.node.Node.start_monitor", lambda stack: session._start(stack, {})),
         ("ray._private.ray_constants.ENABLE_RAY_CLUSTER", lambda stack: session._start(stack, {})),
-        ("ray._private.state.GlobalState.get_cluster_config", lambda _: autoscaler.planned_nodes()),
+        ("ray._private.state.GlobalState.get_cluster_config", lambda _: placement.planned_nodes()),
         ("jax._src.xla_bridge.backends_are_initialized", lambda _: caller.holds_gpu()),
     ],
 )

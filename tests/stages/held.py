@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
+from distheat.cases.batch import Layout
 from distheat.core.storage import Folder
+from distheat.postprocess.postprocessor import Postprocessor
 from distheat.runs.ledger import Ledger
 from distheat.runs.outputs import read_tuning
 from distheat.runtime.context import runtime_for
 from distheat.settings.compute import ComputeSettings
 from distheat.stages.evaluate import evaluate
 from distheat.stages.tune import tune
-from distheat.verify.cases import Layout
-from distheat.verify.postprocessing.postprocessor import Postprocessor
 from distheat.verify.results import Results
 from tests.verify.studies import MEMBERS, Forecasts
 

@@ -14,8 +14,8 @@ from distheat.settings.loading import with_overrides
 
 def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_run):
     from distheat.runtime.placement import Cluster
+    from distheat.stages.feed import Feed
     from distheat.stages.train import gather, trainers
-    from distheat.stages.training.feed import Feed
 
     finished, step = open_finished(Folder(finished_run)), 37
     settings, prepared = with_overrides(finished.settings, {"train.workers": 2}), finished.prepared
@@ -40,8 +40,8 @@ def test_the_kept_weights_have_the_validation_loss_that_was_reported(finished_ru
     """The slots are filled up here, 10 samples to 12, and the repeats must not count."""
     from distheat.model.checkpoints import Checkpoint
     from distheat.runtime.placement import Cluster
+    from distheat.stages.feed import Feed
     from distheat.stages.train import gather, trainers
-    from distheat.stages.training.feed import Feed
 
     finished = open_finished(Folder(finished_run))
     settings, prepared = finished.settings, finished.prepared
@@ -67,7 +67,7 @@ def test_the_feed_gives_each_trainer_its_slots_in_order_from_any_round(
     """The rounds cross from one pass of Ray Data into the next."""
     import ray
 
-    from distheat.stages.training import feed
+    from distheat.stages import feed
 
     finished = open_finished(Folder(finished_run))
     prepared, source = finished.prepared, feed.Feed(finished.prepared, 4, workers, finished.settings.compute)
@@ -83,7 +83,7 @@ def test_the_feed_gives_each_trainer_its_slots_in_order_from_any_round(
 def test_a_trainer_reads_its_tables_without_copying_them():
     import pyarrow as pa
 
-    from distheat.stages.training.feed import _binary, _bytes_of
+    from distheat.stages.feed import _binary, _bytes_of
 
     arrays = [np.arange(size, dtype=np.float32) for size in (3, 5, 2)]
     for row, array in enumerate(arrays):

@@ -6,15 +6,16 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
+from distheat.cases.batch import Batch, Layout
 from distheat.core.calendars import Calendar
 from distheat.core.storage import pack_arrays, unpack_arrays
+from distheat.postprocess.study import Study
 from distheat.settings.verify import EvaluateSettings, EventSettings
 from distheat.verify import preparation
+from distheat.verify.accumulate import tally
 from distheat.verify.calibration import Calibration, fit_calibration
-from distheat.verify.cases import Batch, Layout, Study
-from distheat.verify.counting.tally import tally
-from distheat.verify.tables.finish import finish
-from distheat.verify.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep
+from distheat.verify.finish import finish
+from distheat.verify.paper.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep
 
 QUANTILES = (0.5, 0.8, 0.95)
 MEMBERS = 12

@@ -7,10 +7,10 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks import coverage
 from distheat.settings.verify import EvaluateSettings
+from distheat.verify.accumulate import tally
 from distheat.verify.bootstrap import MOST_BLOCKS, Blocks, Bootstrap
-from distheat.verify.counting.roc import Placements
-from distheat.verify.counting.tally import tally
-from distheat.verify.tables.finish import finish
+from distheat.verify.finish import finish
+from distheat.verify.roc import Placements
 from tests.verify.studies import flat, forecasts, log_power_mean, run
 
 

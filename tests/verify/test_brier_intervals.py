@@ -8,8 +8,8 @@ from scipy.special import ndtr
 
 from distheat.settings.verify import EvaluateSettings
 from distheat.verify.bootstrap import Blocks, Bootstrap
-from distheat.verify.counting.roc import Placements
-from distheat.verify.tables.methods import Skill
+from distheat.verify.brier import Skill
+from distheat.verify.roc import Placements
 
 STUDIES, BLOCKS, DAYS = 400, 30, 24
 

@@ -5,12 +5,11 @@ import pandas as pd
 import pytest
 
 from distheat.settings.verify import EvaluateSettings
+from distheat.verify import plan
+from distheat.verify.accumulate import tally
 from distheat.verify.bootstrap import Estimate
-from distheat.verify.counting import plan
-from distheat.verify.counting.tally import tally
-from distheat.verify.tables.claims import claim_summary, claim_table
-from distheat.verify.tables.finish import finish
-from distheat.verify.tables.pooled import LeadRange, lead_ranges
+from distheat.verify.finish import finish
+from distheat.verify.paper.claims import LeadRange, claim_summary, claim_table, lead_ranges
 from tests.verify.studies import forecasts, run
 
 QUANTILES, LEADS = np.array([0.5, 0.6, 0.7, 0.8, 0.9, 0.98]), np.arange(1.0, 7)

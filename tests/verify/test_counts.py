@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
-from distheat.verify.counting import counts as counts_module
-from distheat.verify.counting.bins import OFFSET_BITS, Bins
-from distheat.verify.counting.counts import Counter, Counts
-from distheat.verify.counting.roc import ByClass, by_band
-from distheat.verify.events import thresholds
+from distheat.events.event import thresholds
+from distheat.postprocess.bins import OFFSET_BITS, Bins
+from distheat.verify import counts as counts_module
+from distheat.verify.counts import Counter, Counts
+from distheat.verify.roc import ByClass, by_band
 from tests.verify.studies import QUANTILES, stored
 
 BINNED, EXACT = (Bins(thresholds(QUANTILES), exact) for exact in (False, True))

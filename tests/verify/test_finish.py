@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from scores.probability import crps_for_ensemble
 
 from distheat.core.errors import UserError
-from distheat.methods.kernels import chunks
+from distheat.methods import kernels
 from tests.verify.studies import MEMBERS, QUANTILES, flat, forecasts, oracle_auc, oracle_score, run
 
 REGIONS = {"<seam>": {"longitude": (300, 60)}, "north land": {"latitude": (10, 90), "surface": "land"}}
@@ -199,8 +199,8 @@ def test_shards_and_batches_do_not_change_the_results(world):
 def test_members_on_a_device_give_the_same_results(monkeypatch):
     data = forecasts(40)
     expected = run(data)
-    monkeypatch.setattr(chunks, "on_accelerator", lambda array: isinstance(array, jax.Array))
-    monkeypatch.setattr(chunks, "DEVICE_CHUNK", chunks.CPU_CHUNK)
+    monkeypatch.setattr(kernels, "on_accelerator", lambda array: isinstance(array, jax.Array))
+    monkeypatch.setattr(kernels, "DEVICE_CHUNK", kernels.CPU_CHUNK)
     for name, table in run(data, wrap=jnp.asarray).tables.items():
         pd.testing.assert_frame_equal(table, expected.tables[name], rtol=1e-6)
 

@@ -6,10 +6,10 @@ from itertools import combinations
 import numpy as np
 import pytest
 
+from distheat.cases.batch import Batch, Layout
 from distheat.core.calendars import Calendar
-from distheat.verify.cases import Batch, Layout
-from distheat.verify.counting.accuracy import accuracy_sums, error_table, rank_table
-from distheat.verify.counting.statistics import ensemble_sizes
+from distheat.verify.accuracy import accuracy_sums, error_table, rank_table
+from distheat.verify.statistics import ensemble_sizes
 
 SITES = 60_000
 

@@ -7,7 +7,7 @@ from sklearn.calibration import calibration_curve
 from sklearn.isotonic import IsotonicRegression
 from sklearn.metrics import average_precision_score, brier_score_loss
 
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 from tests.verify.studies import flat, forecasts, log_power_mean, run
 
 WHERE = {"quantile": 0.8, "lead": 2}

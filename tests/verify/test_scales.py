@@ -7,11 +7,11 @@ from scipy.special import sph_harm_y
 
 from distheat.grids.cube import Cube
 from distheat.grids.harmonics import Harmonics
-from distheat.verify.counting.accuracy import accuracy_sums
-from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.scales import scale_sums, scale_tables
-from distheat.verify.counting.statistics import Totals
+from distheat.verify.accuracy import accuracy_sums
 from distheat.verify.encoding import stamp
+from distheat.verify.plan import Plan
+from distheat.verify.scales import scale_sums, scale_tables
+from distheat.verify.statistics import Totals
 from tests.verify.studies import forecasts
 
 CUBE = Cube(4)

@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 from distheat.core.errors import UserError
-from distheat.verify import fit
 from distheat.verify.encoding import stamp
-from distheat.verify.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep, sweep_aucs
+from distheat.verify.paper import law
+from distheat.verify.paper.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep, sweep_aucs
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, tune
 
 
@@ -101,17 +101,17 @@ DEFAULT_QUANTILES = np.array([0.5, 0.6, 0.7, 0.8, 0.85, 0.9, 0.95, 0.98])
 @pytest.mark.parametrize(("slope", "ceiling"), [(17, 1000), (17, 5), (-9, 1000), (3, 1000)])
 def test_the_clipped_fit_recovers_a_law_that_meets_the_floor_or_the_ceiling(slope, ceiling):
     powers = np.clip(np.exp(slope * (DEFAULT_QUANTILES - 0.82)), 1, ceiling)
-    assert fit.fit_clipped_line(DEFAULT_QUANTILES, powers, 1, ceiling) == pytest.approx(
+    assert law.fit_clipped_line(DEFAULT_QUANTILES, powers, 1, ceiling) == pytest.approx(
         [slope, -0.82 * slope, 1]
     )
-    assert abs(fit.fit_line(DEFAULT_QUANTILES, powers)[0]) < 0.7 * abs(slope)
+    assert abs(law.fit_line(DEFAULT_QUANTILES, powers)[0]) < 0.7 * abs(slope)
 
 
 def test_the_clipped_fit_is_no_worse_than_any_line_on_a_fine_grid():
     logs = np.clip(12 * (DEFAULT_QUANTILES - 0.7) + np.random.default_rng(0).normal(size=(20, 8)), 0, 3)
     slopes, middles = np.meshgrid(np.linspace(-10, 60, 141), np.linspace(-6, 6, 121))
     tried = np.clip(middles.reshape(-1, 1) + slopes.reshape(-1, 1) * (DEFAULT_QUANTILES - 0.8), 0, 3)
-    lines = fit.fit_clipped_line(DEFAULT_QUANTILES, np.exp(logs), 1, np.exp(3))
+    lines = law.fit_clipped_line(DEFAULT_QUANTILES, np.exp(logs), 1, np.exp(3))
     errors = ((np.clip(lines[:, 1:2] + lines[:, :1] * DEFAULT_QUANTILES, 0, 3) - logs) ** 2).sum(axis=1)
     assert (errors <= ((tried - logs[:, None]) ** 2).sum(axis=2).min(axis=1) + 1e-9).all()
 

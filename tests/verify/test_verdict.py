@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from distheat.verify.bootstrap import Gain
-from distheat.verify.tables.verdict import THROUGH_TIES, answer, discounting_ties, judge, size_of, verdict
+from distheat.verify.paper.verdict import THROUGH_TIES, answer, discounting_ties, judge, size_of, verdict
 
 GAIN, LOSS, TINY, SMALL, NONE, WIDE = (1, 3), (-3, -1), (0.002, 0.014), (0.05, 0.4), (-0.02, 0.01), (-1, 2)
 

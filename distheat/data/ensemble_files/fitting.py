@@ -7,8 +7,7 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.core.periods import Period
 from distheat.data.climatology import fit_damping
-from distheat.data.ensemble_files.anomalies import Anomalies
-from distheat.data.ensemble_files.standard import Standard, fit_standard, pieces
+from distheat.data.ensemble_files.anomalies import Anomalies, Standard, fit_standard, pieces
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.forecasts.matching import Matched
 from distheat.settings.schema import Settings

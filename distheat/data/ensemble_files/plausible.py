@@ -9,9 +9,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from distheat.core.errors import UserError
 from distheat.core.periods import Period
-from distheat.data.ensemble_files.anomalies import Anomalies
+from distheat.data.ensemble_files.anomalies import Anomalies, pieces
 from distheat.data.ensemble_files.screening import Sample, screen
-from distheat.data.ensemble_files.standard import pieces
 from distheat.readers.conventions.dates import DAY, extent, moment
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.series import BATCH_VALUES, Series

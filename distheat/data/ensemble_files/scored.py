@@ -10,11 +10,10 @@ import numpy as np
 from distheat.core.periods import Period
 from distheat.core.storage import Arrays
 from distheat.data.climatology import Climatology
-from distheat.data.ensemble_files.anomalies import Anomalies
+from distheat.data.ensemble_files.anomalies import Anomalies, Standard
 from distheat.data.ensemble_files.screening import Sample
-from distheat.data.ensemble_files.standard import Standard
-from distheat.readers.forecasts.again.reading import Reading
 from distheat.readers.forecasts.matching import Matched
+from distheat.readers.forecasts.reading import Reading
 
 ANY_TIME = "any time"  # a split that holds every case
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from distheat.methods.fitted.site_terms import FOLDS
+from distheat.postprocess.regression import FOLDS
 
 _STEP = 0.04
 _SCORES = np.arange(-150, 151) * _STEP  # forecasts are counted in bins around these

@@ -25,8 +25,7 @@ from distheat.readers.forecasts.assembly import (
     select_variables,
 )
 from distheat.readers.forecasts.clocks import Stamping, dated_like, on_the_same_clock
-from distheat.readers.forecasts.converting.conversion import WORDS, convert_pair
-from distheat.readers.forecasts.converting.request import AS_STORED, Conversion
+from distheat.readers.forecasts.conversion import AS_STORED, WORDS, Conversion, convert_pair
 from distheat.readers.forecasts.description import assumptions
 from distheat.readers.forecasts.rivals import beside_ensemble, open_rival, single_runs
 from distheat.readers.forecasts.series import Series

@@ -16,8 +16,7 @@ from distheat.readers.forecasts.assembly import (
     open_forecasts,
 )
 from distheat.readers.forecasts.clocks import Stamping, dated_like
-from distheat.readers.forecasts.converting.conversion import to_days, to_stations
-from distheat.readers.forecasts.converting.request import Conversion
+from distheat.readers.forecasts.conversion import Conversion, to_days, to_stations
 from distheat.readers.forecasts.series import Series
 from distheat.settings.verify import Reference
 

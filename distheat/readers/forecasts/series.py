@@ -12,8 +12,8 @@ from distheat.readers.contents.sites import Sites
 from distheat.readers.contents.timing import Timing
 from distheat.readers.contents.variable import FileVariable
 from distheat.readers.conventions.dates import moment
-from distheat.readers.forecasts.converting.days import Days
-from distheat.readers.forecasts.converting.stencil import Stencil
+from distheat.readers.forecasts.days import Days
+from distheat.readers.forecasts.stencil import Stencil
 
 BATCH_VALUES = 1 << 23  # read at once, unless one start holds more
 

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 
 from distheat.report.example import Example
-from distheat.report.figures import gain, leads, maps, methods, probability, scales, skill, tuning
+from distheat.report.figures import gain, maps, probability, scales, skill, tuning
+from distheat.report.figures import gain as leads
+from distheat.report.figures import probability as methods
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import lookup, planet

@@ -1,6 +1,12 @@
-"""How places become points of a map: Mollweide's for the globe, and a rectangle for a region."""
+"""How places become points of a map: Mollweide's for the globe, and a rectangle for a region.
 
+Natural Earth's public-domain coastlines. Each data file names its source and licence.
+"""
+
+import json
 from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
 
 import numpy as np
 from matplotlib.patches import Ellipse, Patch, Rectangle
@@ -10,8 +16,22 @@ from distheat.grids.domain import Domain
 from distheat.grids.latlon import circles_globe, reaches_poles
 from distheat.grids.latlon_regrid import column_places
 from distheat.grids.region import Region
-from distheat.report.coastlines import coastlines
 from distheat.report.figures.style import INK
+
+
+@cache
+def coastlines(fine: bool = False) -> np.ndarray:
+    """Points (n, 2) as longitude in [-180, 180] and latitude, with a row of NaN after each line.
+
+    They are those for maps at 1:110 million, or at 1:50 million if `fine`.
+    """
+    name = "coastlines_fine.json" if fine else "coastlines.json"
+    stored = json.loads(files("distheat.report").joinpath(name).read_text(encoding="utf-8"))
+    lines = [np.cumsum(np.reshape(steps, (-1, 2)), axis=0) / 100 for steps in stored["lines"]]
+    points = np.concatenate([np.vstack([line, [np.nan, np.nan]]) for line in lines])
+    points.flags.writeable = False
+    return points
+
 
 _PIXELS = 320  # rows of a map: about one for each dot that is printed
 _RIM: dict = {"fill": False, "edgecolor": INK, "linewidth": 0.5}

@@ -2,10 +2,9 @@
 
 import pandas as pd
 
-from distheat.report.figures.axes import lead_axis, log_axis
 from distheat.report.figures.selection import defined, distinct, matching
 from distheat.report.figures.sheet import Sheet
-from distheat.report.figures.style import ACCENT, INK, Style, method_style
+from distheat.report.figures.style import ACCENT, INK, Style, lead_axis, log_axis, method_style
 from distheat.report.labels import lead_label, method_label
 from distheat.verify.results import Results
 

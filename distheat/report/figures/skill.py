@@ -5,7 +5,6 @@ from collections.abc import Iterator
 import pandas as pd
 from matplotlib.axes import Axes
 
-from distheat.report.figures.axes import chance_line, lead_axis, name_axis
 from distheat.report.figures.selection import (
     defined,
     distinct,
@@ -15,7 +14,7 @@ from distheat.report.figures.selection import (
     panel_quantiles,
 )
 from distheat.report.figures.sheet import Sheet, printable
-from distheat.report.figures.style import GREY, INK, Style, method_style
+from distheat.report.figures.style import GREY, INK, Style, chance_line, lead_axis, method_style, name_axis
 from distheat.report.labels import at_lead, beside_reference, quantile_label, reference_names
 from distheat.verify.results import Results
 

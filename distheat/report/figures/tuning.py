@@ -9,7 +9,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
 from distheat.core.digits import rounded, written
-from distheat.report.figures.axes import RI_LABEL, chance_line, lead_axis, log_axis, quantile_axis
 from distheat.report.figures.selection import (
     at_tuning_lead,
     defined,
@@ -19,7 +18,17 @@ from distheat.report.figures.selection import (
     spaced,
 )
 from distheat.report.figures.sheet import Sheet, zero_line
-from distheat.report.figures.style import INK, Style, method_style, ordered_style
+from distheat.report.figures.style import (
+    INK,
+    RI_LABEL,
+    Style,
+    chance_line,
+    lead_axis,
+    log_axis,
+    method_style,
+    ordered_style,
+    quantile_axis,
+)
 from distheat.report.labels import lookup, method_label, quantile_label
 from distheat.verify.results import Results
 

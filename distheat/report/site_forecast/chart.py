@@ -3,10 +3,9 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from distheat.report.figures.axes import lead_axis
 from distheat.report.figures.selection import few_quantiles
 from distheat.report.figures.sheet import Sheet, printable
-from distheat.report.figures.style import GREY, Style, ordered_style
+from distheat.report.figures.style import GREY, Style, lead_axis, ordered_style
 from distheat.report.labels import lead_label, quantile_label
 from distheat.report.site_forecast.fields import Fields, Places, Product
 

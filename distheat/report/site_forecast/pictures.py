@@ -6,7 +6,7 @@ import numpy as np
 
 from distheat.readers.contents.sites import Sites
 from distheat.readers.conventions.dates import DAY
-from distheat.readers.forecasts.converting.stencil import stencil_for
+from distheat.readers.forecasts.stencil import stencil_for
 from distheat.report.figures.selection import spaced
 from distheat.report.figures.style import house_style
 from distheat.report.forecast_fields import Forecast

@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from distheat.cases.batch import Batch, Layout
 from distheat.core.storage import Arrays, Folder, fingerprint
-from distheat.methods.fitted.history import Errors
+from distheat.postprocess.history import Errors
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
-from distheat.verify.cases import Batch, Layout, Study
 from distheat.verify.counting.digesting import Digested, joined_starts, new_history, with_history
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 
 _FILE_CASES = 1 << 18  # about 8 MB
 

@@ -10,12 +10,13 @@ from functools import partial
 
 import numpy as np
 
+from distheat.cases.batch import Batch
 from distheat.core.storage import Arrays, Folder
+from distheat.postprocess.ranking import Ranking
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
-from distheat.stages.evaluation.passes import Passes, Source, advancing
+from distheat.stages.passes import Passes, Source, advancing
 from distheat.verify import preparation
-from distheat.verify.cases import Batch, Study
-from distheat.verify.counting.ranking import Ranking
 
 
 def fitted(passes: Passes, study: Study, folder: Folder) -> Study:

@@ -8,11 +8,11 @@ from itertools import chain
 import numpy as np
 
 from distheat.core.storage import Arrays, Folder
+from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.stages.evaluation import digests
-from distheat.stages.evaluation.passes import Passes, Reduce
-from distheat.verify.cases import Study
-from distheat.verify.counting.plan import Plan
+from distheat.stages.passes import Passes, Reduce
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing import fitting, sampling
 from distheat.verify.postprocessing.counting import tally_fitted
 from distheat.verify.postprocessing.curves import Curves

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distheat.cases.batch import Batch
 from distheat.core.storage import Arrays
+from distheat.events import event as events
 from distheat.methods.fitted.digest import Digest
-from distheat.methods.fitted.history import Errors, History, source_leads
-from distheat.methods.kernels.chunks import by_case, kernel, over_chunks
-from distheat.methods.kernels.summary import Summary, size_and_mean, variance
-from distheat.methods.seam.forecasts import Chunk
-from distheat.methods.seam.method import Method
-from distheat.verify import events
-from distheat.verify.cases import Batch, Study
-from distheat.verify.counting.bins import OFFSET_BITS
-from distheat.verify.counting.plan import Plan
+from distheat.methods.forecasts import Chunk
+from distheat.methods.kernels import Summary, by_case, kernel, over_chunks, size_and_mean, variance
+from distheat.methods.method import Method
+from distheat.postprocess.bins import OFFSET_BITS
+from distheat.postprocess.history import Errors, History, source_leads
+from distheat.postprocess.study import Study
+from distheat.verify.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from distheat.core.storage import Arrays
-from distheat.methods.kernels import tail_crps
-from distheat.methods.kernels.chunks import over_chunks
-from distheat.verify import events
+from distheat.events import event
+from distheat.methods.kernels import over_chunks
+from distheat.verify import tails as tail_crps
+from distheat.verify.accumulate import Shard
 from distheat.verify.counting.digesting import Digested
-from distheat.verify.counting.tails import tail_sums
-from distheat.verify.counting.tally import Shard
 from distheat.verify.postprocessing.fitted import FittedScorer, Normal, on_one_thread
+from distheat.verify.tails import tail_sums
 
 
 @on_one_thread
@@ -32,7 +32,7 @@ def tally_fitted(scorer: FittedScorer, batches: Iterable[Digested]) -> Arrays:
     for batch in batches:
         normals, valid = scorer.normals(batch.digest), batch.valid
         codes = {name: codes_of(scores) for name, scores in scorer.scores(batch.digest, normals).items()}
-        bands = events.bands(batch.truth, plan.thresholds)
+        bands = event.bands(batch.truth, plan.thresholds)
         for span, starts in plan.spans(batch.starts):
             shard.add_methods(span, codes, bands, valid, batch.covered, starts)
         if plan.split == "test":

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from distheat.methods.best import Trial
-from distheat.methods.fitted.regression import FULL, PLAIN, UNFITTED, Regression, Sample, fit_regression
 from distheat.methods.fitted.shifts import Groups, fit_shifts
-from distheat.methods.fitted.site_terms import FOLDS
-from distheat.methods.seam.method import Method
+from distheat.methods.method import Method
+from distheat.postprocess.regression import FOLDS, FULL, PLAIN, UNFITTED, Regression, Sample, fit_regression
 from distheat.verify.calibration import Outcomes, calibration_line
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.curves import on_curve, usual_rate
 from distheat.verify.postprocessing.fitted import Normal, normal_probabilities
 from distheat.verify.postprocessing.sampling import Design

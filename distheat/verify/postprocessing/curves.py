@@ -8,14 +8,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from distheat.core.storage import Arrays
-from distheat.methods.seam.forecasts import Exponents
-from distheat.methods.seam.method import Method
+from distheat.methods.forecasts import Exponents
+from distheat.methods.method import Method
+from distheat.postprocess.ranking import Ranking, ranks_of_columns
+from distheat.verify import statistics
 from distheat.verify.calibration import Outcomes, calibration_line, stacked_lines
-from distheat.verify.counting import statistics
-from distheat.verify.counting.plan import Plan
-from distheat.verify.counting.ranking import Ranking, ranks_of_columns
-from distheat.verify.counting.statistics import Totals
-from distheat.verify.tuning import Tuning
+from distheat.verify.paper.tuning import Tuning
+from distheat.verify.plan import Plan
+from distheat.verify.statistics import Totals
 
 _LEAST_PROBABILITY = 1e-12
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from distheat.methods.best import UNCHOSEN
 from distheat.methods.fitted.digest import Digest
-from distheat.methods.fitted.history import WINDOW
-from distheat.methods.fitted.regression import FEWEST_CASES, FEWEST_STARTS, FULL, PLAIN, UNFITTED
-from distheat.methods.seam.method import Method
-from distheat.verify.cases import Study
-from distheat.verify.counting.plan import Plan
-from distheat.verify.fit import at_quantiles
+from distheat.methods.method import Method
+from distheat.postprocess.history import WINDOW
+from distheat.postprocess.regression import FEWEST_CASES, FEWEST_STARTS, FULL, PLAIN, UNFITTED
+from distheat.postprocess.study import Study
+from distheat.verify.paper.law import at_quantiles
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.curves import Curves
 from distheat.verify.postprocessing.fitted import Fits, candidates
 

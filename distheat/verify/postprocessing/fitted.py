@@ -13,13 +13,12 @@ from distheat.core.normal import cdf, inverse_cdf
 from distheat.core.storage import Arrays
 from distheat.methods.best import Choice
 from distheat.methods.fitted.digest import Digest, Predictors, Recent
-from distheat.methods.fitted.regression import UNFITTED, Regression
-from distheat.methods.fitted.site_terms import SiteTerms
-from distheat.methods.kernels.chunks import kernel, over_chunks
-from distheat.methods.seam.method import Method
-from distheat.verify.cases import Study
+from distheat.methods.kernels import kernel, over_chunks
+from distheat.methods.method import Method
+from distheat.postprocess.regression import UNFITTED, Regression, SiteTerms
+from distheat.postprocess.study import Study
 from distheat.verify.counting.digesting import blended
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.curves import Curves
 
 _TRUSTED_CASES = (20, 10_000)  # the least and the most that a fit counts as, for `trust_in`

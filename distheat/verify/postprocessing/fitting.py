@@ -11,9 +11,9 @@ import numpy as np
 
 from distheat.core.storage import Arrays
 from distheat.methods.best import Trial, choose
-from distheat.methods.fitted.regression import Sample
+from distheat.postprocess.regression import Sample
 from distheat.verify.counting.digesting import Digested, blended
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.cross_validation import CrossValidation, fit_method
 from distheat.verify.postprocessing.fitted import (
     Fits,

@@ -7,9 +7,9 @@ import numpy as np
 
 from distheat.core.storage import Arrays
 from distheat.methods.fitted.digest import Recent
-from distheat.methods.fitted.site_terms import fold_edges
+from distheat.postprocess.regression import fold_edges
 from distheat.verify.counting.digesting import Digested, joined_starts, start_axis
-from distheat.verify.counting.plan import Plan
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.fitted import on_one_thread
 
 SAMPLE_CASES = 20_000  # at each lead

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from distheat.methods.best import OF_LEAD, OF_QUANTILE
-from distheat.verify.counting.plan import Plan
 from distheat.verify.encoding import table
+from distheat.verify.plan import Plan
 from distheat.verify.postprocessing.fitted import Fits, candidates, predictor_names, regressions
 
 

@@ -5,7 +5,7 @@ from distheat.core import network
 from distheat.core.errors import RunError, UserError
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import conservative
-from distheat.readers.archive import pieces
+from distheat.readers.archive import archive as pieces
 from distheat.settings.data import PAPER_INPUTS
 from tests.readers.archive.sources import opened, saved, weather, whole
 from tests.readers.flaky_server import FlakyServer, weatherbench_like, write_store

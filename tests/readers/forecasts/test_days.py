@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 import xarray as xr
 
+from distheat.cases.files import FileCases
 from distheat.commands.check import ensemble_findings
 from distheat.commands.score import open_files
 from distheat.commands.score_request import parse_request
 from distheat.core.errors import UserError
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.readers.forecasts import series
-from distheat.verify.file_cases import FileCases
 from tests.readers.forecasts.ensembles import PERIODS, opened, saved
 
 HOUR, DAY = np.timedelta64(1, "h"), 86_400

@@ -6,7 +6,8 @@ import pytest
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.data.ensemble_files import plausible, standard
+from distheat.data.ensemble_files import anomalies as standard
+from distheat.data.ensemble_files import plausible
 from distheat.readers.contents import variable
 from distheat.readers.forecasts import series
 from tests.readers.forecasts.ensembles import (

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
-from distheat.verify.counting.accuracy import accuracy_sums
+from distheat.verify.accuracy import accuracy_sums
 from tests.readers.archive.sources import write_grib
 from tests.readers.forecasts.ensembles import DAY, assert_holds, ensemble, opened, paired
 from tests.readers.remedies import offered, refusal

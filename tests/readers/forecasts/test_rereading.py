@@ -13,7 +13,7 @@ from distheat.core.errors import UserError
 from distheat.core.storage import pack_arrays, unpack_arrays
 from distheat.data.ensemble_files.new_start import check_observations, compare_start, find_start
 from distheat.data.ensemble_files.scored import ANY_TIME, Origin, Scored
-from distheat.readers.forecasts.again.rereading import read_again
+from distheat.readers.forecasts.rereading import read_again
 from distheat.settings.loading import load_settings
 from tests.readers.forecasts.ensembles import DAY, GRID, PERIODS, ensemble, paired, saved
 from tests.readers.forecasts.test_days import HOUR, HOURLY, seconds, stepped

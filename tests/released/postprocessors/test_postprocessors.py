@@ -11,10 +11,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pytest
 
+from distheat.cases.batch import Batch
 from distheat.core.storage import Folder
+from distheat.postprocess.postprocessor import Postprocessor
 from distheat.runs.ledger import Ledger
-from distheat.verify.cases import Batch
-from distheat.verify.postprocessing.postprocessor import Postprocessor
 from tests.stages.held import drifting, staged
 
 HERE = Path(__file__).parent

@@ -1,7 +1,13 @@
-"""Another model's forecasts as a run's reference: daily values on its domain, at our starts and leads."""
+"""Another model's forecasts as a run's reference: daily values on its domain, at our starts and leads.
+
+Which steps of another model's forecasts make up which of our leads. Times are whole seconds.
+
+Our forecast from day s has seen all of that day and none of the next. Its rival is the last forecast
+that starts on day s, and its lead k is made of the steps that fall on day s + k.
+"""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,13 +26,48 @@ from distheat.readers.conventions.dates import DAY, clock, describe_step
 from distheat.readers.conventions.names import KNOWN, TEMPERATURE, Description, limits_of
 from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.forecasts.assembly import open_forecasts
-from distheat.readers.forecasts.converting.conversion import has_uneven_periods, to_days
-from distheat.readers.forecasts.converting.request import Conversion
+from distheat.readers.forecasts.conversion import Conversion, has_uneven_periods, to_days
+from distheat.readers.forecasts.days import sampling
 from distheat.readers.forecasts.description import assumptions, describe_series
-from distheat.readers.forecasts.reference.alignment import align
 from distheat.settings.data import DataSettings
 from distheat.settings.model import LEADS
 from distheat.settings.verify import Reference
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """The entries that make up whole days, in order of start and lead."""
+
+    entries: np.ndarray
+    starts: np.ndarray  # our start day, for each of them
+    leads: np.ndarray  # our lead in days
+    step: int  # a day, if the values are daily
+
+
+def align(starts: np.ndarray, leads: np.ndarray, made_daily: bool = False) -> Alignment:
+    """From the start and the lead of every field in the files. No pair may appear twice.
+
+    Fields that were `made_daily` from shorter steps cover calendar days, whichever hour they start at.
+    """
+    step, anchor = (DAY, 0) if made_daily else sampling(leads)
+    day = starts // DAY
+    lead_day = (starts + leads) // DAY - day
+    # Daily values line up with calendar days best if they are counted from midnight.
+    wanted = _chosen_starts(starts, last=step < DAY or made_daily) & (lead_day >= 1) & (lead_day <= LEADS)
+    if step < DAY:
+        wanted &= (leads - anchor) % step == 0
+    entries = np.flatnonzero(wanted)
+    entries = entries[np.lexsort((leads[entries], starts[entries]))]
+    keys = day[entries] * (LEADS + 1) + lead_day[entries]
+    _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    entries = entries[counts[group] == DAY // step]
+    return Alignment(entries, day[entries], lead_day[entries], step)
+
+
+def _chosen_starts(starts: np.ndarray, last: bool) -> np.ndarray:
+    distinct = np.unique(starts)[:: -1 if last else 1]
+    return np.isin(starts, distinct[np.unique(distinct // DAY, return_index=True)[1]])
+
 
 _BYTES_AT_ONCE = 256 << 20
 

@@ -1,0 +1,78 @@
+"""A user's files as the cases of a study."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from distheat.cases.batch import Batch, Layout
+from distheat.data.ensemble_files.anomalies import Anomalies
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.forecasts.matching import Matched
+
+
+@dataclass(frozen=True, eq=False)
+class FileCases:
+    """Holds coordinates and the climatology, but no values. Turns the seconds of files into days."""
+
+    anomalies: Anomalies
+    mirrored: bool = False  # whether the members come in pairs with opposite noise
+
+    @cached_property
+    def layout(self) -> Layout:
+        files = self.anomalies.files
+        sites = files.forecast.sites
+        latitude, longitude = (None, None) if sites.points is None else sites.points.T
+        return Layout(
+            calendar=files.forecast.calendar,
+            leads=tuple((files.leads / DAY).tolist()) if files.lead_known else (np.nan,),
+            members=files.forecast.members,
+            sites=sites.count,
+            weights=files.weights,
+            latitude=latitude,
+            longitude=longitude,
+            land=sites.land,
+            names=None if sites.names is None else tuple(sites.names),
+            baselines=self.anomalies.baselines,
+            references=tuple(files.references),
+            units=(files.units or None) if self.anomalies.standard else None,
+            mirrored=self.mirrored,
+            complete_after=_complete_after(files) / DAY,
+        )
+
+    def starts(self, split: str) -> np.ndarray:
+        return _days(self.anomalies.starts(split))
+
+    def batches(
+        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+    ) -> Iterator[Batch]:
+        leads = leads or self.layout.leads
+        for fields in self.anomalies.read(split, _seconds(starts), _seconds(np.nan_to_num(leads))):
+            yield Batch(_days(fields.pop("starts")), leads, **fields)
+
+
+def _complete_after(files: Matched) -> int:
+    """Seconds from a valid time to the first start before which its observation is surely complete.
+
+    Where both files give the same period, that is its end. Otherwise a value may stand for the day that
+    begins at its stamp, or for all the time until the next. One stamped at the start itself is never used.
+    """
+    forecast, obs = files.forecast, files.obs
+    timings = [*forecast.timings, *obs.timings]
+    ends = [int((t.offsets + t.lengths // 2)[t.usable & (t.lengths >= 0)].max(initial=1)) for t in timings]
+    if obs.days:  # made here from shorter steps, and stamped at their beginning
+        return max(DAY, *ends)
+    lengths = {timing.length for timing in timings}
+    if len(lengths) == 1 and min(lengths) >= 0:  # the observations' stamps were moved to match the forecasts'
+        return max(ends[: len(forecast.timings)])
+    step = int(np.diff(obs.times).min()) if len(obs.times) > 1 else DAY
+    return max(DAY, step, *lengths, *ends)
+
+
+def _days(seconds: np.ndarray) -> np.ndarray:
+    return seconds / DAY if (seconds % DAY).any() else seconds // DAY
+
+
+def _seconds(days: np.ndarray) -> np.ndarray:
+    return np.rint(np.asarray(days) * DAY).astype(np.int64)

@@ -1,0 +1,140 @@
+"""A run's ensemble, with its truth, baselines and references, in the form that verification takes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from distheat.cases.batch import Batch, Layout
+from distheat.core.storage import Folder
+from distheat.data.ensemble import EnsembleStore, SpareMembers
+from distheat.data.linear import stored_linear
+from distheat.data.prepared import Prepared
+from distheat.model.checkpoints import read_weights
+from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, input_days
+from distheat.settings.schema import Settings
+
+if TYPE_CHECKING:
+    from distheat.model.forecaster import Forecaster
+    from distheat.readers.forecasts.reference import ReferenceForecast
+
+ALL_LEADS = tuple(float(lead) for lead in TARGET_OFFSETS)
+_BATCH_BYTES = 32 << 20
+_MOST_STARTS = 16
+
+
+def run_layout(settings: Settings, prepared: Prepared) -> Layout:
+    """The leads, members and sites of a run's ensemble."""
+    grid = prepared.cube.grid
+    return Layout(
+        prepared.cube.calendar,
+        ALL_LEADS,
+        settings.infer.members,
+        grid.cells,
+        weights=grid.weights,
+        latitude=grid.latitude,
+        longitude=grid.longitude,
+        land=prepared.land,
+        baselines=("persistence", "damped_persistence", *(["linear"] if settings.evaluate.linear else [])),
+        references=tuple(settings.evaluate.references),
+        units=prepared.cube.target[2],
+        mirrored=settings.infer.mirrored,
+        complete_after=0.0,  # the start is the last day that the network saw
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class RunCases:
+    """Members are read from the store if it holds the leads, and else computed where they are needed."""
+
+    settings: Settings
+    prepared: Prepared
+    layout: Layout
+    weights_url: str
+    stored: EnsembleStore | None = None  # of the validation split
+    references: dict[str, "ReferenceForecast"] = field(default_factory=dict)  # compared on the test split
+    linear_url: str | None = None  # of the linear baseline, which only the evaluate stage fits
+    spare: SpareMembers | None = None  # of the validation split
+
+    def starts(self, split: str) -> np.ndarray:
+        return self.prepared.starts[split]
+
+    def batches(
+        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+    ) -> Iterator[Batch]:
+        leads = leads or ALL_LEADS
+        stored = self.stored if split == "validation" else None
+        if stored and not set(leads) <= set(stored.leads):
+            stored = None
+        each = 4 * self.layout.sites * self.layout.members * (len(stored.leads) if stored else LEADS)
+        size = int(np.clip(_BATCH_BYTES // each, 1, _MOST_STARTS))
+        for first in range(0, len(starts), size):
+            some = starts[first : first + size]
+            members = stored.members(some, leads) if stored else self._members(split, some, leads)
+            yield self._batch(split, some, leads, members)
+
+    def first_noise(self, start: int) -> tuple[tuple[int, ...], np.ndarray]:
+        """The Perlin noise of one forecast's first member, for a figure."""
+        window = self.prepared.for_model(self.settings.model).tensors(start + INPUT_OFFSETS)
+        return _forecaster(self).first_noise(window, start)
+
+    def _members(self, split: str, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
+        import jax.numpy as jnp
+
+        from distheat.model.devices import gpu_memory
+
+        if self.spare and split == "validation":
+            members = self.spare.members(starts, self._forecasts)
+        else:
+            members = self._forecasts(starts)
+        stacked = (jnp if gpu_memory() else np).stack(members)
+        return stacked if leads == ALL_LEADS else stacked[:, np.array(leads, int) - 1]
+
+    def _forecasts(self, starts: np.ndarray) -> list[Any]:
+        prepared, days = self.prepared.for_model(self.settings.model), input_days(starts)
+        forecaster = _forecaster(self)
+        tensors, firsts = prepared.tensors(days), np.searchsorted(days, starts + INPUT_OFFSETS[0])
+        return [
+            forecaster.members(tensors[first : first + HISTORY], start, self.layout.members)
+            for first, start in zip(firsts, starts, strict=True)
+        ]
+
+    def _batch(self, split: str, starts: np.ndarray, leads: tuple[float, ...], members: Any) -> Batch:
+        climate, rows = self.prepared.climate, np.array(leads, int) - 1
+        climatology, valid = climate.climatology, starts[:, None] + rows + 1
+        days = np.union1d(starts, valid)
+        anomalies = self.prepared.anomalies(days)
+        truth, latest = (
+            anomalies[np.searchsorted(days, valid)],
+            anomalies[np.searchsorted(days, starts), None],
+        )
+        latest = np.nan_to_num(latest)  # as the network sees it, so that no case is lost to a baseline
+        singles = {
+            "persistence": np.repeat(latest, len(leads), axis=1),
+            "damped_persistence": latest * np.nan_to_num(climate.damping[rows]),
+        }
+        if self.linear_url:
+            singles["linear"] = stored_linear(self.linear_url).forecast(self.prepared, starts)[:, rows]
+        for name in self.layout.references:
+            if split == "test":
+                values = np.array([self.references[name].read(int(start))[rows] for start in starts])
+                singles[name] = climatology.anomalies(values, valid)
+            else:
+                singles[name] = np.full_like(truth, np.nan)
+        scale, local_quantiles = climatology.deviation(valid), climatology.local_quantiles(valid)
+        return Batch(
+            starts, leads, members, truth, singles, scale, local_quantiles, climatology.quantile_levels
+        )
+
+
+@lru_cache(maxsize=1)
+def _forecaster(cases: RunCases) -> "Forecaster":
+    from distheat.model.forecaster import Forecaster, static_fields
+
+    settings, prepared = cases.settings, cases.prepared
+    static = static_fields(prepared.cube.grid, prepared.land, settings.model)
+    weights = read_weights(Folder(cases.weights_url))
+    return Forecaster.load(settings, prepared.cube.grid, weights, static)

@@ -1,0 +1,1 @@
+"""What counts as an extreme: the interface of an event, and one file for each kind."""

@@ -1,0 +1,139 @@
+"""The size, extremes, mean and variance of an ensemble.
+
+Members have shape (members, cases), and NaN marks a missing one.
+
+Runs compiled functions over many cases, on the device that holds the members.
+
+The cases are cut into chunks of one size, so that JAX compiles each function only once.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distheat.core.normal import LARGEST, log_cdf
+
+CPU_CHUNK = 2048  # cases: 50 members of them stay in a core's cache
+DEVICE_CHUNK = 32_768
+
+
+def kernel(function: Callable) -> Any:
+    """`jax.jit`, with the widest vectors that the CPU has. A chunk is too small to share among its cores."""
+    options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
+    return jax.jit(function, compiler_options=options)
+
+
+def on_accelerator(array: Any) -> bool:
+    return isinstance(array, jax.Array) and any(device.platform != "cpu" for device in array.devices())
+
+
+def namespace(array: Any) -> Any:
+    """`jax.numpy` for an array on a GPU and NumPy for any other, so that the array stays where it is."""
+    return jnp if on_accelerator(array) else np
+
+
+def by_case(members: Any) -> Any:
+    """Reshapes members from (..., members, sites) to (members, cases), in float32."""
+    xp = namespace(members)
+    return xp.moveaxis(xp.asarray(members, np.float32), -2, 0).reshape(members.shape[-2], -1)
+
+
+def over_chunks(
+    function: Callable[..., Sequence[Any]], members: Any, *others: np.ndarray
+) -> list[np.ndarray]:
+    """The outputs of `function` for all cases. Cases are the last axis of every input and output."""
+    parts = [function(*(cut(array, span) for array in (members, *others))) for span in spans(members)]
+    return joined(parts, members.shape[-1])
+
+
+def spans(members: Any) -> Iterator[slice]:
+    """The cases of each chunk. The last span may reach past the last case."""
+    size = DEVICE_CHUNK if on_accelerator(members) else CPU_CHUNK
+    return (slice(first, first + size) for first in range(0, max(members.shape[-1], 1), size))
+
+
+def cut(array: Any, span: slice) -> Any:
+    """One chunk of an array whose last axis is cases, padded with ones to the full size of a chunk."""
+    xp, part = namespace(array), array[..., span]
+    if short := span.stop - span.start - part.shape[-1]:
+        part = xp.concatenate([part, xp.ones((*part.shape[:-1], short), part.dtype)], axis=-1)
+    return np.ascontiguousarray(part) if xp is np else part
+
+
+def joined(parts: Sequence[Sequence[Any]], cases: int) -> list[np.ndarray]:
+    """Joins each output over all chunks, and drops the padding."""
+    return [np.concatenate(output, axis=-1)[..., :cases] for output in zip(*parts, strict=True)]
+
+
+class Summary(NamedTuple):
+    """The number of members present, and their minimum, maximum and mean. Each has shape (cases,)."""
+
+    size: jax.Array
+    lowest: jax.Array
+    highest: jax.Array
+    mean: jax.Array
+    log_highest: jax.Array  # ln Φ(highest). Anywhere else, XLA would compute it again for each member.
+
+
+def fold(step: Callable[[Any, jax.Array], Any], start: Any, members: jax.Array) -> Any:
+    """A reduction over members. As a loop it is several times faster than XLA's own on CPUs."""
+    return jax.lax.scan(lambda total, member: (step(total, member), None), start, members)[0]
+
+
+@kernel
+def summarise(members: jax.Array) -> Summary:
+    """The summary of each case, in one pass over its members."""
+
+    def step(so_far: tuple[jax.Array, ...], member: jax.Array) -> tuple[jax.Array, ...]:
+        size, lowest, highest, total = so_far
+        present, value = ~jnp.isnan(member), jnp.clip(member, -LARGEST, LARGEST)
+        return (
+            size + present,
+            jnp.where(value < lowest, value, lowest),
+            jnp.where(value > highest, value, highest),
+            total + jnp.where(present, value, 0),
+        )
+
+    zero = jnp.zeros(members.shape[1], jnp.float32)
+    size, lowest, highest, total = fold(step, (zero, zero + LARGEST, zero - LARGEST, zero), members)
+    # Clipping makes every score of identical members equal, to the last bit.
+    mean = jnp.clip(total / jnp.maximum(size, 1), lowest, highest)
+    return Summary(size, lowest, highest, mean, log_cdf(highest))
+
+
+def size_and_mean(members: jax.Array) -> tuple[jax.Array, jax.Array]:
+    summary = summarise(members)
+    return summary.size, summary.mean
+
+
+def variance(members: jax.Array, summary: Summary) -> jax.Array:
+    """The members' sample variance, which divides by n − 1. It is zero for a single member."""
+
+    def add(total: jax.Array, member: jax.Array) -> jax.Array:
+        return (
+            total + jnp.where(jnp.isnan(member), 0, jnp.clip(member, -LARGEST, LARGEST) - summary.mean) ** 2
+        )
+
+    return fold(add, jnp.zeros_like(summary.mean), members) / jnp.maximum(summary.size - 1, 1)
+
+
+def in_order(members: Any) -> Any:
+    """The members as (cases, members), each case sorted, with the missing ones last."""
+    if on_accelerator(members):
+        return jnp.sort(members.T, axis=-1)
+    ordered = np.array(members.T, order="C")
+    ordered.sort()  # on a CPU, NumPy sorts many times faster than XLA
+    return ordered
+
+
+@kernel
+def first_members(members: jax.Array, size: jax.Array) -> jax.Array:
+    """The first `size` members that are present; the others become missing."""
+
+    def step(seen: jax.Array, member: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return seen + ~jnp.isnan(member), jnp.where(seen < size, member, jnp.nan)
+
+    return jax.lax.scan(step, jnp.zeros(members.shape[1], jnp.int32), members)[1]

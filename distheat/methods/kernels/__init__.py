@@ -1,1 +1,0 @@
-"""Arithmetic on members that several methods share, compiled by JAX for the CPU or the GPU."""

@@ -1,0 +1,154 @@
+"""A record of how an ensemble and its observations were read, which outlives their files."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from distheat.core.calendars import Calendar
+from distheat.core.storage import Arrays
+from distheat.readers.contents.grid import Grid
+from distheat.readers.contents.sites import Sites
+from distheat.readers.contents.variable import FileVariable
+from distheat.readers.conventions.coordinates import attribute
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.names import Description
+from distheat.readers.conventions.options import ReadOptions
+from distheat.readers.forecasts.clocks import Stamping
+from distheat.readers.forecasts.conversion import Conversion
+from distheat.readers.forecasts.matching import Matched
+from distheat.readers.forecasts.series import Series
+from distheat.settings.data import ReadingSettings
+
+
+@dataclass(frozen=True)
+class Stored:
+    """What the files of the forecasts, or of the observations, said of themselves."""
+
+    keys: list[str]  # of the variables
+    about: Description
+    units: str  # as the user stated them, else as the file did
+    declared_units: str  # in the file
+    limits: tuple[float, float]
+    step: int | None  # that of `Days`, if days were made
+
+    @classmethod
+    def of(cls, series: Series) -> "Stored":
+        first = series.first
+        return cls(
+            sorted({one.variable.key for one in series.files}),
+            first.about,
+            first.units,
+            declared_units(first),
+            (float(series.limits[0]), float(series.limits[1])),
+            series.days.step if series.days else None,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """Times and leads are in seconds."""
+
+    forecast: Stored
+    obs: Stored
+    units: str  # to which both were converted; empty if unknown
+    conversion: Conversion
+    calendar: Calendar
+    stamping: Stamping  # of the forecasts
+    late: int  # that of `Matched`
+    coordinate: str  # the one that held the dates of the forecasts
+    meaning: str  # of that coordinate: "start" or "valid"
+    stated_lead: int | None  # by the user, for files that state none
+    lead_known: bool
+    leads: list[int]  # those that were scored
+    schedule: list[list[int]]  # each pair of a start's time of day and a lead that the files held
+    beside: bool  # whether the observations lay in the files of the forecasts
+    paired: bool  # and each beside its forecast
+    sites: Sites  # those that were scored
+    weights: np.ndarray | None
+    stored_sites: int  # how many the forecasts had
+    grid: str  # in words, if it was interpolated from
+    has_site_axis: bool  # false for one site that the files gave no dimension
+    west_is_negative: bool  # the files' convention of longitude
+
+    @classmethod
+    def of(cls, files: Matched) -> "Reading":
+        forecast, first = files.forecast, files.forecast.first
+        placed = files.obs.first if forecast.stencil or first.sites.points is None else first
+        starts, leads = forecast.records
+        return cls(
+            forecast=Stored.of(forecast),
+            obs=Stored.of(files.obs),
+            units=files.obs.units or forecast.units,
+            conversion=files.conversion,
+            calendar=forecast.calendar,
+            stamping=Stamping.of(first.times),
+            late=files.late,
+            coordinate=first.times.coordinate,
+            meaning=first.times.meaning,
+            stated_lead=first.source.options.lead,
+            lead_known=files.lead_known,
+            leads=files.leads.tolist(),
+            schedule=np.unique(np.column_stack([starts % DAY, leads]), axis=0).tolist(),
+            beside=files.obs.first.source.role == "forecast",
+            paired=files.paired,
+            sites=forecast.sites,
+            weights=files.weights,
+            stored_sites=first.sites.count,
+            grid=str(first.sites) if forecast.stencil else "",
+            has_site_axis=forecast.sites.count > 1 or bool((placed if forecast.stencil else first).site_dims),
+            west_is_negative=_has_negative_longitudes(placed),
+        )
+
+    def options(self, data: ReadingSettings) -> ReadOptions:
+        return ReadOptions(data, lead=self.stated_lead, takes_lead=False)
+
+    def leads_from(self, start: int) -> np.ndarray:
+        """Every lead that the files held for starts at this time of day."""
+        return np.array([lead for second, lead in self.schedule if second == start % DAY], np.int64)
+
+    def stored(self) -> tuple[dict[str, Any], Arrays]:
+        """As values that JSON can hold, and arrays of numbers."""
+        sites, arrays = self.sites, self.sites.arrays()
+        labels = {key: arrays.pop(key).tolist() for key in ("names", "numbers") if key in arrays}
+        facts: dict[str, Any] = vars(self) | {"calendar": self.calendar.name}
+        facts |= {key: asdict(facts[key]) for key in ("forecast", "obs", "conversion", "stamping")}
+        facts["sites"] = {"count": sites.count, "is_grid": sites.is_grid, "whole": bool(sites.grid), **labels}
+        weights = facts.pop("weights")
+        return facts, arrays | ({} if weights is None else {"weights": weights})
+
+    @classmethod
+    def restored(cls, facts: dict[str, Any], arrays: Arrays) -> "Reading":
+        said = facts["sites"]
+        own: dict = {key: np.array(said[key], object) for key in ("names", "numbers") if key in said}
+        own |= {key: arrays[key] for key in ("points", "areas", "land") if key in arrays}
+        sites = Sites(said["count"], is_grid=said["is_grid"], **own)
+        if said["whole"]:
+            sites = replace(sites, grid=Grid.of(*map(np.unique, arrays["points"].T)))
+        rebuilt: dict[str, Any] = {
+            role: Stored(**facts[role] | {"about": Description(**facts[role]["about"])})
+            for role in ("forecast", "obs")
+        }
+        rebuilt |= {
+            "conversion": Conversion(**facts["conversion"]),
+            "calendar": Calendar(facts["calendar"]),
+            "stamping": Stamping(**facts["stamping"]),
+            "sites": sites,
+            "weights": arrays.get("weights"),
+        }
+        return cls(**facts | rebuilt)
+
+
+def declared_units(variable: FileVariable) -> str:
+    """The units in the file, whatever the user has stated."""
+    units = attribute(variable.source.open().variables[variable.key], "units")
+    variable.source.release()
+    return units
+
+
+def _has_negative_longitudes(variable: FileVariable) -> bool:
+    variables = variable.source.open().variables
+    names = variable.source.options.find("longitude", map(str, variables))
+    values = np.asarray(variables[names[0]].values if names else 0)
+    variable.source.release()
+    return values.dtype.kind in "fiu" and bool((values < 0).any())

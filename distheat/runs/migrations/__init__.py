@@ -1,0 +1,1 @@
+"""Opens what earlier releases stored. Outside this package, only today's formats exist."""

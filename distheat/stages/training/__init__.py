@@ -1,1 +1,0 @@
-"""The actors that train a network, and the Ray Data pipeline that feeds them."""

@@ -1,0 +1,155 @@
+"""What a forecaster asks first: how skilful the probabilities are, to which lead, and which method to use.
+
+The method is the one that validation chose. The test period only says how it did.
+
+`methods.csv`: how good each method's calibrated probabilities are in the test period.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distheat.postprocess.postprocessor import Postprocessor
+from distheat.postprocess.ranking import Ranking
+from distheat.verify import statistics
+from distheat.verify.auc import SplitScores
+from distheat.verify.bootstrap import Estimate, Gain
+from distheat.verify.encoding import by_quantile, plain, table
+from distheat.verify.plan import Plan
+from distheat.verify.postprocessing import fallbacks
+from distheat.verify.postprocessing.curves import Curves
+from distheat.verify.postprocessing.fitted import Fits, candidates
+from distheat.verify.roc import ratio
+from distheat.verify.statistics import Totals, lead_table
+from distheat.verify.tails import mean_tail_score
+
+
+def brier_losses(
+    plan: Plan, totals: Totals, curves: Curves, rankings: Mapping[str, Ranking]
+) -> dict[str, np.ndarray]:
+    """For each lead's table of the test period, the squared error of a case in each of its cells."""
+    methods, quantiles, losses = statistics.counted(plan.study, "test"), len(plan.thresholds), {}
+    for lead in range(len(plan.leads)):
+        counts = totals.table(lead_table(lead))
+        rows, columns = counts.rows, counts.columns
+        firsts = np.searchsorted(rows, 2 * np.arange(len(methods) * quantiles + 1))
+        probability = np.empty(len(rows))
+        for curve, (place, quantile) in enumerate(np.ndindex(len(methods), quantiles)):
+            method, cells = methods[place], slice(firsts[curve], firsts[curve + 1])
+            if method.any_scale:
+                scores = rankings[method.name].scores(columns[cells], lead, quantile, plan.bins)
+            else:
+                scores = plan.bins.scores(columns[cells])
+            probability[cells] = curves.probability(method, lead, quantile, scores)
+        losses[lead_table(lead)] = (probability - rows % 2) ** 2
+    return losses
+
+
+@dataclass(frozen=True, eq=False)
+class Skill:
+    """The Brier scores of all methods. Arrays end in (methods, leads, quantiles)."""
+
+    period: SplitScores
+    names: tuple[str, ...]
+    losses: np.ndarray  # in each block of time
+
+    @classmethod
+    def of(cls, period: SplitScores, left_out: Collection[str]) -> "Skill":
+        rows = [row for row, name in enumerate(period.methods()) if name not in left_out]
+        leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.plan.leads))]
+        return cls(period, tuple(period.methods()[row] for row in rows), np.stack(leads, axis=2))
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The Brier skill over a constant forecast of the test period's own event rate."""
+
+        def skill(loss: np.ndarray, others: np.ndarray, events: np.ndarray) -> np.ndarray:
+            return 1 - ratio(loss * (others + events), others * events)
+
+        assert self.period.bootstrap is not None
+        classes = self.period.method("mean")
+        others, events = np.moveaxis(classes.weights[:, None], -1, 0)
+        return self.period.bootstrap.jackknife(skill, [self.losses, others, events], classes)
+
+    @cached_property
+    def each(self) -> Gain:
+        """Each method's own skill, whose interval ends at that of a perfect forecast."""
+        found = self.estimate.interval()
+        return Gain(found.ri, found.low, np.minimum(found.high, 1))
+
+    def over(self, name: str) -> Estimate:
+        """Each method's skill less that of the named one, on the same cases."""
+        row = self.names.index(name)
+        return self.estimate.combined(lambda skill: skill - skill[..., row : row + 1, :, :])
+
+
+def method_table(skill: Skill, postprocessor: Postprocessor) -> pd.DataFrame:
+    period, study = skill.period, skill.period.plan.study
+    weights, (events, cases) = period.method("mean").weights.sum(axis=0), period.cases()
+    methods, shape = {method.name: method for method in study.methods}, events.shape
+    columns = {
+        "auc": np.array([period.method(name).auc for name in skill.names]),
+        "brier": ratio(skill.losses.sum(axis=0), weights.sum(axis=-1)),
+        **_with_ends("brier_skill", skill.each),
+    }
+    for rival in ("power", *postprocessor.fits.choices):
+        columns |= _with_ends(f"skill_over_{rival}", skill.over(rival).interval())
+    tails = [mean_tail_score(period.totals.sums, name, cases[:, 0]) for name in skill.names]
+    notes = np.full((len(skill.names), *shape), "", object)
+    for row, name in enumerate(skill.names):
+        for phrase, _, where in fallbacks.of_method(
+            study, postprocessor.curves, postprocessor.fits, methods[name]
+        ):
+            notes[row][where] = [f"{before}, {phrase}" if before else phrase for before in notes[row][where]]
+    columns |= {
+        "twcrps": np.array([np.broadcast_to(one, shape) for one in tails]),
+        "base_rate": ratio(weights[..., 1], weights.sum(axis=-1)),
+        "events": events,
+        "cases": cases,
+        "fallback": notes,
+    }
+    return table(
+        method=np.array(skill.names)[:, None, None],
+        quantile=np.array(study.quantiles)[:, None],
+        lead=period.plan.leads,
+        **{name: values.swapaxes(-1, -2) for name, values in columns.items()},
+    )
+
+
+def _with_ends(name: str, gain: Gain) -> dict[str, np.ndarray]:
+    return {name: gain.ri, f"{name}_low": gain.low, f"{name}_high": gain.high}
+
+
+def advice(skill: Skill, fits: Fits) -> dict[str, Any]:
+    """The key `advice` of `summary.json`. A study with no blend is advised on the power mean."""
+    study, leads = skill.period.plan.study, np.array(skill.period.plan.leads, float)
+    blend = next((method for method in study.methods if method.blends), None)
+    name = blend.name if blend else "power"
+    row, scored = skill.names.index(name), skill.period.cases()[1][:, 0] > 0
+    # The last of the unbroken run of leads, from the first, whose interval lies above zero.
+    clear = np.logical_and.accumulate(skill.each.low[row][scored] > 0).sum(axis=0)
+    known = np.isfinite(skill.each.ri[row])
+    shares = known / np.where(known.any(axis=0), known.sum(axis=0), np.nan)
+
+    def over_leads(values: np.ndarray) -> np.ndarray:
+        return (np.where(known, values[..., row, :, :], 0) * shares).sum(axis=-2)
+
+    gain = skill.over("power").combined(over_leads).interval()
+    found = {
+        "method": name,
+        "skilful_leads": by_quantile(study.quantiles, clear.tolist()),
+        "skilful_to": by_quantile(
+            study.quantiles, (plain(leads[scored][n - 1]) if n else None for n in clear)
+        ),
+        "skill_over_power": by_quantile(study.quantiles, map(plain, gain.ri)),
+        "skill_over_power_interval": by_quantile(study.quantiles, map(plain, np.c_[gain.low, gain.high])),
+    }
+    if blend:
+        names, weights = [one.name for one in candidates(study, blend)], fits.choices[name].weights[scored]
+        mixes = (dict(zip(names, own.tolist(), strict=True)) for own in weights.mean(axis=0))
+        found["weights"] = by_quantile(study.quantiles, mixes)
+    return found

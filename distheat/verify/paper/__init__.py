@@ -1,0 +1,1 @@
+"""The paper's questions: choosing p, the exponential law, the gains, and the four claims."""

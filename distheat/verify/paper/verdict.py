@@ -1,0 +1,143 @@
+"""Judges each comparison of the power mean with a rival, and puts the judgements into sentences.
+
+Two questions are kept apart. A gain is *real* if its interval excludes zero: that is its `verdict`. It is
+*large enough to matter* if its interval lies beyond `evaluate.meaningful_gain`: that is its `size`.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from distheat.core.digits import rounded
+from distheat.verify.bootstrap import LEVEL, Gain
+from distheat.verify.paper.law import at_quantiles
+
+IDENTICAL = "identical members"
+# The count of members is 0 in most cases of a rare event, so any score that ranks those cases beats it.
+# A gain over it is claimed only if it survives when the count's ties are broken.
+COUNT, UNTIED_COUNT = "fraction", "fraction_tiebreak"
+THROUGH_TIES = "better only if ties stand"
+
+# By verdict and size. A size of None stands for all that are not listed.
+_PHRASES = {
+    ("better", "meaningful"): "beats {}",
+    ("better", "uncertain"): "is ahead of {}, by a margin that may be too small to matter,",
+    ("better", "negligible"): "is ahead of {}, but by too little to matter,",
+    ("worse", "meaningful"): "loses to {}",
+    ("worse", "uncertain"): "is behind {}, by a margin that may be too small to matter,",
+    ("worse", "negligible"): "is behind {}, but by too little to matter,",
+    ("no clear difference", "negligible"): "is as good as {}, for practical purposes,",
+    ("no clear difference", None): "does not clearly differ from {}",
+    ("no interval", None): "cannot be judged against {}, for want of an interval,",
+    ("undefined", None): "cannot be compared with {}, since AUC is undefined,",
+}
+
+
+def judge(gain: Gain) -> np.ndarray:
+    """Whether each gain is real: "better", "worse", "no clear difference", "no interval" or "undefined"."""
+    cases = (np.isnan(gain.ri), np.isnan(gain.low), gain.low > 0, gain.high < 0)
+    return np.select(cases, ("undefined", "no interval", "better", "worse"), "no clear difference")
+
+
+def size_of(low: Any, high: Any, meaningful: float) -> np.ndarray:
+    """Whether a gain or loss with this interval is large enough to matter.
+
+    It is "meaningful" if the whole interval lies beyond ±`meaningful`, "negligible" if the whole lies within,
+    and else "uncertain". Without an interval the text is empty.
+    """
+    beyond = (low > meaningful) | (high < -meaningful)
+    within = (low >= -meaningful) & (high <= meaningful)
+    return np.select((np.isnan(low), beyond, within), ("", "meaningful", "negligible"), "uncertain")
+
+
+def discounting_ties(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Comparisons with rivals, less each win over the count of members that breaking its ties undoes.
+
+    Rows that agree in `keys` are about the same cases.
+    """
+    untied = rows[(rows["rival"] == UNTIED_COUNT) & (rows["verdict"] == "better")]
+    survives = rows[keys].merge(untied[keys], how="left", indicator=True)["_merge"].to_numpy() == "both"
+    undone = (rows["rival"] == COUNT) & (rows["verdict"] == "better") & ~survives
+    return rows.assign(verdict=rows["verdict"].mask(undone, THROUGH_TIES), size=rows["size"].mask(undone, ""))
+
+
+def answer(rivals: pd.DataFrame, meaningful: float) -> str:
+    """In one sentence, whether the power mean does better than the mean at the tuning lead.
+
+    It rests on the joint intervals, so that one lucky quantile among many does not make it yes.
+    """
+    rows = rivals[(rivals["rival"] == "mean") & rivals["ri_joint_low"].notna()]
+    low, high = rows["ri_joint_low"], rows["ri_joint_high"]
+    if (rivals["verdict"] == IDENTICAL).any():
+        return "No: the members are identical, so there is nothing to weigh."
+    if rows.empty:
+        return "There are too few test cases to tell."
+    if (low > 0).any() and (high < 0).any():
+        gains, losses = (at_quantiles(rows["quantile"][side]) for side in (low > 0, high < 0))
+        return f"It depends on the quantile: the power mean gains at {gains}, and loses at {losses}."
+    if (size_of(low, high, meaningful) == "negligible").all():
+        return f"No: the power mean's AUC is within {meaningful:g}% of the mean's, too close to matter."
+    if (high < 0).any():
+        losses = at_quantiles(rows["quantile"][high < 0])
+        return f"No: the power mean loses at {losses}, and gains nowhere clearly."
+    if (low > meaningful).any():
+        best = rows[low > meaningful].nlargest(1, "ri").iloc[0]
+        gain = rounded(best["ri"], best["ri_low"], best["ri_high"], sign="")[0]
+        return f"Yes: the power mean raises AUC by up to {gain}%, at {at_quantiles([best['quantile']])}."
+    if (low > 0).any():
+        where = at_quantiles(rows["quantile"][low > 0])
+        return f"A little: the power mean gains at {where}, but perhaps by too little to matter."
+    return "Not clearly: over all quantiles together, any gain is within what chance could give."
+
+
+def verdict(rivals: pd.DataFrame, phrases: Mapping[str, str]) -> list[str]:
+    """Sentences from the rows of `rivals.csv`, one for each rival that `phrases` names in words."""
+    if (rivals["verdict"] == IDENTICAL).any():
+        return ["The members are identical, so the power mean equals the mean and there is no gain."]
+    if not rivals["ri_low"].notna().any():
+        return ["Without intervals, no gain is claimed over the ensemble mean or any other rival."]
+    rows = {name: rivals[rivals["rival"] == name] for name in phrases}
+    sentences = {name: _against(phrase, rows[name]) for name, phrase in phrases.items()}
+    if COUNT in sentences:
+        sentences[COUNT] = _against_the_count(phrases[COUNT], rows[COUNT], sentences.pop(UNTIED_COUNT, None))
+    return list(sentences.values())
+
+
+def _against_the_count(rival: str, rows: pd.DataFrame, untied: str | None) -> str:
+    """The sentence on the count with its ties broken, and after it the gain that the ties would give."""
+    known = rows[rows["ri"].notna()]
+    tied = f" With its ties left standing, {rival} would give {_amount(known)}." if len(known) else ""
+    if untied is not None:
+        return untied + tied
+    return (
+        f"No gain is claimed over the count of members, since this folder's statistics predate "
+        f"{UNTIED_COUNT}, which breaks its ties.{tied} To add that rival, delete the folders `evaluate` and "
+        "`results`, and run the command again."
+    )
+
+
+def _against(rival: str, rows: pd.DataFrame) -> str:
+    """One sentence, with a clause for each kind of outcome and the quantiles that have it."""
+    kinds = [
+        key if key in _PHRASES else (key[0], None) for key in zip(rows["verdict"], rows["size"], strict=True)
+    ]
+    clauses: list[str] = []
+    for kind, phrase in _PHRASES.items():
+        if not (chosen := rows[[one == kind for one in kinds]]).empty:
+            every = "any quantile" if kind[1] is None else "every quantile"
+            where = every if len(chosen) == len(rows) > 1 else at_quantiles(chosen["quantile"])
+            amount = "" if kind[0] == "undefined" else f" ({_amount(chosen)})"
+            clauses.append(f"{phrase.format('it' if clauses else rival)} at {where}{amount}")
+    return f"The power mean {'; '.join(clauses)}."
+
+
+def _amount(rows: pd.DataFrame) -> str:
+    """One row's RI with its interval, or the range of several rows' RI."""
+    least, most = (
+        rounded(*row) for row in rows.sort_values("ri")[["ri", "ri_low", "ri_high"]].to_numpy()[[0, -1]]
+    )
+    if len(rows) > 1:
+        return f"RI from {least[0]}% to {most[0]}%"
+    return f"RI {least[0]}%" + (f", {LEVEL:.0%} interval {least[1]} to {least[2]}" if least[1] else "")

@@ -1,0 +1,142 @@
+"""How the cases of one split are counted. Every shard and the driver derive the same plan from the study."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from distheat.cases.batch import Batch
+from distheat.core.errors import UserError
+from distheat.events import event as events
+from distheat.postprocess.bins import Bins, is_small
+from distheat.postprocess.study import Study
+from distheat.verify.bootstrap import WEATHER_MEMORY, Blocks
+
+FIRST_SHORT_BLOCK = 1000  # in a shard, short blocks are numbered from here, and whole ones from 0
+_MOST_SHORT_BLOCKS = 8  # to a whole block
+_WEIGHT_UNIT = 2**20  # an average site's weight, as an integer
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """The thresholds, leads, bins, blocks and weights with which one split is counted."""
+
+    study: Study
+    split: str
+
+    @property
+    def starts(self) -> np.ndarray:
+        return {"validation": self.study.validation_starts, "test": self.study.test_starts}[self.split]
+
+    @cached_property
+    def thresholds(self) -> np.ndarray:
+        return events.thresholds(self.study.quantiles)
+
+    @cached_property
+    def windows(self) -> np.ndarray:
+        return events.spell_windows(self.study.layout.leads, self.study.event.spell_days)
+
+    @cached_property
+    def leads(self) -> tuple[float, ...]:
+        """The leads at which the event can begin: all but those too late for a whole spell."""
+        return tuple(self.study.layout.leads[first] for first in self.windows[:, 0])
+
+    @cached_property
+    def tuning_lead(self) -> int:
+        """The position in `leads` of the lead at which p is tuned."""
+        found = events.find_lead(self.leads, self.study.lead)
+        if found is None:
+            needed, held = (
+                ", ".join(f"{lead:g}" for lead in leads)
+                for leads in (self.study.tuning_leads, self.study.layout.leads)
+            )
+            raise UserError(
+                f"The event at the tuning lead needs forecasts for days {needed}, and the leads are {held}. "
+                "Choose another tune.lead, or a shorter event.spell_days."
+            )
+        return found
+
+    @cached_property
+    def bins(self) -> Bins:
+        return Bins(self.thresholds, is_small(len(self.starts) * self.study.layout.sites, len(self.leads)))
+
+    @cached_property
+    def fixed_bins(self) -> Bins:
+        """Those of a digest, which are the same whatever the size of the split."""
+        return Bins(self.thresholds, False) if self.bins.exact else self.bins
+
+    @cached_property
+    def least_block_days(self) -> float:
+        """Forecasts share weather for as long as they overlap, and for its memory beyond that."""
+        longest = np.nan_to_num(self.study.layout.leads[-1], nan=WEATHER_MEMORY)
+        return self.study.evaluate.block_days or WEATHER_MEMORY + max(longest, 0)
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The blocks of time in which the whole split is counted."""
+        return Blocks.covering(self.starts, self.least_block_days)
+
+    @cached_property
+    def short_blocks(self) -> Blocks:
+        """Finer blocks for subsets of the cases, such as a reference that covers one year of many.
+
+        They differ from `blocks` only where a long period has made those at least twice as long as needed.
+        """
+        parts = min(int(self.blocks.days // self.least_block_days), _MOST_SHORT_BLOCKS)
+        return self.blocks.divided(self.starts, parts)
+
+    def spans(self, starts: np.ndarray) -> Iterator[tuple[int, slice]]:
+        """Ascending starts, cut where a short block ends: each block's number and its part of them.
+
+        Validation is counted in one piece, since its scores get no intervals.
+        """
+        numbers = self.short_blocks.of(starts) if self.split == "test" else np.zeros(len(starts), int)
+        for number, first, count in zip(
+            *np.unique(numbers, return_index=True, return_counts=True), strict=True
+        ):
+            yield int(number), slice(first, first + count)
+
+    def stored_block(self, table: str, span: int) -> int:
+        """The number of the block under which a shard stores a table's counts from one of the `spans`."""
+        if self.split != "test" or self.short_blocks is self.blocks:
+            return span
+        if table == "groups" or (table.startswith("lead") and not table.endswith(".0")):
+            return FIRST_SHORT_BLOCK + span
+        return int(self.blocks.of(self.short_blocks.edges[span]))
+
+    @cached_property
+    def weights(self) -> np.ndarray | None:
+        """The sites' weights, as integers whose mean is `unit`. None if all sites count alike."""
+        given = self.study.layout.weights
+        if given is None:
+            return None
+        shares = np.asarray(given, float)
+        return np.rint(shares / shares.mean() * _WEIGHT_UNIT).astype(np.int64)
+
+    @property
+    def unit(self) -> int:
+        return 1 if self.weights is None else _WEIGHT_UNIT
+
+    def weights_of(self, chosen: np.ndarray) -> np.ndarray | None:
+        """The weights of the cases that a mask (..., sites) picks."""
+        return None if self.weights is None else np.broadcast_to(self.weights, chosen.shape)[chosen]
+
+    def members(self, batch: Batch, windows: np.ndarray) -> Any:
+        """A batch's members as values of the event, less any bias: (starts, spells, members, sites)."""
+        members, bias, leads = batch.members, self.study.bias, self.study.layout.leads
+        if bias is not None:
+            members = members - bias[np.array([events.find_lead(leads, day) for day in batch.leads]), None]
+        values = events.as_event(
+            members, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
+        )
+        return values if batch.drift is None else values + batch.drift[:, windows[:, 0], None]
+
+    def single(self, values: np.ndarray, batch: Batch, windows: np.ndarray) -> np.ndarray:
+        """The truth or a single forecast as values of the event: (starts, spells, sites)."""
+        finite = np.where(np.isfinite(values), values, np.nan).astype(np.float32)[:, :, None]
+        event = events.as_event(
+            finite, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
+        )
+        return np.asarray(event)[:, :, 0]

@@ -1,0 +1,134 @@
+"""The statistics that a worker stores for one shard of a period, and how shards add up.
+
+A shard holds histograms of scores, as `counts/<table>/<block>/...`, small sums, as `sums/<name>`, and the
+stored names of the study's methods, as `methods`.
+
+| Table          | Rows                                                     | Split             |
+|----------------|----------------------------------------------------------|-------------------|
+| `lead<l>.0`    | method, quantile, class: all cases of the l-th lead      | both              |
+| `lead<l>.<r>`  | the same, with the r-th reference, on the cases it covers | test              |
+| `grid<l>`      | power, band: candidates for the lead's own p             | validation        |
+| `groups`       | group, mean or power, quantile, class                    | test, tuning lead |
+| `sizes`        | ensemble size, mean or power, quantile, class            | test, tuning lead |
+
+A fitted method's rows of the `lead` tables come from shards of their own, which `postprocessing` counts.
+Only the test period is divided into blocks, which `Plan.stored_block` numbers.
+`sums/cases/<table>` counts cases by band, without weights.
+"""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from itertools import groupby
+from operator import itemgetter
+
+import numpy as np
+
+from distheat.cases.batch import Layout
+from distheat.core.errors import UserError
+from distheat.core.storage import Arrays
+from distheat.methods.method import Method
+from distheat.postprocess.study import Study
+from distheat.settings.methods import FIRST_METHODS
+from distheat.verify.counts import Counts
+from distheat.verify.encoding import check_stamp
+from distheat.verify.paper.tuning import Tuning, coarse_powers
+
+_LEAD_CANDIDATES = 16
+
+
+def lead_table(lead: int, reference: int = 0) -> str:
+    return f"lead{lead}.{reference}"
+
+
+def grid_table(lead: int) -> str:
+    return f"grid{lead}"
+
+
+def counted(study: Study, split: str) -> tuple[Method, ...]:
+    """The methods in a lead's table. On validation, one that is tuned by lead is read from the grid."""
+    ranking = (method for method in study.methods if method.ranks)
+    return tuple(method for method in ranking if split == "test" or not method.tuned_by_lead)
+
+
+def methods(study: Study, split: str) -> tuple[str, ...]:
+    """The names of the `counted` methods, in the order of their rows."""
+    return tuple(method.name for method in counted(study, split))
+
+
+def as_counted(study: Study, shard: Arrays) -> Study:
+    """The study with just the methods that a stored shard holds.
+
+    A shard of an earlier release lacks the built-in methods added since. The rest of its study is then
+    counted without them too, so that all shards add up and no method is scored on only part of a period.
+    """
+    known = {name: one for method in study.methods for name, one in method.by_stored_name().items()}
+    names = shard["methods"].tolist() if "methods" in shard else [n for n in FIRST_METHODS if n in known]
+    if unknown := [name for name in names if name not in known]:
+        raise UserError(
+            f"The run folder's statistics hold the method {unknown[0]!r}, which this study lacks. "
+            "If a later release wrote them, upgrade distheat."
+        )
+    layout = replace(study.layout, baselines=tuple(name for name in names if name in study.layout.baselines))
+    return replace(study, layout=layout, chosen_methods=tuple(known[name] for name in names))
+
+
+def lead_candidates(study: Study, tuning: Tuning) -> np.ndarray:
+    """The powers among which each lead chooses its own: a coarse grid, and each quantile's p_opt."""
+    coarse = np.array(coarse_powers(study))
+    thinned = coarse[np.linspace(0, len(coarse) - 1, _LEAD_CANDIDATES).round().astype(int)]
+    return np.union1d(thinned, tuning.p_opt[np.isfinite(tuning.p_opt)])
+
+
+def ensemble_sizes(layout: Layout) -> list[int]:
+    """2, 5, 10, 20, 50... below the whole ensemble. Mirrored pairs stay whole, so there 4 stands for 5."""
+    sizes = (step * 10**decade for decade in range(5) for step in (1, 2, 5))
+    whole = (size - size % 2 if layout.mirrored else size for size in sizes)
+    return [size for size in whole if 1 < size < layout.members]
+
+
+def pieces(shard: Arrays) -> Iterator[tuple[str, int, Counts]]:
+    """Each histogram of a shard, with its table and block."""
+    return ((name, block, Counts.from_arrays(shard, key)) for name, block, key in _stored(shard))
+
+
+def _stored(shard: Arrays) -> Iterator[tuple[str, int, str]]:
+    """The table, the block and the key of each histogram."""
+    check_stamp("statistics", shard)
+    for key in shard:
+        if key.startswith("counts/") and key.endswith("/lengths"):
+            _, name, block, _ = key.split("/")
+            yield name, int(block), key.removesuffix("/lengths")
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """The sum of all shards of a period. Only one shard is in memory at a time."""
+
+    counts: dict[str, Counts]
+    sums: Arrays
+
+    @classmethod
+    def of(cls, shards: Iterable[Arrays]) -> "Totals":
+        counts: dict[str, Counts] = {}
+        sums: Arrays = {}
+        for shard in shards:
+            for name, blocks in groupby(sorted(_stored(shard)), itemgetter(0)):
+                parts = [Counts.from_arrays(shard, key) for _, _, key in blocks]
+                counts[name] = Counts.merged([counts[name], *parts] if name in counts else parts)
+            for key in shard:
+                if (name := key.removeprefix("sums/")) != key:
+                    sums[name] = sums.get(name, 0) + shard[key]
+            del shard
+        return cls(counts, sums)
+
+    def table(self, name: str) -> Counts:
+        return self.counts.get(name) or Counts.merged([])
+
+    def events(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The events (..., quantiles) and the cases (..., 1) of a table."""
+        reaching = self.sums[f"cases/{name}"][..., ::-1].cumsum(axis=-1)[..., ::-1]
+        return reaching[..., 1:], reaching[..., :1]
+
+    def cases(self, leads: int) -> np.ndarray:
+        """The number of cases at each lead."""
+        return np.array([self.sums[f"cases/{lead_table(lead)}"].sum() for lead in range(leads)])
