@@ -60,6 +60,7 @@ class Method:
     fallback: str = ""  # the regression that serves the cases in which one of these predictors is unknown
     blends: tuple[str, ...] = ()
     origin: str = "built in"  # or the file and the line of a user's code
+    fingerprint: str = ""  # of a user's method: its code and behaviour, whatever its name or its file's place
     warnings: tuple[str, ...] = ()  # for the summary of a study
     earlier_scales: tuple[Callable[..., Any], ...] = ()  # former `score`s, which put cases in the same order
 
