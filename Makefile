@@ -6,7 +6,7 @@ PROCESSES ?= 2
 BIN := .venv/bin
 STAMP := .venv/.installed-$(EXTRAS)
 
-.PHONY: install demo test test-slow test-cluster lint docs bench rehearsal constraints
+.PHONY: install demo test test-slow test-slow-stages test-slow-rest test-cluster lint docs bench rehearsal constraints
 
 install: $(STAMP)
 
@@ -26,6 +26,13 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -m slow
+
+# The two halves of test-slow, which .ci/run can run side by side.
+test-slow-stages: install
+	$(BIN)/pytest -m slow tests/stages
+
+test-slow-rest: install
+	$(BIN)/pytest -m slow --ignore tests/stages
 
 test-cluster: install
 	tests/cluster/run

@@ -6,7 +6,8 @@ from pathlib import Path
 
 import pytest
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+ROOT = Path(__file__).resolve().parents[1]
+SHARED_DATA = ROOT.parent / "shared" / "data"
 _scratch = tempfile.TemporaryDirectory(prefix="distheat-tests-")
 
 os.environ.pop("MLFLOW_TRACKING_URI", None)
@@ -18,6 +19,15 @@ os.environ.update(
     MLFLOW_DISABLE_TELEMETRY="true",
     AWS_EC2_METADATA_DISABLED="true",
 )
+# Compiled programs, however small, outlast the tests. Ray's workers and other child processes inherit this.
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(ROOT / ".jax_cache"))
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
+
+def pytest_itemcollected(item):
+    """Every test that needs Ray, and so every one that needs `finished_run`, is slow."""
+    if "ray_running" in item.fixturenames:
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")

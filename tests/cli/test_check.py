@@ -231,7 +231,7 @@ def test_a_mistake_exits_with_2_and_its_cause_before_any_work(config, name, caus
     assert not (config.parent / "out").exists()
 
 
-@pytest.mark.parametrize("name", ["check", "prepare"])
+@pytest.mark.parametrize("name", ["check", pytest.param("prepare", marks=pytest.mark.slow)])
 def test_an_all_nan_field_exits_with_2(config, name, request):
     saved(config.parent / "files", weather(70) * np.nan)
     if name == "prepare":

@@ -36,6 +36,7 @@ def serving(*arguments, **environment):
         process.communicate()
 
 
+@pytest.mark.slow
 def test_it_serves_the_folders_store_on_loopback_from_one_process(tmp_path):
     run_id = log_study(f"sqlite:///{tmp_path}/own.db", tmp_path / "run").run_id
     with serving(tmp_path / "run") as (process, address):

@@ -31,6 +31,7 @@ def test_actors_measure_compare_and_project(ray_running, monkeypatch):
     assert f"{2 * 80 + 80} forecasts, 2 at a time" in text  # 91 days, less the 11 after the last start
 
 
+@pytest.mark.slow
 def test_the_gpu_s_form_passes_beside_the_cpu_s():
     on_cpu = probe.train_step(SETTINGS, Cube(4), 2, 0)
     with mock.patch.object(jax, "default_backend", return_value="gpu"):

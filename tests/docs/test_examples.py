@@ -66,16 +66,24 @@ def test_the_page_on_python(finished_demo):
         assert loading.load_settings(None, values=names[form]) == expected
 
 
-@pytest.mark.parametrize("name", distheat.__all__)
+def needs_demo(name):
+    return "runs/demo" in getattr(distheat, name).__doc__
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if needs_demo(name) else name for name in distheat.__all__],
+)
 def test_the_example_in_each_docstring(name, request):
     text = getattr(distheat, name).__doc__
-    if "runs/demo" in text:
+    if needs_demo(name):
         request.getfixturevalue("finished_demo")
     names = {"distheat": distheat, "np": np, "pd": pd, "__name__": "__main__"}
     outcome = doctest.DocTestRunner().run(doctest.DocTestParser().get_doctest(text, names, name, None, 0))
     assert outcome.attempted and not outcome.failed
 
 
+@pytest.mark.slow
 def test_the_example_study_finds_a_gain_only_where_the_spread_varies():
     names = runpy.run_path(str(ROOT / "examples/study.py"))
     names["plt"].close(names["figure"])

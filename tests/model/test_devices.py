@@ -21,6 +21,7 @@ FASTER = {"XLA_FLAGS": "--xla_gpu_deterministic_ops=false", "JAX_DEFAULT_MATMUL_
 
 
 @pytest.mark.parametrize(("own", "exact"), [({}, True), (FASTER, False)])
+@pytest.mark.slow
 def test_a_gpu_is_exact_unless_told_otherwise_and_no_trainer_waits_for_autotuning(own, exact):
     environment = {name: value for name, value in os.environ.items() if name not in FASTER} | own
     printed = subprocess.check_output([sys.executable, "-c", AS_ON_A_GPU], env=environment)

@@ -49,6 +49,7 @@ def paper_steps(precision="float32"):
 
 
 @pytest.mark.parametrize(("step", "precision"), [("train", "bfloat16"), ("sample", "float32")])
+@pytest.mark.slow
 def test_steps_lower_for_cuda(step, precision):
     function, arguments = paper_steps(precision)[step]
     exported = jax.export.export(function, platforms=["cuda"])(*arguments)
@@ -87,6 +88,7 @@ EVERY_OPTION = {"members": 9, "optimiser": "muon", "difference_weight": 1}
 
 @pytest.mark.parametrize("network", NETWORKS)
 @pytest.mark.parametrize(("domain", "options"), [("cube", EVERY_OPTION), ("region", {}), ("band", {})])
+@pytest.mark.slow
 def test_no_training_step_has_a_scatter(network, domain, options):
     """With deterministic operations, XLA would turn each into a loop over its indices."""
     domain, train = DOMAINS[domain], TrainSettings(**options)

@@ -52,6 +52,7 @@ def test_a_cell_s_output_lies_where_its_input_does():
 
 
 @pytest.mark.parametrize("network", ["paper", "gated"])
+@pytest.mark.slow
 def test_the_edges_do_not_show_in_the_spread(network):
     """With the same weather everywhere, cells on the edge must vary as much as those inside."""
     region = Region.of(np.arange(13), np.arange(10))

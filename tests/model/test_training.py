@@ -25,6 +25,7 @@ def trained(steps, *overrides):
 
 
 @pytest.mark.parametrize(("loss", "members"), [("fair", 2), ("paper", 2), ("paper", 10)])
+@pytest.mark.slow
 def test_each_loss_learns_the_spread_that_minimises_it(loss, members):
     """The expected loss is √(2/π) (√(1 + s²) − k s / √2), with k = 1 if fair and else 1 − 1/n."""
     k = 1 if loss == "fair" else 1 - 1 / members

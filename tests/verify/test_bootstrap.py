@@ -105,6 +105,7 @@ def test_a_short_period_gets_no_interval_and_no_claim():
     assert "beats" not in str(done.summary["verdict"])
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_known_gain():
     held = coverage.coverage(coverage.Weather("quick", 300, 8), studies=30, cases=150_000)
     assert 0.88 <= held["ri"].mean() < 1
