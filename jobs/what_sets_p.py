@@ -159,10 +159,13 @@ class Network:
 
         def with_quantiles(batch: Batch) -> Batch:
             local = climatology.local_quantiles(batch.starts[:, None] + int(self.study.lead))
-            return replace(batch, local_quantiles=local, quantile_levels=climatology.quantile_levels)
+            return replace(
+                batch,
+                climatology=replace(batch.climatology, quantiles=local, levels=climatology.quantile_levels),
+            )
 
         ensemble = {split: list(map(with_quantiles, batches)) for split, batches in self.ensemble.items()}
-        return replace(self.study, event=EventSettings(thresholds="empirical")), ensemble
+        return replace(self.study, event_settings=EventSettings(thresholds="empirical")), ensemble
 
 
 def ideal(variety: float, correlation: float = 0.35, days: int = 400, sites: int = 1000) -> Variant:

@@ -1,12 +1,16 @@
-"""What verification is given, whether the members come from our network or from a user's file."""
+"""A batch of forecasts with their truth, whether the members come from our network or from a user's file."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
 from distheat.core.calendars import Calendar
+
+# A split of the cases that lie in neither validation nor the test. They are never fitted on or judged, but a
+# forecaster would know their errors, so the test's forecasts do too.
+UNSCORED = "unscored"
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +28,22 @@ class Layout:
     names: tuple[str, ...] | None = None  # of stations
     baselines: tuple[str, ...] = ()  # the built-in baselines that the batches supply, such as persistence
     references: tuple[str, ...] = ()  # other forecasts, which may cover only some cases
-    units: str | None = None  # of the target, where the physical scale is known
-    mirrored: bool = False  # members 2k and 2k + 1 are a pair with opposite noise, so not independent
+    units: str | None = None  # in which errors are reported, where the physical scale is known
+    unit_factor: float = 1.0  # from a difference in the climatology's units to one in `units`
+    mirrored: bool = False  # members 2k and 2k + 1 are an antithetic pair, so not independent
     complete_after: float = 1.0  # days from a valid time to the first start that may use its observation
+
+
+@dataclass(frozen=True, eq=False)
+class LocalClimate:
+    """The climatology at each case of a batch: (starts, leads, sites), in the observations' own units."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    # Only with empirical thresholds, (starts, leads, sites, levels): the local quantiles of the anomaly,
+    # strictly ascending, at the probabilities Φ(levels).
+    quantiles: np.ndarray | None = None
+    levels: np.ndarray | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,31 +54,44 @@ class Batch:
     leads: tuple[float, ...]  # those of the layout, or the ones that were asked for
     members: Any  # (starts, leads, members, sites); NumPy, or JAX and still on its device
     truth: np.ndarray  # (starts, leads, sites)
-    singles: dict[str, np.ndarray] = field(default_factory=dict)  # baselines and references, like truth
-    scale: np.ndarray | None = None  # like truth: physical units per unit of anomaly
-    # Only with empirical thresholds, (starts, leads, sites, levels): the local quantiles of the anomaly,
-    # strictly ascending, at the probabilities Φ(quantile_levels).
-    local_quantiles: np.ndarray | None = None
-    quantile_levels: np.ndarray | None = None
+    deterministic: dict[str, np.ndarray] = field(default_factory=dict)  # baselines and references, like truth
+    climatology: LocalClimate | None = None  # None where the files hold anomalies
     outside: np.ndarray | None = None  # (starts, leads): valid outside the split, so no case and not missing
-    drift: np.ndarray | None = None  # like truth: what tune.debias=running adds to the members' event values
+    running_bias: np.ndarray | None = None  # like truth: what tune.debias=running adds to members' margins
 
     @property
     def inside(self) -> np.ndarray:
         """Whether each value of the truth is a case of the split."""
         return np.broadcast_to(True if self.outside is None else ~self.outside[..., None], self.truth.shape)
 
+    def physical(self, anomalies: Any) -> Any:
+        """Anomalies shaped like the truth or like the members, as values in the climatology's units."""
+        if self.climatology is None:
+            return anomalies
+        axes = np.s_[:, :, None] if anomalies.ndim > self.truth.ndim else np.s_[:]
+        return self.climatology.mean[axes] + self.climatology.deviation[axes] * anomalies
+
 
 class Cases(Protocol):
-    """A source of forecasts with their truth. It holds no values, so that it can be sent to a worker."""
+    """A source of forecasts with their truth. It holds no values, so that it can be sent to a worker.
+
+    A split is "validation", "test" or `UNSCORED`. Leads are in days, and all of them by default.
+    """
 
     @property
-    def layout(self) -> Layout: ...
+    def layout(self) -> Layout:
+        """What all its batches share."""
 
-    def starts(self, split: str) -> np.ndarray:
-        """Ascending start times of "validation" or "test"."""
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        """The ascending start times that have a case in the split, at any of the leads."""
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
         """The given starts in order, in batches of bounded size. Truth outside the split is NaN."""
+
+
+def find_lead(leads: Sequence[float], lead: float) -> int | None:
+    """The position of a lead among some, to within rounding. None if it is absent."""
+    positions = np.flatnonzero(np.isclose(leads, lead, rtol=0, atol=1e-6, equal_nan=True))
+    return int(positions[0]) if positions.size else None

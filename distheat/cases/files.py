@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Layout
+from distheat.cases.batch import Batch, Layout, LocalClimate
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.units import conversion
 from distheat.readers.forecasts.matching import Matched
 
 
@@ -24,6 +25,7 @@ class FileCases:
         files = self.anomalies.files
         sites = files.forecast.sites
         latitude, longitude = (None, None) if sites.points is None else sites.points.T
+        way = files.units and conversion(files.obs.units or files.forecast.units, files.units)
         return Layout(
             calendar=files.forecast.calendar,
             leads=tuple((files.leads / DAY).tolist()) if files.lead_known else (np.nan,),
@@ -37,18 +39,21 @@ class FileCases:
             baselines=self.anomalies.baselines,
             references=tuple(files.references),
             units=(files.units or None) if self.anomalies.standard else None,
+            unit_factor=way[0] if way else np.nan,
             mirrored=self.mirrored,
             complete_after=_complete_after(files) / DAY,
         )
 
-    def starts(self, split: str) -> np.ndarray:
-        return _days(self.anomalies.starts(split))
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        return _days(self.anomalies.starts(split, None if leads is None else _seconds(np.nan_to_num(leads))))
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
         leads = leads or self.layout.leads
         for fields in self.anomalies.read(split, _seconds(starts), _seconds(np.nan_to_num(leads))):
+            if "climatology" in fields:
+                fields["climatology"] = LocalClimate(*fields["climatology"])
             yield Batch(_days(fields.pop("starts")), leads, **fields)
 
 

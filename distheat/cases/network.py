@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Layout
+from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate
 from distheat.core.storage import Folder
+from distheat.data.climatology import Climatology
 from distheat.data.ensemble import EnsembleStore, SpareMembers
 from distheat.data.linear import stored_linear
 from distheat.data.prepared import Prepared
@@ -48,7 +49,7 @@ def run_layout(settings: Settings, prepared: Prepared) -> Layout:
 
 @dataclass(frozen=True, eq=False)
 class RunCases:
-    """Members are read from the store if it holds the leads, and else computed where they are needed."""
+    """A run's `Cases`. Members are read from the store if it holds the leads, and are otherwise computed."""
 
     settings: Settings
     prepared: Prepared
@@ -59,8 +60,12 @@ class RunCases:
     linear_url: str | None = None  # of the linear baseline, which only the evaluate stage fits
     spare: SpareMembers | None = None  # of the validation split
 
-    def starts(self, split: str) -> np.ndarray:
-        return self.prepared.starts[split]
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        if split != UNSCORED:
+            return self.prepared.starts[split]
+        days = self.prepared.held_days
+        seen = days[np.isin(days[:, None] + np.append(INPUT_OFFSETS, 1), days).all(axis=1)]
+        return np.setdiff1d(seen, np.concatenate([self.starts("validation"), self.starts("test")]))
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
@@ -106,28 +111,38 @@ class RunCases:
         climate, rows = self.prepared.climate, np.array(leads, int) - 1
         climatology, valid = climate.climatology, starts[:, None] + rows + 1
         days = np.union1d(starts, valid)
-        anomalies = self.prepared.anomalies(days)
+        held = np.isin(days, self.prepared.held_days)  # all are, except after an unscored start
+        anomalies = np.full((len(days), self.layout.sites), np.nan, np.float32)
+        anomalies[held] = self.prepared.anomalies(days[held])
         truth, latest = (
             anomalies[np.searchsorted(days, valid)],
             anomalies[np.searchsorted(days, starts), None],
         )
         latest = np.nan_to_num(latest)  # as the network sees it, so that no case is lost to a baseline
-        singles = {
+        deterministic = {
             "persistence": np.repeat(latest, len(leads), axis=1),
             "damped_persistence": latest * np.nan_to_num(climate.damping[rows]),
         }
         if self.linear_url:
-            singles["linear"] = stored_linear(self.linear_url).forecast(self.prepared, starts)[:, rows]
+            deterministic["linear"] = stored_linear(self.linear_url).forecast(self.prepared, starts)[:, rows]
         for name in self.layout.references:
             if split == "test":
                 values = np.array([self.references[name].read(int(start))[rows] for start in starts])
-                singles[name] = climatology.anomalies(values, valid)
+                deterministic[name] = climatology.anomalies(values, valid)
             else:
-                singles[name] = np.full_like(truth, np.nan)
-        scale, local_quantiles = climatology.deviation(valid), climatology.local_quantiles(valid)
-        return Batch(
-            starts, leads, members, truth, singles, scale, local_quantiles, climatology.quantile_levels
-        )
+                deterministic[name] = np.full_like(truth, np.nan)
+        return Batch(starts, leads, members, truth, deterministic, _local_climate(climatology, valid))
+
+
+def network_batch(climatology: Climatology, starts: np.ndarray, members: Any, truth: np.ndarray) -> Batch:
+    """A batch of the network's members (starts, leads, members, cells) at all leads, with no baselines."""
+    local = _local_climate(climatology, starts[:, None] + TARGET_OFFSETS)
+    return Batch(starts, ALL_LEADS, members, truth, climatology=local)
+
+
+def _local_climate(climatology: Climatology, days: np.ndarray) -> LocalClimate:
+    moments = climatology.mean(days), climatology.deviation(days)
+    return LocalClimate(*moments, climatology.local_quantiles(days), climatology.quantile_levels)
 
 
 @lru_cache(maxsize=1)

@@ -111,7 +111,7 @@ class Applied:
             event_rate=in_test(skill, "base_rate", study.quantiles, leads),
             target=_target(self.scored),
             units=_units(self.scored),
-            event=study.event,
+            event=study.event_settings,
             members=members,
             simulated=bool(self.scored.origin.data.get("simulated")),
             run=str(self.folder),

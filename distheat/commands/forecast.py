@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from distheat.cases.network import network_batch
 from distheat.commands.applying import Applied, Inputs, in_test, method_rows
 from distheat.commands.forecast_history import predict_by
 from distheat.commands.forecast_inputs import check_fit, read_inputs, target_words
@@ -83,15 +84,8 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int, method: s
     inputs, target, warnings = read_inputs(archive, predictor, start)
     members = predictor.members(start, inputs, target)
     if method == "power" and not settings.tune.debias:  # which a folder of any release can give
-        local_quantiles = climatology.local_quantiles(start + np.arange(1, len(members) + 1))
-        prediction = predict(
-            study,
-            finished.tuning,
-            finished.calibration,
-            members,
-            local_quantiles,
-            climatology.quantile_levels,
-        )
+        local = network_batch(climatology, np.array([start]), members[None], members[None, :, 0]).climatology
+        prediction = predict(study, finished.tuning, finished.calibration, members, local)
         skill = finished.results.tables["probability"]
     else:
         prediction, notes = predict_by(

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from distheat.cases.batch import Batch
-from distheat.cases.network import ALL_LEADS
+from distheat.cases.network import network_batch
 from distheat.model.predictor import Predictor
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.archive.archive import Archive
@@ -59,12 +59,4 @@ def _earlier(predictor: Predictor, archive: Archive, days: np.ndarray) -> Iterat
 
 
 def _batch(predictor: Predictor, start: int, members: np.ndarray, truth: np.ndarray) -> Batch:
-    climatology = predictor.climatology
-    return Batch(
-        np.array([start]),
-        ALL_LEADS,
-        members[None],
-        truth[None],
-        local_quantiles=climatology.local_quantiles(start + TARGET_OFFSETS[None]),
-        quantile_levels=climatology.quantile_levels,
-    )
+    return network_batch(predictor.climatology, np.array([start]), members[None], truth[None])

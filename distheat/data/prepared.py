@@ -26,6 +26,7 @@ class Prepared:
         digests: For each split, a fingerprint of all the data that its samples depend on.
         warnings: What the user should know about the data.
         read: What was read from the source, in words, for the report.
+        lead_in: Usable days before the test period that no split needs, for its first recent errors.
         extra_inputs: The value of `model.extra_inputs` that `tensors` follows: see `for_model`.
     """
 
@@ -37,11 +38,12 @@ class Prepared:
     digests: dict[str, str]
     warnings: list[str]
     read: dict[str, str] = field(default_factory=dict)
+    lead_in: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
     extra_inputs: tuple[str, ...] = ()
 
     @classmethod
     def open(cls, out: Folder, address: dict[str, str]) -> "Prepared":
-        """`address` holds the fingerprints of the cube and of the selection."""
+        """The prepared data of the run folder `out`. `address` has the cube's and the selection's IDs."""
         folder = out / "prepare" / address["cube"]
         selection: dict[str, Any] = folder.read_json(selection_file(address))
         check_version("cube", selection.get("format_version"), str(folder))
@@ -54,6 +56,7 @@ class Prepared:
             selection["digests"],
             selection["warnings"],
             selection.get("read", {}),
+            from_spans(selection.get("lead_in", [])),
         )
 
     def for_model(self, model: ModelSettings) -> "Prepared":
@@ -67,10 +70,17 @@ class Prepared:
 
     @property
     def climate(self) -> Climate:
+        """What was fitted on the training years."""
         return stored_climate(self.climate_url, self.climate_name)
 
     @cached_property
+    def held_days(self) -> np.ndarray:
+        """All days that can be read: `days` and `lead_in`."""
+        return np.union1d(self.days, self.lead_in)
+
+    @cached_property
     def land(self) -> np.ndarray | None:
+        """The share of land in each cell, if the source has a mask."""
         return self.cube.static.get("land")
 
     def tensors(self, days: np.ndarray) -> np.ndarray:
@@ -83,6 +93,7 @@ class Prepared:
 
 
 def selection_file(address: dict[str, str]) -> str:
+    """The name of the file that lists a selection's days, in its cube's folder."""
     return f"selection-{address['selection']}.json"
 
 
@@ -93,4 +104,5 @@ def to_spans(days: np.ndarray) -> list[list[int]]:
 
 
 def from_spans(spans: list[list[int]]) -> np.ndarray:
+    """The days that `to_spans` was given."""
     return np.array([day for first, last in spans for day in range(first, last + 1)], np.int64)

@@ -1,15 +1,63 @@
-"""Rewrites cold extremes, spells and empirical thresholds as the paper's event: one value ≥ Φ⁻¹(q)."""
+"""The interface of an event. Methods, statistics and forecasts know an event only through it."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from functools import partial, reduce
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy.special import ndtri
 
-from distheat.settings.verify import EventSettings
+from distheat.cases.batch import LocalClimate, find_lead
+
+
+class Event(ABC):
+    """A kind of extreme, with one event for each quantile q.
+
+    It turns the days of each member, and of the truth, into one margin. The event at q happens exactly when
+    that reaches the threshold Φ⁻¹(q), so the rarer events lie within the commoner, and one margin serves all.
+    """
+
+    days: int  # that it spans, beginning at the lead
+    tail: str  # "hot" or "cold"
+
+    @abstractmethod
+    def margins(self, anomalies: Any, climatology: LocalClimate | None, windows: np.ndarray) -> Any:
+        """The margins (starts, windows, members, sites), on the device that holds the anomalies.
+
+        Args:
+            anomalies: (starts, leads, members, sites). NaN on any day gives a margin of NaN.
+            climatology: That of the batch.
+            windows: (windows, days): for each margin, the positions of its days among the leads.
+        """
+
+    @abstractmethod
+    def onset(self, quantiles: Sequence[float], climatology: LocalClimate | None) -> np.ndarray:
+        """The anomaly that a day must reach: (quantiles, starts, leads, sites), or with those three as 1."""
+
+    @abstractmethod
+    def name(self, quantile: float) -> str:
+        """The event in words, such as "the top 10%"."""
+
+    @abstractmethod
+    def expected_rate(self, quantile: float) -> float:
+        """How often it happens by its definition. NaN where only data can tell."""
+
+    def prior_rate(self, quantile: float) -> float:
+        """A guess at its rate before any data, toward which a rate from few cases is shrunk."""
+        return self.expected_rate(quantile)
+
+    @property
+    def daily(self) -> "Event":
+        """What each of its days must be."""
+        return self
+
+    def windows(self, leads: Sequence[float]) -> np.ndarray:
+        """For each lead at which the whole event fits, the positions of its days: (windows, days)."""
+        if self.days == 1:
+            return np.arange(len(leads))[:, None]
+        known = [lead for lead in leads if not np.isnan(lead)]
+        windows = [[find_lead(leads, lead + day) for day in range(self.days)] for lead in known]
+        return np.array([window for window in windows if None not in window], int).reshape(-1, self.days)
 
 
 def thresholds(quantiles: Sequence[float] | np.ndarray) -> np.ndarray:
@@ -19,72 +67,6 @@ def thresholds(quantiles: Sequence[float] | np.ndarray) -> np.ndarray:
     return np.where(near < exact, np.nextafter(near, np.float32(np.inf)), near)
 
 
-def bands(truth: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """How many of the ascending thresholds each truth reaches."""
-    return (truth >= levels.reshape(-1, *[1] * truth.ndim)).sum(axis=0)
-
-
-def find_lead(leads: Sequence[float], lead: float) -> int | None:
-    found = np.flatnonzero(np.isclose(leads, lead, rtol=0, atol=1e-6, equal_nan=True))
-    return int(found[0]) if found.size else None
-
-
-def spell_windows(leads: Sequence[float], days: int) -> np.ndarray:
-    """For each lead at which a whole spell can begin, the positions of its days: (spells, days)."""
-    if days == 1:
-        return np.arange(len(leads))[:, None]
-    windows = [[find_lead(leads, lead + day) for day in range(days)] for lead in leads if not np.isnan(lead)]
-    return np.array([window for window in windows if None not in window], int).reshape(-1, days)
-
-
-def as_event(
-    values: Any,
-    event: EventSettings,
-    windows: np.ndarray,
-    local_quantiles: np.ndarray | None,
-    levels: np.ndarray | None,
-) -> Any:
-    """Anomalies (starts, leads, members, sites) as values (starts, spells, members, sites) of the event.
-
-    Empirical thresholds replace an anomaly by its normal score, cold changes the sign, and a spell takes
-    its mildest day: each day passes the threshold exactly when that one does.
-    """
-    if event.thresholds == "normal":
-        local_quantiles = levels = None
-        if event.tail == "hot" and windows.shape == (values.shape[1], 1):
-            return values
-    elif local_quantiles is None or levels is None:
-        raise ValueError("Empirical thresholds need the local quantiles, and these cases have none.")
-    return _as_event(values, windows, local_quantiles, levels, event.tail == "cold")
-
-
-@partial(jax.jit, static_argnums=4)
-def _as_event(
-    values: jax.Array, windows: jax.Array, local_quantiles: Any, levels: Any, cold: bool
-) -> jax.Array:
-    if local_quantiles is not None:
-        values = _through(values, list(jnp.moveaxis(local_quantiles, -1, 0)[..., None, :]), list(levels))
-    values = -values if cold else values
-    return reduce(jnp.minimum, [values[:, day] for day in windows.T])
-
-
-def event_thresholds(
-    quantiles: Sequence[float],
-    event: EventSettings,
-    local_quantiles: np.ndarray | None,
-    levels: np.ndarray | None,
-) -> np.ndarray:
-    """The anomaly at which each event begins: (quantiles, 1, 1), or (quantiles, leads, sites) if local."""
-    normal = ndtri(np.asarray(quantiles))[:, None, None] * (-1 if event.tail == "cold" else 1)
-    if event.thresholds == "normal" or local_quantiles is None or levels is None:
-        return normal
-    return np.asarray(jax.jit(_through)(normal, list(levels), list(np.moveaxis(local_quantiles, -1, 0))))
-
-
-def _through(x: Any, xs: list, ys: list) -> jax.Array:
-    """The broken line through the points (xs, ys), continued at its mean slope. NaN stays NaN."""
-    slope = (ys[-1] - ys[0]) / (xs[-1] - xs[0])
-    y = ys[0] + (x - xs[0]) * slope
-    for left, right, low, high in zip(xs, xs[1:], ys, ys[1:], strict=False):
-        y = jnp.where(x >= left, low + (x - left) * ((high - low) / (right - left)), y)
-    return jnp.where(x >= xs[-1], ys[-1] + (x - xs[-1]) * slope, y)
+def bands(margins: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """How many of the ascending thresholds each margin reaches."""
+    return (margins >= levels.reshape(-1, *[1] * margins.ndim)).sum(axis=0)

@@ -1,31 +1,31 @@
 """Finds the built-in methods that `settings/methods.py` lists. Importing one loads JAX."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 from importlib import import_module
 
+from distheat.cases.batch import Layout
 from distheat.methods.method import Method
 from distheat.settings.methods import METHODS
 
 
 def built_in(name: str) -> Method:
+    """The built-in method of that name."""
     return import_module(f"distheat.methods.{name}").METHOD
 
 
-def built_in_methods(baselines: Sequence[str]) -> tuple[Method, ...]:
-    """All that read the members, then the given baselines, then those that only have errors."""
-    listed = [built_in(name) for name in METHODS]
-    return (
-        *(method for method in listed if method.kind not in ("baseline", "fitted")),
-        *map(built_in, baselines),
-        *(method for method in listed if not method.ranks),
-    )
+def study_methods(layout: Layout, own: Sequence[Method] = ()) -> tuple[Method, ...]:
+    """A study's methods in the order of its tables: the built-in ones, with a user's `own` before the fitted.
 
-
-def fitted_methods(taken: Collection[str]) -> tuple[Method, ...]:
-    """Those that read a digest, less any whose name is taken or that cannot do without such a one."""
-    found: dict[str, Method] = {}
-    for method in map(built_in, METHODS):
-        needed = {method.fallback, *method.blends[:1]} - {""}
-        if method.kind == "fitted" and method.name not in taken and needed <= set(found):
-            found[method.name] = method
-    return tuple(found.values())
+    A built-in method is left out if a user's method or a reference has its name, and so is one that cannot do
+    without it.
+    """
+    taken = {*layout.references, *(method.name for method in own)}
+    listed = [built_in(name) for name in METHODS if name not in taken]
+    methods = [method for method in listed if method.kind not in ("baseline", "fitted")]
+    methods += [built_in(name) for name in layout.baselines if name not in taken]
+    methods += [*(method for method in listed if not method.ranks), *own]
+    fitted: dict[str, Method] = {}
+    for method in listed:
+        if method.kind == "fitted" and {method.fallback, *method.blends[:1]} - {""} <= set(fitted):
+            fitted[method.name] = method
+    return (*methods, *fitted.values())

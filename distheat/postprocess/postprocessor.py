@@ -12,7 +12,6 @@ from distheat.cases.batch import Batch, Cases, Layout
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.events import event as events
 from distheat.methods.fitted.digest import Digest
 from distheat.methods.forecasts import Exponents, Forecasts
 from distheat.methods.kernels import joined
@@ -22,7 +21,6 @@ from distheat.postprocess.history import History
 from distheat.postprocess.study import Study
 from distheat.settings.methods import METHODS
 from distheat.settings.verify import EvaluateSettings, EventSettings
-from distheat.verify.accumulate import as_forecasts
 from distheat.verify.counting.digesting import as_digest, digest_chunk, errors_of, new_history, with_history
 from distheat.verify.drift import with_drift, with_errors
 from distheat.verify.plan import Plan
@@ -64,7 +62,7 @@ class Postprocessor:
 
     @property
     def leads(self) -> tuple[float, ...]:
-        return self._plan.leads
+        return self._plan.study.leads
 
     def require(self, name: str) -> Method:
         """The method of that name, if it can be applied."""
@@ -109,23 +107,21 @@ class Postprocessor:
 
     def _apply(self, method: Method, batch: Batch, history: History) -> Probabilities:
         plan = self._plan
-        forecasts, truth = as_forecasts(
-            plan, with_drift(self.study, batch, history), self.exponents, baselines=False
-        )
+        forecasts, truth = self.study.forecasts(with_drift(self.study, batch, history), self.exponents)
         scores, digest = self._scores(method, forecasts, history)
         probability = np.empty(scores.shape)
-        for q, lead in np.ndindex(len(scores), len(plan.leads)):
+        for q, lead in np.ndindex(len(scores), len(plan.study.leads)):
             probability[q, :, lead] = self.curves.probability(method, lead, q, scores[q, :, lead])
-        members = np.asarray(batch.members)[:, plan.windows[:, 0]]
+        members = np.asarray(batch.members)[:, plan.study.windows[:, 0]]
         return Probabilities(
             starts=batch.starts,
-            leads=plan.leads,
+            leads=plan.study.leads,
             # Each quantile has a curve of its own, but a rarer event cannot be likelier.
             probability=np.where(np.isnan(scores), np.nan, np.minimum.accumulate(probability)),
             threshold=self._thresholds(batch, scores.shape),
             score=ndtr(scores),
             mean=ratio(np.nansum(members, axis=2, dtype=float), (~np.isnan(members)).sum(axis=2)),
-            event=np.where(np.isnan(truth), np.nan, truth >= plan.thresholds[:, None, None, None]),
+            event=np.where(np.isnan(truth), np.nan, truth >= plan.study.thresholds[:, None, None, None]),
             notes=fallbacks.forecast_notes(plan, self.curves, self.fits, method, digest),
         )
 
@@ -139,14 +135,11 @@ class Postprocessor:
         if scores is None:
             scores = self._scorer.scores(digest, self._scorer.normals(digest))[method.name]
         scores = np.where(np.isnan(digest.mean), np.nan, scores.reshape(-1, *digest.mean.shape).astype(float))
-        return np.broadcast_to(scores, (len(plan.thresholds), *digest.mean.shape)), digest
+        return np.broadcast_to(scores, (len(plan.study.thresholds), *digest.mean.shape)), digest
 
     def _thresholds(self, batch: Batch, shape: tuple[int, ...]) -> np.ndarray:
-        local = batch.local_quantiles
-        if local is not None:  # every start's leads in a row
-            local = local[:, self._plan.windows[:, 0]].reshape(-1, *local.shape[2:])
-        found = events.event_thresholds(self.study.quantiles, self.study.event, local, batch.quantile_levels)
-        return np.broadcast_to(found, (shape[0], shape[1] * shape[2], shape[3])).reshape(shape)
+        onset = self.study.event.onset(self.study.quantiles, batch.climatology)
+        return np.broadcast_to(onset, (shape[0], *batch.truth.shape))[:, :, self.study.windows[:, 0]]
 
     @cached_property
     def _plan(self) -> Plan:
@@ -162,7 +155,7 @@ class Postprocessor:
         facts = {
             "calendar": layout.calendar.name,
             "layout": sizes | {"mirrored": layout.mirrored, "complete_after": layout.complete_after},
-            "event": study.event.changed(),
+            "event": study.event_settings.changed(),
             "debias": study.debias,
             "observation_delay": study.evaluate.observation_delay,
             "methods": {self.require(name).stored_name: METHODS[name] for name in self.methods},
@@ -193,7 +186,7 @@ class Postprocessor:
             lead=float(arrays["tuning_lead"]),
             quantiles=tuple(arrays["quantiles"].tolist()),
             powers=None,
-            event=EventSettings(**facts["event"]),
+            event_settings=EventSettings(**facts["event"]),
             evaluate=EvaluateSettings(observation_delay=facts["observation_delay"]),
             seed=0,
             validation_starts=none,

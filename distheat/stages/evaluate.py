@@ -41,7 +41,7 @@ def evaluate(
     Validation comes first, at all leads: methods are fitted and probabilities are calibrated on it before
     the test period is read.
     """
-    study = replace(study, bias=tuning.bias).with_fitted_methods()
+    study = replace(study, bias=tuning.bias)
     ledgers = {split: Ledger(folder / "ledger" / split, "statistics") for split in ("validation", "test")}
     if begun := next((shard for ledger in ledgers.values() for _, shard in ledger.entries()), None):
         study = as_counted(study, begun)
@@ -67,7 +67,10 @@ def evaluate(
         plan, totals = Plan(study, "validation"), Totals.of(validation())
         calibration = calibration_of(plan, tuning, totals)
         exponents = Exponents(tuning.p_opt, tuning.p_fit, calibration.lead_powers)
-        curves, counts = fit_curves(plan, tuning, exponents, totals, bins), totals.cases(len(plan.leads))
+        curves, counts = (
+            fit_curves(plan, tuning, exponents, totals, bins),
+            totals.cases(len(plan.study.leads)),
+        )
         del totals
         postprocessor = Postprocessor(
             study, exponents, curves, postprocessing.fit(passes, validation, counts)

@@ -13,8 +13,8 @@ from distheat.cases.batch import Batch
 from distheat.core.storage import Arrays
 from distheat.events import event as events
 from distheat.methods import power
-from distheat.methods.forecasts import Chunk, Exponents, Forecasts
-from distheat.methods.kernels import by_case, cut, first_members, joined, namespace, over_chunks
+from distheat.methods.forecasts import Chunk, Exponents
+from distheat.methods.kernels import cut, first_members, joined, namespace, over_chunks
 from distheat.postprocess.history import Errors
 from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
@@ -30,21 +30,6 @@ from distheat.verify.paper.tuning import Tuning, mean_and_powers
 from distheat.verify.plan import Plan
 from distheat.verify.scales import scale_sums
 from distheat.verify.tails import tail_sums
-
-
-def as_forecasts(
-    plan: Plan, batch: Batch, exponents: Exponents | None = None, baselines: bool = True
-) -> tuple[Forecasts, np.ndarray]:
-    """A batch as the methods see it, and its truth (starts, leads, sites), both as values of the event."""
-    layout = plan.study.layout
-    singles = {}
-    for name in layout.baselines if baselines else ():  # one that lacks its observation forecasts climatology
-        known = np.where(np.isfinite(batch.singles[name]), batch.singles[name], 0)
-        singles[name] = plan.single(known, batch, plan.windows).ravel()
-    members = by_case(plan.members(batch, plan.windows))
-    where = (batch.starts, plan.leads, layout.sites)
-    forecasts = Forecasts(members, *where, plan.study.quantiles, plan.thresholds, singles, exponents)
-    return forecasts, plan.single(batch.truth, batch, plan.windows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,15 +76,15 @@ class Scorer:
 
     def score(self, batch: Batch) -> Scored:
         plan = self._plan
-        forecasts, truth = as_forecasts(plan, batch, self._exponents)
+        forecasts, truth = plan.study.forecasts(batch, self._exponents)
         chunks = ((self._chunk(chunk, truth), self._digest(chunk)) for chunk in forecasts.chunks())
         parts, digest = (joined(side, truth.size) for side in zip(*chunks, strict=True))
         size, grid, tail, *found = (part.reshape(-1, *truth.shape) for part in parts)
-        references = [self._reference(batch.singles[name], batch) for name in self.references]
+        references = [self._reference(batch.deterministic[name], batch) for name in self.references]
         covered = np.array([own for _, own in references], bool).reshape(-1, *truth.shape)
         scores = {"mean": tail} if len(tail) else {}
         for name, values in forecasts.baselines.items() if scores else ():
-            scores[name] = tails.of_single(values.reshape(truth.shape), truth, plan.thresholds)
+            scores[name] = tails.of_single(values.reshape(truth.shape), truth, plan.study.thresholds)
         methods = {
             method.name: self._rankings[method.name].codes(values, plan.bins) if method.any_scale else values
             for method, values in zip(self._methods, found, strict=True)
@@ -107,12 +92,14 @@ class Scorer:
         return Scored(
             starts=batch.starts,
             valid=np.isfinite(truth) & (size[0] > 0),
-            bands=events.bands(truth, plan.thresholds),
-            daily_bands=events.bands(plan.single(batch.truth, batch, plan.windows[:, :1]), plan.thresholds),
+            bands=events.bands(truth, plan.study.thresholds),
+            daily_bands=events.bands(
+                plan.study.margins(batch.truth, batch, plan.study.windows[:, :1]), plan.study.thresholds
+            ),
             methods=methods,
             references=references,
             grid=grid,
-            sizes=self._smaller(forecasts.members.reshape(-1, *truth.shape)[:, :, plan.tuning_lead]),
+            sizes=self._smaller(forecasts.members.reshape(-1, *truth.shape)[:, :, plan.study.tuning_lead]),
             tails=scores,
             digested=Digested(as_digest(plan, batch.starts, digest), truth, covered) if digest else None,
         )
@@ -139,7 +126,7 @@ class Scorer:
         return found
 
     def _reference(self, forecast: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        values = self._plan.single(forecast, batch, self._plan.windows)
+        values = self._plan.study.margins(forecast, batch, self._plan.study.windows)
         (codes,) = over_chunks(lambda chunk: [self._plan.bins.codes(chunk)], values.ravel())
         return codes.reshape(1, *values.shape), np.isfinite(values)
 
@@ -192,7 +179,7 @@ class Shard:
     """Counts scored batches into histograms. Each block of time is compressed once the next begins."""
 
     def __init__(self, plan: Plan) -> None:
-        self._plan, self._quantiles = plan, len(plan.thresholds)
+        self._plan, self._quantiles = plan, len(plan.study.thresholds)
         self._groups = Groups(plan.study)  # on validation too, so that a bad region is refused early
         self._methods = statistics.methods(plan.study, plan.split)
         self._span = -1
@@ -206,7 +193,7 @@ class Shard:
 
     def add(self, span: int, scored: Scored, starts: slice) -> None:
         self._enter(span)
-        for lead in range(len(self._plan.leads)):
+        for lead in range(len(self._plan.study.leads)):
             self._add_lead(lead, scored, starts)
         if self._plan.split == "test":
             self._add_groups_and_sizes(scored, starts)
@@ -222,7 +209,7 @@ class Shard:
     ) -> None:
         """Fills in more methods for cases that another shard has counted. Arrays are as in `Scored`."""
         self._enter(span)
-        for lead in range(len(self._plan.leads)):
+        for lead in range(len(self._plan.study.leads)):
             methods, scored = self._rows(codes, starts, lead), valid[starts, lead]
             for reference, chosen in enumerate([scored, *(scored & covered[:, starts, lead])]):
                 name = statistics.lead_table(lead, reference)
@@ -260,7 +247,7 @@ class Shard:
             counter.add(rows, _picked(scored.grid[:, starts, lead], valid), weights)
 
     def _add_groups_and_sizes(self, scored: Scored, starts: slice) -> None:
-        lead, sites = self._plan.tuning_lead, self._groups.sites
+        lead, sites = self._plan.study.tuning_lead, self._groups.sites
         valid, bands = scored.valid[starts, lead], scored.bands[starts, lead]
         pair = [scored.methods[name][:, starts, lead] for name in ("mean", "power")]
         groups = (self._groups.of(scored.starts[starts]), len(self._groups.labels))

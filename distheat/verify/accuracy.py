@@ -102,7 +102,9 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
     valid = observed & (size > 0)
     truth = np.where(valid, truth, 0)
     weights = valid * (1.0 if layout.weights is None else np.asarray(layout.weights, float))
-    scale = np.nan if batch.scale is None else batch.scale
+    scale = (
+        np.nan if batch.climatology is None else batch.climatology.deviation * np.float32(layout.unit_factor)
+    )
 
     def terms(forecast: Any, scores: tuple[Any, Any] | None = None, spread: Any = np.nan) -> list[Any]:
         error = np.where(np.isfinite(forecast), forecast, 0) - truth
@@ -115,14 +117,14 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
         if layout.members == 2:  # one pair holds no two independent members
             fair = spread = np.full_like(fair, np.nan)
     methods = [terms(mean, (crps(distance, pairs, size, False), fair), spread)]
-    methods += [terms(batch.singles[name]) for name in layout.baselines]
+    methods += [terms(batch.deterministic[name]) for name in layout.baselines]
     methods += [terms(0.0, (_normal_crps(truth),) * 2, 1.0)]
     sums = {"errors0": _weighted(methods, weights)}
     for number, name in enumerate(references, 1):
-        forecast = batch.singles[name]
+        forecast = batch.deterministic[name]
         sums[f"errors{number}"] = _weighted([*methods, terms(forecast)], weights * np.isfinite(forecast))
     whole = size == layout.members
-    gaps = np.any([~np.isfinite(batch.singles[name]) for name in layout.baselines], axis=0)
+    gaps = np.any([~np.isfinite(batch.deterministic[name]) for name in layout.baselines], axis=0)
     kinds = (valid, ~observed & batch.inside, observed & ~valid, valid & ~whole, valid & gaps)
     if layout.mirrored:
         ranks = _mirrored_ranks(batch.members, truth, weights * whole)

@@ -52,7 +52,7 @@ class SplitScores:
         count = len(self._quantiles)
         shapes: dict[str, tuple[int, ...]] = {
             lead_table(lead, reference): (len(self.methods(reference)), count)
-            for lead, reference in np.ndindex(len(self.plan.leads), len(self.references) + 1)
+            for lead, reference in np.ndindex(len(self.plan.study.leads), len(self.references) + 1)
         }
         shapes |= {"groups": (len(self._groups.labels), 2, count), "sizes": (len(self._sizes), 2, count)}
         whole, short = (1, 0) if shards is None else (len(self.plan.blocks), len(self.plan.short_blocks))
@@ -80,7 +80,7 @@ class SplitScores:
 
     def method(self, name: str, reference: int = 0) -> Placements:
         """A method's placements (leads, quantiles), on all cases or on a reference's. These count from 1."""
-        row, leads = self.methods(reference).index(name), range(len(self.plan.leads))
+        row, leads = self.methods(reference).index(name), range(len(self.plan.study.leads))
         parts = [self._placements[lead_table(lead, reference)][row] for lead in leads]
         found = Placements(*(np.stack([getattr(p, side) for p in parts], 1) for side in ("sums", "weights")))
         return _only_with(found, self.powers[name]) if name in self.powers else found
@@ -94,7 +94,9 @@ class SplitScores:
 
     def cases(self, reference: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Events (leads, quantiles) and cases (leads, 1)."""
-        found = [self.totals.events(lead_table(lead, reference)) for lead in range(len(self.plan.leads))]
+        found = [
+            self.totals.events(lead_table(lead, reference)) for lead in range(len(self.plan.study.leads))
+        ]
         events, cases = map(np.array, zip(*found, strict=True))
         return events, cases
 
@@ -105,7 +107,7 @@ class SplitScores:
             split=f"test:{self.references[reference - 1]}" if reference else self.plan.split,
             method=name,
             quantile=self._quantiles[:, None],
-            lead=self.plan.leads,
+            lead=self.plan.study.leads,
             p=self.powers.get(name, np.array(np.nan)).T,
             auc=auc.T,
             ri=gain.ri.T,
@@ -125,7 +127,7 @@ class SplitScores:
                 method = self.method(name, reference)
                 parts.append(self.rows(name, method.auc, self.gain(method, mean), reference))
             if reference:  # at the leads where it covers every case, it belongs to the whole period too
-                whole = np.array(self.plan.leads)[(self.cases(reference)[1] == self.cases()[1])[:, 0]]
+                whole = np.array(self.plan.study.leads)[(self.cases(reference)[1] == self.cases()[1])[:, 0]]
                 parts.append(parts[-1][parts[-1]["lead"].isin(whole)].assign(split="test"))
         return pd.concat(parts, ignore_index=True)
 
@@ -135,7 +137,7 @@ class SplitScores:
         (by_lead,) = (method.name for method in self.plan.study.methods if method.tuned_by_lead)
         return table(
             quantile=self._quantiles[:, None],
-            lead=self.plan.leads,
+            lead=self.plan.study.leads,
             p_opt=self.powers[by_lead].T,
             ri_power=relative_improvement(self.method("power").auc, mean).T,
             ri_power_lead=relative_improvement(self.method(by_lead).auc, mean).T,
@@ -147,11 +149,11 @@ class SplitScores:
         Rates are weighted, as the AUC is. Events and cases are plain counts.
         """
         weights, (events, cases) = self.method("mean").weights.sum(axis=0), self.cases()
-        daily = [ratio(*self.totals.events(f"daily{lead}")) for lead in range(len(self.plan.leads))]
+        daily = [ratio(*self.totals.events(f"daily{lead}")) for lead in range(len(self.plan.study.leads))]
         return table(
             split=self.plan.split,
             quantile=self._quantiles[:, None],
-            lead=self.plan.leads,
+            lead=self.plan.study.leads,
             rate=ratio(weights[..., 1], weights.sum(axis=-1)).T,
             expected=np.round(1 - self._quantiles[:, None], 12),
             events=events.T,
@@ -163,7 +165,7 @@ class SplitScores:
         """`breakdown.csv`: the gain at the tuning lead in each season and each set of sites."""
         kinds, names = np.array(self._groups.labels, object).T[..., None]
         events, cases = self.totals.events("groups")
-        where = {"quantile": self._quantiles, "lead": self.plan.leads[self.plan.tuning_lead]}
+        where = {"quantile": self._quantiles, "lead": self.plan.study.leads[self.plan.study.tuning_lead]}
         rows = table(group=kinds, name=names, **where, **self._pairs("groups"), events=events, cases=cases)
         gain = Gain(*rows[["ri", "ri_low", "ri_high"]].to_numpy().T)
         rows = rows.assign(
@@ -173,7 +175,7 @@ class SplitScores:
 
     def size_table(self) -> pd.DataFrame:
         """`sizes.csv`: the gain at the tuning lead when only the first members are used."""
-        lead = self.plan.tuning_lead
+        lead = self.plan.study.tuning_lead
         whole = self._compare(self.method("mean")[lead], self.method("power")[lead])
         smaller = self._pairs("sizes")
         return table(
@@ -183,7 +185,7 @@ class SplitScores:
         )
 
     def _pairs(self, name: str) -> dict[str, np.ndarray]:
-        both, powers = self._placements[name], self.powers["power"][self.plan.tuning_lead]
+        both, powers = self._placements[name], self.powers["power"][self.plan.study.tuning_lead]
         return self._compare(both[:, 0], _only_with(both[:, 1], powers))
 
     def _compare(self, mean: Placements, power: Placements) -> dict[str, np.ndarray]:

@@ -32,8 +32,8 @@ def brier_losses(
     plan: Plan, totals: Totals, curves: Curves, rankings: Mapping[str, Ranking]
 ) -> dict[str, np.ndarray]:
     """For each lead's table of the test period, the squared error of a case in each of its cells."""
-    methods, quantiles, losses = statistics.counted(plan.study, "test"), len(plan.thresholds), {}
-    for lead in range(len(plan.leads)):
+    methods, quantiles, losses = statistics.counted(plan.study, "test"), len(plan.study.thresholds), {}
+    for lead in range(len(plan.study.leads)):
         counts = totals.table(lead_table(lead))
         rows, columns = counts.rows, counts.columns
         firsts = np.searchsorted(rows, 2 * np.arange(len(methods) * quantiles + 1))
@@ -60,7 +60,7 @@ class Skill:
     @classmethod
     def of(cls, period: SplitScores, left_out: Collection[str]) -> "Skill":
         rows = [row for row, name in enumerate(period.methods()) if name not in left_out]
-        leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.plan.leads))]
+        leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.plan.study.leads))]
         return cls(period, tuple(period.methods()[row] for row in rows), np.stack(leads, axis=2))
 
     @cached_property
@@ -115,7 +115,7 @@ def method_table(skill: Skill, postprocessor: Postprocessor) -> pd.DataFrame:
     return table(
         method=np.array(skill.names)[:, None, None],
         quantile=np.array(study.quantiles)[:, None],
-        lead=period.plan.leads,
+        lead=period.plan.study.leads,
         **{name: values.swapaxes(-1, -2) for name, values in columns.items()},
     )
 
@@ -126,7 +126,7 @@ def _with_ends(name: str, gain: Gain) -> dict[str, np.ndarray]:
 
 def advice(skill: Skill, fits: Fits) -> dict[str, Any]:
     """The key `advice` of `summary.json`. A study with no blend is advised on the power mean."""
-    study, leads = skill.period.plan.study, np.array(skill.period.plan.leads, float)
+    study, leads = skill.period.plan.study, np.array(skill.period.plan.study.leads, float)
     blend = next((method for method in study.methods if method.blends), None)
     name = blend.name if blend else "power"
     row, scored = skill.names.index(name), skill.period.cases()[1][:, 0] > 0

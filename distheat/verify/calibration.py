@@ -34,7 +34,7 @@ class Outcomes(NamedTuple):
 def power_outcomes(plan: Plan, totals: Totals, lead: int, quantile: int) -> Outcomes:
     """The power mean's histogram of events and non-events, at one lead and quantile."""
     method = statistics.methods(plan.study, plan.split).index("power")
-    row = 2 * (method * len(plan.thresholds) + quantile)
+    row = 2 * (method * len(plan.study.thresholds) + quantile)
     columns, weights = totals.table(statistics.lead_table(lead)).take(row, 2).dense(2)
     used = weights.any(axis=0)
     return Outcomes(plan.bins.scores(columns[used]), *(weights[:, used] / plan.unit))
@@ -68,7 +68,7 @@ def fit_calibration(study: Study, tuning: Tuning, shards: Iterable[Arrays]) -> C
 
 def calibration_of(plan: Plan, tuning: Tuning, totals: Totals) -> Calibration:
     """The same, from the sum of those shards."""
-    shape = (len(plan.leads), len(plan.thresholds))
+    shape = (len(plan.study.leads), len(plan.study.thresholds))
     cuts, alarms = np.full((*shape, len(COST_LOSS)), np.nan), np.full(shape, np.nan)
     lines = {}
     for lead, quantile in np.ndindex(shape):
@@ -98,8 +98,8 @@ def stacked_lines(lines: dict[tuple[int, int], np.ndarray], shape: tuple[int, in
 def best_by_lead(plan: Plan, tuning: Tuning, totals: Totals) -> tuple[np.ndarray, np.ndarray]:
     """Each lead's best power, and its validation AUC: (leads, quantiles)."""
     candidates = statistics.lead_candidates(plan.study, tuning)
-    tables = (totals.table(statistics.grid_table(lead)) for lead in range(len(plan.leads)))
-    aucs = np.array([by_band(table, len(candidates), 1, len(plan.thresholds)).auc for table in tables])
+    tables = (totals.table(statistics.grid_table(lead)) for lead in range(len(plan.study.leads)))
+    aucs = np.array([by_band(table, len(candidates), 1, len(plan.study.thresholds)).auc for table in tables])
     best = aucs.max(axis=1)
     return np.where(np.isnan(best), np.nan, candidates[aucs.argmax(axis=1)]), best
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Cases, Layout
-from distheat.events import event
+from distheat.cases.batch import Batch, Cases, Layout, find_lead
 from distheat.postprocess.history import History, source_leads
 from distheat.postprocess.study import Study
 from distheat.verify.counting.digesting import errors_of, new_history
@@ -29,7 +28,7 @@ def with_errors(
         earlier = np.setdiff1d(earlier, starts) if split == plan.split else earlier
         for batch in cases.batches(split, earlier, sources) if len(earlier) else ():
             history.add(errors_of(plan, batch))
-    wanted = leads and tuple(day for day in every if event.find_lead((*leads, *sources), day) is not None)
+    wanted = leads and tuple(day for day in every if find_lead((*leads, *sources), day) is not None)
     for batch in cases.batches(plan.split, starts, wanted):
         history.add(errors_of(plan, batch))
         yield batch
@@ -39,9 +38,9 @@ def with_drift(study: Study, batch: Batch, history: History) -> Batch:
     """With `tune.debias=running`, the batch with the slow mean of recent errors to add to its members."""
     if study.debias != "running":
         return batch
-    leads = np.array([event.find_lead(study.layout.leads, day) for day in batch.leads])
+    leads = np.array([find_lead(study.layout.leads, day) for day in batch.leads])
     return replace(
-        batch, drift=np.nan_to_num(history.recent(batch.starts, leads, study.layout.sites).slow_error)
+        batch, running_bias=np.nan_to_num(history.recent(batch.starts, leads, study.layout.sites).slow_error)
     )
 
 
@@ -59,8 +58,8 @@ class _Drifting:
     def layout(self) -> Layout:
         return self.cases.layout
 
-    def starts(self, split: str) -> np.ndarray:
-        return self.cases.starts(split)
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        return self.cases.starts(split, leads)
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None

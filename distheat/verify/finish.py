@@ -81,7 +81,7 @@ def finish(
     if postprocessor:
         skill, fits = Skill.of(period, undefined), postprocessor.fits
         tables |= {"methods": method_table(skill, postprocessor), **fit_tables(plan, fits)}
-        cases = totals.cases(len(plan.leads))
+        cases = totals.cases(len(plan.study.leads))
         notes = study_notes(plan, postprocessor.curves, fits, totals.sums.get("no_history", 0 * cases), cases)
         summary |= {"advice": advice(skill, fits), "warnings": [*summary["warnings"], *dict.fromkeys(notes)]}
     return Results(tables, summary)
@@ -137,7 +137,7 @@ def _summary(
     study, bootstrap, summary = period.plan.study, period.bootstrap, tuning.summary()
     assert bootstrap is not None
     gains = tables["rivals"][tables["rivals"]["rival"] == "mean"]
-    lead = period.plan.leads[period.plan.tuning_lead]
+    lead = period.plan.study.leads[period.plan.study.tuning_lead]
     auc, events = (tables[name][tables[name]["lead"].isin([lead])] for name in ("auc", "events"))
     note = bootstrap.note("test")
     phrases = {method.name: method.phrase for method in study.methods if method.in_verdict}

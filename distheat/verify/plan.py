@@ -3,13 +3,9 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from distheat.cases.batch import Batch
-from distheat.core.errors import UserError
-from distheat.events import event as events
 from distheat.postprocess.bins import Bins, is_small
 from distheat.postprocess.study import Study
 from distheat.verify.bootstrap import WEATHER_MEMORY, Blocks
@@ -31,41 +27,15 @@ class Plan:
         return {"validation": self.study.validation_starts, "test": self.study.test_starts}[self.split]
 
     @cached_property
-    def thresholds(self) -> np.ndarray:
-        return events.thresholds(self.study.quantiles)
-
-    @cached_property
-    def windows(self) -> np.ndarray:
-        return events.spell_windows(self.study.layout.leads, self.study.event.spell_days)
-
-    @cached_property
-    def leads(self) -> tuple[float, ...]:
-        """The leads at which the event can begin: all but those too late for a whole spell."""
-        return tuple(self.study.layout.leads[first] for first in self.windows[:, 0])
-
-    @cached_property
-    def tuning_lead(self) -> int:
-        """The position in `leads` of the lead at which p is tuned."""
-        found = events.find_lead(self.leads, self.study.lead)
-        if found is None:
-            needed, held = (
-                ", ".join(f"{lead:g}" for lead in leads)
-                for leads in (self.study.tuning_leads, self.study.layout.leads)
-            )
-            raise UserError(
-                f"The event at the tuning lead needs forecasts for days {needed}, and the leads are {held}. "
-                "Choose another tune.lead, or a shorter event.spell_days."
-            )
-        return found
-
-    @cached_property
     def bins(self) -> Bins:
-        return Bins(self.thresholds, is_small(len(self.starts) * self.study.layout.sites, len(self.leads)))
+        return Bins(
+            self.study.thresholds, is_small(len(self.starts) * self.study.layout.sites, len(self.study.leads))
+        )
 
     @cached_property
     def fixed_bins(self) -> Bins:
         """Those of a digest, which are the same whatever the size of the split."""
-        return Bins(self.thresholds, False) if self.bins.exact else self.bins
+        return Bins(self.study.thresholds, False) if self.bins.exact else self.bins
 
     @cached_property
     def least_block_days(self) -> float:
@@ -122,21 +92,3 @@ class Plan:
     def weights_of(self, chosen: np.ndarray) -> np.ndarray | None:
         """The weights of the cases that a mask (..., sites) picks."""
         return None if self.weights is None else np.broadcast_to(self.weights, chosen.shape)[chosen]
-
-    def members(self, batch: Batch, windows: np.ndarray) -> Any:
-        """A batch's members as values of the event, less any bias: (starts, spells, members, sites)."""
-        members, bias, leads = batch.members, self.study.bias, self.study.layout.leads
-        if bias is not None:
-            members = members - bias[np.array([events.find_lead(leads, day) for day in batch.leads]), None]
-        values = events.as_event(
-            members, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
-        )
-        return values if batch.drift is None else values + batch.drift[:, windows[:, 0], None]
-
-    def single(self, values: np.ndarray, batch: Batch, windows: np.ndarray) -> np.ndarray:
-        """The truth or a single forecast as values of the event: (starts, spells, sites)."""
-        finite = np.where(np.isfinite(values), values, np.nan).astype(np.float32)[:, :, None]
-        event = events.as_event(
-            finite, self.study.event, windows, batch.local_quantiles, batch.quantile_levels
-        )
-        return np.asarray(event)[:, :, 0]

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from scipy.special import ndtr
 
-from distheat.events import event as events
+from distheat.cases.batch import LocalClimate
 from distheat.methods.kernels import by_case, over_chunks, summarise
 from distheat.methods.power import log_ratios, padded_powers, power_mean
 from distheat.postprocess.study import Study
@@ -32,24 +32,22 @@ def predict(
     tuning: Tuning,
     calibration: Calibration,
     members: Any,
-    local_quantiles: np.ndarray | None = None,
-    quantile_levels: np.ndarray | None = None,
+    climatology: LocalClimate | None = None,
 ) -> Prediction:
     """The probabilities from anomalies (leads, members, sites).
 
     Empirical thresholds also need the local quantiles (leads, sites, levels).
     """
     plan, powers = Plan(study, "validation"), padded_powers(tuning.p_opt)
-    days = plan.windows[:, 0]
+    days = plan.study.windows[:, 0]
     shape = (len(study.quantiles), len(days), members.shape[-1])
 
     def scores(chunk: jax.Array) -> tuple[jax.Array, jax.Array]:
         summary = summarise(chunk)
         return summary.size, power_mean(log_ratios(chunk, summary), summary, powers)
 
-    local = None if local_quantiles is None else local_quantiles[None]
     unbiased = members if tuning.bias is None else members - tuning.bias[:, None]
-    values = events.as_event(unbiased[None], study.event, plan.windows, local, quantile_levels)
+    values = study.event.margins(unbiased[None], climatology, study.windows)
     size, found = over_chunks(scores, by_case(values))
     known = (size > 0) & np.isfinite(tuning.p_opt)[:, None]
     score = np.where(known, found[: shape[0]], np.nan).astype(float).reshape(shape)
@@ -58,11 +56,10 @@ def predict(
         probability[quantile, lead] = calibration.probability(lead, quantile, score[quantile, lead])
     # Each quantile is calibrated alone, but a rarer event cannot be likelier.
     probability = np.where(np.isnan(probability), np.nan, np.fmin.accumulate(probability, axis=0))
-    threshold = events.event_thresholds(
-        study.quantiles,
-        study.event,
-        None if local_quantiles is None else local_quantiles[days],
-        quantile_levels,
-    )
+    threshold = np.broadcast_to(
+        study.event.onset(study.quantiles, climatology)[:, 0], (shape[0], *members.shape[::2])
+    )[:, days]
     mean = np.ma.masked_invalid(np.asarray(members, float)[days]).mean(axis=1).filled(np.nan)
-    return Prediction(plan.leads, probability, ndtr(score), np.broadcast_to(threshold, shape).copy(), mean)
+    return Prediction(
+        plan.study.leads, probability, ndtr(score), np.broadcast_to(threshold, shape).copy(), mean
+    )

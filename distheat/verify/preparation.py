@@ -15,7 +15,6 @@ from distheat.methods.kernels import joined
 from distheat.methods.method import Fitting, Method
 from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
-from distheat.verify.accumulate import as_forecasts
 from distheat.verify.plan import Plan
 
 _CASES_AT_ONCE = 65_536  # given to a method's `sums`
@@ -32,7 +31,7 @@ def fitting_sums(study: Study, number: int, states: Arrays, batches: Iterable[Ba
     plan = Plan(study, "validation")
     totals: Arrays = {}
     for batch in batches:
-        forecasts, truth = as_forecasts(plan, batch)
+        forecasts, truth = plan.study.forecasts(batch)
         for first in range(0, truth.size, _CASES_AT_ONCE):
             span = slice(first, first + _CASES_AT_ONCE)
             observed = truth.ravel()[span].astype(float)
@@ -72,7 +71,7 @@ def sample_rankings(study: Study, split: str, read: Callable[[np.ndarray], Itera
     wanted = max(_SAMPLE_STARTS, _SAMPLE_CASES // study.layout.sites)
     each = -(-_SAMPLE_CASES // min(wanted, len(order)))  # sites of one start and lead
     none = np.zeros((len(methods), len(study.quantiles), 0))
-    samples, short = [[none] for _ in plan.leads], list(range(len(plan.leads)))
+    samples, short = [[none] for _ in plan.study.leads], list(range(len(plan.study.leads)))
     while short and done < len(order):
         for batch in read(np.sort(order[done:wanted])):
             scores, valid = _scores(plan, methods, batch)
@@ -96,10 +95,10 @@ def rankings_of(study: Study, stored: Arrays) -> Mapping[str, Ranking]:
 
 def _scores(plan: Plan, methods: list[Method], batch: Batch) -> tuple[np.ndarray, np.ndarray]:
     """Scores (methods, quantiles, starts, leads, sites), and which cases will be counted."""
-    forecasts, truth = as_forecasts(plan, batch)
+    forecasts, truth = plan.study.forecasts(batch)
     parts = [[chunk.summary.size, *(one.scores(chunk) for one in methods)] for chunk in forecasts.chunks()]
     size, *scores = (part.reshape(-1, *truth.shape) for part in joined(parts, truth.size))
-    shape = (len(plan.thresholds), *truth.shape)
+    shape = (len(plan.study.thresholds), *truth.shape)
     return np.array([np.broadcast_to(one, shape) for one in scores]), np.isfinite(truth) & (size[0] > 0)
 
 

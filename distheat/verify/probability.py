@@ -76,8 +76,8 @@ def reliability(outcomes: Outcomes, probabilities: np.ndarray) -> dict[str, np.n
 
 def probability_tables(plan: Plan, calibration: Calibration, totals: Totals) -> dict[str, pd.DataFrame]:
     scores, curves, values = [], [], []
-    for q, lead in np.ndindex(len(plan.thresholds), len(plan.leads)):
-        where = {"quantile": plan.study.quantiles[q], "lead": plan.leads[lead]}
+    for q, lead in np.ndindex(len(plan.study.thresholds), len(plan.study.leads)):
+        where = {"quantile": plan.study.quantiles[q], "lead": plan.study.leads[lead]}
         outcomes, cuts = power_outcomes(plan, totals, lead, q), calibration.cuts[lead, q]
         base, probabilities = base_rate(outcomes), calibration.probability(lead, q, outcomes.scores)
         calibrated = not np.isnan(cuts[0])

@@ -58,7 +58,7 @@ def _grid(layout: Layout) -> _Grid | None:
 
 def _spectrum_leads(plan: Plan) -> list[int]:
     """The positions in the layout of the first lead, the tuning lead and the last."""
-    return sorted({0, int(plan.windows[plan.tuning_lead, 0]), len(plan.study.layout.leads) - 1})
+    return sorted({0, int(plan.study.windows[plan.study.tuning_lead, 0]), len(plan.study.layout.leads) - 1})
 
 
 def scale_sums(batch: Batch, plan: Plan) -> Arrays:

@@ -55,7 +55,7 @@ def test_the_raw_magdeburg_files(shared_data, hours):
     assert cases["starts"][0] + found.lead == layout.calendar.day("2010-01-01")
     with xr.open_dataset(path) as raw:
         raw = raw.sel(time=slice("2010", None))
-        scale = next(found.cases.batches("test", cases["starts"])).scale
+        scale = next(found.cases.batches("test", cases["starts"])).climatology.deviation
         np.testing.assert_allclose(
             ((cases["hres"] - cases["truth"]) * scale).ravel(), raw.hres - raw.obs, atol=1e-4
         )

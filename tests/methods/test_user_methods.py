@@ -154,7 +154,7 @@ def test_a_score_that_depends_on_other_cases_gets_a_warning():
 
 def test_a_reference_keeps_a_name_that_a_later_built_in_method_took():
     data = forecasts(40)
-    data.singles["fraction_tiebreak"] = data.truth.copy()
+    data.deterministic["fraction_tiebreak"] = data.truth.copy()
     study = data.study(evaluate={"references": {"fraction_tiebreak": "some.nc"}})
     study = replace(study, layout=replace(study.layout, references=("fraction_tiebreak",)))
     assert set(run(data, study).rows("auc", method="fraction_tiebreak")["auc"]) == {1}

@@ -26,7 +26,7 @@ class HeldCases:
     layout: Layout
     size: int = 64
 
-    def starts(self, split):
+    def starts(self, split, leads=None):
         return self.data.starts[self.data.rows(split)]
 
     def batches(self, split, starts, leads=None):

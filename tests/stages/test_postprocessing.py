@@ -31,7 +31,7 @@ def done(tmp_path_factory):
     data, path = drifting(), tmp_path_factory.mktemp("postprocessed")
     data.members[..., 0] = data.truth[..., 0] = data.truth[:250, :, -1] = np.nan
     data.members[::7, :, 3:, 1] = data.members[300:305, :, :, 2] = np.nan
-    data.singles["other"] = np.where(np.arange(500)[:, None, None] < 400, data.members[:, :, 0], np.nan)
+    data.deterministic["other"] = np.where(np.arange(500)[:, None, None] < 400, data.members[:, :, 0], np.nan)
     study = data.study(weights=WEIGHTS, references=("other",))
     study = study.with_methods(own(scaled=lambda x, t: 1e6 + np.exp(5 * np.nanmean(x, 1))))
     results = staged(data, study, path)
@@ -69,7 +69,7 @@ def test_the_table_judges_the_probabilities_that_are_issued(done, method):
         assert row.brier_skill == pytest.approx(1 - row.brier / (rate * (1 - rate)), abs=1e-6)
         if fitted:
             assert row.auc == pytest.approx(roc_auc_score(*pair, sample_weight=weights), abs=1e-6)
-            covered = np.isfinite(done.data.singles["other"][250:, lead])[known]
+            covered = np.isfinite(done.data.deterministic["other"][250:, lead])[known]
             expected = roc_auc_score(*(side[covered] for side in pair), sample_weight=weights[covered])
             beside = auc.query("split == 'test:other' and method == @method and quantile == @quantile")
             assert beside["auc"].iloc[lead] == pytest.approx(expected, abs=1e-6)

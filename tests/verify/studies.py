@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
-from distheat.cases.batch import Batch, Layout
+from distheat.cases.batch import Batch, Layout, LocalClimate
 from distheat.core.calendars import Calendar
 from distheat.core.storage import pack_arrays, unpack_arrays
 from distheat.postprocess.study import Study
@@ -29,7 +29,7 @@ class Forecasts:
     leads: tuple
     members: np.ndarray
     truth: np.ndarray
-    singles: dict = field(default_factory=dict)
+    deterministic: dict = field(default_factory=dict)
     scale: np.ndarray | None = None
     local_quantiles: np.ndarray | None = None
     quantile_levels: np.ndarray | None = None
@@ -41,21 +41,16 @@ class Forecasts:
 
     def batches(self, rows, size=64, wrap=np.asarray):
         for part in np.split(rows, range(size, len(rows), size)):
-            scale, local_quantiles = (
-                None if array is None else array[part] for array in (self.scale, self.local_quantiles)
-            )
-            singles = {name: values[part] for name, values in self.singles.items()}
+            deterministic = {name: values[part] for name, values in self.deterministic.items()}
             members, truth = wrap(self.members[part]), self.truth[part]
-            yield Batch(
-                self.starts[part],
-                self.leads,
-                members,
-                truth,
-                singles,
-                scale,
-                local_quantiles,
-                self.quantile_levels,
-            )
+            yield Batch(self.starts[part], self.leads, members, truth, deterministic, self.climatology(part))
+
+    def climatology(self, rows):
+        if self.scale is None and self.local_quantiles is None:
+            return None
+        scale = np.ones_like(self.truth[rows]) if self.scale is None else self.scale[rows]
+        quantiles = None if self.local_quantiles is None else self.local_quantiles[rows]
+        return LocalClimate(0 * scale, scale, quantiles, self.quantile_levels)
 
     def study(self, quantiles=QUANTILES, powers=(1, 3, 10, 100), lead=None, event=(), evaluate=(), **layout):
         _, _, members, sites = self.members.shape

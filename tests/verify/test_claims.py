@@ -102,7 +102,7 @@ def decade():
     """Ten test years of starts every third day, of which a reference covers the last."""
     data = forecasts(1400, sites=4, leads=(1, 2))
     data.starts, data.first_test = 11_000 + 3 * np.arange(1400), 180
-    data.singles["late"] = np.where(
+    data.deterministic["late"] = np.where(
         data.starts[:, None, None] >= data.starts[-122], data.members[:, :, 0], np.nan
     )
     evaluate = {"lead_ranges": [[1, 2], [5, 9]], "resamples": 200}

@@ -23,9 +23,9 @@ def skewed(data):
 
 def test_cold_extremes_mirror_hot_ones():
     data = forecasts()
-    data.singles["persistence"] = data.members[:, :, 0]
+    data.deterministic["persistence"] = data.members[:, :, 0]
     mirror = replace(
-        data, members=-data.members, truth=-data.truth, singles={"persistence": -data.members[:, :, 0]}
+        data, members=-data.members, truth=-data.truth, deterministic={"persistence": -data.members[:, :, 0]}
     )
     hot = run(data, data.study(baselines=("persistence",)))
     cold = run(mirror, data.study(baselines=("persistence",), event={"tail": "cold"}))
@@ -71,9 +71,7 @@ def test_empirical_thresholds_restore_the_events_of_skewed_weather(tail, places)
     pd.testing.assert_frame_equal(done.tables["events"], plain.tables["events"])
     counted = (result.rows("auc", method="fraction")["auc"] for result in (done, plain))
     np.testing.assert_allclose(*counted, atol=1e-12)
-    ahead = predict(
-        done.study, done.tuning, done.calibration, bent.members[0], bent.local_quantiles[0], LEVELS
-    )
+    ahead = predict(done.study, done.tuning, done.calibration, bent.members[0], bent.climatology([0]))
     np.testing.assert_allclose(
         ahead.threshold, np.moveaxis(bent.local_quantiles[0][..., places], -1, 0), rtol=1e-5
     )

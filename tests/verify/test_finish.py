@@ -28,7 +28,7 @@ class World:
         persistence = data.truth + random.normal(size=data.truth.shape).astype(np.float32)
         partial = np.where(data.starts[:, None, None] >= data.starts[-120], -persistence, np.nan)
         partial[:, 0] = np.nan
-        data.singles = {"persistence": persistence, "perfect": data.truth.copy(), "partial": partial}
+        data.deterministic = {"persistence": persistence, "perfect": data.truth.copy(), "partial": partial}
         data.scale = random.uniform(1, 5, data.truth.shape).astype(np.float32)
         data.members[:, :, 1:-1][random.uniform(size=data.members[:, :, 1:-1].shape) < 0.03] = np.nan
         data.members[210:213, :, :, 0], data.truth[220:225, :, 1] = np.nan, np.nan
@@ -53,7 +53,7 @@ class World:
         """Members, truth, weights and each other field, on the cases that are scored."""
         split, _, reference = split.partition(":")
         (members, truth), rows = flat(self.data, split, lead), self.data.rows(split)
-        fields = self.data.singles | {"scale": self.data.scale}
+        fields = self.data.deterministic | {"scale": self.data.scale}
         fields = {name: values[rows, lead - 1].ravel().astype(float) for name, values in fields.items()}
         used = np.isfinite(truth + fields.get(reference, 0)) & np.isfinite(members).any(axis=1)
         used &= np.broadcast_to(mask, (len(rows), len(self.weights))).ravel()
@@ -240,8 +240,8 @@ def test_one_class_is_undefined_and_said_to_be(split):
 
 def test_gaps_in_a_baseline_take_no_case_from_the_others():
     data = forecasts()
-    data.singles["persistence"] = data.truth.copy()
-    data.singles["persistence"][300:302] = np.nan
+    data.deterministic["persistence"] = data.truth.copy()
+    data.deterministic["persistence"][300:302] = np.nan
     done = run(data, data.study(baselines=("persistence",)))
     assert set(done.tables["auc"]["cases"]) == {1200}
     assert done.summary["missing"]["test"]["baseline_missing"] == 36
@@ -265,7 +265,7 @@ def test_an_error_in_other_units_is_not_called_kelvin():
 
 def test_what_covers_no_case_is_named():
     data = forecasts(40)
-    data.singles["late"] = np.full_like(data.truth, np.nan)
+    data.deterministic["late"] = np.full_like(data.truth, np.nan)
     study = data.study(evaluate={"regions": {"pole": {"latitude": (85, 90)}}}, references=("late",))
     with pytest.raises(UserError, match="'pole' needs the latitude"):
         run(data, study)

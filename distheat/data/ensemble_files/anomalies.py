@@ -16,7 +16,6 @@ from distheat.core.periods import Period
 from distheat.data.climatology import Climatology, fit_climatology
 from distheat.data.local_quantiles import QUANTILE_LEVELS
 from distheat.readers.conventions.dates import DAY, moment
-from distheat.readers.conventions.units import conversion
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.series import BATCH_VALUES
 from distheat.settings.data import ClimatologySettings
@@ -110,6 +109,9 @@ class Anomalies:
         return ("persistence",) * self.persistence + ("damped_persistence",) * (self.damping is not None)
 
     def within(self, split: str, times: np.ndarray) -> np.ndarray:
+        """Whether each valid time lies in the split. "unscored" holds those of neither period."""
+        if split == "unscored":
+            return ~self.within("validation", times) & ~self.within("test", times)
         return self.files.within(times, self.periods[split])
 
     def starts(self, split: str, leads: np.ndarray | None = None) -> np.ndarray:
@@ -132,30 +134,29 @@ class Anomalies:
     def _batch(self, split: str, starts: np.ndarray, leads: np.ndarray) -> dict[str, Any]:
         files, valid = self.files, starts[:, None] + leads
         members, truth = files.forecast.read(starts, leads), files.truth(starts, leads)
-        singles = {name: present_mean(one.read(starts, leads)) for name, one in files.references.items()}
-        batch: dict[str, Any] = {"members": members, "truth": truth, "singles": singles}
+        deterministic = {
+            name: present_mean(one.read(starts, leads)) for name, one in files.references.items()
+        }
+        batch: dict[str, Any] = {"members": members, "truth": truth, "deterministic": deterministic}
         if self.standard:
             mean, deviation = self.standard.moments(valid)
-            for values in (np.moveaxis(members, 2, 0), truth, *singles.values()):
+            for values in (np.moveaxis(members, 2, 0), truth, *deterministic.values()):
                 values -= mean
                 values /= deviation
-            if files.units and (way := conversion(files.obs.units or files.forecast.units, files.units)):
-                batch["scale"] = deviation * np.float32(way[0])
-            if self.empirical:
-                batch |= {
-                    "local_quantiles": self.standard.local_quantiles(valid),
-                    "quantile_levels": QUANTILE_LEVELS,
-                }
+            local = (self.standard.local_quantiles(valid), QUANTILE_LEVELS) if self.empirical else ()
+            batch["climatology"] = (mean, deviation, *local)
         batch["outside"] = ~self.within(split, valid)
         truth[batch["outside"]] = np.nan
         if self.watched:
             self._watch("forecast", members[:, :, 0], valid)
             self._watch("obs", truth, valid)
         if self.persistence:
-            singles["persistence"] = np.repeat(self.observed(starts - self.lag)[:, None], len(leads), axis=1)
+            deterministic["persistence"] = np.repeat(
+                self.observed(starts - self.lag)[:, None], len(leads), axis=1
+            )
         if self.damping is not None:
             slopes = self.damping[np.searchsorted(files.leads, leads)]
-            singles["damped_persistence"] = singles["persistence"] * slopes
+            deterministic["damped_persistence"] = deterministic["persistence"] * slopes
         return batch
 
     def _watch(self, role: str, anomalies: np.ndarray, valid: np.ndarray) -> None:

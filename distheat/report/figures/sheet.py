@@ -20,7 +20,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from distheat.report.figures.style import DPI, GREY, glyphs
+from distheat.report.figures.style import DPI, GREY, INK, Style, glyphs
 from distheat.report.labels import SIMULATED_LABEL
 
 WIDE, NARROW = 7.2, 4.8
@@ -173,3 +173,12 @@ class Sheet:
 
 def zero_line(panel: Axes, vertical: bool = False) -> None:
     (panel.axvline if vertical else panel.axhline)(0, color=GREY, linewidth=0.7, zorder=1)
+
+
+def chance_line(sheet: Sheet, panel: Axes, vertical: bool = False) -> None:
+    """Mark an AUC of 0.5, if the panel reaches down to it."""
+    low, high = panel.get_xlim() if vertical else panel.get_ylim()
+    if low < 0.5 < high:
+        style: Style = {"color": INK, "linewidth": 0.7}
+        (panel.axvline if vertical else panel.axhline)(0.5, zorder=1, **style)
+        sheet.key("Chance", **style)

@@ -13,8 +13,8 @@ from distheat.report.figures.selection import (
     methods,
     panel_quantiles,
 )
-from distheat.report.figures.sheet import Sheet, printable
-from distheat.report.figures.style import GREY, INK, Style, chance_line, lead_axis, method_style, name_axis
+from distheat.report.figures.sheet import Sheet, chance_line, printable
+from distheat.report.figures.style import GREY, INK, Style, lead_axis, method_style, name_axis
 from distheat.report.labels import at_lead, beside_reference, quantile_label, reference_names
 from distheat.verify.results import Results
 

@@ -21,7 +21,6 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLoca
 from numpy.typing import ArrayLike
 
 from distheat.postprocess.built_in import built_in
-from distheat.report.figures.sheet import Sheet
 from distheat.report.labels import described, reference_names
 from distheat.settings.methods import METHODS
 from distheat.verify.results import Results
@@ -50,15 +49,6 @@ def lead_axis(panel: Axes, leads: ArrayLike) -> None:
     whole = bool(np.all(np.asarray(leads) % 1 == 0))
     panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
     panel.set_xlabel("Lead (days)")
-
-
-def chance_line(sheet: Sheet, panel: Axes, vertical: bool = False) -> None:
-    """Mark an AUC of 0.5, if the panel reaches down to it."""
-    low, high = panel.get_xlim() if vertical else panel.get_ylim()
-    if low < 0.5 < high:
-        style: Style = {"color": INK, "linewidth": 0.7}
-        (panel.axvline if vertical else panel.axhline)(0.5, zorder=1, **style)
-        sheet.key("Chance", **style)
 
 
 def quantile_axis(panel: Axes, quantiles: Sequence[float]) -> None:

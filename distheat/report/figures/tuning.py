@@ -17,12 +17,11 @@ from distheat.report.figures.selection import (
     panel_quantiles,
     spaced,
 )
-from distheat.report.figures.sheet import Sheet, zero_line
+from distheat.report.figures.sheet import Sheet, chance_line, zero_line
 from distheat.report.figures.style import (
     INK,
     RI_LABEL,
     Style,
-    chance_line,
     lead_axis,
     log_axis,
     method_style,

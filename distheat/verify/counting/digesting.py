@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distheat.cases.batch import Batch
+from distheat.cases.batch import Batch, find_lead
 from distheat.core.storage import Arrays
-from distheat.events import event as events
 from distheat.methods.fitted.digest import Digest
 from distheat.methods.forecasts import Chunk
 from distheat.methods.kernels import Summary, by_case, kernel, over_chunks, size_and_mean, variance
@@ -78,7 +77,7 @@ def digest_chunk(plan: Plan, chunk: Chunk) -> list[Any]:
 
 def as_digest(plan: Plan, starts: np.ndarray, parts: list[np.ndarray]) -> Digest:
     moments, *codes = (
-        part.reshape(-1, len(starts), len(plan.leads), plan.study.layout.sites) for part in parts
+        part.reshape(-1, len(starts), len(plan.study.leads), plan.study.layout.sites) for part in parts
     )
     columns = {
         method.name: (own >> OFFSET_BITS).astype(np.uint16)
@@ -95,11 +94,11 @@ def _moments(members: jax.Array, summary: Summary) -> jax.Array:
 
 def errors_of(plan: Plan, batch: Batch) -> Errors:
     """They are those of single days even for a spell, since those are known sooner, and before any drift."""
-    every, batch = plan.study.layout.leads, replace(batch, drift=None)
-    days = np.array([[events.find_lead(batch.leads, every[place])] for place in source_leads(every)[0]])
-    observed = plan.single(batch.truth, batch, days)
+    every, batch = plan.study.layout.leads, replace(batch, running_bias=None)
+    days = np.array([[find_lead(batch.leads, every[place])] for place in source_leads(every)[0]])
+    observed = plan.study.margins(batch.truth, batch, days)
 
-    size, mean = over_chunks(size_and_mean, by_case(plan.members(batch, days)))
+    size, mean = over_chunks(size_and_mean, by_case(plan.study.member_margins(batch, days)))
     return Errors(batch.starts, observed - np.where(size > 0, mean, np.nan).reshape(observed.shape), observed)
 
 
@@ -108,4 +107,6 @@ def new_history(study: Study) -> History:
 
 
 def with_history(plan: Plan, digest: Digest, history: History) -> Digest:
-    return replace(digest, recent=history.recent(digest.starts, plan.windows[:, 0], plan.study.layout.sites))
+    return replace(
+        digest, recent=history.recent(digest.starts, plan.study.windows[:, 0], plan.study.layout.sites)
+    )

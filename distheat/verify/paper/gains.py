@@ -16,8 +16,8 @@ from distheat.verify.paper.verdict import IDENTICAL, discounting_ties, judge, si
 def rival_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> dict[str, pd.DataFrame]:
     """`law` is the summary's `floor_fit`. `identical` says that the members never differ from each other."""
     plan, study = period.plan, period.plan.study
-    leads, quantiles = np.array(plan.leads, float), np.array(study.quantiles)
-    tuned = LeadRange.of(leads, np.array([plan.tuning_lead]))
+    leads, quantiles = np.array(plan.study.leads, float), np.array(study.quantiles)
+    tuned = LeadRange.of(leads, np.array([plan.study.tuning_lead]))
     ranges = lead_ranges(leads, period.cases()[1][:, 0] > 0, study.evaluate.lead_ranges)
     gains, fitted = dict(_gains(period)), [one.name for one in study.methods if one.kind == "fitted"]
 

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from distheat.cases.batch import Batch
+from distheat.cases.batch import Batch, find_lead
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
 from distheat.events import event
@@ -165,16 +165,18 @@ def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Ar
     plan = Plan(study, "validation")
     curves, blocks, bands = 1 + len(powers), len(plan.blocks), len(study.quantiles) + 1
     counter, padded = Counter(curves * blocks * bands, plan.bins), padded_powers(powers)
-    spell = [study.layout.leads[day] for day in plan.windows[plan.tuning_lead]]
+    spell = [study.layout.leads[day] for day in plan.study.windows[plan.study.tuning_lead]]
     for batch in batches:
-        window = np.array([[event.find_lead(batch.leads, lead) for lead in spell]], int)
-        truth = plan.single(batch.truth, batch, window)[:, 0]
+        window = np.array([[find_lead(batch.leads, lead) for lead in spell]], int)
+        truth = plan.study.margins(batch.truth, batch, window)[:, 0]
         sizes, mean, scores = over_chunks(
             lambda chunk: mean_and_powers(chunk, padded, plan.bins),
-            by_case(plan.members(batch, window)),
+            by_case(plan.study.member_margins(batch, window)),
         )
         valid = np.isfinite(truth) & (sizes.reshape(truth.shape) > 0)
-        rows = (plan.blocks.of(batch.starts)[:, None] * bands + event.bands(truth, plan.thresholds))[valid]
+        rows = (plan.blocks.of(batch.starts)[:, None] * bands + event.bands(truth, plan.study.thresholds))[
+            valid
+        ]
         codes = np.vstack([mean, scores[: len(powers)]]).compress(valid.ravel(), axis=1)
         counter.add(np.arange(curves)[:, None] * blocks * bands + rows, codes, plan.weights_of(valid))
     found = by_band(counter.counts(), curves, blocks, bands - 1)

@@ -26,13 +26,13 @@ def tally_fitted(scorer: FittedScorer, batches: Iterable[Digested]) -> Arrays:
 
     def tail_scores(normal: Normal, truth: np.ndarray) -> np.ndarray:
         flat = (np.ravel(one) for one in (normal.mean, normal.deviation, truth))
-        (found,) = over_chunks(lambda *chunk: [tail_crps.of_normal(*chunk, plan.thresholds)], *flat)
+        (found,) = over_chunks(lambda *chunk: [tail_crps.of_normal(*chunk, plan.study.thresholds)], *flat)
         return found.reshape(-1, *truth.shape)
 
     for batch in batches:
         normals, valid = scorer.normals(batch.digest), batch.valid
         codes = {name: codes_of(scores) for name, scores in scorer.scores(batch.digest, normals).items()}
-        bands = event.bands(batch.truth, plan.thresholds)
+        bands = event.bands(batch.truth, plan.study.thresholds)
         for span, starts in plan.spans(batch.starts):
             shard.add_methods(span, codes, bands, valid, batch.covered, starts)
         if plan.split == "test":

@@ -39,7 +39,7 @@ class CrossValidation:
             np.ones(len(design.sites)) if plan.weights is None else plan.weights[design.sites] / plan.unit
         )
         groups = Groups(cases.fold, plan.blocks.of(cases.start), cases.site, design.unsampled)
-        return cls(plan, design, cases.truth >= plan.thresholds[:, None], weights[cases.site], groups)
+        return cls(plan, design, cases.truth >= plan.study.thresholds[:, None], weights[cases.site], groups)
 
     def of_regression(
         self, method: Method, cases: Sample, trust: np.ndarray, fallback: np.ndarray | None
@@ -52,7 +52,7 @@ class CrossValidation:
             mean[out], deviation[out] = fit.normal(cases.mean[:, out], cases.spread[:, out], cases.site[out])
             is_own[out] = fallback is None or ~np.isnan(mean[out]) & (fit.form != UNFITTED)
         scores, weight = (
-            np.nan_to_num((mean - self.plan.thresholds[:, None]) / deviation),
+            np.nan_to_num((mean - self.plan.study.thresholds[:, None]) / deviation),
             self.weight * is_own,
         )
         shifts = np.array(

@@ -72,7 +72,7 @@ def fit_curves(
     plan: Plan, tuning: Tuning, exponents: Exponents, totals: Totals, rankings: Mapping[str, Ranking]
 ) -> Curves:
     """From the totals of validation. The power mean's curves are those of `probability.csv`."""
-    study, bins, shape = plan.study, plan.bins, (len(plan.leads), len(plan.thresholds))
+    study, bins, shape = plan.study, plan.bins, (len(plan.study.leads), len(plan.study.thresholds))
     names, lines = statistics.methods(study, "validation"), {}
     candidates, bands = statistics.lead_candidates(study, tuning), shape[1] + 1
 

@@ -138,7 +138,7 @@ def _sentences(plan: Plan, fallbacks: list[Fallback], leads: np.ndarray) -> list
     """One for each fallback that holds at any of the leads that are marked."""
     merged: dict[str, np.ndarray] = {}
     for one in fallbacks:
-        before = merged.get(one.sentence, np.zeros((len(plan.leads), len(plan.thresholds)), bool))
+        before = merged.get(one.sentence, np.zeros((len(plan.study.leads), len(plan.study.thresholds)), bool))
         merged[one.sentence] = before | one.where & leads[:, None]
     return [text.format(where=_place(plan, where, leads)) for text, where in merged.items() if where.any()]
 
@@ -146,7 +146,7 @@ def _sentences(plan: Plan, fallbacks: list[Fallback], leads: np.ndarray) -> list
 def _place(plan: Plan, where: np.ndarray, among: np.ndarray) -> str:
     """Such as "At days 1, 2, at q = 0.98"."""
     days, quantiles = (
-        np.array(plan.leads)[where.any(axis=1)],
+        np.array(plan.study.leads)[where.any(axis=1)],
         np.array(plan.study.quantiles)[where.any(axis=0)],
     )
     if len(days) == np.count_nonzero(among) > 1 or np.isnan(days[0]):

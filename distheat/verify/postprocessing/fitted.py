@@ -118,7 +118,7 @@ def normal_probabilities(
         np.broadcast_to(one, shape).astype(np.float32).ravel() for one in (*normal[:2], trust)
     ]
     flat.append(np.broadcast_to(shifts.astype(np.float32), (len(rates), *shape)).reshape(len(rates), -1))
-    (found,) = over_chunks(lambda *chunk: [_chances(*chunk, plan.thresholds, rates)], *flat)
+    (found,) = over_chunks(lambda *chunk: [_chances(*chunk, plan.study.thresholds, rates)], *flat)
     found = _ordered(found.reshape(-1, *shape))
     return found if fallback is None else np.where(normal.is_own, found, fallback)
 

@@ -31,10 +31,10 @@ def fit_to_sample(plan: Plan, design: Design, sample: Digested, cases: np.ndarra
     """All but the sites' own terms. `cases` counts the whole of validation at each lead."""
     methods, blends = regressions(plan.study), [method for method in plan.study.methods if method.blends]
     predictors = {method.name: stacked_predictors(method, sample.digest) for method in methods}
-    shifts = {name: np.zeros((len(plan.leads), len(plan.thresholds))) for name in predictors}
+    shifts = {name: np.zeros((len(plan.study.leads), len(plan.study.thresholds))) for name in predictors}
     fits = Fits({name: [] for name in predictors}, shifts, {}, cases)
-    trials: dict[str, list[Trial | None]] = {blend.name: [None] * len(plan.leads) for blend in blends}
-    for lead in range(len(plan.leads)):
+    trials: dict[str, list[Trial | None]] = {blend.name: [None] * len(plan.study.leads) for blend in blends}
+    for lead in range(len(plan.study.leads)):
         own = {name: _cases(design, sample, *both, lead) for name, both in predictors.items()}
         for method in methods:
             fits.regressions[method.name].append(fit_method(method, own[method.name], design))
@@ -54,7 +54,7 @@ def fit_to_sample(plan: Plan, design: Design, sample: Digested, cases: np.ndarra
             )
     for blend in blends:
         default = np.eye(len(candidates(plan.study, blend)))[0]
-        fits.choices[blend.name] = choose(trials[blend.name], len(plan.thresholds), default)
+        fits.choices[blend.name] = choose(trials[blend.name], len(plan.study.thresholds), default)
     return fits
 
 
@@ -68,7 +68,7 @@ def site_sums(plan: Plan, design: Design, fits: Fits, batches: Iterable[Digested
             for lead, fit in enumerate(fits.regressions[method.name]):
                 sums = fit.sums(_cases(design, batch, *both, lead).complete(), sites)
                 if method.name not in totals:
-                    totals[method.name] = np.zeros((len(plan.leads), *sums.shape))
+                    totals[method.name] = np.zeros((len(plan.study.leads), *sums.shape))
                 totals[method.name][lead] += sums
     return totals
 

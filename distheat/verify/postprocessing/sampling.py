@@ -30,7 +30,7 @@ class Design:
     def of(cls, plan: Plan, by_start: np.ndarray, by_site: np.ndarray) -> "Design":
         """From the number of cases, over all leads, that each start and each site has."""
         starts, sites = plan.starts[by_start > 0], np.flatnonzero(by_site)
-        density = by_start.sum() / max(len(starts) * len(sites) * len(plan.leads), 1)
+        density = by_start.sum() / max(len(starts) * len(sites) * len(plan.study.leads), 1)
         room = SAMPLE_CASES / np.clip(density, _LEAST_DENSITY, 1)
         if plan.weights is not None:
             sites = sites[plan.weights[sites] > 0]

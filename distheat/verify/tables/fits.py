@@ -10,7 +10,7 @@ from distheat.verify.postprocessing.fitted import Fits, candidates, predictor_na
 
 
 def fit_tables(plan: Plan, fits: Fits) -> dict[str, pd.DataFrame]:
-    study, leads = plan.study, np.array(plan.leads)
+    study, leads = plan.study, np.array(plan.study.leads)
     parts: dict[str, list[pd.DataFrame]] = {"emos": [], "blend": []}
     for method in regressions(study):
         names = predictor_names(method)

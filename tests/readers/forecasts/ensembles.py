@@ -55,7 +55,7 @@ def gathered(cases, split="test"):
     """A whole split: starts, members, truth, and the single forecasts by name."""
     batches = list(cases.batches(split, cases.starts(split)))
     found = {key: [getattr(batch, key) for batch in batches] for key in ("starts", "members", "truth")}
-    found |= {name: [batch.singles[name] for batch in batches] for name in batches[0].singles}
+    found |= {name: [batch.deterministic[name] for batch in batches] for name in batches[0].deterministic}
     return {key: np.concatenate(values) for key, values in found.items()}
 
 

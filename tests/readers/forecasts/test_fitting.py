@@ -25,8 +25,10 @@ def test_raw_values_become_the_anomalies_they_were_made_from(tmp_path):
     expected = known.forecast.sel(time=slice("2000-12-30", "2001-12-30")).values.reshape(-1, 2, 4, 12)
     assert np.sqrt(np.mean((found["members"] - expected) ** 2)) < 0.2
     batch = next(cases.batches("test", cases.starts("test")))
-    assert batch.scale.mean() == pytest.approx(3, rel=0.03) and cases.layout.units == "K"
-    np.testing.assert_allclose(batch.local_quantiles.mean(axis=(0, 1, 2)), batch.quantile_levels, atol=0.12)
+    assert batch.climatology.deviation.mean() == pytest.approx(3, rel=0.03) and cases.layout.units == "K"
+    np.testing.assert_allclose(
+        batch.climatology.quantiles.mean(axis=(0, 1, 2)), batch.climatology.levels, atol=0.12
+    )
 
 
 def test_units_are_converted_and_errors_are_scaled_to_kelvin(tmp_path):

@@ -70,9 +70,12 @@ class Study:
         starts = self.anomalies.starts("test")[1:4]
         expected = next(self.anomalies.read("test", starts, self.anomalies.files.leads))
         found = next(self.scored.anomalies(files).read("test", starts, files.leads))
-        for key in {"members", "truth", "local_quantiles"} & set(expected):
-            assert np.isfinite(expected[key]).any()
-            np.testing.assert_allclose(found[key], expected[key], atol=2e-5)
+        expected, found = (
+            [one["members"], one["truth"], *one.get("climatology", ())] for one in (expected, found)
+        )
+        for values, right in zip(found, expected, strict=True):
+            assert np.isfinite(right).any()
+            np.testing.assert_allclose(values, right, atol=2e-5)
 
 
 @pytest.fixture(scope="module")
