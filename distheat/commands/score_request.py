@@ -14,8 +14,7 @@ from distheat.readers.conventions.units import duration
 from distheat.readers.forecasts.conversion import AS_STORED, Conversion
 from distheat.settings.data import ReadingSettings
 from distheat.settings.keys import assignments
-from distheat.settings.loading import OVERRIDE, load_settings, with_overrides
-from distheat.settings.model import LEADS
+from distheat.settings.loading import OVERRIDE, Draft
 from distheat.settings.schema import Settings
 from distheat.settings.verify import TABLE_SETTINGS
 from distheat.settings.yaml_text import parse_yaml
@@ -26,7 +25,7 @@ _APPLY: dict[str, Any] = {
     "data": {*ReadingSettings.model_fields, "simulated", "daily", "day_start", "interpolate"},
     "climatology": True,
     "event": True,
-    "infer": {"mirrored"},
+    "infer": {"mirrored", "workers"},
     "tune": True,
     "evaluate": {
         "methods",
@@ -44,19 +43,33 @@ _APPLY: dict[str, Any] = {
 
 @dataclass(frozen=True)
 class ScoreRequest:
+    """The checked arguments of `score`.
+
+    Attributes:
+        forecast: The ensemble's path, pattern or URL.
+        obs: The observations', unless they lie in the same files.
+        periods: The periods "validation" and "test".
+        climatology: The period of the climatology; None if the files hold standardised anomalies.
+        settings: The settings, of which only those in `applied_settings` have an effect.
+        lead: `tune.lead` in days, if the user gave it. It may be any lead of the files.
+        conversion: How steps become days, and a grid becomes stations.
+    """
+
     forecast: str
     obs: str | None
-    periods: dict[str, Period]  # "validation" and "test"
-    climatology: Period | None  # None: the files hold standardised anomalies
+    periods: dict[str, Period]
+    climatology: Period | None
     settings: Settings
-    lead: float | None  # tune.lead in days, if the user gave it; it may be any lead of the files
-    conversion: Conversion = AS_STORED  # its `daily` is data.daily, if the user gave it
+    lead: float | None
+    conversion: Conversion = AS_STORED
 
     def described(self) -> dict[str, Any]:
+        """The periods, in the form that a run's `splits` have in its summary."""
         periods = self.periods | ({"climatology": self.climatology} if self.climatology else {})
         return {"splits": {name: period.ends() for name, period in periods.items()}}
 
     def applied_settings(self) -> dict[str, Any]:
+        """The settings that have an effect on `score`, for its summary."""
         applying = {name: keys for name, keys in _APPLY.items() if self.climatology or name != "climatology"}
         applied = self.settings.model_dump(mode="json", include=applying)
         applied["data"]["daily"] = self.conversion.daily
@@ -76,6 +89,10 @@ def parse_request(
     powers: str | None = None,
     values: Mapping[str, Any] | None = None,
 ) -> ScoreRequest:
+    """The request that the arguments of `distheat score` make. Raises UserError for a mistake in them.
+
+    `overrides` are `key=value` texts, and `values` further settings from Python, with nested or dotted keys.
+    """
     if anomalies == (climatology is not None):
         raise UserError(
             "Give either --climatology A:B, the years of observations by which raw values are standardised, "
@@ -98,12 +115,12 @@ def parse_request(
         if text is not None and ("tune", name) in keys:
             raise UserError(f"--{name} and tune.{name} are the same setting. Give one of them.")
     flags = [f"tune.{name}=[{text.strip('[] ')}]" for name, text in lists.items() if text is not None]
-    # A network's lead is a whole day up to 12, but here the files decide which lead will do.
-    values, lead = _without_lead(overrides, values or {})
-    settings = load_settings(None, [*overrides, *flags], {**values, "tune.lead": 1})
-    last = LEADS + 1 - settings.event.spell_days
-    usual = lead if lead in range(1, last + 1) else min(load_settings(None).tune.lead, last)
-    settings = with_overrides(settings, {"tune.lead": int(usual or 1)})
+    draft = Draft.of(None, [*overrides, *flags], values)
+    tune = draft.values.get("tune", {})
+    if (given := tune.pop("lead", None)) is not None:
+        tune["lead"] = _days(given)
+    settings = draft.settings()
+    lead = None if given is None else settings.tune.lead
     if anomalies and settings.event.thresholds == "empirical":
         raise UserError("event.thresholds=empirical is fitted with the climatology. Give --climatology A:B.")
     data = settings.data
@@ -113,23 +130,12 @@ def parse_request(
     return ScoreRequest(forecast, obs, periods, normal, settings, lead, conversion)
 
 
-def _without_lead(overrides: Sequence[str], values: Mapping[str, Any]) -> tuple[dict, float | None]:
-    """The values without tune.lead, and the last tune.lead that was given (as 1.5 or 36h), in days."""
-    rest, given = dict(values), None
-    for override in overrides:
-        key, _, text = (part.strip() for part in override.partition("="))
-        inner = _parsed(override)[key] if key == "tune" else None
-        given = text if key == "tune.lead" else (inner or {}).get("lead", given)
-    if isinstance(rest.get("tune"), Mapping):
-        rest["tune"] = dict(rest["tune"])
-        given = rest["tune"].pop("lead", given)
-    if (given := rest.pop("tune.lead", given)) is None:
-        return rest, None
+def _days(lead: object) -> float:
+    """The value of tune.lead in days, whether it was given as 1.5 or as 36h."""
     try:
-        lead = float(given) if re.fullmatch(r"[0-9]*\.?[0-9]+", str(given)) else duration(str(given)) / DAY
+        return float(str(lead)) if re.fullmatch(r"[0-9]*\.?[0-9]+", str(lead)) else duration(str(lead)) / DAY
     except UserError:
-        raise UserError(f"tune.lead should be a number of days, or such as 36h, but is {given!r}.") from None
-    return rest, int(lead) if lead.is_integer() else lead
+        raise UserError(f"tune.lead should be a number of days, or such as 36h, but is {lead!r}.") from None
 
 
 def _period(name: str, text: str) -> Period:

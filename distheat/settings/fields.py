@@ -44,6 +44,10 @@ def _quantile(value: float) -> float:
     return value
 
 
+def _int_if_whole(days: float) -> float:
+    return int(days) if days == int(days) else days
+
+
 def _code_reference(value: str) -> str:
     split_reference(value)
     return value
@@ -51,6 +55,8 @@ def _code_reference(value: str) -> str:
 
 Int = Annotated[int, BeforeValidator(_not_bool)]
 Real = Annotated[float, BeforeValidator(_not_bool)]
+# Whole days are stored as 7, and not as 7.0, which would be another fingerprint.
+Days = Annotated[Real, Field(ge=0), AfterValidator(_int_if_whole), PlainSerializer(_int_if_whole, Any)]
 Text = Annotated[str, Field(min_length=1)]
 CodeReference = Annotated[Text, AfterValidator(_code_reference)]
 Listed = BeforeValidator(_listed)

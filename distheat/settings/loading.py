@@ -16,6 +16,7 @@ from distheat.core.redaction import redact
 from distheat.core.text import decode_text
 from distheat.settings.data import PLANETS
 from distheat.settings.keys import Key, assignments, explain, shown
+from distheat.settings.model import LEADS
 from distheat.settings.schema import Settings
 from distheat.settings.yaml_text import format_yaml, parse_yaml, plain_value
 
@@ -25,6 +26,7 @@ _NETWORK_KEYS = (("model", "network"), ("search", "space", "model.network"))
 
 
 def preset_names() -> list[str]:
+    """The names of the built-in presets, sorted."""
     return sorted(path.stem for path in PRESETS.glob("*.yaml"))
 
 
@@ -33,32 +35,38 @@ def load_settings(
     overrides: Sequence[str] = (),
     values: Mapping[str, Any] | None = None,
 ) -> Settings:
-    """The defaults, changed by a preset, a file or a mapping, then by each override, and then by `values`.
+    """The checked settings of a run. Paths come out absolute. The user's code is read, but not yet run.
 
-    `values` has nested or dotted keys. In it, a function or a class may stand where code is named.
-    Paths come out absolute. The user's code is read, but not yet run.
+    Args:
+        config: A preset's name, a YAML file's path or a mapping, which changes the defaults.
+        overrides: `key=value` texts, applied next and in order.
+        values: Nested or dotted keys, applied last. A function or a class may stand where code is named.
     """
-    draft = _Draft({})
-    if isinstance(config, Mapping):
-        draft.change(config, "in the config")
-    elif config in preset_names():
-        draft.change(_read(PRESETS / f"{config}.yaml") or {}, f"in the preset {config}")
-    elif config is not None:
-        path = Path(os.path.expanduser(config))
-        in_file = _read(path)
-        if in_file is None and not (overrides or values):
-            raise UserError(f"{path} holds no settings. For the paper's study, use the preset `paper`.")
-        draft.change(in_file or {}, f"in {path}", folder=os.path.realpath(path.parent))
-    for override in overrides:
-        draft.change(_parse_override(override), OVERRIDE)
-    for key, value in (values or {}).items():
-        draft.change({key: value}, OVERRIDE)
-    return draft.settings()
+    draft = Draft.of(config, overrides, values)
+    settings = draft.settings()
+    _require_network_leads(settings, draft.origins)
+    return settings
+
+
+def _require_network_leads(settings: Settings, origins: Mapping[Key, str]) -> None:
+    """Refuse an event that the network does not forecast. For `score`, the files' leads decide instead."""
+    lead, days = settings.tune.lead, settings.event.spell_days
+    for key, value in ((("tune", "lead"), lead), (("event", "spell_days"), days)):
+        if value not in range(1, LEADS + 1):
+            raise UserError(
+                f"{'.'.join(key)} ({origins[key]}) should be a whole number, at least 1 and at most {LEADS}, "
+                f"but is {value:g}. The network forecasts {LEADS} days; `score` takes other ensembles' leads."
+            )
+    if lead + days - 1 > LEADS:
+        raise UserError(
+            f"a spell of {days} days that begins at tune.lead {lead} ends after day {LEADS}; "
+            "shorten the spell or the lead."
+        )
 
 
 def with_overrides(settings: Settings, values: Mapping[str, Any]) -> Settings:
     """A checked copy of `settings` with other values under the given dotted keys."""
-    draft = _Draft(settings.changed(), settings._code)
+    draft = Draft(settings.changed(), settings._code)
     for key, value in values.items():
         draft.change({key: value}, OVERRIDE)
     return draft.settings()
@@ -69,8 +77,13 @@ def settings_yaml(settings: Settings) -> str:
     return format_yaml(redact(settings.changed()))
 
 
-class _Draft:
-    """Nested values not yet checked, with where each came from."""
+class Draft:
+    """Settings as they were given, before they are checked.
+
+    Attributes:
+        values: The nested values that were set.
+        origins: For each key that was set, words that say where, such as "in an override".
+    """
 
     def __init__(self, values: dict[str, Any], code: Mapping[str, UserCode] | None = None) -> None:
         self.values, self.code = values, dict(code or {})
@@ -78,7 +91,33 @@ class _Draft:
         self.origins: dict[Key, str] = {}
         self.folders: dict[Key, str | None] = {}
 
+    @classmethod
+    def of(
+        cls,
+        config: str | Mapping[str, Any] | None,
+        overrides: Sequence[str] = (),
+        values: Mapping[str, Any] | None = None,
+    ) -> "Draft":
+        """The draft that the arguments of `load_settings` give."""
+        draft = cls({})
+        if isinstance(config, Mapping):
+            draft.change(config, "in the config")
+        elif config in preset_names():
+            draft.change(_read(PRESETS / f"{config}.yaml") or {}, f"in the preset {config}")
+        elif config is not None:
+            path = Path(os.path.expanduser(config))
+            in_file = _read(path)
+            if in_file is None and not (overrides or values):
+                raise UserError(f"{path} holds no settings. For the paper's study, use the preset `paper`.")
+            draft.change(in_file or {}, f"in {path}", folder=os.path.realpath(path.parent))
+        for override in overrides:
+            draft.change(_parse_override(override), OVERRIDE)
+        for key, value in (values or {}).items():
+            draft.change({key: value}, OVERRIDE)
+        return draft
+
     def change(self, values: Mapping[str, Any], origin: str, folder: str | None = None) -> None:
+        """Set nested or dotted keys. Relative paths among the values may start from `folder`."""
         done: set[Key] = set()
         for key, value in assignments(values, origin):
             if key in done:
@@ -96,6 +135,7 @@ class _Draft:
             self.origins[key], self.folders[key] = origin, folder
 
     def settings(self) -> Settings:
+        """The checked settings, with absolute paths and the code that they name."""
         try:
             checked = Settings.model_validate(self.values)
         except ValidationError as error:
@@ -108,7 +148,7 @@ class _Draft:
                 continue
             if key == ("data", "source") and given in ([planet] for planet in PLANETS):
                 continue
-            paths = [_absolute(one, self.folders[key], key) for one in _listed(given)]
+            paths = [_absolute(path, self.folders[key], key) for path in _listed(given)]
             self._parent(key)[key[-1]] = paths[0] if isinstance(given, str) else paths
         settings = Settings.model_validate(self.values)
         searched = settings.search.space.get("model.network")
@@ -121,7 +161,7 @@ class _Draft:
     def _named(self, value: Any, key: Key, folder: str | None) -> Any:
         """Code as a reference with an absolute path. Any other value is left for the schema to judge."""
         if isinstance(value, list | tuple):
-            return [self._named(one, key, folder) for one in value]
+            return [self._named(item, key, folder) for item in value]
         if callable(value):
             code = UserCode.of(value)
             self.code[code.reference] = code
@@ -205,13 +245,13 @@ def _absolute(path: str, folder: str | None, key: Key) -> str:
     if os.path.isabs(path):
         return path
     places = [_within(base, path) for base in dict.fromkeys([folder or os.getcwd(), os.getcwd()])]
-    found = [(place, matches) for place in places if (matches := _matches(place))]
-    if len(found) == 2 and found[0][1] != found[1][1]:
+    existing = [(place, matches) for place in places if (matches := _matches(place))]
+    if len(existing) == 2 and existing[0][1] != existing[1][1]:
         raise UserError(
             f"{'.'.join(key)} names {path!r}, which could be {places[0]} (beside the settings file) or "
             f"{places[1]} (in the working directory). Write the full path."
         )
-    return found[0][0] if found else places[0]
+    return existing[0][0] if existing else places[0]
 
 
 def _within(base: str, path: str) -> str:

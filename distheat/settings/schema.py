@@ -15,7 +15,6 @@ from distheat.settings.compute import ComputeSettings, TrackingSettings
 from distheat.settings.data import ClimatologySettings, DataSettings, Splits
 from distheat.settings.fields import Int, Section
 from distheat.settings.model import (
-    LEADS,
     NETWORKS,
     InferSettings,
     ModelSettings,
@@ -75,10 +74,5 @@ class Settings(Section):
             raise ValueError(
                 f"train.batch_size ({self.train.batch_size}) is the global batch, "
                 f"so it must be a multiple of train.workers ({self.train.workers})"
-            )
-        if self.tune.lead + self.event.spell_days - 1 > LEADS:
-            raise ValueError(
-                f"a spell of {self.event.spell_days} days that begins at tune.lead {self.tune.lead} "
-                f"ends after day {LEADS}; shorten the spell or the lead"
             )
         return self

@@ -14,6 +14,7 @@ from distheat.core.formats import TABLES_REVISION
 from distheat.settings.data import ReadingSettings
 from distheat.settings.fields import (
     CodeReference,
+    Days,
     Int,
     Listed,
     Powers,
@@ -25,17 +26,16 @@ from distheat.settings.fields import (
     ascending,
 )
 from distheat.settings.methods import FIRST_METHODS
-from distheat.settings.model import LEADS
 
 
 class EventSettings(Section):
     tail: Literal["hot", "cold"] = "hot"
-    spell_days: Int = Field(default=1, ge=1, le=LEADS)
+    spell_days: Int = Field(default=1, ge=1, le=366)
     thresholds: Literal["normal", "empirical"] = "normal"
 
 
 class TuneSettings(Section):
-    lead: Int = Field(default=7, ge=1, le=LEADS)
+    lead: Days = 7
     quantiles: Annotated[
         tuple[Quantile, ...],
         Listed,

@@ -73,7 +73,7 @@ class KeptMembers:
 
     def _keep(self, batch: Batch) -> None:
         frequencies, noise = self.cases.first_noise(self.start)
-        place = int(np.searchsorted(batch.starts, self.start)), self.cases.settings.tune.lead - 1
+        place = int(np.searchsorted(batch.starts, self.start)), int(self.cases.settings.tune.lead) - 1
         arrays = {
             "start": np.array(self.start),
             "truth": batch.truth[place],
@@ -89,7 +89,7 @@ def read_example(settings: Settings, prepared: Prepared, folder: Folder) -> Exam
     return Example(
         prepared.cube.grid,
         prepared.cube.calendar.iso(int(kept["start"])),
-        settings.tune.lead,
+        int(settings.tune.lead),
         kept["truth"],
         kept["members"],
         kept["noise"],

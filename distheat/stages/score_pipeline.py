@@ -14,6 +14,7 @@ from distheat.postprocess.study import Study
 from distheat.readers import REVISION
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
+from distheat.runs.migrations.addresses import with_addressed_lead
 from distheat.runs.migrations.readings import scores_still_hold
 from distheat.runs.record import RunRecord
 from distheat.runtime.context import runtime_for
@@ -48,13 +49,13 @@ def score_cases(
 
     def addresses(files: str) -> dict[str, str]:
         members = fingerprint(files, str(lead), validation.tolist(), settings.climatology.changed())
-        tuned = fingerprints.tune_fingerprint(settings, members)
+        tuned = fingerprints.tune_fingerprint(with_addressed_lead(settings), members)
         return {"tune": tuned, "evaluate": fingerprints.evaluate_fingerprint(settings, tuned, test.tolist())}
 
     found = addresses(identity)  # where the first revision of the readers kept its scores
     if not scores_still_hold(out / "evaluate" / found["evaluate"], cases, values <= MOST_VALUES_INLINE):
         found = addresses(fingerprint(identity, REVISION))
-    whole = fingerprints.study_identity(settings, found)
+    whole = fingerprints.study_identity(with_addressed_lead(settings), found)
     if fingerprints.is_finished(settings, out, RunRecord.for_command(out, "score"), whole):
         return Results.read(out / "results")
     from distheat.runs.outputs import read_tuning

@@ -2,6 +2,8 @@ import pytest
 
 from distheat.commands.score_request import parse_request
 from distheat.core.errors import UserError
+from distheat.settings.loading import load_settings
+from distheat.settings.schema import Settings
 from tests.readers.forecasts.ensembles import ensemble, opened, paired, saved
 
 FLAGS = {"validation": "2006:2009", "test": "2010:2014", "climatology": "2002:2005"}
@@ -15,7 +17,7 @@ def test_flags_and_overrides_reach_the_settings():
     assert (settings.event.tail, settings.climatology.trend, settings.seed) == ("cold", True, 3)
     assert request.lead is None
     assert not {"model", "train", "splits"} & set(request.applied_settings())
-    assert request.applied_settings()["infer"] == {"mirrored": False}
+    assert request.applied_settings()["infer"] == {"mirrored": False, "workers": None}
 
 
 @pytest.mark.parametrize(
@@ -45,12 +47,34 @@ def test_mistakes_need_no_file(overrides, flags, message):
 
 
 @pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("tune.lead=13", r"tune.lead \(in an override\) .* at most 12"),
+        ("tune.lead=1.5", "should be a whole number"),
+        ("event.spell_days=13", "event.spell_days .* at most 12"),
+        ("event.spell_days=7", "ends after day 12"),
+    ],
+)
+def test_the_network_s_leads_bind_only_a_run(override, message):
+    settings = parse_request("f.nc", [override], **FLAGS).settings
+    assert Settings.model_validate(settings.changed()).changed() == settings.changed() != {}
+    with pytest.raises(UserError, match=message):
+        load_settings("paper", [override])
+
+
+@pytest.mark.parametrize(
     ("leads", "overrides", "expected"),
     [
         ((1, 7, 9), [], 7),
         ((1, 2, 3), [], 3),
         ((1, 2, 3), ["tune.lead=2"], 2),
         ((1, 2, 3), ["event.spell_days=2"], 2),
+        ((1, 2, 3), ["tune={lead: 48h}"], 2),
+        (range(1, 21), ["event.spell_days=13"], 7),
+        (range(1, 21), ["event.spell_days=9"], 7),
+        (range(1, 21), ["event.spell_days=3", "tune.lead=18"], 18),
+        (range(1, 21), ["event.spell_days=3", "tune.lead=19"], "with the 2 days after it cannot be scored"),
+        ((1, 2, 3), ["tune.lead=soon"], "number of days"),
         ((1, 2, 3), ["tune.lead=7"], "have the leads 1, 2, 3"),
         ((1, 3), ["event.spell_days=2"], "as many leads a day apart"),
         ((1, 2), ["evaluate.regions.north={latitude: [0, 90]}"], "needs latitudes and longitudes"),
