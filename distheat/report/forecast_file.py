@@ -12,6 +12,7 @@ from distheat.core.calendars import TIME_UNITS
 from distheat.core.formats import VERSIONS
 from distheat.core.storage import Folder, explained
 from distheat.grids.latlon import latitude_edges, longitude_edges
+from distheat.readers.files.datasets import open_netcdf
 from distheat.report.cf_attributes import global_attributes
 from distheat.report.forecast_fields import Forecast
 from distheat.report.site_forecast.netcdf import VERSION as SITES_VERSION
@@ -41,7 +42,11 @@ def is_forecast(folder: Folder, name: str) -> bool:
     """Whether an existing file is one of our forecasts."""
     content = None if folder.is_local else folder.read_bytes(name)
     try:
-        with netCDF4.Dataset((folder / name).url if content is None else name, memory=content) as file:
+        with (
+            open_netcdf((folder / name).url)
+            if content is None
+            else netCDF4.Dataset(name, memory=content) as file
+        ):
             return bool({_VERSION, SITES_VERSION} & set(file.ncattrs()))
     except (OSError, ValueError):
         return False

@@ -38,12 +38,9 @@ class Source:
         return _datasets(self.location, self.options, self.role, self.like)[self.index]
 
     def release(self) -> None:
-        """Closes a local file, which opens again by itself when it is next read.
-
-        One with text in it stays open: HDF5 crashes on opening it again while the user has it open too.
-        """
+        """Closes a local file, which opens again by itself when it is next read."""
         dataset = self.open() if os.path.isfile(self.location) else xr.Dataset()
-        if dataset._close and not any(one.dtype.kind in "OU" for one in dataset.variables.values()):
+        if dataset._close:
             dataset._close()  # `close()` works only once
 
 

@@ -4,13 +4,15 @@ The size that a NetCDF 3 file must have. The library reads the lost end of a sho
 """
 
 import math
+import mmap
 import os
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any, BinaryIO
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import xarray as xr
+from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from distheat.core.errors import DistheatError, UserError
 from distheat.core.network import filesystem, is_http, retrying
@@ -19,6 +21,9 @@ from distheat.core.storage import explained, is_local
 from distheat.readers.files import copies
 from distheat.readers.files.locations import folder_contents, remote_facts, zarr_mark
 from distheat.readers.files.remote import fetch, request
+
+if TYPE_CHECKING:
+    import netCDF4
 
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
 
@@ -146,7 +151,35 @@ def _open_local(path: str, name: str, in_zip: bool = False) -> list[xr.Dataset]:
             f"{name} is not NetCDF, GRIB or ZIP: it begins with {head[:16]!r}. "
             "Check the path; a failed download often leaves an error page."
         )
-    return [_named(xr.open_dataset(path, engine="netcdf4", **_DECODING), name)]
+    store = NetCDF4DataStore(CachingFileManager(open_netcdf, path))
+    return [_named(xr.open_dataset(store, **_DECODING), name)]
+
+
+def open_netcdf(path: str) -> "netCDF4.Dataset":
+    """A local NetCDF file, open for reading, that shares nothing with any other handle in this process.
+
+    HDF5 shares one state among all handles of a file. Closing one that has read text leaves a dangling
+    pointer in it, on which the next opening crashes; and it outlives a rewriting of the file. So a file that
+    is open already, as in a notebook, is mapped into memory, where HDF5 does not recognise it.
+    """
+    import netCDF4
+
+    if not _is_open(path):
+        return netCDF4.Dataset(path)
+    with open(path, "rb") as file:
+        if file.read(3) == b"CDF":  # NetCDF 3 does without HDF5
+            return netCDF4.Dataset(path)
+        return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+def _is_open(path: str) -> bool:
+    """Whether this process holds the file open, under any name."""
+    wanted = os.stat(path)
+    for descriptor in os.listdir("/dev/fd"):
+        with suppress(OSError):  # such as that of the listing itself, which is closed by now
+            if os.path.samestat(wanted, os.fstat(int(descriptor))):
+                return True
+    return False
 
 
 def _open_remote(url: str, anonymous: bool) -> list[xr.Dataset]:
