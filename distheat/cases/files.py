@@ -41,8 +41,13 @@ class FileCases:
             units=(files.units or None) if self.anomalies.standard else None,
             unit_factor=way[0] if way else np.nan,
             mirrored=self.mirrored,
-            complete_after=_complete_after(files) / DAY,
+            complete_after=max(_stamped_end(files), _own_end(files)) / DAY,
         )
+
+    @property
+    def ends_late(self) -> bool:
+        """Whether the observations end later than the stamps by which they were matched suggest."""
+        return _own_end(self.anomalies.files) > _stamped_end(self.anomalies.files)
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
         return _days(self.anomalies.starts(split, None if leads is None else _seconds(np.nan_to_num(leads))))
@@ -57,8 +62,13 @@ class FileCases:
             yield Batch(_days(fields.pop("starts")), leads, **fields)
 
 
-def _complete_after(files: Matched) -> int:
-    """Seconds from a valid time to the first start before which its observation is surely complete.
+def _own_end(files: Matched) -> int:
+    """Seconds from a valid time to the end of its observation, as far as the observations state it."""
+    return max((timing.complete_after for timing in files.obs.timings), default=0)
+
+
+def _stamped_end(files: Matched) -> int:
+    """Seconds from a valid time to the end of the period that its stamp stands for.
 
     Where both files give the same period, that is its end. Otherwise a value may stand for the day that
     begins at its stamp, or for all the time until the next. One stamped at the start itself is never used.

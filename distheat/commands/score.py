@@ -48,6 +48,8 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     """Every mistake in the files that can be seen early is reported before `out` is touched."""
     identity = _identity(request)
     opened = open_cases(request)
+    if opened.cases.ends_late and request.settings.tune.debias == "running":  # p is tuned on recent errors
+        identity = fingerprint(identity, opened.cases.layout.complete_after)
     Display().say("\n".join(labelled_lines(opened.lines())))
     from distheat.stages.score_pipeline import score_cases
 

@@ -64,9 +64,16 @@ def with_baselines(anomalies: Anomalies, climatology: Period | None) -> tuple[An
     if not known.size or known.mean() < _LEAST_PERSISTENCE:
         return anomalies, ["Persistence is left out: too few starts have an observation."]
     damping = _damping(anomalies, _training_times(anomalies, climatology))
-    lacking = ["Damped persistence is left out: too few observations are there to fit it on."]
-    notes = lacking * (damping is None)
-    notes += [f"Persistence is the observation stamped {lag / 3600:g} hours before the start."] * bool(lag)
+    notes = []
+    if damping is None:
+        notes.append("Damped persistence is left out: too few observations are there to fit it on.")
+    if lag:
+        notes.append(f"Persistence is the observation stamped {lag / 3600:g} hours before the start.")
+    if (late := max(timing.complete_after for timing in files.obs.timings) - lag) > DAY:
+        notes.append(
+            f"The observation that persists ends {late // 60 / 60:g} hours after the start, so both "
+            "persistence baselines look better than they could be in practice."
+        )
     return replace(anomalies, persistence=True, damping=damping), notes
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 from distheat.core.errors import UserError
 from distheat.readers.contents.timing import Timing, flat, lead_coordinate
 from distheat.readers.conventions.coordinates import Labelled, attribute
-from distheat.readers.conventions.dates import DAY, to_minutes, to_seconds
+from distheat.readers.conventions.dates import DAY, to_minutes, to_seconds, zone_offset
 from distheat.readers.conventions.names import SINCE_LAST_STEP, SUMS, plain
 from distheat.readers.conventions.units import SECOND, conversion
 from distheat.readers.files.datasets import load
@@ -70,6 +70,22 @@ def with_periods(timing: Timing, data: Labelled, key: str, is_shifted: bool) -> 
     if lost and is_statistic:
         return replace(timing, warnings=(*timing.warnings, text))
     return replace(timing, notes=(*timing.notes, text))
+
+
+def with_end(timing: Timing, data: Labelled, shift: int) -> Timing:
+    """The timing with `complete_after`: the end of a stated period or of a local day, else the stamp.
+
+    `shift` is the user's correction of the stamps, which has not been applied yet.
+    """
+    ends = np.where(timing.lengths < 0, 0, timing.offsets + timing.lengths // 2)
+    ends += timing.lengths == 0  # a value of one instant is known only after it
+    zone = zone_offset(attribute(data.coords[timing.coordinate], "units"))
+    valid = timing.valid[timing.usable]
+    at_local_midnight = timing.coordinate in data.dataset.encoding.get("midnights", ())
+    at_local_midnight |= not ((valid + zone) % DAY).any()
+    if at_local_midnight and ((valid + shift) % DAY).any() and not timing.closes:
+        ends[timing.lengths < 0] = DAY
+    return replace(timing, complete_after=int(max(ends[timing.usable], default=0)))
 
 
 def _noting_moves(timing: Timing, by: str) -> Timing:

@@ -37,6 +37,7 @@ class Timing:
     lengths: np.ndarray  # of that period; -1 if the file gives none
     preliminary: np.ndarray  # whether it is ERA5's preliminary data
     closes: bool = False  # whether a value stands for a period that ends at its stamp, such as the last step
+    complete_after: int = 0  # from a valid time to the latest end of a period that the file itself states
     lead_known: bool = True  # if not, leads are 0 and starts are the valid times
     coordinate: str = ""  # the one that holds the dates
     meaning: str = "valid"  # of that coordinate: "start" or "valid"
@@ -75,6 +76,10 @@ class Timing:
             return self
         ahead = self.leads + leads
         return replace(self, starts=self.starts + seconds, leads=ahead, usable=self.usable & (ahead >= 0))
+
+    def restamped(self, seconds: int, leads: int = 0) -> "Timing":
+        """The timing with its stamps moved as by `later`, while each period still ends when it did."""
+        return replace(self.later(seconds, leads), complete_after=self.complete_after - seconds - leads)
 
 
 def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None = None) -> Timing:

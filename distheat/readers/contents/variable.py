@@ -10,7 +10,7 @@ import numpy as np
 
 from distheat.core.errors import UserError
 from distheat.readers.contents.grid import Grid, as_slice
-from distheat.readers.contents.periods import period_signs, with_periods, with_versions
+from distheat.readers.contents.periods import period_signs, with_end, with_periods, with_versions
 from distheat.readers.contents.sites import Sites, grid_axes, read_sites
 from distheat.readers.contents.sources import Source
 from distheat.readers.contents.timing import Timing
@@ -211,7 +211,7 @@ def describe(
         timing = timer(data, whole)
         if timing and timing.starts.size:
             timing = with_periods(timing, data, key, shift is not None)
-            timing = with_versions(timing, data, shared).later(shift or 0)
+            timing = with_end(with_versions(timing, data, shared), data, shift or 0).later(shift or 0)
         shared[alike] = timing
     timing = shared[alike]
     taken = {*(timing.sizes if timing else ()), *(grid_axes(data) or ())}

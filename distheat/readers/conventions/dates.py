@@ -24,6 +24,13 @@ def has_date_units(units: str) -> bool:
     return " since " in units.lower() or "%Y%m%d" in units
 
 
+def zone_offset(units: str) -> int:
+    """The seconds by which the clock of CF's time units is ahead of UTC."""
+    match = _SINCE.fullmatch(units.strip())
+    sign, hours, minutes = match.groups()[-3:] if match else ("", "", "")
+    return (int(hours or 0) * 3600 + int(minutes or 0) * 60) * (-1 if sign == "-" else 1)
+
+
 def to_seconds(values: np.ndarray, units: str = "", calendar: str = "") -> tuple[np.ndarray, Calendar]:
     """Dates of any shape as float64 seconds, NaN where missing.
 
@@ -50,12 +57,11 @@ def to_seconds(values: np.ndarray, units: str = "", calendar: str = "") -> tuple
 
 
 def _since(values: np.ndarray, match: re.Match, calendar: str) -> np.ndarray | None:
-    unit, year, month, day, hour, minute, second, sign, zone_hours, zone_minutes = match.groups()
+    unit, year, month, day, hour, minute, second = match.groups()[:-3]
     is_month = unit.lower().startswith("month") and calendar == "360_day"
     if not (way := (30.0 * DAY, 0.0) if is_month else conversion(unit, SECOND)):
         return None
-    zone = (int(zone_hours or 0) * 3600 + int(zone_minutes or 0) * 60) * (-1 if sign == "-" else 1)
-    origin = _midnight(int(year), int(month or 1), int(day or 1), calendar) - zone
+    origin = _midnight(int(year), int(month or 1), int(day or 1), calendar) - zone_offset(match[0])
     origin += int(hour or 0) * 3600 + int(minute or 0) * 60 + float(second or 0)
     seconds = values.astype(np.float64) * way[0] + origin
     if values.dtype == np.float32:  # whose seven digits may put a time minutes away from its hour

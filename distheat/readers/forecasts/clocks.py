@@ -48,7 +48,8 @@ def dated_like(series: Series, model: Stamping) -> Series:
         ):
             move = stamping.offset - model.offset
         is_forecast = own.lead_known and variable.keys[0] == "forecast"
-        variables.append(replace(variable, timing=own.later(0, move) if is_forecast else own.later(move)))
+        timing = own.restamped(0, move) if is_forecast else own.restamped(move)
+        variables.append(replace(variable, timing=timing))
     return series.changed(variables)
 
 
@@ -68,7 +69,7 @@ def on_the_same_clock(forecast: Series, obs: Series, options: ReadOptions) -> Se
     elif by_date:
         move = int(ours[0] - theirs[0])
         return obs.changed(
-            [replace(one.variable, timing=one.variable.times.later(move)) for one in obs.files]
+            [replace(one.variable, timing=one.variable.times.restamped(move)) for one in obs.files]
         )
     if not np.isin(ours, theirs).any():
         raise UserError(

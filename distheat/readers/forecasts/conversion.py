@@ -74,10 +74,6 @@ def convert_pair(forecast: Series, obs: Series, conversion: Conversion) -> tuple
                 "data.daily makes days of shorter steps, but the forecasts and the observations both have "
                 "one value a day. Remove it; data.units.time=day matches daily values by date."
             )
-    if forecast.days and obs.days and obs.days.overrun > forecast.days.overrun:
-        forecast = replace(
-            forecast, days=replace(forecast.days, overrun=obs.days.overrun)
-        )  # a case ends then
     return forecast, obs
 
 
@@ -225,7 +221,9 @@ def _restamped(
         )
     days = Days.of(conversion.daily or "mean", DAY, steps, begins, np.ones(len(begins)))
     ends = stamps + lengths.clip(0) // 2
-    return replace(days, overrun=int((ends - begins - DAY).max(initial=0)))
+    complete = steps.valid + max(timing.complete_after for timing in series.timings)
+    overrun, complete_after = (ends - begins - DAY).max(initial=0), (complete - begins).max(initial=DAY)
+    return replace(days, overrun=int(overrun), complete_after=int(complete_after))
 
 
 def _no_whole_day(series: Series, steps: Steps, days: Days, day_start: int) -> str:

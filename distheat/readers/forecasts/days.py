@@ -51,7 +51,8 @@ class Days:
     step_leads: np.ndarray
     shares: np.ndarray  # of the day, for a mean
     incomplete: int  # how many days are left out between whole ones
-    overrun: int = 0  # how long after the day's end a value that is daily already may be complete
+    overrun: int = 0  # by how much the bounds of a value that is daily already reach past the day's end
+    complete_after: int = DAY  # from the beginning of a day until its value is complete
 
     @classmethod
     def of(cls, statistic: str, step: int, steps: Steps, begins: np.ndarray, shares: np.ndarray) -> "Days":
@@ -92,11 +93,12 @@ class Days:
             lengths=every * DAY,
             preliminary=every < 0,
             closes=False,
+            complete_after=self.complete_after,
         )
 
     def before(self, time: int) -> "Days":
         """The days that are over by then."""
-        kept = self.starts + self.leads + DAY <= time
+        kept = self.starts + self.leads + self.complete_after <= time
         names = ("starts", "leads", "step_starts", "step_leads", "shares")
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
 

@@ -108,10 +108,12 @@ class Series:
         )
 
     def before(self, time: int) -> "Series":
-        """Without the values whose period is not half over by then, so that they are never read."""
+        """The series without the values that are not complete by `time`, so that they are never read."""
         if self.days:
             return replace(self, days=self.days.before(time))
-        earlier = [replace(t, usable=t.usable & (t.valid + t.offsets < time)) for t in self.timings]
+        earlier = [
+            replace(t, usable=t.usable & (t.valid + max(t.complete_after, 1) <= time)) for t in self.timings
+        ]
         return self.changed(
             [replace(one.variable, timing=t) for one, t in zip(self.files, earlier, strict=True)]
         )

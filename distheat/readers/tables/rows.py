@@ -34,6 +34,7 @@ class Rows:
     preamble: list[list[str]]  # the rows above the header
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    midnights: set[str] = field(default_factory=set)  # the columns whose times are all a local 00:00
 
     def complaint(self, column: str, wrong: "pd.Series[bool]", problem: str) -> UserError:
         """An error that points at the first wrong cell of a column."""

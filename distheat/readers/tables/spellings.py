@@ -186,6 +186,7 @@ def dates(rows: Rows, column: str, options: ReadOptions) -> np.ndarray:
                 return np.rint(seconds).astype(np.int64).astype("datetime64[s]")[codes]
     order = options.units.get("date") or _date_order(texts)
     is_local = np.ones(len(texts), bool)
+    rows.midnights.add(column)
     parsed = np.empty(len(texts), "datetime64[s]")
     for place, text in enumerate(texts):
         problem = None
@@ -197,6 +198,8 @@ def dates(rows: Rows, column: str, options: ReadOptions) -> np.ndarray:
         else:
             try:
                 moment = _moment(text, order == "month-first")
+                if moment.time() != time():
+                    rows.midnights.discard(column)
                 is_local[place] = moment.tzinfo is None and not text.endswith(("Z", "UTC", "GMT"))
                 parsed[place] = moment.astimezone(UTC).replace(tzinfo=None) if moment.tzinfo else moment
             except (ValueError, ArithmeticError):

@@ -206,7 +206,7 @@ def read_table(
         key: rows.cells[key].iloc[0] for kind in ("model", "experiment") for key in options.find(kind, rest)
     }
     dataset.encoding = {"source": rows.name, "columns": headings + columns, "stations": stations}
-    dataset.encoding |= {"notes": rows.notes, "warnings": rows.warnings}
+    dataset.encoding |= {"notes": rows.notes, "warnings": rows.warnings, "midnights": rows.midnights}
     return dataset
 
 
