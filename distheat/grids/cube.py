@@ -1,6 +1,4 @@
-"""Which cell lies beyond a face's edge, derived from the cube's geometry.
-
-The equiangular gnomonic cube.
+"""The equiangular gnomonic cube, and the halos of cells that lie beyond the edges of its faces.
 
 Cells are numbered (face, y, x), flattened in that order. Faces 0 to 3 are centred on the equator
 at 0°, 90°E, 180° and 90°W, with x eastward and y northward. Face 4 is the south cap and face 5
@@ -51,6 +49,7 @@ class Cube:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The sizes (face, y, x)."""
         return 6, self.size, self.size
 
     @property
@@ -60,24 +59,27 @@ class Cube:
 
     @property
     def cells(self) -> int:
+        """The number of cells."""
         return 6 * self.size**2
 
     @cached_property
     def edge_angles(self) -> np.ndarray:
+        """The angles of the cells' edges from a face's centre, in radians, along either axis."""
         return np.linspace(-np.pi / 4, np.pi / 4, self.size + 1)
 
     @cached_property
     def centres(self) -> np.ndarray:
-        """Unit vectors (cells, 3)."""
+        """The cells' centres as unit vectors (cells, 3)."""
         return face_points((self.edge_angles[1:] + self.edge_angles[:-1]) / 2).reshape(-1, 3)
 
     @cached_property
     def latitude(self) -> np.ndarray:
+        """The latitude of each cell's centre, in degrees."""
         return np.rad2deg(np.arcsin(self.centres[:, 2]))
 
     @cached_property
     def longitude(self) -> np.ndarray:
-        """Degrees east, in [0, 360)."""
+        """The longitude of each cell's centre, in degrees east from 0 up to 360."""
         return np.rad2deg(np.arctan2(self.centres[:, 1], self.centres[:, 0])) % 360
 
     @cached_property
@@ -94,7 +96,7 @@ class Cube:
 
     @property
     def noise_points(self) -> np.ndarray:
-        """Where in space the cells (cells, 3) sample noise."""
+        """The points in space (cells, 3) at which the cells sample noise."""
         return self.centres
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
@@ -170,7 +172,7 @@ def _cross_edge(
 def stencil(size: int, dilation: int) -> np.ndarray:
     """The nine cells (cells, 9) that a 3×3 kernel reads for each cell, in the kernel's row-major order.
 
-    The north cap is mirrored in y, so that one kernel meets both caps the same way round.
+    The north cap is flipped in y, so that one kernel meets both caps the same way round.
     """
     padded = padded_cells(size, dilation)
     offsets = (0, dilation, 2 * dilation)

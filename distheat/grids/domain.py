@@ -1,13 +1,7 @@
-"""The grid that a network computes on: the cube as it is, or a region with a margin round it.
+"""The domain of a run, which is the cube or a region, and the canvas that a network sees of a region.
 
-A convolution sees less at the edge of its grid, and pooling needs sizes that can be halved twice. So a
-region's fields are extended by repeating their outermost cells, and the margin is cut off each member again.
-A band round the globe has no east or west edge, and is extended there with the cells that do lie beyond.
-
-Where a run forecasts: the whole globe on the cube, or a region on its own grid.
-
-Both kinds number their cells along one flat axis and offer the same properties, so that the data, the
-training and the scores never ask which kind they have.
+Both kinds of domain number their cells along one flat axis and offer the same properties, so that the data,
+the training and the scores never ask which kind they have.
 """
 
 from collections.abc import Mapping
@@ -21,6 +15,8 @@ from distheat.grids.cube import Cube, unit_vectors
 from distheat.grids.region import Region
 
 Domain = Cube | Region
+MARGIN = 2  # cells on each side, at least
+_MULTIPLE = 4  # of the rows and of the columns, as of the size of the cube's faces
 
 
 def from_json(stored: Mapping[str, Any], where: str) -> Domain:
@@ -28,13 +24,13 @@ def from_json(stored: Mapping[str, Any], where: str) -> Domain:
     return Region.from_json(stored["region"], where) if "region" in stored else Cube(stored["face_size"])
 
 
-MARGIN = 2  # cells on each side, at least
-_MULTIPLE = 4  # of the rows and of the columns, as of the size of the cube's faces
-
-
 @dataclass(frozen=True)
 class Canvas:
-    """`height` × `width` cells between four edges in degrees, which may lie beyond a pole."""
+    """A region with a margin: `height` × `width` cells between edges in degrees, perhaps beyond a pole.
+
+    A convolution sees less at the edge of its grid, and pooling needs sizes that can be halved twice. So a
+    region's fields are extended, and the margin is cut off each member again.
+    """
 
     height: int
     width: int
@@ -48,6 +44,7 @@ class Canvas:
 
     @classmethod
     def around(cls, region: Region) -> "Canvas":
+        """The canvas of a region: its own cells, and its `margins`."""
         (below, above), (before, after) = margins(region)
         south, north = region.parallels[0], region.parallels[-1]
         west, east = region.meridians[0], region.meridians[-1]
@@ -64,6 +61,7 @@ class Canvas:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The sizes (face, y, x), with one face."""
         return 1, self.height, self.width
 
     def resized(self, height: int, width: int) -> "Canvas":

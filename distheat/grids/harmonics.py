@@ -25,7 +25,7 @@ class Harmonics:
 
     @cached_property
     def degrees(self) -> int:
-        """How many are resolved, from 0. Degree 2n is a wave of two cells on faces of n, and is not."""
+        """The number of resolved degrees, from 0. Degree 2n, a wave of two cells on faces of n, is not."""
         return min(2 * self.cube.size, int((_LARGEST_TABLE / len(self._circles[0])) ** 0.5))
 
     def power(self, fields: np.ndarray) -> np.ndarray:

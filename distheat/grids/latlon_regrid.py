@@ -46,7 +46,7 @@ def covers(source: Region, region: Region) -> bool:
 
 
 def to_region(latitude: np.ndarray, longitude: np.ndarray, region: Region) -> Regridder:
-    """From a grid that `covers` the region. Its latitudes ascend; its longitudes come in any order."""
+    """The regridder from a grid that `covers` the region. Latitudes ascend; longitudes come in any order."""
     source = Region.of(latitude, longitude)
     columns = shared_columns(source, region)[:, column_places(source, longitude)]
     weights = sparse.kron(sparse.csr_array(shared_rows(source, region)), sparse.csr_array(columns), "csr")

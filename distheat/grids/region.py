@@ -41,7 +41,7 @@ class Region:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """As (face, y, x): a region is one face."""
+        """The sizes (face, y, x): a region is one face."""
         return 1, len(self.rows), len(self.columns)
 
     @property
@@ -51,6 +51,7 @@ class Region:
 
     @property
     def cells(self) -> int:
+        """The number of cells."""
         return len(self.rows) * len(self.columns)
 
     @property
@@ -60,10 +61,12 @@ class Region:
 
     @cached_property
     def latitude(self) -> np.ndarray:
+        """The latitude of each cell's centre."""
         return np.repeat(self.rows, len(self.columns))
 
     @cached_property
     def longitude(self) -> np.ndarray:
+        """The longitude of each cell's centre."""
         return np.tile(self.columns, len(self.rows))
 
     @cached_property
@@ -74,7 +77,7 @@ class Region:
 
     @cached_property
     def weights(self) -> np.ndarray:
-        """What each cell counts for in a score: its area, relative to the average cell's."""
+        """Each cell's weight in a score: its area, relative to the average cell's."""
         return self.areas / self.areas.mean()
 
     @cached_property
@@ -92,7 +95,7 @@ class Region:
         }
 
     def coarsened(self, factor: int) -> "Region":
-        """Blocks of `factor` × `factor` cells. What is left over in the north and the east is dropped."""
+        """The region in blocks of `factor` × `factor` cells, less what is left over in the north and east."""
 
         def centres(fine: tuple[float, ...]) -> np.ndarray:
             return np.reshape(fine[: len(fine) // factor * factor], (-1, factor)).mean(axis=1)
@@ -106,6 +109,7 @@ class Region:
 
     @classmethod
     def from_json(cls, stored: dict[str, Any], where: str) -> "Region":
+        """The region that `to_json` stored under "region". `where` names its file, for messages."""
         check_version("region", stored.get("format_version"), where)
         return cls(*(tuple(stored[name]) for name in ("rows", "columns", "parallels", "meridians")))
 

@@ -28,9 +28,8 @@ from distheat.core.errors import UserError, did_you_mean
 from distheat.core.plugins.user_code import UserCode
 from distheat.grids.domain import Canvas, Domain
 from distheat.grids.region import Region
-from distheat.model.convolution import GATHERED
+from distheat.model.convolution import GATHERED, with_margin, without_margin
 from distheat.model.devices import cpu_compiler_options
-from distheat.model.edges import with_margin, without_margin
 from distheat.model.layers import LayerContext
 from distheat.settings.model import LEADS, ModelSettings
 from distheat.settings.schema import Settings
@@ -54,11 +53,12 @@ class Architecture:
 
     @classmethod
     def of(cls, settings: Settings, domain: Domain) -> "Architecture":
-        """In the form that suits this process's device."""
+        """The architecture of a study's network, with the convolutions that suit this process's device."""
         return cls(settings.model, domain, settings.network_code, jax.default_backend() == "cpu")
 
     @cached_property
     def canvas(self) -> Canvas | None:
+        """The region with its margin; None on the cube."""
         return Canvas.around(self.domain) if isinstance(self.domain, Region) else None
 
     @property
@@ -68,7 +68,7 @@ class Architecture:
 
     @cached_property
     def module(self) -> nn.Module:
-        """A built-in network is given the model's settings as well as `model.options`."""
+        """The Flax module, made with `model.options`. A built-in one also gets the model's settings."""
         given: dict[str, Any] = {}
         if self.code:
             kind = self.code.load()
@@ -79,7 +79,9 @@ class Architecture:
             raise self.error(
                 "is not a subclass of flax.linen.Module. Name such a class, and not an instance."
             )
-        known = [one.name for one in dataclasses.fields(kind) if one.name not in (*given, "parent", "name")]
+        known = [
+            field.name for field in dataclasses.fields(kind) if field.name not in (*given, "parent", "name")
+        ]
         for option in self.settings.options.keys() - known:
             choices = f" It has {', '.join(known)}." if known else " It has none."
             raise self.error(
@@ -89,13 +91,14 @@ class Architecture:
             return kind(**given, **{name: _frozen(value) for name, value in self.settings.options.items()})
 
     def error(self, problem: str) -> UserError:
+        """The error for a `problem` of this network, which continues a sentence that names it."""
         if self.code:
             return self.code.error(_SUBJECT, problem)
         return UserError(f"{_SUBJECT} {self.settings.network!r} {problem}")
 
     @contextmanager
     def running(self, sign: jax.Array | None = None) -> Iterator[LayerContext]:
-        """The module's code is called inside this."""
+        """The context for any call of the module's code. `sign` multiplies the noise that it draws."""
         with (
             self.code.running(_SUBJECT) if self.code else nullcontext(),
             LayerContext(self.tiled, sign, self.canvas).active() as context,
@@ -103,7 +106,7 @@ class Architecture:
             yield context
 
     def initial_weights(self, seed: int, channels: int) -> Weights:
-        """NumPy arrays, for inputs with that many channels."""
+        """The weights before training, as NumPy arrays, for inputs with that many channels."""
         module = self.module
 
         def initialise(seed: jax.Array) -> dict[tuple[str, ...], jax.Array]:
@@ -129,10 +132,15 @@ class Architecture:
     def ensemble(
         self, weights: Weights, inputs: jax.Array, keys: jax.Array, chunk: int, signs: jax.Array | None = None
     ) -> jax.Array:
-        """Anomalies (members, leads, cells) from inputs (cells, channels), `chunk` members at a time."""
+        """Anomalies (members, leads, cells) from inputs (cells, channels), `chunk` members at a time.
+
+        Each member has one of the `keys` and, if they are antithetic, one of the `signs` for its noise.
+        """
         shared = self._shared(weights, inputs)
-        one = partial(self._member, weights, shared)
-        return jax.lax.map(lambda pair: one(*pair)[0], (keys, signs), batch_size=chunk if chunk > 1 else None)
+        member = partial(self._member, weights, shared)
+        return jax.lax.map(
+            lambda pair: member(*pair)[0], (keys, signs), batch_size=chunk if chunk > 1 else None
+        )
 
     def training_ensemble(self, weights: Weights, inputs: jax.Array, keys: jax.Array) -> jax.Array:
         """The same members as from `ensemble`, arranged so that their gradient is fast."""
@@ -140,21 +148,21 @@ class Architecture:
             return self.ensemble(weights, inputs, keys, len(keys))
         shared = self._shared(weights, inputs)
 
-        def one(key: jax.Array) -> jax.Array:
+        def member(key: jax.Array) -> jax.Array:
             return self._member(weights, shared, key, None)[0]
 
         # A loop has to copy all that the gradient will need, which takes a CPU a third of its time.
         if len(keys) <= _MOST_WITHOUT_LOOP and len(inputs) * self.settings.width <= _LARGEST_WITHOUT_LOOP:
-            return jnp.stack([one(keys[number]) for number in range(len(keys))])
+            return jnp.stack([member(keys[number]) for number in range(len(keys))])
         policy = jax.checkpoint_policies.save_anything_except_these_names(GATHERED)
-        return jax.lax.map(jax.checkpoint(one, policy=policy, prevent_cse=False), keys)
+        return jax.lax.map(jax.checkpoint(member, policy=policy, prevent_cse=False), keys)
 
     def compiled(self, function: Callable, **options: Any) -> Any:
-        """`jax.jit` for a function that runs this network."""
+        """A function that runs this network, compiled by `jax.jit` with the options for its device."""
         return jax.jit(function, compiler_options=cpu_compiler_options() if self.tiled else None, **options)
 
     def noise(self, weights: Weights, inputs: jax.Array, key: jax.Array) -> list[tuple[tuple[int, ...], Any]]:
-        """What one member draws through the noise layers, margin and all; see `LayerContext.drawn`."""
+        """The noise that one member draws, margin included, in the form of `LayerContext.drawn`."""
         return self._member(weights, self._shared(weights, inputs), key, None)[1].drawn
 
     def on_domain(self, fields: jax.Array) -> jax.Array:
@@ -184,8 +192,8 @@ class Architecture:
             member = self.module.apply({"params": weights}, shared, key, method=method, rngs=streams)
         wanted = (*self.shape, LEADS)
         if not isinstance(member, jax.Array | np.ndarray) or member.shape != wanted:
-            found = f"the shape {member.shape}" if hasattr(member, "shape") else f"a {type(member).__name__}"
-            raise self.error(f"returned {found}. It must return one array of (face, y, x, leads): {wanted}.")
+            got = f"the shape {member.shape}" if hasattr(member, "shape") else f"a {type(member).__name__}"
+            raise self.error(f"returned {got}. It must return one array of (face, y, x, leads): {wanted}.")
         return self.on_domain(jnp.asarray(member, jnp.float32)).T, context
 
     def _trainable(self, variables: Any) -> dict[tuple[str, ...], jax.Array]:
@@ -207,5 +215,5 @@ class Architecture:
 
 
 def _frozen(option: Any) -> Any:
-    """Lists become tuples, as Flax's own layers take them."""
+    """An option with its lists turned into tuples, as Flax's own layers take them."""
     return tuple(map(_frozen, option)) if isinstance(option, list) else option

@@ -1,4 +1,4 @@
-"""Training's progress, and its files. The step fixes the position in the data and the noise."""
+"""Checkpoints and trained weights, as files. The step fixes the position in the data and the noise."""
 
 import json
 import re
@@ -16,6 +16,8 @@ _KEPT = 2
 
 @dataclass
 class Checkpoint:
+    """The progress of training after `step` steps: all that is needed to resume it."""
+
     step: int = 0
     state: Arrays | None = None  # weights, their average and the optimiser
     best: Arrays = field(default_factory=dict)  # the weights with the least validation loss
@@ -24,9 +26,11 @@ class Checkpoint:
 
     @property
     def best_row(self) -> dict[str, float]:
+        """The row of the history with the least validation loss."""
         return min(self.history, key=lambda row: row["validation_loss"])
 
     def validated(self, loss: float) -> None:
+        """Record this step's validation loss, and keep the averaged weights if it is the least so far."""
         row = {"step": self.step, "train_loss": float(np.mean(self.losses)), "validation_loss": loss}
         self.history.append(row)
         self.losses = []
@@ -34,11 +38,12 @@ class Checkpoint:
             self.best = _under("average/", self.state or {})
 
     def ends(self, settings: TrainSettings) -> bool:
-        """After the last step, or once the validation loss has stopped falling."""
+        """Whether training is over: after the last step, or once the validation loss has stopped falling."""
         since_best = len(self.history) - 1 - self.history.index(self.best_row) if self.history else 0
         return self.step >= settings.max_steps or since_best >= settings.patience
 
     def save(self, folder: Folder) -> None:
+        """Write this checkpoint, and delete those before the previous one."""
         progress = {"step": self.step, "history": self.history, "losses": self.losses}
         arrays = {"format_version": VERSIONS["checkpoint"], "progress": json.dumps(progress)}
         for prefix, part in (("state/", self.state or {}), ("best/", self.best)):
@@ -49,7 +54,7 @@ class Checkpoint:
 
     @classmethod
     def latest(cls, folder: Folder, say: Callable[[str], None]) -> "Checkpoint":
-        """The newest that can be read, or the very start."""
+        """The newest readable checkpoint, or step 0 if there is none. `say` is told of damaged ones."""
         for name in reversed(_files(folder)):
             try:
                 arrays = folder.read_arrays(name)
@@ -63,10 +68,12 @@ class Checkpoint:
 
 
 def write_weights(folder: Folder, weights: Arrays) -> None:
+    """Write trained weights, under their flat names, to the folder's `weights.npz`."""
     folder.write_arrays("weights.npz", weights | {"format_version": np.array(VERSIONS["forecaster"])})
 
 
 def read_weights(folder: Folder) -> Arrays:
+    """The weights that `write_weights` stored in the folder."""
     arrays = folder.read_arrays("weights.npz")
     check_version("forecaster", int(arrays.pop("format_version")), f"{folder}/weights.npz")
     return arrays

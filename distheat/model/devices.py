@@ -24,7 +24,7 @@ class Device:
 
 
 def use_device(device: Device, replicas: int = 1) -> None:
-    """Call before JAX's first computation. On CPUs, `replicas` copies of a step run side by side."""
+    """Point JAX at the device, before its first computation. `replicas` is JAX's number of CPU devices."""
     if device.gpu:
         # Only the first trainer writes the compilation cache. One that finds a program there would never
         # send its share of the autotuning, for which the others wait a day.
@@ -59,15 +59,16 @@ def cpu_compiler_options() -> dict[str, str | int]:
 
 
 def require_gpu() -> None:
+    """Raise a UserError unless JAX computes on a GPU in this process."""
     import jax
 
     try:
-        found = jax.local_devices()[0].platform
+        platform = jax.local_devices()[0].platform
     except RuntimeError as error:
-        found = str(error).splitlines()[0]
-    if found != "gpu":
+        platform = str(error).splitlines()[0]
+    if platform != "gpu":
         raise UserError(
-            f"Ray gave this work a GPU, but JAX cannot use it ({found}). Install the cuda extra "
+            f"Ray gave this work a GPU, but JAX cannot use it ({platform}). Install the cuda extra "
             '(pip install ".[cuda]") and check the driver with nvidia-smi, or set compute.device=cpu.'
         )
 
@@ -116,6 +117,7 @@ def even_chunk(total: int, most: int) -> int:
 
 @contextmanager
 def memory_explained() -> Iterator[None]:
+    """A context that turns running out of memory into a RunError with remedies."""
     try:
         yield
     except (RuntimeError, ValueError, MemoryError) as error:

@@ -1,4 +1,4 @@
-"""From four days of fields to an ensemble."""
+"""The sample step, from four days of fields to an ensemble, with its inputs and its random keys."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ def stream(seed: int | jax.Array, purpose: int) -> jax.Array:
 
 
 def member_keys(key: jax.Array, members: int) -> jax.Array:
-    """A member's key does not depend on how many others there are."""
+    """A random key for each member. It does not depend on how many others there are."""
     return jax.vmap(partial(jax.random.fold_in, key))(jnp.arange(members))
 
 
@@ -67,6 +67,7 @@ def input_channels(settings: ModelSettings, fields: int) -> int:
 
 
 def forecast_keys(seed: jax.Array, start: jax.Array, members: int) -> jax.Array:
+    """The members' random keys for the forecast from day number `start`."""
     return member_keys(jax.random.fold_in(stream(seed, FORECAST), start), members)
 
 
@@ -80,11 +81,11 @@ def sample_step(
     architecture: Architecture,
     members: int,
     chunk: int,
-    mirrored: bool = False,
+    antithetic: bool = False,
 ) -> jax.Array:
-    """Anomalies (leads, members, cells). If mirrored, members 2k and 2k + 1 have opposite noise."""
+    """One forecast's anomalies (leads, members, cells). Antithetic members 2k, 2k + 1 have opposite noise."""
     keys, signs = forecast_keys(seed, start, members), None
-    if mirrored:
+    if antithetic:
         numbers = jnp.arange(members)
         keys, signs = keys[numbers // 2], 1.0 - 2.0 * (numbers % 2)
     inputs = network_inputs(window, static, architecture.settings)
@@ -94,12 +95,12 @@ def sample_step(
 @lru_cache(maxsize=8)
 def _compiled_sample_step(architecture: Architecture) -> Callable[..., jax.Array]:
     step = partial(sample_step, architecture=architecture)
-    return architecture.compiled(step, static_argnames=("members", "chunk", "mirrored"))
+    return architecture.compiled(step, static_argnames=("members", "chunk", "antithetic"))
 
 
 @dataclass(frozen=True, eq=False)
 class Forecaster:
-    """Trained weights on this process's device."""
+    """A trained network on this process's device, which forecasts from standardised inputs."""
 
     settings: Settings
     architecture: Architecture
@@ -108,6 +109,7 @@ class Forecaster:
 
     @classmethod
     def load(cls, settings: Settings, domain: Domain, arrays: Arrays, static: np.ndarray) -> "Forecaster":
+        """A forecaster from the `arrays` of `read_weights`, and the `static` of `static_fields`."""
         return cls(
             settings,
             Architecture.of(settings, domain),
@@ -116,10 +118,16 @@ class Forecaster:
         )
 
     def members(self, window: np.ndarray, start: int, members: int) -> jax.Array:
-        """Anomalies (leads, members, cells). A member's noise depends only on seed, start and its number."""
+        """Anomalies (leads, members, cells). A member's noise depends only on seed, start and its number.
+
+        Args:
+            window: Standardised inputs (days, daily channels, cells), oldest first.
+            start: The day number of the window's last day.
+            members: The size of the ensemble.
+        """
         settings = self.settings
         suited = chunk_size(members, window.shape[-1], settings.model.width, gpu_memory())
-        found = _compiled_sample_step(self.architecture)(
+        anomalies = _compiled_sample_step(self.architecture)(
             self.weights,
             window,
             self.static,
@@ -127,16 +135,16 @@ class Forecaster:
             np.int32(start),
             members=members,
             chunk=even_chunk(members, settings.compute.chunk or suited),
-            mirrored=settings.infer.mirrored,
+            antithetic=settings.infer.mirrored,
         )
         if settings.infer.inflation != 1:
-            found += (settings.infer.inflation - 1) * (found - found.mean(axis=1, keepdims=True))
+            anomalies += (settings.infer.inflation - 1) * (anomalies - anomalies.mean(axis=1, keepdims=True))
         # Further on, NaN would pass for a missing member.
-        if self.architecture.code and not jnp.isfinite(found).all():
+        if self.architecture.code and not jnp.isfinite(anomalies).all():
             raise self.architecture.error(
                 "returned NaN or infinity in a forecast. Guard the step that can overflow."
             )
-        return found
+        return anomalies
 
     def first_noise(self, window: np.ndarray, start: int) -> tuple[tuple[int, ...], np.ndarray]:
         """The frequencies of the first member's Perlin noise, if it has any, and one field at each."""
@@ -158,8 +166,10 @@ class Forecaster:
 
 
 def flat(weights: Weights) -> Arrays:
+    """Nested weights as NumPy arrays, under names such as ``decoder/kernel``."""
     return {name: np.asarray(array) for name, array in traverse_util.flatten_dict(weights, sep="/").items()}
 
 
 def nested(arrays: Mapping[str, np.ndarray]) -> Weights:
+    """Weights as Flax takes them: the inverse of `flat`."""
     return traverse_util.unflatten_dict(dict(arrays), sep="/")

@@ -1,7 +1,4 @@
-"""The paper's layer types, for any network. Activations are (face, y, x, channels), for one member.
-
-What the layers need to know about the member that is being computed, whichever network holds them.
-"""
+"""The paper's layer types, for any network. Activations are (face, y, x, channels), for one member."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,22 +11,28 @@ import jax.numpy as jnp
 
 from distheat.grids.cube import Cube
 from distheat.grids.domain import Canvas
-from distheat.model.convolution import factorised_convolution, padded_convolution
-from distheat.model.edges import region_convolution
+from distheat.model.convolution import factorised_convolution, padded_convolution, region_convolution
+
+PRELU_SLOPE = 0.25
+HE_GAIN = 2 / (1 + PRELU_SLOPE**2)  # keeps the variance through a PReLU
 
 
 @dataclass(frozen=True, eq=False)
 class LayerContext:
-    """It is read while JAX traces the network, so a network's code never has to pass it along."""
+    """What the layers need to know about the member that is being computed.
+
+    They read it while JAX traces the network, so a network's code never has to pass it along.
+    """
 
     tiled: bool  # the convolution's form for CPUs; the weights are the same for both forms
-    sign: jax.Array | None = None  # multiplies all noise: −1 for the second member of a mirrored pair
+    sign: jax.Array | None = None  # multiplies all noise: −1 for the second member of an antithetic pair
     canvas: Canvas | None = None  # where the grid of a region lies
     # The noise that was drawn, each with its Perlin frequencies, or with none if it is white.
     drawn: list[tuple[tuple[int, ...], jax.Array]] = field(default_factory=list)
 
     @contextmanager
     def active(self) -> Iterator["LayerContext"]:
+        """Make this the layers' context for the length of a `with` block."""
         token = _CURRENT.set(self)
         try:
             yield self
@@ -40,13 +43,9 @@ class LayerContext:
 _CURRENT: ContextVar[LayerContext | None] = ContextVar("layer_context", default=None)
 
 
-def current() -> LayerContext:
+def current_context() -> LayerContext:
     """The active context, or a plain one where a user calls a network themselves."""
     return _CURRENT.get() or LayerContext(tiled=jax.default_backend() == "cpu")
-
-
-PRELU_SLOPE = 0.25
-HE_GAIN = 2 / (1 + PRELU_SLOPE**2)  # keeps the variance through a PReLU
 
 
 def grid_of(x: jax.Array) -> Cube | Canvas:
@@ -54,7 +53,7 @@ def grid_of(x: jax.Array) -> Cube | Canvas:
     if x.ndim == 4 and x.shape[0] == 6 and x.shape[1] == x.shape[2]:
         return Cube(x.shape[1])
     if x.ndim == 4 and x.shape[0] == 1:
-        canvas = current().canvas
+        canvas = current_context().canvas
         return canvas.resized(*x.shape[1:3]) if canvas else Canvas.flat(*x.shape[1:3])
     raise ValueError(
         "the layer takes fields on the cube, (6, size, size, channels), or on a region, (1, y, x, channels), "
@@ -63,7 +62,7 @@ def grid_of(x: jax.Array) -> Cube | Canvas:
 
 
 def fitting_dilation(dilation: int, size: int) -> int:
-    """At most two thirds of a face, as in the paper's widest layer (8 on faces of 12)."""
+    """A dilation cut to two thirds of a face, as in the paper's widest layer (8 on faces of 12)."""
     return max(1, min(dilation, 2 * size // 3))
 
 
@@ -104,7 +103,7 @@ class HaloConv(nn.Module):
         shape = (kinds, self.kernel, self.kernel, channels, self.filters)
         kernels = self.param("kernel", self.kernel_init, shape).astype(x.dtype)
         bias = self.param("bias", nn.initializers.zeros, (kinds, self.filters)).astype(x.dtype)
-        dilation, tiled = fitting_dilation(self.dilation, max(x.shape[1:3])), current().tiled
+        dilation, tiled = fitting_dilation(self.dilation, max(x.shape[1:3])), current_context().tiled
         if isinstance(grid, Canvas):
             if self.kernel == 1:
                 return (x.reshape(-1, channels) @ kernels[0, 0, 0] + bias).reshape(*x.shape[:-1], -1)
@@ -149,4 +148,5 @@ def up_sampling(x: jax.Array) -> jax.Array:
 
 
 def concat(first: jax.Array, second: jax.Array) -> jax.Array:
+    """Two sets of activations, joined along their channels."""
     return jnp.concatenate([first, second], axis=-1)

@@ -1,18 +1,17 @@
-"""Noise as layers. What a network draws through them changes sign for the second of two mirrored members."""
+"""Noise as layers. What a network draws through them changes sign for the second of an antithetic pair."""
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 
 from distheat.grids.noise import normal_draws, perlin_noise
-from distheat.model import layers as context
-from distheat.model.layers import grid_of
+from distheat.model.layers import current_context, grid_of
 
 
 def _for_this_member(noise: jax.Array, frequencies: tuple[int, ...] = ()) -> jax.Array:
-    member = context.current()
-    member.drawn.append((frequencies, noise))
-    return noise if member.sign is None else member.sign * noise
+    context = current_context()
+    context.drawn.append((frequencies, noise))
+    return noise if context.sign is None else context.sign * noise
 
 
 def perlin_octaves(
@@ -52,7 +51,7 @@ class PerlinNoise(nn.Module):
 
 
 class NormalNoise(nn.Module):
-    """Independent standard normal numbers, as from `jax.random.normal`, but fit for mirrored members.
+    """Independent standard normal numbers, as from `jax.random.normal`, but fit for antithetic members.
 
     Call it with a random key and a shape. It returns an array of that shape, and has no weights.
 

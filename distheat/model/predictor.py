@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Predictor:
+    """A trained network with the climate that standardises its inputs: what a logged model holds."""
+
     settings: Settings
     channels: tuple[ChannelLabel, ...]
     target: ChannelLabel
@@ -39,28 +41,40 @@ class Predictor:
 
     @property
     def domain(self) -> Domain:
+        """The cube or the region that it forecasts on."""
         return self.region or Cube(self.settings.data.face_size)
 
     @property
     def climatology(self) -> Climatology:
+        """The target's climatology, which relates anomalies to physical values."""
         return self.climate.climatology
 
     @property
     def calendar(self) -> Calendar:
+        """The calendar of the training data, in which day numbers count."""
         return self.climatology.calendar
 
     @property
     def source_latitude(self) -> np.ndarray:
+        """The latitudes of the archive that it was trained on."""
         return self.static["source_latitude"]
 
     @property
     def source_longitude(self) -> np.ndarray:
+        """The longitudes of the archive that it was trained on."""
         return self.static["source_longitude"]
 
     def members(
         self, start: int, inputs: np.ndarray, target: np.ndarray, members: int | None = None
     ) -> np.ndarray:
-        """Anomalies (leads, members, cells) from the four days up to `start`, in physical units."""
+        """Standardised anomalies (leads, members, cells), forecast from four days of physical fields.
+
+        Args:
+            start: The day number of the last of the four days.
+            inputs: The fields of `channels`, (days, channels, cells).
+            target: The target's field, (days, cells).
+            members: The size of the ensemble; by default `infer.members`.
+        """
         shape = (HISTORY, len(self.channels), self.domain.cells)
         if np.shape(inputs) != shape or np.shape(target) != shape[::2]:
             raise UserError(
@@ -71,7 +85,7 @@ class Predictor:
         return np.asarray(self._forecaster.members(window, start, members or self.settings.infer.members))
 
     def save(self, folder: Folder) -> None:
-        """For a logged model. A user's network goes with it as source code."""
+        """Write the files of a logged model. A user's network goes with them as source code."""
         if code := self.settings.network_code:
             write_code(folder, "network.json", code)
         write_weights(folder, self.weights)
@@ -87,7 +101,7 @@ class Predictor:
 
     @classmethod
     def load(cls, folder: Folder) -> "Predictor":
-        """From what `save` wrote. It trusts the code there, as MLflow does with any model that it loads."""
+        """The predictor that `save` wrote. It trusts the code there, as MLflow does with any model."""
         facts = folder.read_json("forecaster.json")
         check_version("forecaster", facts.get("format_version"), str(folder))
         settings = Settings.model_validate(facts["settings"])

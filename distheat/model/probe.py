@@ -1,6 +1,6 @@
-"""Training steps and forecasts on made-up fields, timed on this process's device, for the self-check.
+"""Tries a network on random inputs: for its mistakes before any data are prepared, and for its speed.
 
-Tries a network on made-up inputs, so that its mistakes show before any data are prepared.
+Throughout, `fields` is the number of daily input fields, besides the target's anomaly.
 """
 
 import resource
@@ -22,9 +22,11 @@ from distheat.model.training import Samples
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.schema import Settings
 
+_MOST_CALLS = 200
+
 
 def try_network(settings: Settings, domain: Domain, fields: int) -> None:
-    """Raises UserError if the network could not train or forecast on `fields` daily input fields."""
+    """Raise a UserError if the network could not train or forecast."""
     architecture, channels = Architecture.of(settings, domain), input_channels(settings.model, fields)
     weights, keys = architecture.initial_weights(settings.seed, channels), member_keys(jax.random.key(0), 2)
     inputs = jax.device_put(np.random.default_rng(0).standard_normal((domain.cells, channels), np.float32))
@@ -33,8 +35,8 @@ def try_network(settings: Settings, domain: Domain, fields: int) -> None:
         lambda weights: [noise for _, noise in architecture.noise(weights, inputs, keys[0])], weights
     ):
         raise architecture.error(
-            "draws no noise through distheat.PerlinNoise or distheat.NormalNoise, so mirrored members would "
-            "be copies of each other. Use those layers, or set infer.mirrored=false."
+            "draws no noise through distheat.PerlinNoise or distheat.NormalNoise, so antithetic members "
+            "would be copies of each other. Use those layers, or set infer.mirrored=false."
         )
     if architecture.code is None:
         return
@@ -48,23 +50,20 @@ def try_network(settings: Settings, domain: Domain, fields: int) -> None:
         jax.eval_shape(jax.grad(lambda weights: members(weights, inputs).sum()), weights)
 
 
-_MOST_TURNS = 200
-
-
 @dataclass(frozen=True)
 class Measurement:
-    """What one kind of work gave and took. Work that was not timed has no rate and was not repeated."""
+    """The values and the cost of one kind of work. Untimed work has no rate and was not repeated."""
 
     device: str  # its make, such as "NVIDIA L4"
     values: Arrays  # to compare between devices
     first_seconds: float  # with compilation
-    seconds: float = float("nan")  # of one turn after that
-    repeats: bool = True  # whether a second turn gave the same digits
+    seconds: float = float("nan")  # of one call after that
+    repeats: bool = True  # whether a second call gave the same digits
     memory: int = 0  # the most bytes in use: of the GPU, or else of this process
 
 
 def train_step(settings: Settings, domain: Domain, fields: int, seconds: float) -> Measurement:
-    """Training steps from the first weights, for about `seconds`. There are `fields` daily input fields."""
+    """A measurement of training steps from the initial weights, timed for about `seconds`."""
     random, slots = np.random.default_rng(0), settings.train.batch_size
     samples = Samples(
         random.standard_normal((slots, HISTORY, fields + 1, domain.cells), np.float32),
@@ -85,7 +84,7 @@ def train_step(settings: Settings, domain: Domain, fields: int, seconds: float) 
 
 
 def forecast(settings: Settings, domain: Domain, fields: int, seconds: float) -> Measurement:
-    """Forecasts of all members with the first weights, for about `seconds`."""
+    """A measurement of whole forecasts with the initial weights, timed for about `seconds`."""
     window = np.random.default_rng(0).standard_normal((HISTORY, fields + 1, domain.cells), np.float32)
     channels, static = input_channels(settings.model, fields), static_fields(domain, None, settings.model)
     weights = Architecture.of(settings, domain).initial_weights(settings.seed, channels)
@@ -97,18 +96,18 @@ def forecast(settings: Settings, domain: Domain, fields: int, seconds: float) ->
     return _measure(lambda: {"members": np.asarray(members())}, members, seconds)
 
 
-def _measure(values: Callable[[], Arrays], turn: Callable[[], jax.Array], seconds: float) -> Measurement:
+def _measure(values: Callable[[], Arrays], call: Callable[[], jax.Array], seconds: float) -> Measurement:
     device, began = jax.local_devices()[0], time.perf_counter()
     first, first_seconds = values(), time.perf_counter() - began
     if not seconds:
         return Measurement(device.device_kind, first, first_seconds)
-    repeats = all(np.array_equal(again, first[name], equal_nan=True) for name, again in values().items())
-    began, turns, last = time.perf_counter(), 1, turn()
-    while time.perf_counter() - began < seconds and turns < _MOST_TURNS:
-        waiting, last, turns = last, turn(), turns + 1  # as in a run, the next turn is queued meanwhile
+    repeats = all(np.array_equal(second, first[name], equal_nan=True) for name, second in values().items())
+    began, calls, last = time.perf_counter(), 1, call()
+    while time.perf_counter() - began < seconds and calls < _MOST_CALLS:
+        waiting, last, calls = last, call(), calls + 1  # as in a run, the next call is queued meanwhile
         waiting.block_until_ready()
     last.block_until_ready()
-    each = (time.perf_counter() - began) / turns
+    each = (time.perf_counter() - began) / calls
     own = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     memory = (device.memory_stats() or {}).get("peak_bytes_in_use", own)
     return Measurement(device.device_kind, first, first_seconds, each, repeats, memory)

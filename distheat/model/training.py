@@ -1,7 +1,4 @@
-"""One step of the optimiser under CRPS, on any number of devices, as pure functions.
-
-The continuous ranked probability score, as the training loss.
-"""
+"""Training as pure functions: the CRPS loss, the optimiser, and a step on any number of devices."""
 
 import math
 from collections.abc import Callable
@@ -16,20 +13,20 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 
 from distheat.model.architecture import Architecture, Weights
-from distheat.model.forecaster import (
-    TRAINING,
-    VALIDATION,
-    member_keys,
-    network_inputs,
-    stream,
-)
+from distheat.model.forecaster import TRAINING, VALIDATION, member_keys, network_inputs, stream
 from distheat.settings.model import LEADS, TrainSettings
 
-_MOST_FOR_PAIRS = 8
+BATCH = "batch"  # the axis of a batch, and of the devices that share it
+REPLICATED, SHARDED = PartitionSpec(), PartitionSpec(BATCH)
+VALIDATION_MEMBERS = 4
+_MOST_FOR_PAIRS = 8  # members; the CRPS of more is taken by ranks
 
 
 def crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
-    """E|X − x| − ½ E|X − X'| for members (n, ...). The paper divides the pairs by n², `fair` by n(n − 1)."""
+    """The continuous ranked probability score, E|X − x| − ½ E|X − X'|, of members (n, ...).
+
+    The paper divides the sum over pairs by n². The `fair` estimator divides it by n(n − 1).
+    """
     n = len(members)
     if n <= _MOST_FOR_PAIRS:
         # Written out, these sums fuse with the rest. Along an axis they are many times slower on a CPU.
@@ -46,7 +43,7 @@ def crps(members: jax.Array, truth: jax.Array, fair: bool) -> jax.Array:
 def mean_crps(
     members: jax.Array, truth: jax.Array, fair: bool, weights: np.ndarray | None = None
 ) -> jax.Array:
-    """The mean over the cases whose truth is known; 0 if there is none. `weights` broadcast to the truth."""
+    """The mean CRPS of the cases whose truth is known, or 0 if none is. `weights` broadcast to the truth."""
     known = jnp.isfinite(truth)
     scores = crps(members, jnp.where(known, truth, 0), fair)
     if weights is None:
@@ -81,25 +78,8 @@ def _difference(array: jax.Array, axis: int, step: int) -> jax.Array:
     return later - jax.lax.slice_in_dim(array, 0, -step, axis=array.ndim + axis)
 
 
-BATCH = "batch"  # the axis of a batch, and of the devices that share it
-EVERYWHERE, SHARED_OUT = PartitionSpec(), PartitionSpec(BATCH)
-VALIDATION_MEMBERS = 4
-
-
-class State(NamedTuple):
-    weights: Weights
-    average: Weights  # the running average of the weights, which is what is validated and kept
-    optimiser: Any
-
-
-class Samples(NamedTuple):
-    windows: Any  # (batch, history, channels, cells)
-    truth: Any  # (batch, leads, cells)
-    labels: Any  # (batch,), from which the noise follows: the slot in training, the start in validation
-
-
 def optimiser(settings: TrainSettings) -> optax.GradientTransformation:
-    """Adam, as in the paper, unless a schedule, weight decay or Muon is set."""
+    """The optimiser: Adam, as in the paper, unless a schedule, weight decay or Muon is set."""
     rate: Any = settings.learning_rate
     if settings.schedule == "cosine":
         rise = settings.max_steps // 25
@@ -122,7 +102,7 @@ def optimiser(settings: TrainSettings) -> optax.GradientTransformation:
 
 
 def _is_matrix(path: tuple, weight: jax.Array) -> bool:
-    """Muon is for the kernels of hidden layers. An output layer, named `decoder`, does better under Adam."""
+    """Whether Muon trains a weight: the kernels of hidden layers. The `decoder` does better under Adam."""
     return path[-1].key == "kernel" and weight.ndim > 1 and "decoder" not in [part.key for part in path]
 
 
@@ -136,8 +116,26 @@ def _longer_side(kernel: jax.Array) -> int:
     return max(math.prod(kernel.shape[1 if kernel.ndim == 5 else 0 : -1]), kernel.shape[-1])
 
 
+class State(NamedTuple):
+    """All that a training step changes."""
+
+    weights: Weights
+    average: Weights  # the running average of the weights, which is what is validated and kept
+    optimiser: Any
+
+
+class Samples(NamedTuple):
+    """A batch of standardised inputs, with the anomalies that followed them."""
+
+    windows: Any  # (batch, history, channels, cells)
+    truth: Any  # (batch, leads, cells)
+    labels: Any  # (batch,), from which the noise follows: the slot in training, the start in validation
+
+
 @dataclass(frozen=True)
-class Steps:
+class TrainingSteps:
+    """The training and validation steps of one architecture, over a mesh of devices."""
+
     architecture: Architecture
     settings: TrainSettings
     mesh: Mesh
@@ -155,8 +153,8 @@ class Steps:
             key = jax.random.fold_in(stream(seed, TRAINING), step)
 
             def loss(weights: Weights, chunk: Samples) -> jax.Array:
-                one = partial(self._training_loss, weights, static, key)
-                return _over(one, chunk).sum() / settings.batch_size
+                of_sample = partial(self._training_loss, weights, static, key)
+                return _over_chunk(of_sample, chunk).sum() / settings.batch_size
 
             def add(total: Any, chunk: Samples) -> tuple[Any, None]:
                 return jax.tree.map(jnp.add, total, jax.value_and_grad(loss)(weights, chunk)), None
@@ -164,15 +162,12 @@ class Steps:
             zero = jnp.zeros(()), jax.tree.map(jnp.zeros_like, weights)
             return jax.lax.psum(jax.lax.scan(add, zero, self._chunks(samples))[0], BATCH)
 
-        specs = (EVERYWHERE, SHARED_OUT, EVERYWHERE, EVERYWHERE, EVERYWHERE)
-        spread = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=specs, out_specs=EVERYWHERE, check_vma=False
-        )
-        return spread(weights, samples, static, seed, step)
+        return self._on_all_devices(on_device, weights, samples, static, seed, step)
 
     def train(
         self, state: State, samples: Samples, static: jax.Array, seed: jax.Array, step: jax.Array
     ) -> tuple[State, jax.Array]:
+        """The state after step number `step`, and the global batch's loss before it."""
         loss, gradient = self.gradient(state.weights, samples, static, seed, step)
         updates, moments = optimiser(self.settings).update(gradient, state.optimiser, state.weights)
         weights = optax.apply_updates(state.weights, updates)
@@ -183,14 +178,18 @@ class Steps:
         """The sum of the samples' fair CRPS. The noise is the same each time, so that losses compare."""
 
         def on_device(weights: Weights, samples: Samples, static: jax.Array, seed: jax.Array) -> jax.Array:
-            one = partial(self._validation_loss, weights, static, stream(seed, VALIDATION))
-            return jax.lax.psum(jax.lax.map(partial(_over, one), self._chunks(samples)).sum(), BATCH)
+            of_sample = partial(self._validation_loss, weights, static, stream(seed, VALIDATION))
+            return jax.lax.psum(
+                jax.lax.map(partial(_over_chunk, of_sample), self._chunks(samples)).sum(), BATCH
+            )
 
-        specs = (EVERYWHERE, SHARED_OUT, EVERYWHERE, EVERYWHERE)
-        spread = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=specs, out_specs=EVERYWHERE, check_vma=False
-        )
-        return spread(weights, samples, static, seed)
+        return self._on_all_devices(on_device, weights, samples, static, seed)
+
+    def _on_all_devices(self, step: Callable, weights: Weights, samples: Samples, *constants: Any) -> Any:
+        """The result of `step`, where each device gets its share of the samples and a copy of the rest."""
+        specs = (REPLICATED, SHARDED, *[REPLICATED] * len(constants))
+        sharded = jax.shard_map(step, mesh=self.mesh, in_specs=specs, out_specs=REPLICATED, check_vma=False)
+        return sharded(weights, samples, *constants)
 
     @property
     def _case_weights(self) -> np.ndarray | None:
@@ -230,8 +229,8 @@ class Steps:
         return jax.tree.map(lambda array: array.reshape(-1, self.chunk, *array.shape[1:]), samples)
 
 
-def _over(one: Callable[[Samples], jax.Array], chunk: Samples) -> jax.Array:
+def _over_chunk(loss: Callable[[Samples], jax.Array], chunk: Samples) -> jax.Array:
     """`jax.vmap`, but a chunk of one gets no batch axis, which would slow a CPU's matrix products."""
-    return (
-        one(jax.tree.map(lambda array: array[0], chunk)) if len(chunk.labels) == 1 else jax.vmap(one)(chunk)
-    )
+    if len(chunk.labels) == 1:
+        return loss(jax.tree.map(lambda array: array[0], chunk))
+    return jax.vmap(loss)(chunk)

@@ -27,9 +27,9 @@ def weights():
     return flat(initial_weights(SMALL, 0))
 
 
-def members(weights, seed=0, start=100, count=6, chunk=None, settings=SMALL, mirrored=False):
+def members(weights, seed=0, start=100, count=6, chunk=None, settings=SMALL, antithetic=False):
     whole = with_overrides(
-        Settings(model=settings), {"seed": seed, "compute.chunk": chunk, "infer.mirrored": mirrored}
+        Settings(model=settings), {"seed": seed, "compute.chunk": chunk, "infer.mirrored": antithetic}
     )
     return np.asarray(Forecaster.load(whole, Cube(4), weights, STATIC).members(WINDOW, start, count))
 
@@ -67,8 +67,8 @@ def test_the_dilations_are_those_of_the_paper_s_tables():
     assert found == [(48, 1)] * 3 + down + bottom + up
 
 
-def test_mirrored_pairs_begin_with_the_independent_members(weights):
-    plain, paired = members(weights), members(weights, mirrored=True)
+def test_antithetic_pairs_begin_with_the_independent_members(weights):
+    plain, paired = members(weights), members(weights, antithetic=True)
     np.testing.assert_allclose(paired[:, ::2], plain[:, :3], atol=1e-5)
     departures = paired - plain.mean(axis=1, keepdims=True)
     assert np.corrcoef(departures[:, ::2].ravel(), departures[:, 1::2].ravel())[0, 1] < -0.3

@@ -14,7 +14,7 @@ from distheat.grids.region import Region
 from distheat.model.architecture import Architecture
 from distheat.model.devices import chunk_size, memory_explained
 from distheat.model.forecaster import input_channels, sample_step
-from distheat.model.training import BATCH, Samples, State, Steps, optimiser
+from distheat.model.training import BATCH, Samples, State, TrainingSteps, optimiser
 from distheat.settings.model import NETWORKS, ModelSettings, TrainSettings
 from distheat.settings.schema import Settings
 
@@ -32,7 +32,7 @@ def paper_steps(precision="float32"):
         architecture = Architecture.of(Settings(model=model), Cube(48))
     weights = architecture.initial_weights(0, 67)
     chunk = chunk_size(8, CELLS, 32, MEMORY, train.members)
-    steps = Steps(architecture, train, Mesh(np.array(jax.devices()[:1]), (BATCH,)), chunk)
+    steps = TrainingSteps(architecture, train, Mesh(np.array(jax.devices()[:1]), (BATCH,)), chunk)
     state = State(weights, weights, jax.eval_shape(optimiser(train).init, weights))
     samples = Samples(like(8, 4, 16, CELLS), like(8, 12, CELLS), like(8, kind=np.int32))
     constants = like(3, CELLS), like(kind=np.int32), like(kind=np.int32)
@@ -95,7 +95,7 @@ def test_no_training_step_has_a_scatter(network, domain, options):
     model = ModelSettings(network=network, width=4, noise_frequencies=(2,), extra_inputs=("tendencies",))
     architecture = Architecture(model, domain, tiled=False)
     weights = jax.eval_shape(lambda: initial(architecture, input_channels(model, 2)))
-    steps = Steps(architecture, train, Mesh(np.array(jax.devices()[:1]), (BATCH,)), 2)
+    steps = TrainingSteps(architecture, train, Mesh(np.array(jax.devices()[:1]), (BATCH,)), 2)
     state = State(weights, weights, jax.eval_shape(optimiser(train).init, weights))
     samples = Samples(like(4, 4, 3, domain.cells), like(4, 12, domain.cells), like(4, kind=np.int32))
     constants = like(3, domain.cells), like(kind=np.int32), like(kind=np.int32)

@@ -11,7 +11,7 @@ from distheat.grids.domain import Canvas
 from distheat.grids.noise import perlin_noise
 from distheat.grids.region import Region
 from distheat.model.architecture import Architecture
-from distheat.model.edges import region_convolution
+from distheat.model.convolution import region_convolution
 from distheat.model.forecaster import Forecaster, flat, static_fields
 from distheat.model.training import mean_crps
 from distheat.settings.loading import load_settings

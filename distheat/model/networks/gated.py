@@ -60,8 +60,8 @@ class GatedBlock(nn.Module):
         return x + _dense(value * nn.hard_swish(gate + 1), x.shape[-1], "residual")
 
 
-class UNet(nn.Module):
-    """Inputs (face, y, x, channels) give `outputs` numbers for each cell. See `Network` for the options."""
+class GatedUNet(nn.Module):
+    """The deterministic U-Net: `outputs` numbers for each cell. See `Network` for the options."""
 
     width: int
     levels: tuple[int, ...]
@@ -130,11 +130,13 @@ class Network(nn.Module):
         super().__post_init__()
 
     def setup(self) -> None:
+        """Make the U-Net, and each lead's weights of the noise's scales."""
         scales = len(self.settings.noise_frequencies) + 1  # the last is noise that differs in every cell
-        self.unet = UNet(self.settings.width, self.levels, self.learned_fields, 4 * LEADS + scales)
+        self.unet = GatedUNet(self.settings.width, self.levels, self.learned_fields, 4 * LEADS + scales)
         self.scales_by_lead = self.param("scales_by_lead", nn.initializers.zeros, (scales, LEADS))
 
     def share(self, inputs: jax.Array) -> Distribution:
+        """The distribution that the U-Net predicts, which all members share."""
         outputs = self.unet(inputs.astype(self.settings.precision))
         outputs = outputs.reshape(-1, outputs.shape[-1]).T
         mean, spread, skew, memory, by_cell = jnp.split(outputs, LEADS * np.arange(1, 5))
@@ -145,6 +147,7 @@ class Network(nn.Module):
         return Distribution(mean, spread, jnp.tanh(skew), memory, amplitudes, inputs[..., :0])
 
     def member(self, shared: Distribution, key: jax.Array) -> jax.Array:
+        """One member's anomalies: its own noise, given the shared distribution's properties."""
         fresh = reduce(jnp.add, shared.amplitudes * self._unit_noise(key, shared.grid))
         # An autoregression over the leads, which keeps the variance at 1.
         fresh = jnp.concatenate([fresh[:1], fresh[1:] * jnp.sqrt(1 - shared.memory[1:] ** 2)])

@@ -18,14 +18,19 @@ class Conv(HaloConv):
 
 
 class Block(nn.Module):
+    """The base of the blocks, whose numbers of filters are multiples of `width`."""
+
     width: int
 
     @nn.nowrap
     def conv_prelu(self, x: jax.Array, filters: int, kernel: int = 3, dilation: int = 1) -> jax.Array:
+        """A convolution followed by a PReLU: one row of the paper's tables."""
         return PReLU()(Conv(filters, kernel, dilation)(x))
 
 
 class Encoder(Block):
+    """Two convolutions that turn the inputs into `width` features."""
+
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         x = self.conv_prelu(x, self.width)
@@ -44,12 +49,16 @@ class NoiseModulator(Block):
 
 
 class NoiseMixer(Block):
+    """A 1 × 1 convolution that mixes the modulated noise into the encoded inputs."""
+
     @nn.compact
     def __call__(self, encoded: jax.Array, noise: jax.Array) -> jax.Array:
         return self.conv_prelu(concat(encoded, noise), self.width, kernel=1)
 
 
 class UNet(Block):
+    """The U-Net of dilated convolutions, at full, half and quarter resolution."""
+
     @nn.compact
     def __call__(self, full: jax.Array) -> jax.Array:
         w = self.width
@@ -87,6 +96,7 @@ class Network(nn.Module):
     settings: ModelSettings
 
     def setup(self) -> None:
+        """Make the five blocks. Stored weights carry these names."""
         width = self.settings.width
         self.encoder = Encoder(width)
         self.modulator = NoiseModulator(width, len(self.settings.noise_frequencies))
@@ -95,17 +105,15 @@ class Network(nn.Module):
         self.decoder = Conv(LEADS, kernel=1)
 
     def share(self, inputs: jax.Array) -> Shared:
+        """The encoded inputs and the noise's amplitudes, which no member's noise affects."""
         inputs = inputs.astype(self.settings.precision)
         return Shared(self.encoder(inputs), self.modulator(inputs))
 
     def member(self, shared: Shared, key: jax.Array) -> jax.Array:
+        """One member's anomalies: its modulated Perlin noise, through mixer, U-Net and decoder."""
         settings = self.settings
         perlin = perlin_octaves(
-            key,
-            shared.encoded,
-            settings.width // 2,
-            settings.noise_frequencies,
-            settings.noise_sigma,
+            key, shared.encoded, settings.width // 2, settings.noise_frequencies, settings.noise_sigma
         )
         # Fused with its neighbours, or summed as an axis, the noise is several times slower on a CPU.
         perlin = jax.lax.optimization_barrier(perlin.astype(settings.precision))
