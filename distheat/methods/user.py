@@ -1,9 +1,6 @@
-"""Loads a study's own methods and tries each on a small made-up ensemble, before any real work.
+"""A user's function or class as a `Method`: tried on a made-up ensemble first, and checked at every call."""
 
-A user's function or class as a `Method`, with checks on all that it returns.
-"""
-
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +9,9 @@ from scipy.special import ndtri
 
 from distheat.core import limits
 from distheat.core.errors import UserError
+from distheat.core.plugins.data_files import files_read
 from distheat.core.plugins.user_code import UserCode
-from distheat.core.storage import Arrays
+from distheat.core.storage import Arrays, fingerprint
 from distheat.methods.method import Fitting, Method
 from distheat.settings.methods import METHODS, YIELDING_METHODS
 from distheat.settings.schema import Settings
@@ -26,12 +24,13 @@ _STEPS = ("sums", "fit", "score")  # of a class
 
 @dataclass(frozen=True)
 class UserMethod:
-    """Calls the user's code. It holds that code as text or bytes, so it can be sent to any worker."""
+    """A user's code under a method's name. It holds the code itself, so it can be sent to any worker."""
 
     name: str
     code: UserCode
 
     def as_method(self) -> Method:
+        """The method that calls this code. A class gives a fitted one."""
         value = self.code.load()
         fitting = Fitting(self.sums, self.fit, self._passes(value)) if isinstance(value, type) else None
         lines = (getattr(value, "__doc__", None) or "").strip().splitlines()
@@ -58,7 +57,7 @@ class UserMethod:
         return scores
 
     def scores_at(self, cases: "CaseTable", quantile: float, state: Arrays | None) -> np.ndarray:
-        """One call of the user's code. It gets copies, so it may change them in place."""
+        """The checked scores (cases,) at one quantile. The code gets copies, which it may change."""
         threshold = float(ndtri(quantile))
         with self.code.running(self._subject):
             if state is None:
@@ -76,6 +75,7 @@ class UserMethod:
         return scores
 
     def sums(self, cases: "CaseTable", truth: np.ndarray, state: Arrays) -> Arrays:
+        """The checked sums of a fitted method over one batch of validation cases."""
         with self.code.running(self._subject):
             returned = self._instance(state).sums(cases.copy(), truth.copy())
         sums = {key: value.astype(float) for key, value in self._arrays(returned, "sums").items()}
@@ -85,11 +85,13 @@ class UserMethod:
         return sums
 
     def fit(self, sums: Arrays, state: Arrays) -> Arrays:
+        """The next state of a fitted method, from the total sums of a pass."""
         with self.code.running(self._subject):
             returned = self._instance(state).fit(sums)
         return self._arrays(returned, "fit")
 
     def error(self, problem: str) -> UserError:
+        """An error that names the method, its file and its line before the `problem`."""
         return self.code.error(self._subject, problem)
 
     @property
@@ -137,11 +139,11 @@ class UserMethod:
                 return array
         except (TypeError, ValueError, OverflowError):
             pass
-        found = f"an array of {value.dtype}" if hasattr(value, "dtype") else type(value).__name__
-        raise self.error(f"returned {found} {place}. Return an array of real numbers.")
+        kind = f"an array of {value.dtype}" if hasattr(value, "dtype") else type(value).__name__
+        raise self.error(f"returned {kind} {place}. Return an array of real numbers.")
 
     def _undefined(self, members: np.ndarray, quantile: float) -> UserError:
-        """Shows the first case that got NaN."""
+        """The error for NaN scores, which shows the first case that got one."""
         first = members[0]
         shown = ", ".join(f"{value:.3g}" for value in first[:8]) + (", …" if len(first) > 8 else "")
         remedy = (
@@ -159,15 +161,29 @@ _STARTS, _LEADS, _SITES = 67, (1.0, 2.0), 3
 def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
     """The methods of `evaluate.methods`. Raises UserError, with the file and the line, if one is unfit.
 
-    The made-up ensemble has the study's number of members, and none is missing: a method need not allow for
-    gaps that the study's data do not have. Every later call is checked in the same way.
+    Each is loaded afresh and tried on a made-up ensemble. Its `fingerprint` stands for its code, the data
+    files that it read and the scores that it gave, and begins with the code's own fingerprint.
+
+    Args:
+        settings: Settings that the user loaded. The trial, and so the fingerprint, uses `tune.quantiles`.
+        members: The study's number of members. None is missing in the trial, since a method need not allow
+            for gaps that the study's data do not have.
     """
-    methods = []
+    if not settings.evaluate.methods:
+        return ()
+    methods, (cases, truth) = [], _made_up(members)
     for name, reference in settings.evaluate.methods.items():
-        own = UserMethod(name, settings.user_code(reference))
-        _check_name(own, settings)
-        method = own.as_method()
-        methods.append(replace(method, warnings=_try(own, method.fitting, members, settings.tune.quantiles)))
+        own = UserMethod(name, settings.user_code(reference).afresh())
+        with files_read() as paths:
+            _check_name(own, settings)
+            fitting = own.as_method().fitting
+            (answers, warnings), (again, _) = (
+                _try(own, fitting, cases, truth, settings.tune.quantiles) for _ in range(2)
+            )
+        own = UserMethod(name, own.code.with_data(paths))
+        behaviour = _hash(answers) if np.array_equal(answers, again) else "random"
+        known_as = f"{own.code.fingerprint}-{behaviour}"
+        methods.append(replace(own.as_method(), warnings=warnings, fingerprint=known_as))
     return tuple(methods)
 
 
@@ -181,10 +197,13 @@ def _check_name(own: UserMethod, settings: Settings) -> None:
 
 
 def _try(
-    own: UserMethod, fitting: Fitting | None, members: int, quantiles: tuple[float, ...]
-) -> tuple[str, ...]:
-    """Returns warnings about what is suspect but may be meant."""
-    cases, truth = _made_up(members)
+    own: UserMethod,
+    fitting: Fitting | None,
+    cases: "CaseTable",
+    truth: np.ndarray,
+    quantiles: Sequence[float],
+) -> tuple[np.ndarray, tuple[str, ...]]:
+    """The method's scores (quantiles, cases), and warnings about what is suspect but may be meant."""
     some = slice(len(truth) // 3)
     state: Arrays | None = None if fitting is None else {}
     for _ in range(fitting.passes if fitting else 0):
@@ -195,16 +214,21 @@ def _try(
                 "are added up, so size them by cases.sites and cases.leads, not by the number of cases."
             )
         state = own.fit(sums, state or {})
-    for quantile in quantiles:
-        scores = own.scores_at(cases, quantile, state)
-    alone = own.scores_at(_rows(cases, some), quantiles[-1], state)
+    answers = np.array([own.scores_at(cases, quantile, state) for quantile in quantiles])
+    scores, alone = answers[-1], own.scores_at(_rows(cases, some), quantiles[-1], state)
     sizes = np.abs(scores[np.isfinite(scores)])
     if np.allclose(alone, scores[some], rtol=1e-5, atol=1e-5 * sizes.max(initial=0)):
-        return ()
-    return (
+        return answers, ()
+    return answers, (
         f"The method {own.name!r} gives a case another score when it comes with other cases, or at random. "
         "Cases come in batches, so its AUC may change with the number of workers. Score each case alone.",
     )
+
+
+def _hash(scores: np.ndarray) -> str:
+    """A hash of the scores' order and first six digits. The last digits may differ between machines."""
+    order = np.unique(scores, return_inverse=True)[1]
+    return fingerprint(order.tolist(), [f"{score:.6g}" for score in scores.ravel()])
 
 
 def _made_up(members: int) -> tuple["CaseTable", np.ndarray]:

@@ -1,4 +1,4 @@
-"""A function or class that exists only in memory, as in a notebook: its digest, and a copy for workers."""
+"""A function or class that exists only in memory, as in a notebook: its hash, and a copy for workers."""
 
 import hashlib
 import inspect
@@ -20,6 +20,7 @@ _DERIVED = ("__dict__", "__weakref__", "__module__", "__doc__", "__firstlineno__
 
 
 def is_installed(path: str) -> bool:
+    """Whether the file belongs to Python or to an installed package."""
     return path.startswith(_INSTALLED) or "site-packages" in Path(path).parts
 
 
@@ -31,7 +32,7 @@ def own_modules(value: Any) -> list[ModuleType]:
 
 
 def object_digest(value: Any) -> str:
-    """It changes with the code, and with every value, function and class that the code refers to.
+    """A hash of an object's code, and of every value, function and class that the code refers to.
 
     It does not change with the cell or the line that the code stands in, so a new session finds old results.
     """
@@ -55,12 +56,15 @@ def for_workers(value: Any) -> bytes:
 
 
 class _Walker:
+    """Hashes all that an object refers to, and collects the user's own modules on the way."""
+
     def __init__(self) -> None:
         self.digest = hashlib.sha256()
         self.modules: dict[str, ModuleType] = {}
         self._seen: dict[int, tuple[int, Any]] = {}  # each value is kept, so that its id is not used again
 
     def add(self, value: Any) -> None:
+        """Take a value and its parts into the hash."""
         if value is None or isinstance(value, str | bytes | int | float | complex):
             self.digest.update(f"{value!r};".encode())
         elif id(value) in self._seen:

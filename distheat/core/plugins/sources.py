@@ -19,18 +19,21 @@ from types import ModuleType
 
 @dataclass(frozen=True)
 class SourceFile:
+    """The path and the text of a Python file."""
+
     path: str
     text: str
 
     @classmethod
     def read(cls, path: Path) -> "SourceFile":
-        """A folder without ``__init__.py`` is a package too, with no text."""
+        """The file at `path`. A folder without ``__init__.py`` is a package too, with no text."""
         if path.is_dir():
             return cls(str(path / "__init__.py"), "")
         return cls(str(path), decode_source(path.read_bytes()))
 
     @property
     def is_package(self) -> bool:
+        """Whether it is a package's ``__init__.py``."""
         return Path(self.path).name == "__init__.py"
 
 
@@ -45,11 +48,11 @@ def module_path(root: Path, module: str) -> Path | None:
 
 def gather(root: Path, module: str, path: Path) -> dict[str, SourceFile]:
     """The file of `module`, and every module under `root` that it imports, directly or not."""
-    found = {module: SourceFile.read(path)}
+    sources = {module: SourceFile.read(path)}
     waiting = [module]
     while waiting:
         importer = waiting.pop()
-        for name in (importer, *imports(importer, found[importer])):
+        for name in (importer, *imports(importer, sources[importer])):
             parts = name.split(".")
             if parts[0] == "distheat" or parts[0] in sys.stdlib_module_names:
                 continue
@@ -59,10 +62,10 @@ def gather(root: Path, module: str, path: Path) -> dict[str, SourceFile]:
                 continue
             for end in range(1, len(parts) + 1):
                 package = ".".join(parts[:end])
-                if package not in found and (file := module_path(root, package)):
-                    found[package] = SourceFile.read(file)
+                if package not in sources and (file := module_path(root, package)):
+                    sources[package] = SourceFile.read(file)
                     waiting.append(package)
-    return found
+    return sources
 
 
 def imports(module: str, source: SourceFile) -> Iterator[str]:
@@ -88,7 +91,7 @@ class Bundle(MetaPathFinder, Loader):
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """While this lasts, an import of one of the names gets the bundle's module."""
+        """A context in which an import of one of the names gets the bundle's module."""
         if self in sys.meta_path:
             yield
             return
@@ -108,6 +111,7 @@ class Bundle(MetaPathFinder, Loader):
     def find_spec(
         self, fullname: str, path: Sequence[str] | None, target: ModuleType | None = None
     ) -> ModuleSpec | None:
+        """The specification of one of the bundle's modules; None for any other name."""
         if (source := self._sources.get(fullname)) is None:
             return None
         spec = ModuleSpec(fullname, self, origin=source.path)
@@ -116,6 +120,7 @@ class Bundle(MetaPathFinder, Loader):
         return spec
 
     def exec_module(self, module: ModuleType) -> None:
+        """Run the bundle's text of a module."""
         source = self._sources[module.__name__]
         lines = source.text.splitlines(keepends=True)
         linecache.cache[source.path] = (len(source.text), None, lines, source.path)  # for tracebacks

@@ -1,13 +1,14 @@
-"""A function or class of the user's: where it comes from, its digest, and whom its errors blame."""
+"""A function or class of the user's: where it comes from, its fingerprint, and whom its errors blame."""
 
 import inspect
 import os
 import pickle
 import sys
 import traceback
-from collections.abc import Iterator
+import uuid
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
 from importlib import import_module, metadata
 from importlib.util import find_spec
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 from distheat.core.errors import DistheatError, UserError, did_you_mean
+from distheat.core.plugins.data_files import content_hash, files_named
 from distheat.core.plugins.live import for_workers, is_installed, object_digest, own_modules
 from distheat.core.plugins.sources import Bundle, SourceFile, gather, imports, module_path
 
@@ -34,17 +36,29 @@ def split_reference(reference: str) -> tuple[str, str]:
 
 @dataclass(frozen=True)
 class UserCode:
-    """It holds the code itself, so it can be sent to a worker that lacks the user's files."""
+    """A user's function or class. It holds the code itself, so a worker need not have the user's files.
 
-    digest: str  # changes when the code does, and not when it is moved
-    reference: str = field(compare=False)  # FILE.py:name or module:name
+    Attributes:
+        digest: A hash of the code, which does not change when the file is moved.
+        reference: `FILE.py:name` or `module:name`.
+        module: The name under which the file is imported.
+        sources: The text of that module and of the user's own modules that it imports.
+        pickled: For an object given from Python, its copy for the workers. It is never stored.
+        data: The path and the content's hash of each data file that the code was seen to read.
+        instance: Tells this copy from others of the same text, which may have read other data.
+    """
+
+    digest: str
+    reference: str = field(compare=False)
     module: str = field(default="", compare=False)
     sources: dict[str, SourceFile] = field(default_factory=dict, compare=False, repr=False)
-    pickled: bytes | None = field(default=None, compare=False, repr=False)  # for workers; never stored
+    pickled: bytes | None = field(default=None, compare=False, repr=False)
+    data: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    instance: str = field(default_factory=lambda: uuid.uuid4().hex, repr=False)
 
     @classmethod
     def read(cls, reference: str) -> "UserCode":
-        """Reads the code that a reference names, and runs none of it."""
+        """The code that a reference names. None of it is run."""
         place, name = split_reference(reference)
         if place == IN_MEMORY:
             raise UserError(
@@ -65,7 +79,7 @@ class UserCode:
 
     @classmethod
     def of(cls, value: Any) -> "UserCode":
-        """From a function, a class or any other callable, as it is in this process now."""
+        """The code of a function, a class or any other callable, as it is in this process now."""
         import cloudpickle
 
         name, modules = getattr(value, "__name__", type(value).__name__), []
@@ -84,15 +98,30 @@ class UserCode:
                 cloudpickle.unregister_pickle_by_value(module)
         return cls(digest, f"{IN_MEMORY}:{name}-{digest[:8]}", pickled=pickled)
 
+    @property
+    def fingerprint(self) -> str:
+        """A hash of the code and of its `data`, wherever they lie. With no data, it is the `digest`."""
+        files = sorted({(os.path.basename(path), content) for path, content in self.data})
+        return object_digest([self.digest, files]) if files else self.digest
+
+    def afresh(self) -> "UserCode":
+        """A copy that no process has loaded yet, and that therefore reads its data again."""
+        return replace(self, data=(), instance=uuid.uuid4().hex)
+
+    def with_data(self, paths: Iterable[str]) -> "UserCode":
+        """A copy that is tied to the present content of these files, and of those that its text names."""
+        paths = sorted({*paths, *files_named(self.sources.values())})
+        return replace(self, data=tuple((path, content_hash(path)) for path in paths))
+
     def load(self) -> Any:
-        """The function or class. A file is run once in each process."""
-        return _load(self, self.reference)
+        """The function or class. Each process runs the file once."""
+        return _load(self)
 
     @property
     def where(self) -> str:
         """The file and the line at which it is defined."""
         value = self.load()
-        with _bundle(self, self.reference).active():
+        with _bundle(self).active():
             return _definition(value)
 
     def error(self, subject: str, problem: str) -> UserError:
@@ -101,9 +130,12 @@ class UserCode:
 
     @contextmanager
     def running(self, subject: str) -> Iterator[None]:
-        """Call the user's code inside this. What it raises becomes a message with the file and the line."""
+        """The context in which to call the code. What it raises becomes a message with its file and line.
+
+        If one of its data files has other content than in `data`, the call is refused afterwards.
+        """
         try:
-            with _bundle(self, self.reference).active():
+            with _bundle(self).active():
                 yield
         except (Exception, SystemExit) as error:
             where = self._last_own_line(error)
@@ -113,6 +145,13 @@ class UserCode:
                 raise
             where = where or self.where
             raise UserError(f"{subject} failed at {where}: {_in_words(error)}") from error
+        for path, content in self.data:
+            if os.path.isfile(path) and _hash_now(path, self.instance) != content:
+                raise self.error(
+                    subject,
+                    f"reads {os.path.abspath(path)}, which is not as it was when the study began. Put it "
+                    "back, on every node of a cluster, or run the study again with the new content.",
+                )
 
     def libraries(self) -> set[str]:
         """The installed distributions that the code imports, apart from distheat."""
@@ -125,14 +164,17 @@ class UserCode:
         return {owner for package in packages for owner in owners.get(package, ())}
 
     def to_json(self) -> dict[str, Any]:
-        """Only for code that came from files."""
+        """The code as values that JSON can hold. Only for code that came from files."""
         sources = {name: [source.path, source.text] for name, source in self.sources.items()}
-        return {"digest": self.digest, "reference": self.reference, "module": self.module, "sources": sources}
+        names = {"digest": self.digest, "reference": self.reference, "module": self.module}
+        return names | {"sources": sources, "data": self.data}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "UserCode":
+        """The code that `to_json` described."""
+        data = tuple(map(tuple, stored.get("data", ())))
         sources = {name: SourceFile(*source) for name, source in stored["sources"].items()}
-        return cls(stored["digest"], stored["reference"], stored["module"], sources)
+        return cls(stored["digest"], stored["reference"], stored["module"], sources, data=data)
 
     def _last_own_line(self, error: BaseException) -> str | None:
         """The deepest place in the user's code that the error passed through."""
@@ -150,19 +192,29 @@ class UserCode:
         return f"{frames[-1].filename}, line {frames[-1].lineno}" if frames else None
 
 
+def _hash_now(path: str, instance: str) -> str:
+    status = os.stat(path)
+    return _hash_once(path, (instance, status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(maxsize=4096)
+def _hash_once(path: str, stamp: object) -> str:
+    return content_hash(path)
+
+
 @lru_cache(maxsize=64)
-def _bundle(code: UserCode, reference: str) -> Bundle:
-    """The reference is part of the key so that messages name the right copy of a file."""
+def _bundle(code: UserCode) -> Bundle:
     return Bundle(code.sources)
 
 
 @lru_cache(maxsize=64)
-def _load(code: UserCode, reference: str) -> Any:
+def _load(code: UserCode) -> Any:
+    reference = code.reference
     place, name = split_reference(reference)
     try:
         if code.pickled is not None:
             return pickle.loads(code.pickled)  # made by `of`, during this command
-        with _bundle(code, reference).active():
+        with _bundle(code).active():
             module = import_module(code.module)
     except (Exception, SystemExit) as error:
         where = code._last_own_line(error) or place
@@ -182,10 +234,9 @@ def _file(place: str) -> tuple[str, Path, Path]:
     path = Path(place).expanduser().absolute()
     if not path.is_file():
         hint = did_you_mean(path.name, (other.name for other in path.parent.glob("*.py")))
-        submitted = " With `ray job submit`, it must be among the uploaded files." * (
-            "RAY_ADDRESS" in os.environ
-        )
-        raise UserError(f"There is no file {path}.{hint}{submitted}")
+        if "RAY_ADDRESS" in os.environ:
+            hint += " With `ray job submit`, it must be among the uploaded files."
+        raise UserError(f"There is no file {path}.{hint}")
     root, parts = path.parent, [path.stem]
     while (root / "__init__.py").is_file() and root.name.isidentifier():  # so that relative imports work
         root, parts = root.parent, [root.name, *parts]
@@ -230,8 +281,6 @@ def _definition(value: Any) -> str:
 
 def _in_words(error: BaseException) -> str:
     text = str(error).strip()[:1000].rstrip(".")
-    return (
-        f"{text}."
-        if isinstance(error, DistheatError)
-        else f"{type(error).__name__}{': ' * bool(text)}{text}."
-    )
+    if isinstance(error, DistheatError):
+        return f"{text}."
+    return f"{type(error).__name__}: {text}." if text else f"{type(error).__name__}."
