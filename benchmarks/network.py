@@ -75,8 +75,7 @@ def measure(quick=False):
 
     from distheat.model.architecture import Architecture
     from distheat.model.forecaster import Forecaster, flat
-    from distheat.model.learner import Learner
-    from distheat.model.training import Samples
+    from distheat.model.training import Learner, Samples
 
     settings, random, ready = Settings(), np.random.default_rng(0), jax.block_until_ready
     cube = Cube(12 if quick else 48)

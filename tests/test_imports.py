@@ -94,7 +94,7 @@ def test_help_loads_nothing_heavy():
 
 
 def test_the_science_needs_neither_ray_nor_mlflow():
-    code = "import distheat, distheat.model.learner; [getattr(distheat, name) for name in distheat.__all__]"
+    code = "import distheat, distheat.model.training; [getattr(distheat, name) for name in distheat.__all__]"
     assert not {"ray", "mlflow"} & loaded_by(code)
 
 

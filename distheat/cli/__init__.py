@@ -25,7 +25,7 @@ app = typer.Typer(
 )
 app.command()(studies.run)
 for _stage, _help in studies.HELP.items():
-    app.command(_stage, help=_help)(studies.alone(_stage))
+    app.command(_stage, help=_help)(studies.stage_command(_stage))
 for _command in (
     check.check,
     check.self_check,
@@ -58,7 +58,7 @@ def _options(
 
 
 def main(argv: Sequence[str] | None = None) -> NoReturn:
-    """Exits with 0, with 2 for a mistake, with 1 for a failure, or with 130 when interrupted."""
+    """Run a command, and exit with 0, with 2 for a mistake, 1 for a failure, or 130 when interrupted."""
     os.environ["JAX_PLATFORMS"] = "cpu"  # GPUs are for the actors
     atexit.register(gc.freeze)  # or Python spends seconds searching the libraries for garbage as it ends
     try:

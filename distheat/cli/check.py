@@ -1,24 +1,10 @@
-"""`distheat check`.
-
-`distheat self-check`.
-"""
+"""The commands that look before a study: `check` at its input, and `self-check` at the machine."""
 
 from typing import Annotated
 
 import typer
 
 from distheat.cli.arguments import Config, Overrides
-
-
-def self_check(config: Config, overrides: Overrides = None) -> None:
-    """Try the network on this machine's GPU or cores: check its values, and project the run's time."""
-    from distheat.commands import self_check as command
-    from distheat.core.text import labelled_lines
-    from distheat.settings.loading import load_settings
-
-    for line in labelled_lines(command.self_check(load_settings(config, overrides or ()))):
-        typer.echo(line)
-
 
 _FOR_ENSEMBLES = "For an ensemble, as in `distheat score`"
 
@@ -57,3 +43,13 @@ def check(
     for line in labelled_lines(lines):
         typer.echo(line)
     typer.echo(closing)
+
+
+def self_check(config: Config, overrides: Overrides = None) -> None:
+    """Try the network on this machine's GPU or cores: check its values, and project the run's time."""
+    from distheat.commands import self_check as command
+    from distheat.core.text import labelled_lines
+    from distheat.settings.loading import load_settings
+
+    for line in labelled_lines(command.self_check(load_settings(config, overrides or ()))):
+        typer.echo(line)

@@ -1,7 +1,4 @@
-"""`distheat compare`: p_opt, the fit and test RI of the studies in a store, side by side.
-
-`distheat ui`: MLflow's UI on the right store.
-"""
+"""The commands that read an MLflow store: `compare` and `ui`."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -9,6 +6,9 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, Annotated
 
 import typer
+from rich import box
+from rich.console import Console
+from rich.table import Column, Table
 
 from distheat.core.digits import rounded, written
 from distheat.core.errors import UserError
@@ -20,6 +20,29 @@ RunFolder = Annotated[
     str | None,
     typer.Argument(metavar="[DIR]", help="A run folder, whose store is opened. Else the default store."),
 ]
+
+
+def compare(
+    folder: RunFolder = None,
+    where: Annotated[str, typer.Option(metavar="FILTER", help="A filter in MLflow's search syntax.")] = "",
+    csv: Annotated[bool, typer.Option("--csv", help="Print one table as CSV, with every digit.")] = False,
+) -> None:
+    """Compare p_opt, the fit and test RI across the finished runs in MLflow."""
+    from distheat.tracking.comparison import comparison
+    from distheat.tracking.state import without_login
+    from distheat.tracking.store import find_store, reading
+    from distheat.verify.results import table_csv
+
+    uri, _ = find_store(folder)
+    with reading(uri) as client:
+        table = comparison(client, where)
+    if table.empty:
+        remedy = "Widen --where" if where else "Finish `distheat run` or `distheat score` first"
+        raise UserError(f"{without_login(uri)} holds no finished run to compare. {remedy}.")
+    if csv:
+        typer.echo(table_csv(table), nl=False)
+    else:
+        _show(table)
 
 
 def ui(
@@ -46,29 +69,6 @@ def ui(
             typer.echo(f"Open http://{server.host}:{server.port}/{page}")
             typer.echo(f"It shows {without_login(uri)}. Ctrl-C stops it.")
             server.serve_forever()
-
-
-def compare(
-    folder: RunFolder = None,
-    where: Annotated[str, typer.Option(metavar="FILTER", help="A filter in MLflow's search syntax.")] = "",
-    csv: Annotated[bool, typer.Option("--csv", help="Print one table as CSV, with every digit.")] = False,
-) -> None:
-    """Compare p_opt, the fit and test RI across the finished runs in MLflow."""
-    from distheat.tracking.comparison import comparison
-    from distheat.tracking.state import without_login
-    from distheat.tracking.store import find_store, reading
-    from distheat.verify.results import table_csv
-
-    uri, _ = find_store(folder)
-    with reading(uri) as client:
-        table = comparison(client, where)
-    if table.empty:
-        remedy = "Widen --where" if where else "Finish `distheat run` or `distheat score` first"
-        raise UserError(f"{without_login(uri)} holds no finished run to compare. {remedy}.")
-    if csv:
-        typer.echo(table_csv(table), nl=False)
-    else:
-        _show(table)
 
 
 def _show(table: "pd.DataFrame") -> None:
@@ -104,10 +104,6 @@ def _show(table: "pd.DataFrame") -> None:
 
 
 def _print(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    from rich import box
-    from rich.console import Console
-    from rich.table import Column, Table
-
     columns = (Column(name, overflow="fold") for name in header)
     table = Table(*columns, title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
     for row in rows:

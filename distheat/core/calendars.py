@@ -21,7 +21,7 @@ _ALIASES = {
 
 @dataclass(frozen=True)
 class Calendar:
-    """Converts between day numbers and dates. Takes any CF name of a supported calendar."""
+    """A calendar, by any of its CF names, which converts between day numbers and dates."""
 
     name: str = "proleptic_gregorian"
 
@@ -35,6 +35,7 @@ class Calendar:
 
     @property
     def year_length(self) -> float:
+        """The mean number of days in a year."""
         return _YEAR_LENGTHS[self.name]
 
     def day(self, date: Date | str) -> int:
@@ -62,6 +63,7 @@ class Calendar:
         return np.asarray(days) / self.year_length % 1.0
 
     def years(self, days: ArrayLike) -> np.ndarray:
+        """The year of each day."""
         return self._months_since_1970(days) // 12 + 1970
 
     def months(self, days: ArrayLike) -> np.ndarray:
@@ -69,6 +71,7 @@ class Calendar:
         return self._months_since_1970(days) % 12 + 1
 
     def iso(self, day: float) -> str:
+        """The date of a day, whole or fractional, as year-month-day."""
         date = cftime.num2date(int(np.floor(day)), TIME_UNITS, self.name)
         return f"{date.year:04d}-{date.month:02d}-{date.day:02d}"
 

@@ -7,19 +7,18 @@ _MOST_DECIMALS = 6
 
 
 def is_number(value: Any) -> bool:
-    """Whether a value is there and finite. Summaries mark what is undefined with None, and tables with
-    NaN."""
+    """Whether a value is finite. Summaries mark what is undefined with None, and tables with NaN."""
     return value is not None and math.isfinite(value)
 
 
 def written(value: float, form: str) -> str:
-    """`format(value, form)`, except that a number that rounds to zero gets no sign."""
+    """A number in the format `form`, with no sign if it rounds to zero."""
     text = format(value, form)
     return text if text.strip("+-0.,% ") else text.lstrip("+-")
 
 
 def decimals(value: float, low: float | None = None, high: float | None = None) -> int:
-    """How many decimals give two significant digits of an interval's half-width, or else of the value.
+    """The decimals that give two significant digits of an interval's half-width, or else of the value.
 
     Up to two more are added where an interval excludes zero but an end would round to it.
     """
@@ -41,7 +40,7 @@ def rounded(value: Any, low: Any = None, high: Any = None, sign: str = "+") -> l
 
 
 def with_interval(value: Any, low: Any = None, high: Any = None, unit: str = "", sign: str = "+") -> str:
-    """Such as "+0.35% (+0.10 to +0.60)". An interval that is open on one side reads "(at least +0.10)"."""
+    """A number and its interval, as "+0.35% (+0.10 to +0.60)", or "(at least +0.10)" if one end is open."""
     middle, first, last = rounded(value, low, high, sign)
     text = "undefined" if middle is None else middle + unit
     if first and last:

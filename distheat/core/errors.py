@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class DistheatError(Exception):
@@ -44,3 +45,21 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("distheat."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextmanager
+def relying_on(library: str, purpose: str) -> Iterator[None]:
+    """A context for code that uses a private part of `library`, which explains that the part has gone.
+
+    `purpose` continues "distheat needs to".
+    """
+    try:
+        yield
+    except (ImportError, AttributeError, TypeError) as error:
+        from importlib import metadata
+
+        raise RunError(
+            f"{library} {metadata.version(library)} has changed a private part that distheat needs to "
+            f"{purpose} ({error}). Install the version that was tested: pip install -c constraints.txt "
+            f"{library}"
+        ) from error

@@ -13,7 +13,7 @@ _POLL_SECONDS = 0.05
 
 @contextmanager
 def exclusive(path: Path, seconds: float, progress: Callable[[], object] = lambda: None) -> Iterator[None]:
-    """Hold the lock file `path`. Wait `seconds` for its holder, and anew whenever `progress` changes."""
+    """A context that holds the lock file `path`. It waits `seconds`, anew whenever `progress` changes."""
     with path.open("w") as lock:
         seen, since = None, time.monotonic()
         while True:

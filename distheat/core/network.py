@@ -23,6 +23,7 @@ _PASSING_MODULES = ("aiohttp", "botocore", "aiobotocore", "gcsfs", "requests", "
 
 
 def is_http(url: str) -> bool:
+    """Whether the address is an HTTP or HTTPS one."""
     return url.startswith(("http://", "https://"))
 
 
@@ -85,7 +86,10 @@ def upload_limit(fs: Any, size: int) -> dict[str, float]:
 
 
 def retrying(action: Callable[[], T], what: str) -> T:
-    """The result of a remote `action`, tried again with growing pauses while the network fails."""
+    """The result of a remote `action`, tried again with growing pauses while the network fails.
+
+    `what` continues "Could not", in the message of a lasting failure.
+    """
     attempt, began = 1, time.monotonic()
     while True:
         try:
@@ -124,7 +128,7 @@ def refused(what: str, error: BaseException) -> UserError:
             redact(f"Could not {what}: the proxy refused ({_status(error)}). ")
             + "Check the address and login in HTTPS_PROXY and HTTP_PROXY, or list the host in NO_PROXY."
         )
-    public = "; if the data is public, set anonymous to true" * what.startswith("read")
+    public = "; if the data is public, set anonymous to true" if what.startswith("read") else ""
     reason = " ".join(str(error).split())
     return UserError(
         redact(f"Could not {what}: access was refused ({reason}). Check your credentials{public}.")

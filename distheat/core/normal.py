@@ -118,7 +118,7 @@ def density(x: jax.Array) -> jax.Array:
 
 
 def inverse_cdf(probability: jax.Array) -> jax.Array:
-    """Φ⁻¹, for probabilities strictly between 0 and 1."""
+    """Φ⁻¹, the standard normal quantile, for probabilities strictly between 0 and 1."""
     upper = probability > 0.5
     whole, rest = _split_log(jnp.where(upper, 1 - probability, probability))
     radius = jnp.sqrt(-2 * (whole + _log_near_one(rest)))

@@ -11,6 +11,7 @@ _MONTH_LENGTHS = (31, 30, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31)
 
 
 def parse_date(text: str) -> Date:
+    """The year, month and day of an ISO date that exists in some supported calendar."""
     match = re.fullmatch(r"(\d{4})-(\d{1,2})-(\d{1,2})", text.strip())
     if match:
         year, month, day = map(int, match.groups())
@@ -31,12 +32,14 @@ def _bound(value: object, month: int, day: int) -> Date:
 
 @dataclass(frozen=True)
 class Period:
+    """The dates from `first` to `last`, both included."""
+
     first: Date
     last: Date
 
     @classmethod
     def parse(cls, value: object) -> "Period":
-        """From ``[first, last]``, ``"first:last"`` or one year; each end a year or an ISO date."""
+        """The period of ``[first, last]``, ``"first:last"`` or one year; each end a year or an ISO date."""
         if isinstance(value, Period):
             return value
         ends = list(value) if isinstance(value, list | tuple) else str(value).split(":")
@@ -50,9 +53,11 @@ class Period:
         return period
 
     def overlaps(self, other: "Period") -> bool:
+        """Whether the two periods share a date."""
         return self.first <= other.last and other.first <= self.last
 
     def ends(self) -> list[str]:
+        """The first and last dates, as year-month-day."""
         return ["{:04d}-{:02d}-{:02d}".format(*date) for date in (self.first, self.last)]
 
     def __str__(self) -> str:

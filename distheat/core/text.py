@@ -58,7 +58,7 @@ def decode_text(content: bytes, name: str, encoding: str | None = None, setting:
 
 
 def _refuse_mixture(content: bytes, first_wrong: int, name: str) -> None:
-    """A file that is partly UTF-8 and partly not would split a station in two."""
+    """Refuse a file that is partly UTF-8 and partly not, which would split a station in two."""
     if re.search(
         rb"[a-zA-Z]\xc3[\x80-\xbf][\x00-\x7f]|[\x00-\x7f]\xc3[\x80-\xbf][a-zA-Z]|\xc2\xb0[CF]", content
     ):
@@ -67,7 +67,7 @@ def _refuse_mixture(content: bytes, first_wrong: int, name: str) -> None:
 
 
 def _refuse_foreign(text: str, name: str, remedy: str, read_as: str = "cp1252") -> None:
-    """Western words have a few accented letters among plain ones. Comments may hold anything."""
+    """Refuse words that are not Western: a few accented letters among plain ones. Comments are free."""
     for line in dict.fromkeys(line for line in text.splitlines() if not line.isascii()):
         for word in re.findall(r"[A-Za-z\x80-\uffff]+", re.split(r"(?:^|\s)#", line)[0]):
             letters = re.sub(f"[{_WESTERN_SIGNS}]", " ", word)
@@ -75,7 +75,9 @@ def _refuse_foreign(text: str, name: str, remedy: str, read_as: str = "cp1252") 
             if foreign or not all(letter.isalpha() or letter == " " for letter in letters):
                 raw = word.encode(read_as)
                 readings = [(page, raw.decode(page, "replace")[:20]) for page in _CODE_PAGES]
-                shown = ", ".join(f"{one!r} in {page}" for page, one in readings if "\ufffd" not in one)
+                shown = ", ".join(
+                    f"{reading!r} in {page}" for page, reading in readings if "\ufffd" not in reading
+                )
                 raise UserError(
                     f"{name} is neither UTF-8 nor Western text in Windows-1252: {word[:20]!r} would be "
                     f"{shown or 'something else in another encoding'}. {remedy} it as UTF-8."
@@ -83,7 +85,7 @@ def _refuse_foreign(text: str, name: str, remedy: str, read_as: str = "cp1252") 
 
 
 def labelled_lines(lines: Iterable[tuple[str, str]]) -> Iterator[str]:
-    """Each text beside its label, which is not repeated. Names from files cannot steer the terminal."""
+    """Printable lines from pairs of label and text, with credentials masked and no label repeated."""
     previous = ""
     for label, text in lines:
         printable = "".join(letter if letter.isprintable() else " " for letter in redact(text))
@@ -92,9 +94,9 @@ def labelled_lines(lines: Iterable[tuple[str, str]]) -> Iterator[str]:
 
 
 def numbered(lines: Iterable[tuple[str, str]]) -> dict[str, str]:
-    """The same lines for a report, with a number after each label that comes again."""
-    found: dict[str, str] = {}
+    """The texts by their labels in lower case, with a number after each label that comes again."""
+    texts: dict[str, str] = {}
     for label, text in lines:
-        count = sum(key.split()[0] == label.lower() for key in found)
-        found[label.lower() + (f" {count + 1}" if count else "")] = text
-    return found
+        count = sum(key.split()[0] == label.lower() for key in texts)
+        texts[label.lower() + (f" {count + 1}" if count else "")] = text
+    return texts

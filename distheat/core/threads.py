@@ -9,11 +9,15 @@ Result = TypeVar("Result")
 _MOST_THREADS = 8  # more would wait for the memory, or for Python's lock
 
 
+def usable_cores() -> int:
+    """The number of cores that this process may be scheduled on."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def in_threads(work: Callable[[list[slice]], Result], rows: int, at_once: int) -> list[Result]:
-    """Cut `rows` into slices of `at_once`, give each thread a run of them, and return what each found."""
+    """The result of `work` in each thread, which is given a run of slices of `at_once` of the `rows`."""
     parts = [slice(first, first + at_once) for first in range(0, rows, at_once)]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = min(cores, len(parts), _MOST_THREADS)
+    count = min(usable_cores(), len(parts), _MOST_THREADS)
     if count <= 1:
         return [work(parts)]
     runs = [

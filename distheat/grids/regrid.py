@@ -1,7 +1,7 @@
-"""Moves fields between a global latitude-longitude grid and the cube.
+"""Moves fields from a latitude-longitude grid to a region or the cube, and back from the cube.
 
-The coordinates are cell centres in degrees. They may come in any order and either longitude
-convention; the fields' last two axes follow them.
+The coordinates are cell centres in degrees, in either longitude convention. For the cube they may come in any
+order; the fields' last two axes follow them.
 """
 
 import math
@@ -14,12 +14,16 @@ from scipy import sparse
 from distheat.core.errors import UserError
 from distheat.grids.cube import Cube, face_points, unit_vectors
 from distheat.grids.latlon import circles_globe, latitude_edges, longitude_edges, reaches_poles
+from distheat.grids.region import Region
 
 NEIGHBOURS = 4
 _VALUES_AT_ONCE = 1 << 18  # a block of fields this large stays in the processor's cache
 _PAIRS_AT_ONCE = 100_000  # bounds the working memory to some tens of MB
 _ROUNDING = 1e-14  # steradians; smaller overlaps are cells that only touch
 _TURN = 2 * np.pi
+# Of the narrower of two cells. Coordinates are often rounded, and cells that only touch must share nothing:
+# a sliver of its neighbour would give a value to a cell that has none.
+_SLIVER = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +76,60 @@ class Regridder:
 def _mean_of_valid(weights: sparse.csr_array, zero_filled: np.ndarray, valid: np.ndarray) -> np.ndarray:
     share = weights @ valid.astype(np.float64)
     return weights @ zero_filled / np.where(share > 0, share, np.nan)
+
+
+def to_region(latitude: np.ndarray, longitude: np.ndarray, region: Region) -> Regridder:
+    """The conservative regridder from a grid, with ascending latitudes, that `covers` the region.
+
+    Both have parallels and meridians for edges, so the area that two cells share is a product: of the part of
+    sin(latitude) that their rows share, and the part of longitude that their columns share.
+    """
+    source = Region.of(latitude, longitude)
+    columns = shared_columns(source, region)[:, column_places(source, longitude)]
+    weights = sparse.kron(sparse.csr_array(shared_rows(source, region)), sparse.csr_array(columns), "csr")
+    return Regridder.normalised(weights, (len(latitude), len(longitude)), (region.cells,))
+
+
+def covers(source: Region, region: Region) -> bool:
+    """Whether the source has values for at least half of each row and of each column of the region."""
+    heights, widths = np.diff(np.sin(np.deg2rad(region.parallels))), np.diff(region.meridians)
+    least = 0.5 - _SLIVER
+    return bool(
+        (shared_rows(source, region).sum(axis=1) > least * heights).all()
+        and (shared_columns(source, region).sum(axis=1) > least * widths).all()
+    )
+
+
+def touched(source: Region, region: Region) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each of the source's rows overlaps the region, and each of its columns."""
+    return shared_rows(source, region).sum(axis=0) > 0, shared_columns(source, region).sum(axis=0) > 0
+
+
+def column_places(source: Region, longitude: ArrayLike) -> np.ndarray:
+    """The place among the source's columns of each of the longitudes that it was made from."""
+    west = source.meridians[0]
+    return np.searchsorted(source.meridians, (np.asarray(longitude) - west) % 360 + west) - 1
+
+
+def shared_rows(source: Region, region: Region) -> np.ndarray:
+    """The span of sin(latitude) that each of the region's rows shares with each of the source's."""
+    low, high = _shared(np.array(source.parallels), np.array(region.parallels))
+    return np.sin(np.deg2rad(high)) - np.sin(np.deg2rad(low))
+
+
+def shared_columns(source: Region, region: Region) -> np.ndarray:
+    """The degrees of longitude that each of the region's columns shares with each of the source's."""
+    spans = [
+        _shared(np.array(source.meridians) + turn, np.array(region.meridians)) for turn in (-360, 0, 360)
+    ]
+    return np.sum([east - west for west, east in spans], axis=0)
+
+
+def _shared(source: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ends (target, source) of what the intervals between two sets of edges share; equal if nothing."""
+    low, high = np.maximum.outer(target[:-1], source[:-1]), np.minimum.outer(target[1:], source[1:])
+    is_real = high - low > _SLIVER * np.minimum.outer(np.diff(target), np.diff(source))
+    return low, np.where(is_real, high, low)
 
 
 def conservative(latitude: ArrayLike, longitude: ArrayLike, cube: Cube) -> Regridder:

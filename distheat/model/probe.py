@@ -17,8 +17,7 @@ from distheat.core.storage import Arrays
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture
 from distheat.model.forecaster import Forecaster, flat, input_channels, member_keys, static_fields
-from distheat.model.learner import Learner
-from distheat.model.training import Samples
+from distheat.model.training import Learner, Samples
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.schema import Settings
 

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import psutil
 
+from distheat.core.threads import usable_cores
 from distheat.settings.compute import ComputeSettings
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -15,21 +16,20 @@ _GROUPS = Path("/sys/fs/cgroup")
 
 @dataclass(frozen=True)
 class Allowance:
-    """What may be used of one machine. Memory is in bytes."""
+    """The cores, and the bytes of memory, that may be used of one machine."""
 
     cores: int
     memory: int
 
     def within(self, compute: ComputeSettings) -> "Allowance":
-        """Lowered to `compute.cores` and `compute.memory_gb`, where they are set and are less."""
+        """This allowance, lowered to `compute.cores` and `compute.memory_gb` where those are less."""
         memory = int(1e9 * compute.memory_gb) if compute.memory_gb else self.memory
         return Allowance(min(self.cores, compute.cores or self.cores), min(self.memory, memory))
 
 
 def allowance(compute: ComputeSettings) -> Allowance:
     """The least of what the machine, the affinity, the control groups, Slurm and the settings allow."""
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    cores = min([usable, *_group_cores(), *_slurm_cores()])
+    cores = min([usable_cores(), *_group_cores(), *_slurm_cores()])
     memory = min([psutil.virtual_memory().total, *_group_memory(), *_slurm_memory()])
     return Allowance(max(1, int(cores)), memory).within(compute)
 

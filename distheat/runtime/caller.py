@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib.util import find_spec
 
-from distheat.runtime.internals import relying_on
+from distheat.core.errors import relying_on
 
 _LOGGERS = ("mlflow", "alembic")  # which tracking silences
 _READING_PACKAGES = ("distheat.readers.", "distheat.data.", "distheat.cases.", "distheat.verify.")
@@ -17,7 +17,7 @@ _READING_PACKAGES = ("distheat.readers.", "distheat.data.", "distheat.cases.", "
 
 @contextmanager
 def in_callers_process() -> Iterator[None]:
-    """Undo afterwards what Ray, MLflow, JAX and the readers change for the whole process."""
+    """A context that undoes afterwards what Ray, MLflow, JAX and the readers change for the process."""
     with ExitStack() as stack:
         stack.callback(_restore_environment, dict(os.environ))
         stack.callback(setattr, sys, "excepthook", sys.excepthook)
@@ -32,7 +32,7 @@ def in_callers_process() -> Iterator[None]:
 
 @contextmanager
 def termination_as_interrupt() -> Iterator[None]:
-    """Make `kill`, `ray job stop` and a closed terminal clean up as Ctrl-C does.
+    """A context in which `kill`, `ray job stop` and a closed terminal clean up as Ctrl-C does.
 
     A signal that the process ignores or handles itself is left alone. Ray replaces the handlers of some
     signals, so all of these are put back afterwards.
@@ -40,21 +40,21 @@ def termination_as_interrupt() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = {one: signal.getsignal(one) for one in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
-    for one in (signal.SIGTERM, signal.SIGHUP):
-        if before[one] == signal.SIG_DFL:
-            signal.signal(one, signal.default_int_handler)
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+    for number in (signal.SIGTERM, signal.SIGHUP):
+        if before[number] == signal.SIG_DFL:
+            signal.signal(number, signal.default_int_handler)
     try:
         yield
     finally:
-        for one, handler in before.items():
+        for number, handler in before.items():
             if handler is not None:  # None stands for one that was not set from Python
-                signal.signal(one, handler)
+                signal.signal(number, handler)
 
 
 @contextmanager
 def _jax_on_cpu() -> Iterator[None]:
-    """JAX takes most of a GPU's memory on first use, and the GPUs are for Ray's actors."""
+    """A context that keeps JAX on the CPU. It would take most of a GPU, and those are for Ray's actors."""
     has_accelerator = bool(find_spec("jax_plugins") or find_spec("libtpu"))
     if not has_accelerator and "jax" not in sys.modules:
         yield

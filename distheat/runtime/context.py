@@ -39,7 +39,7 @@ class Runtime:
         self._pools: dict[int | None, Pool] = {}
 
     def survey(self) -> "Cluster":
-        """Start or join Ray, and find what it offers."""
+        """The GPUs and cores that Ray offers. The first call starts or joins Ray."""
         if self._cluster is None:
             self._stack.enter_context(ray_session(self.compute))
             from distheat.runtime.placement import Cluster
@@ -49,7 +49,7 @@ class Runtime:
 
     @property
     def cluster(self) -> "Cluster":
-        """The same, once it is sure that the workers can see the local inputs and the run folder."""
+        """The result of `survey`, once workers are known to see the local inputs and the run folder."""
         cluster = self.survey()
         paths = [*self.local_paths, *([self.out.url] if self.out.is_local else [])]
         if unchecked := [path for path in paths if path not in self._visible]:
@@ -58,14 +58,14 @@ class Runtime:
         return cluster
 
     def workers(self, wanted: int | None) -> int:
-        """How many workers a stage gets if `wanted` are asked for. None asks for one on each device."""
+        """The number of workers that a stage gets for `wanted`. None asks for one on each device."""
         return 1 if self.inline else self.cluster.pool_size(wanted)
 
     @contextmanager
     def pool(
         self, wanted: int | None, needed_again: bool = False
     ) -> Iterator[Callable[[str, ShardTask, Sequence["np.ndarray"], int], None]]:
-        """Start the workers of a stage, and give the function `run(title, task, shards, total)`.
+        """The workers of a stage, as a function `run(title, task, shards, total)`.
 
         It does the shards under a progress bar. `total` counts all starts, those already done included.
         Workers that are `needed_again` stay if there is room, and then need not import and compile again.

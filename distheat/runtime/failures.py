@@ -34,7 +34,7 @@ def our_error(error: BaseException | None) -> DistheatError | None:
 
 @contextmanager
 def unwrapped() -> Iterator[None]:
-    """Raise a worker's DistheatError as itself, so that the user sees its message and not Ray's traceback."""
+    """A context that raises a worker's DistheatError as itself, without Ray's traceback round it."""
     try:
         yield
     except Exception as error:

@@ -1,7 +1,4 @@
-"""Decides how many actors a stage gets, and which GPUs and cores each one reserves.
-
-The nodes that a cluster's autoscaler may start. Ray itself reports only those that are running.
-"""
+"""What a cluster offers or can grow to, how many actors a stage gets, and what each one reserves."""
 
 import os
 import secrets
@@ -15,53 +12,18 @@ import ray
 import yaml
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-from distheat.core.errors import UserError
+from distheat.core.errors import UserError, relying_on
 from distheat.core.storage import Folder
 from distheat.model.devices import Device
 from distheat.runtime.allowance import Allowance
 from distheat.runtime.failures import no_room
-from distheat.runtime.internals import relying_on
 from distheat.runtime.session import cluster_address
 from distheat.settings.compute import ComputeSettings
 
 Resources = dict[str, float]
-_MOST_OF_A_TYPE = 64  # where the autoscaler has no limit, or an absurd one
-
-
-def planned_nodes() -> list[Resources]:
-    """The resources of each node of the cluster at its largest; none if there is no known autoscaler."""
-    types = _reported() or _launched()
-    return [
-        node for node, most in types for _ in range(most if 0 <= most < _MOST_OF_A_TYPE else _MOST_OF_A_TYPE)
-    ]
-
-
-def _reported() -> list[tuple[Resources, int]]:
-    """Hosted autoscalers tell Ray of their node types. Ray's own does not."""
-    with relying_on("ray", "ask what the autoscaler may start"):
-        from ray._private.state import state
-
-        config = state.get_cluster_config()
-        return [(dict(one.resources), one.max_count) for one in config.node_group_configs] if config else []
-
-
-def _launched() -> list[tuple[Resources, int]]:
-    """`ray up` leaves the cluster's file on the head, where a job's driver runs."""
-    try:
-        config = yaml.safe_load(Path("~/ray_bootstrap_config.yaml").expanduser().read_text()) or {}
-    except (OSError, yaml.YAMLError):
-        return []
-    most = config.get("max_workers", _MOST_OF_A_TYPE)
-    types = []
-    for name, kind in config.get("available_node_types", {}).items():
-        is_head = name == config.get("head_node_type")
-        workers = min(kind.get("max_workers", 0 if is_head else most), most)
-        types.append((kind.get("resources", {}), workers + is_head))
-    return types
-
-
 _MOST_CPU_ACTORS_A_NODE = 8  # each holds its own JAX and compiled programs
 _ACTOR_BYTES = 1e9
+_MOST_OF_A_TYPE = 64  # where the autoscaler has no limit, or an absurd one
 
 
 @dataclass(frozen=True)
@@ -76,7 +38,7 @@ class Cluster:
 
     @classmethod
     def survey(cls, compute: ComputeSettings, say: Callable[[str], None] = print) -> "Cluster":
-        """Ask the running Ray what it has, or can have."""
+        """The cluster that the running Ray has, or can grow to. `say` is told of any wait for a worker."""
         running = _running_nodes()
         planned = planned_nodes() if cluster_address(compute.address) else []
         if not _total(running + planned, "CPU") + _total(running + planned, "GPU"):
@@ -91,17 +53,19 @@ class Cluster:
             )
         # No GPU is rented for its node's cores, unless there are no others.
         plain = [node for node in planned if not node.get("GPU")]
-        nodes = max(running, plain if _total(plain, "CPU") else planned, key=lambda some: _total(some, "CPU"))
+        nodes = max(
+            running, plain if _total(plain, "CPU") else planned, key=lambda group: _total(group, "CPU")
+        )
         shares = [
             Allowance(int(node["CPU"]), int(node.get("memory", sys.maxsize))).within(compute)
             for node in nodes
             if node.get("CPU", 0) >= 1
         ]
-        cores, memory = tuple(one.cores for one in shares), tuple(one.memory for one in shares)
+        cores, memory = tuple(share.cores for share in shares), tuple(share.memory for share in shares)
         return cls(compute, 0 if compute.device == "cpu" else gpus, cores or (1,), memory, bool(planned))
 
     def room_for(self, size: float, most_a_node: int = sys.maxsize) -> int:
-        """How many processes of one core and `size` bytes can run at once; at least one on each node."""
+        """The number of processes of one core and `size` bytes that can run at once; at least one a node."""
         memory = self.memory or (sys.maxsize,) * len(self.cores)
         return sum(
             max(1, min(cores, int(free / size), most_a_node))
@@ -175,7 +139,7 @@ class Cluster:
             out.write_bytes(marker, b"")
         try:
             probe = ray.remote(num_cpus=0.01)(_unseen)
-            asked = [probe.options(scheduling_strategy=one).remote(wanted) for one in strategies]
+            asked = [probe.options(scheduling_strategy=strategy).remote(wanted) for strategy in strategies]
             answers, _ = ray.wait(asked, num_returns=len(asked), timeout=self.compute.wait_seconds)
             if not answers and not others:
                 raise no_room("a worker", self.compute.wait_seconds)
@@ -190,8 +154,40 @@ class Cluster:
             )
 
 
-def _unseen(paths: dict[str, str]) -> list[str]:
-    return [name for name, path in paths.items() if not os.path.exists(path)]
+def planned_nodes() -> list[Resources]:
+    """The resources of each node of the cluster at its largest; none if there is no known autoscaler."""
+    types = _reported_types() or _launched_types()
+    return [
+        node for node, most in types for _ in range(most if 0 <= most < _MOST_OF_A_TYPE else _MOST_OF_A_TYPE)
+    ]
+
+
+def _reported_types() -> list[tuple[Resources, int]]:
+    """Each node type's resources and largest count, as hosted autoscalers tell Ray. Ray's own does not."""
+    with relying_on("ray", "ask what the autoscaler may start"):
+        from ray._private.state import state
+
+        config = state.get_cluster_config()
+        return (
+            [(dict(group.resources), group.max_count) for group in config.node_group_configs]
+            if config
+            else []
+        )
+
+
+def _launched_types() -> list[tuple[Resources, int]]:
+    """The same, from the file that `ray up` leaves on the head, where a job's driver runs."""
+    try:
+        config = yaml.safe_load(Path("~/ray_bootstrap_config.yaml").expanduser().read_text()) or {}
+    except (OSError, yaml.YAMLError):
+        return []
+    most = config.get("max_workers", _MOST_OF_A_TYPE)
+    types = []
+    for name, kind in config.get("available_node_types", {}).items():
+        is_head = name == config.get("head_node_type")
+        workers = min(kind.get("max_workers", 0 if is_head else most), most)
+        types.append((kind.get("resources", {}), workers + is_head))
+    return types
 
 
 def _running_nodes() -> list[Resources]:
@@ -209,3 +205,7 @@ def _await_worker(compute: ComputeSettings) -> None:
     if ray.wait([asked], timeout=compute.wait_seconds)[1]:
         ray.cancel(asked)
         raise no_room("a worker", compute.wait_seconds)
+
+
+def _unseen(paths: dict[str, str]) -> list[str]:
+    return [name for name, path in paths.items() if not os.path.exists(path)]

@@ -26,11 +26,13 @@ class ShardWorker:
         self.device, self.done = device, 0
 
     def start(self) -> None:
+        """Point JAX at this actor's device."""
         use_device(self.device)
         if self.device.gpu:
             require_gpu()
 
     def run(self, task: ShardTask, shard: np.ndarray) -> None:
+        """Run the task on one shard."""
         try:
             with memory_explained():
                 task(shard, self._advance)
@@ -38,6 +40,7 @@ class ShardWorker:
             self.done = 0
 
     def progress(self) -> int:
+        """The number of starts done in the current shard."""
         return self.done
 
     def _advance(self, count: int) -> None:
@@ -57,6 +60,7 @@ class _ActorState:
 
     @property
     def starting(self) -> bool:
+        """Whether it has yet to finish `ShardWorker.start`."""
         return self.call is not None and self.shard is None
 
 

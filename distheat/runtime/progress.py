@@ -32,7 +32,7 @@ class Display:
 
     @contextmanager
     def bar(self, title: str, total: int, done: int = 0) -> Iterator[Update]:
-        """Gives a function to call with the number now done, and perhaps a note."""
+        """A progress bar from `done` to `total`, as a function that takes the number now done and a note."""
         if _is_notebook(self.console.file):
             with self._rewritten_line() as show:
                 yield _paced(show, title, total, done, _SECONDS_BETWEEN_REWRITES)
@@ -76,7 +76,7 @@ class Display:
 
     @contextmanager
     def diverting(self, log: IO[str]) -> Iterator[None]:
-        """Send all other output to `log`, that of C++ libraries and child processes too."""
+        """A context that sends all other output to `log`, that of C++ libraries and child processes too."""
         with ExitStack() as stack:
             stack.callback(setattr, self, "console", self.console)
             if sys.stderr is sys.__stderr__:
@@ -97,7 +97,7 @@ class Display:
 
 
 def _paced(show: Callable[[str], None], title: str, total: int, done: int, seconds: float) -> Update:
-    """Shows the count and the time left, at most once in `seconds`."""
+    """The function that shows the count and the time left, at most once in `seconds`."""
     show(f"{title}: {done}/{total}")
     began = shown_at = time.monotonic()
     first, shown = None, done

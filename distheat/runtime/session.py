@@ -18,10 +18,9 @@ from unittest import mock
 
 import psutil
 
-from distheat.core.errors import RunError, UserError
+from distheat.core.errors import RunError, UserError, relying_on
 from distheat.core.redaction import redact
 from distheat.runtime.allowance import allowance
-from distheat.runtime.internals import relying_on
 from distheat.settings.compute import ComputeSettings
 
 # Ray reads these when it is imported, and its workers inherit them.
@@ -61,9 +60,9 @@ def cluster_address(address: str | None) -> str | None:
 
 @contextmanager
 def ray_session(compute: ComputeSettings | None = None, **resources: int) -> Iterator[None]:
-    """Keep Ray running for the length of a `with` block.
+    """A context in which Ray runs. A connection that the caller has already made is used, and left open.
 
-    If the caller has already connected to Ray, that connection is used, and is left open.
+    `resources` are arguments of `ray.init`, such as `num_cpus`, that override those of a local Ray.
     """
     if "ray" in sys.modules and sys.modules["ray"].is_initialized():
         yield

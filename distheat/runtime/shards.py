@@ -12,7 +12,7 @@ _LEAST_SHARDS = 4
 
 
 def year_shards(starts: np.ndarray, done: np.ndarray, calendar: Calendar, workers: int) -> list[np.ndarray]:
-    """Group the starts that are not `done` into shards, one for each year.
+    """The starts that are not `done` (a mask of them) as shards, one for each year.
 
     Years are cut further where there would be too few shards to keep all workers busy, and so are the last
     few if they would leave workers idle.
@@ -28,7 +28,7 @@ def year_shards(starts: np.ndarray, done: np.ndarray, calendar: Calendar, worker
 
 
 def run_inline(task: ShardTask, shards: Sequence[np.ndarray], report: Callable[[int], None]) -> None:
-    """Do what `Pool.run` does, but in this process."""
+    """Run `task` on every shard in this process, calling `report` with the number of starts done."""
     done = 0
 
     def advance(count: int) -> None:

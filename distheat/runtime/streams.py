@@ -11,9 +11,8 @@ import ray
 import ray.data
 from ray.data.exceptions import ExecutionTimeoutError
 
-from distheat.core.errors import RunError
+from distheat.core.errors import RunError, relying_on
 from distheat.runtime.failures import stalled, unwrapped
-from distheat.runtime.internals import relying_on
 from distheat.settings.compute import STALL_SECONDS
 
 _TURN_SECONDS = 0.03

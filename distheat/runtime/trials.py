@@ -30,9 +30,13 @@ def run_trials(
     space: dict | None = None,
     **config: Any,
 ) -> None:
-    """Run a Tune experiment to its end. `config` goes to `TuneConfig`.
+    """Run a Tune experiment to its end. Its own files are temporary: trials write to the run folder.
 
-    Tune's own files are temporary. The trials write whatever must last to the run folder.
+    Args:
+        trainable: What each trial runs, in any form that `tune.Tuner` takes.
+        callback: Receives the trials' results on the driver.
+        space: The parameters of the trials.
+        config: Arguments of `tune.TuneConfig`.
     """
     # Under a scheduler, a trial trains a network for however long that takes, and training has its own limit.
     watch = _StopOnFailure(compute, math.inf if "scheduler" in config else compute.stall_seconds)

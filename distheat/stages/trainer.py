@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import ray
 
+from distheat.core.errors import relying_on
 from distheat.core.storage import Arrays
 from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, TimeChunk
 from distheat.model.devices import Device, even_chunk, memory_explained, require_gpu, use_device
-from distheat.runtime.internals import relying_on
 from distheat.settings.schema import Settings
 from distheat.stages.feed import time_chunks_of
 
@@ -45,7 +45,7 @@ class Trainer:
         if self.device.gpu:
             require_gpu()
         from distheat.model.forecaster import static_fields
-        from distheat.model.learner import Learner
+        from distheat.model.training import Learner
 
         cube = self.prepared.cube
         static = static_fields(cube.grid, self.prepared.land, self.settings.model)

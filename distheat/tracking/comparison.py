@@ -29,7 +29,7 @@ def comparison(client: "MlflowClient", where: str = "") -> pd.DataFrame:
     """A row for each quantile of each finished study that MLflow's filter `where` selects, newest first."""
     from mlflow.exceptions import MlflowException
 
-    experiments = {found.experiment_id: found.name for found in client.search_experiments()}
+    experiments = {experiment.experiment_id: experiment.name for experiment in client.search_experiments()}
     conditions = [STUDIES, "attributes.status = 'FINISHED'", *([where] if where.strip() else [])]
     try:
         studies = list(_runs(client, list(experiments), " AND ".join(conditions)))

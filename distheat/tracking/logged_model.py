@@ -15,7 +15,7 @@ from distheat.tracking.packaging import Tensor, save_pyfunc
 
 
 class LoggedForecaster:
-    """Fields go by name, so that no order of channels can be mistaken. Each has a leading axis of starts."""
+    """A predictor behind MLflow's interface. Fields go by name, each with a leading axis of starts."""
 
     def __init__(self, predictor: Predictor) -> None:
         self._predictor = predictor
@@ -29,7 +29,7 @@ class LoggedForecaster:
         self.outputs = {"anomaly": Tensor(np.float32, (LEADS, predictor.settings.infer.members, *shape))}
 
     def predict(self, model_input: Mapping[str, np.ndarray]) -> Arrays:
-        """`date` is the last of the four days. MLflow has checked names, types and shapes."""
+        """The members' anomalies from each `date`, the last of four days. MLflow has checked the shapes."""
         dates = model_input["date"]
         if uneven := [name for name in self.units if len(model_input[name]) != len(dates)]:
             raise UserError(f"{uneven[0]} and date differ in length. Give each field once for every date.")
@@ -76,7 +76,7 @@ def save_model(predictor: Predictor, facts: Mapping[str, Any], path: Path) -> No
 
 
 def _load_pyfunc(data: str) -> LoggedForecaster:
-    """MLflow calls this by name. If this module moves, add its old name to core/moved.py."""
+    """The model in `data`. MLflow calls this by name: if this module moves, add it to core/moved.py."""
     return LoggedForecaster(Predictor.load(Folder(data)))
 
 

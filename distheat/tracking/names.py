@@ -44,10 +44,10 @@ def parameters(settings: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
 
 def study_parameters(about: Mapping[str, Any]) -> dict[str, str]:
     """The study's settings, and the fingerprint of its data."""
-    found = parameters(about.get("settings", {}))
-    if digest := about.get("data", {}).get("fingerprint"):
-        found["data_fingerprint"] = str(digest)
-    return found
+    flat = parameters(about.get("settings", {}))
+    if checksum := about.get("data", {}).get("fingerprint"):
+        flat["data_fingerprint"] = str(checksum)
+    return flat
 
 
 def study_tags(about: Mapping[str, Any]) -> dict[str, str]:
@@ -156,6 +156,6 @@ def _defined(points: Sequence[tuple[str, Any, Any]]) -> list[MetricPoint]:
 
 
 def _legal(key: str) -> str:
-    """`key` with only the characters that MLflow accepts. A digest keeps two altered keys apart."""
+    """`key` with only the characters that MLflow accepts. A hash keeps two altered keys apart."""
     plain = re.sub(r"[^\w.\- ]|^\.", "_", key)[:200]
     return key if plain == key else f"{plain}-{fingerprint(key)[:6]}"

@@ -34,6 +34,8 @@ REQUIREMENTS = (
 
 
 class Tensor(NamedTuple):
+    """The type and shape of one input or output of a model."""
+
     dtype: type
     shape: tuple[int, ...]  # of one case
 
@@ -48,7 +50,7 @@ def save_pyfunc(
     about: dict[str, Any],
     libraries: Iterable[str] = (),
 ) -> None:
-    """A model that ``loader._load_pyfunc`` opens from a copy of `data`.
+    """Write into `path` a model that ``loader._load_pyfunc`` opens from a copy of `data`.
 
     It holds distheat's source, since no package index does: the name there could be a stranger's.
     `libraries` are required on top of distheat's own.
@@ -84,10 +86,10 @@ def log_saved_model(client: "MlflowClient", run: "Run", save: Callable[[Path], N
     from mlflow.entities import LoggedModelOutput, LoggedModelStatus
 
     run_id, experiment_id = run.info.run_id, run.info.experiment_id
-    found = client.search_logged_models(
+    logged = client.search_logged_models(
         [experiment_id], f"source_run_id = '{run_id}' AND name = '{MODEL_NAME}'"
     )
-    model = found[0] if found else None
+    model = next(iter(logged), None)
     if model is None or model.status != LoggedModelStatus.READY:
         with tempfile.TemporaryDirectory() as scratch:
             path = Path(scratch, "model")

@@ -22,17 +22,17 @@ _PACKAGE = Path(distheat.__file__).parent
 
 @cache
 def own_code() -> dict[str, str]:
-    """A digest of distheat's source files, which shows an edit that no commit does, and its git commit."""
-    digest = hashlib.sha256()
+    """A hash of distheat's source files, which shows an edit that no commit does, and its git commit."""
+    sha = hashlib.sha256()
     for path in sorted(_PACKAGE.rglob("*.py")):
         with suppress(OSError):  # an editor's lock file may be a link to nothing
-            digest.update(path.relative_to(_PACKAGE).as_posix().encode() + b"\0" + path.read_bytes())
+            sha.update(path.relative_to(_PACKAGE).as_posix().encode() + b"\0" + path.read_bytes())
     commit = _commit()
-    return {"distheat": digest.hexdigest()[:16]} | ({"commit": commit} if commit else {})
+    return {"distheat": sha.hexdigest()[:16]} | ({"commit": commit} if commit else {})
 
 
 def _commit() -> str | None:
-    """Of the checkout that distheat runs from, or of the one that pip installed it from."""
+    """The commit of the checkout that distheat runs from, or of the one that pip installed it from."""
     with suppress(OSError, subprocess.SubprocessError, metadata.PackageNotFoundError, ValueError, KeyError):
         if (_PACKAGE.parent / ".git").exists():
             asked = ["git", "-C", str(_PACKAGE), "rev-parse", "HEAD"]
@@ -45,9 +45,9 @@ def _commit() -> str | None:
 
 
 def source_tags(about: Mapping[str, Any]) -> dict[str, str]:
-    """MLflow's own tags for the code. The source's name ends with the digests of the user's code."""
+    """MLflow's own tags for the code. The source's name ends with the hashes of the user's code."""
     code, version = about.get("code", {}), about.get("versions", {}).get("distheat", distheat.__version__)
-    users = [f"{key.rpartition('.')[2]} {digest[:8]}" for key, digest in code.items() if "." in key]
+    users = [f"{key.rpartition('.')[2]} {checksum[:8]}" for key, checksum in code.items() if "." in key]
     name = " + ".join([f"distheat {version}", *users]).replace("/", "_")  # the UI shows only a path's end
     commit = {"mlflow.source.git.commit": code["commit"]} if "commit" in code else {}
     return {"mlflow.source.name": name[:500], "mlflow.source.type": "LOCAL"} | commit

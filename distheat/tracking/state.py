@@ -91,6 +91,7 @@ class LoggedRun:
 
     @property
     def key(self) -> tuple[str, str, str]:
+        """What a later command must share with this run to continue it."""
         return self.store, self.experiment, self.identity
 
 
@@ -108,6 +109,7 @@ def read_records(out: Folder) -> list[LoggedRun]:
 
 
 def write_records(out: Folder, records: list[LoggedRun]) -> None:
+    """Store the folder's MLflow runs, the latest last."""
     out.write_json(STATE_FILE, {"format_version": VERSIONS["run"], "runs": list(map(asdict, records))})
 
 
@@ -126,7 +128,10 @@ def store_of(folder: Folder) -> tuple[str, LoggedRun]:
 
 
 def is_logged(settings: TrackingSettings, out: Folder, identity: str, results: bool = True) -> bool:
-    """Whether the store holds this folder's finished run, with its results unless `results` is false."""
+    """Whether the store holds the folder's finished run of the study with the fingerprint `identity`.
+
+    It must hold the results too, unless `results` is false.
+    """
     uri, records = resolve_uri(settings), read_records(out)
     if not records:
         return False

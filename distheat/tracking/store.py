@@ -1,7 +1,4 @@
-"""Finds and opens the store that `distheat ui` and `distheat compare` read.
-
-Opens an MLflow store: quietly, with telemetry off, and without waiting long for one that is down.
-"""
+"""Finds and opens an MLflow store: quietly, with telemetry off, and without waiting long if it is down."""
 
 import logging
 import os
@@ -52,15 +49,35 @@ _SECONDS_TO_CREATE = 300
 _DATABASE_PORTS = {"postgresql": 5432, "mysql": 3306, "mssql": 1433}
 
 
-def quieten_mlflow() -> None:
-    """Turn MLflow's telemetry and messages off, and shorten its timeouts.
+def find_store(folder: str | None) -> tuple[str, str | None]:
+    """The store that a run folder last logged to, and its run id there; else the default store and None."""
+    if folder is None:
+        return resolve_uri(TrackingSettings()), None
+    uri, record = store_of(Folder(folder))
+    return uri, record.run_id
 
-    Call this before MLflow is first imported, since it reads these variables as it loads.
-    """
-    os.environ.update(_IMPATIENT | dict(os.environ) | PRIVATE_ENVIRONMENT | _QUIET)
-    for name in ("mlflow", "alembic"):  # their messages can quote a URI with its password
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [logging.NullHandler()], False
+
+@contextmanager
+def reading(uri: str) -> Iterator["MlflowClient"]:
+    """A client for reading an existing store, in a context that turns its failures into plain errors."""
+    path = sqlite_file(uri)
+    if path and not path.is_file():
+        raise UserError(
+            f"There is no MLflow store at {path}. Finish `distheat run` or `distheat score` first, "
+            "give a run folder, or set MLFLOW_TRACKING_URI."
+        )
+    if not path and not (os.environ.get("MLFLOW_TRACKING_URI") and uri == resolve_uri(TrackingSettings())):
+        # A run folder may be anybody's, and MLflow sends the user's login to whichever server it is given.
+        raise UserError(f"This run is logged at {uri}. Set MLFLOW_TRACKING_URI to that store to read it.")
+    try:
+        yield open_client(uri)
+    except DistheatError:
+        raise
+    except Exception as error:  # MLflow passes on those of requests and SQLAlchemy
+        raise RunError(
+            f"Could not read MLflow at {without_login(uri)}: {plain_reason(error, uri)}. "
+            "Check the store and MLFLOW_TRACKING_URI."
+        ) from error
 
 
 def open_client(uri: str) -> "MlflowClient":
@@ -75,13 +92,24 @@ def open_client(uri: str) -> "MlflowClient":
     return MlflowClient(with_driver(uri), registry_uri=with_driver(uri))
 
 
+def quieten_mlflow() -> None:
+    """Turn MLflow's telemetry and messages off, and shorten its timeouts.
+
+    Call this before MLflow is first imported, since it reads these variables as it loads.
+    """
+    os.environ.update(_IMPATIENT | dict(os.environ) | PRIVATE_ENVIRONMENT | _QUIET)
+    for name in ("mlflow", "alembic"):  # their messages can quote a URI with its password
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [logging.NullHandler()], False
+
+
 def with_driver(uri: str) -> str:
-    """Name the PostgreSQL driver that the `server` extra installs. SQLAlchemy would look for another."""
+    """The URI with the PostgreSQL driver that the `server` extra installs. SQLAlchemy would want another."""
     return re.sub(r"^postgresql://", "postgresql+psycopg2://", uri)
 
 
 def artifact_root(uri: str) -> str | None:
-    """Where a SQLite store's artifacts go: beside its file. A server decides for itself."""
+    """The URI for artifacts: beside a SQLite file, or in the user's data folder. None if a server decides."""
     path = sqlite_file(uri)
     if path:
         return path.with_name(f"{path.stem}-artifacts").as_uri()
@@ -92,13 +120,13 @@ def artifact_root(uri: str) -> str | None:
 
 
 def plain_reason(error: BaseException, uri: str) -> str:
-    """What went wrong, in one short line with no credential."""
+    """The cause of a store's failure, in one short line with no credential."""
     text = " ".join(str(error).split()) or type(error).__name__
     secrets = [os.environ.get(f"MLFLOW_TRACKING_{name}") for name in ("PASSWORD", "TOKEN")]
     if password := urlsplit(uri).password:
         secrets += [password, unquote(password)]
-    if found := re.search(r"\[Errno -?\d+\] ([\w ]+)|(Read timed out|Connection to \S+ timed out)", text):
-        text = found[1] or found[2]
+    if cause := re.search(r"\[Errno -?\d+\] ([\w ]+)|(Read timed out|Connection to \S+ timed out)", text):
+        text = cause[1] or cause[2]
     elif "Invalid Host header" in text:
         return (
             f"it does not answer to the name {urlsplit(uri).hostname}; use its IP address, or add the name "
@@ -143,34 +171,3 @@ def _reach_database(uri: str) -> None:
     port = parts.port or _DATABASE_PORTS.get(parts.scheme.partition("+")[0])
     if parts.hostname and port:
         socket.create_connection((parts.hostname, port), timeout=5).close()
-
-
-def find_store(folder: str | None) -> tuple[str, str | None]:
-    """The store that a run folder last logged to, and its run id there; else the default store and None."""
-    if folder is None:
-        return resolve_uri(TrackingSettings()), None
-    uri, record = store_of(Folder(folder))
-    return uri, record.run_id
-
-
-@contextmanager
-def reading(uri: str) -> Iterator["MlflowClient"]:
-    """Give a client for reading an existing store, and turn its failures into plain errors."""
-    path = sqlite_file(uri)
-    if path and not path.is_file():
-        raise UserError(
-            f"There is no MLflow store at {path}. Finish `distheat run` or `distheat score` first, "
-            "give a run folder, or set MLFLOW_TRACKING_URI."
-        )
-    if not path and not (os.environ.get("MLFLOW_TRACKING_URI") and uri == resolve_uri(TrackingSettings())):
-        # A run folder may be anybody's, and MLflow sends the user's login to whichever server it is given.
-        raise UserError(f"This run is logged at {uri}. Set MLFLOW_TRACKING_URI to that store to read it.")
-    try:
-        yield open_client(uri)
-    except DistheatError:
-        raise
-    except Exception as error:  # MLflow passes on those of requests and SQLAlchemy
-        raise RunError(
-            f"Could not read MLflow at {without_login(uri)}: {plain_reason(error, uri)}. "
-            "Check the store and MLFLOW_TRACKING_URI."
-        ) from error

@@ -20,7 +20,7 @@ from distheat.tracking.packaging import log_saved_model
 from distheat.tracking.provenance import dataset_input, source_tags
 from distheat.tracking.state import LoggedRun, read_records, resolve_uri, without_login, write_records
 from distheat.tracking.store import artifact_root, open_client, plain_reason
-from distheat.tracking.view import save_view
+from distheat.tracking.ui import save_view
 from distheat.verify.results import Results
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ Status = Literal["FINISHED", "FAILED", "KILLED"]
 Rows = Sequence[Mapping[str, Any]]
 
 _CHILD = "distheat.child"  # a child's key among its siblings
-_LOGGED = "distheat.logged"  # a digest of the result metrics that a run holds
+_LOGGED = "distheat.logged"  # a hash of the result metrics that a run holds
 
 
 def _guarded(method: Callable[Concatenate["Tracker", P], None]) -> Callable[Concatenate["Tracker", P], None]:
@@ -72,6 +72,7 @@ class Tracker:
 
     @property
     def run_id(self) -> str | None:
+        """The id of the study's MLflow run; None until it has one."""
         return self._record.run_id if self._record else None
 
     def begin(self, identity: str, about: Mapping[str, Any]) -> None:
@@ -122,7 +123,7 @@ class Tracker:
 
     @_guarded
     def log_trial(self, name: str, settings: Mapping[str, Any], rows: Rows, status: str) -> None:
-        """A child run for one trial of a search. A status that MLflow lacks, such as "stopped", is a tag."""
+        """Log a search's trial as a child run. A status that MLflow lacks, such as "stopped", is a tag."""
         child = self._children().get(name) or self._create_child(name, "trial")
         self._log(child, params=names.parameters(settings), tags={"outcome": status})
         self._extend_curves(child, rows)
@@ -193,10 +194,10 @@ class Tracker:
 
     def _children(self) -> dict[str, "Run"]:
         info = self._run.info
-        found = self._client.search_runs(
+        runs = self._client.search_runs(
             [info.experiment_id], f"tags.`{PARENT}` = '{info.run_id}'", max_results=20_000
         )
-        return {run.data.tags[_CHILD]: run for run in found if _CHILD in run.data.tags}
+        return {run.data.tags[_CHILD]: run for run in runs if _CHILD in run.data.tags}
 
     def _create_child(self, key: str, kind: str) -> "Run":
         info = self._run.info
@@ -218,10 +219,10 @@ class Tracker:
 
     def _log_once(self, run: "Run", points: Sequence[MetricPoint]) -> None:
         """Log the points, unless a tag shows that the run already has exactly these."""
-        digest = fingerprint(points)
-        if run.data.tags.get(_LOGGED) != digest:
+        checksum = fingerprint(points)
+        if run.data.tags.get(_LOGGED) != checksum:
             self._log(run, points)
-            self._client.set_tag(run.info.run_id, _LOGGED, digest)
+            self._client.set_tag(run.info.run_id, _LOGGED, checksum)
 
     def _log(
         self,

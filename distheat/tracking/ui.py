@@ -1,15 +1,18 @@
-"""Serves MLflow's UI on loopback. It runs in this process, so no server is left behind."""
+"""MLflow's UI: a server on loopback, inside this process, and the saved view of studies that it opens on."""
 
+import json
 import logging
 import os
 import socket
+import time
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from distheat.core.errors import UserError
 from distheat.tracking.names import STUDIES
 from distheat.tracking.store import artifact_root, with_driver
-from distheat.tracking.view import VIEW_KEY, has_view, save_view
 
 if TYPE_CHECKING:
     from flask import Response
@@ -18,6 +21,10 @@ if TYPE_CHECKING:
 
 HOST = "127.0.0.1"
 USUAL_PORT = 5000
+VIEW_KEY = "distheat"
+_VIEW_TAG = f"mlflow.sharedViewState.{VIEW_KEY}"  # where MLflow's UI keeps the views that its users save
+_PAPERS_QUANTILE = 0.9
+_METRIC_WIDTH = 120  # pixels
 _MENUS = "workflowType=machine_learning"  # the UI would open with its menus for language models
 # The UI opens its assistant's panel over the table on a first visit, and no assistant is served here.
 _NO_ASSISTANT = b'<script>localStorage["mlflow.assistant.fab.autoOpenedOnFirstLoad_v1"] = "true"</script>'
@@ -68,6 +75,36 @@ def first_page(client: "MlflowClient", run_id: str | None) -> str:
     if not latest:
         return ""
     experiment = latest[0].info.experiment_id
-    if has_view(client, experiment) or save_view(client, experiment, latest[0].data.metrics):
+    has_view = _VIEW_TAG in client.get_experiment(experiment).tags
+    if has_view or save_view(client, experiment, latest[0].data.metrics):
         return f"#/experiments/{experiment}/runs?{_MENUS}&viewStateShareKey={VIEW_KEY}"
     return f"#/experiments/{experiment}/runs?{_MENUS}&searchFilter={quote(STUDIES)}"
+
+
+def save_view(client: "MlflowClient", experiment_id: str, metrics: Iterable[str]) -> bool:
+    """Save an experiment's view of its studies, with these headline metrics. False if the store refuses.
+
+    p_opt and test RI at the quantile nearest to the paper's come first. Then come the fit, the data and the
+    code, and the other quantiles.
+    """
+    from mlflow.exceptions import MlflowException
+
+    names = set(metrics)
+    quantiles = {name.partition("/q")[2] for name in names if name.startswith(("p_opt/q", "test_ri/q"))}
+    nearest = sorted(quantiles, key=lambda quantile: abs(float(quantile) - _PAPERS_QUANTILE))[:12]
+    first, *others = [*nearest[:1], *sorted(nearest[1:], key=float)] or [str(_PAPERS_QUANTILE)]
+    shown = [f"p_opt/q{first}", f"test_ri/q{first}", "fit/slope", "fit/intercept", "fit/r2"]
+    shown += [f"{name}/q{quantile}" for quantile in others for name in ("p_opt", "test_ri")]
+    columns = [f"metrics.`{name}`" for name in shown]
+    columns[5:5] = ["attributes.`Dataset`", "attributes.`Source`"]
+    state = {
+        "searchFilter": STUDIES,
+        "selectedColumns": columns,
+        "columnOrder": columns,
+        "columnWidths": {column: _METRIC_WIDTH for column in columns if column.startswith("metrics")},
+    }
+    view = {"name": "distheat", "createdAt": int(time.time() * 1000), "state": json.dumps(state)}
+    with suppress(MlflowException):
+        client.set_experiment_tag(experiment_id, _VIEW_TAG, json.dumps(view))
+        return True
+    return False

@@ -1,11 +1,14 @@
-"""The options that a process gets with a GPU, read back where there is none."""
+"""The options that a process gets with a GPU, read back where there is none, and its cache of programs."""
 
 import json
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
+
+from distheat.model.devices import use_compilation_cache
 
 AS_ON_A_GPU = """
 import json, os
@@ -27,3 +30,15 @@ def test_a_gpu_is_exact_unless_told_otherwise_and_no_trainer_waits_for_autotunin
     printed = subprocess.check_output([sys.executable, "-c", AS_ON_A_GPU], env=environment)
     flags = [f"--xla_gpu_deterministic_ops={str(exact).lower()}", "--xla_gpu_shard_autotuning=false"]
     assert json.loads(printed) == [flags, exact]
+
+
+@pytest.mark.parametrize(("mode", "used"), [(0o700, True), (0o777, False)])
+def test_programs_are_cached_only_where_nobody_else_can_write(tmp_path, monkeypatch, mode, used):
+    config = SimpleNamespace(values={"jax_compilation_cache_dir": None})
+    config.update = config.values.__setitem__
+    (folder := tmp_path / f"distheat-jax-{os.getuid()}").mkdir()
+    folder.chmod(mode)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.setattr("jax.config", config)
+    use_compilation_cache()
+    assert config.values["jax_compilation_cache_dir"] == (str(folder) if used else None)

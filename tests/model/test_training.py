@@ -4,8 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from distheat.model.learner import Learner
-from distheat.model.training import Samples, optimiser
+from distheat.model.training import Learner, Samples, optimiser
 from distheat.settings.model import TrainSettings
 from tests.model.test_networks import CUBE, STATIC, settings_of
 

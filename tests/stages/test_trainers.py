@@ -6,8 +6,7 @@ import pytest
 from distheat.core.storage import Folder
 from distheat.data.time_chunks import TimeChunk, training_starts, validation_starts
 from distheat.model.forecaster import static_fields
-from distheat.model.learner import Learner
-from distheat.model.training import Samples
+from distheat.model.training import Learner, Samples
 from distheat.runs.outputs import open_finished
 from distheat.settings.loading import with_overrides
 

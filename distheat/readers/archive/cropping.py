@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from distheat.grids.latlon_regrid import column_places, touched
 from distheat.grids.region import Region
+from distheat.grids.regrid import column_places, touched
 from distheat.readers.contents.grid import Grid
 from distheat.readers.contents.sites import Sites
 from distheat.readers.contents.variable import FileVariable

@@ -7,8 +7,8 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.grids.cube import Cube
 from distheat.grids.domain import Domain
-from distheat.grids.latlon_regrid import covers, touched
 from distheat.grids.region import Region
+from distheat.grids.regrid import covers, touched
 from distheat.readers.contents.grid import TOLERANCE, Grid
 from distheat.settings.data import DataSettings
 

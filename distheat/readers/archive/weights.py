@@ -13,9 +13,8 @@ from distheat.core.storage import Arrays, explained, is_local
 from distheat.grids.cube import Cube, unit_vectors
 from distheat.grids.domain import Domain
 from distheat.grids.latlon import latitude_edges, longitude_edges
-from distheat.grids.latlon_regrid import to_region
 from distheat.grids.region import Region
-from distheat.grids.regrid import Regridder, conservative, nearest
+from distheat.grids.regrid import Regridder, conservative, nearest, to_region
 from distheat.readers.contents.grid import Grid
 from distheat.settings.data import DataSettings
 

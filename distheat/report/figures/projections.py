@@ -14,8 +14,8 @@ from matplotlib.patches import Ellipse, Patch, Rectangle
 from distheat.grids.cube import Cube, unit_vectors
 from distheat.grids.domain import Domain
 from distheat.grids.latlon import circles_globe, reaches_poles
-from distheat.grids.latlon_regrid import column_places
 from distheat.grids.region import Region
+from distheat.grids.regrid import column_places
 from distheat.report.figures.style import INK
 
 
