@@ -20,6 +20,7 @@ NAMES = (
 
 
 def main():
+    """Run the named benchmarks. Each is a module whose `measure(quick)` returns its rows of the table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"of {', '.join(NAMES)}; all by default")
     parser.add_argument("--quick", action="store_true", help="small sizes, to try the benchmarks themselves")
@@ -29,7 +30,8 @@ def main():
     machine = {"cores": os.cpu_count(), "gpu": has_gpu(), "processor": platform.machine()}
     report, table = {}, Table("work", "beside", "ratio", "range", "target", "met", box=box.SIMPLE_HEAD)
     RESULTS.mkdir(exist_ok=True)
-    path = RESULTS / f"{'-'.join(arguments.names) or 'all'}{'-quick' * arguments.quick}.json"
+    stem = "-".join(arguments.names) or "all"
+    path = RESULTS / (f"{stem}-quick.json" if arguments.quick else f"{stem}.json")
     for name in arguments.names or NAMES:
         print(f"Measuring {name}...", flush=True)
         # A process of its own, since JAX's devices and threads are set once.

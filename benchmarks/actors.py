@@ -36,11 +36,11 @@ def measure(quick=False):
         if cluster.gpus < 3:  # both pools live at once
             cluster = replace(cluster, gpus=0)
         with (
-            Pool(replace(cluster, cores=(1,)), 1, Display()) as one,
-            Pool(replace(cluster, cores=(2,)), 2, Display()) as two,
+            Pool(replace(cluster, cores=(1,)), 1, Display()) as single,
+            Pool(replace(cluster, cores=(2,)), 2, Display()) as pair,
         ):
             works = (
-                partial(pool.run, task, np.array_split(starts, 4), lambda _: None) for pool in (one, two)
+                partial(pool.run, task, np.array_split(starts, 4), lambda _: None) for pool in (single, pair)
             )
             alone, together = side_by_side(3, *works)
     work = f"Inference on two {'GPU' if cluster.gpus else 'one-core'} actors"

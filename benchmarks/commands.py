@@ -12,13 +12,15 @@ import psutil
 
 
 class Cost(NamedTuple):
+    """The time and the bytes of memory that one command took."""
+
     seconds: float
     memory: int  # the peak of all its processes together, with shared pages counted once
     driver: int  # the peak of the driver alone
 
 
 def cost(*arguments, scratch, watch_memory=True, source=None):
-    """`scratch` stands in for the user's MLflow store and caches. `source` may hold another distheat."""
+    """The cost of a command. `scratch` holds its store and caches; `source` may hold another distheat."""
     private = {"XDG_DATA_HOME": str(scratch), "XDG_CACHE_HOME": str(scratch), "MLFLOW_TRACKING_URI": ""}
     private |= {"PYTHONPATH": str(source)} if source else {}
     command, start, peak, driver = (
@@ -34,7 +36,7 @@ def cost(*arguments, scratch, watch_memory=True, source=None):
         while watch_memory and process.poll() is None:
             with suppress(psutil.Error):
                 own, *others = (
-                    one.memory_full_info().pss for one in [process, *process.children(recursive=True)]
+                    part.memory_full_info().pss for part in [process, *process.children(recursive=True)]
                 )
                 peak, driver = max(peak, own + sum(others)), max(driver, process.memory_info().rss)
             time.sleep(min(3, 0.5 + (time.perf_counter() - start) / 100))  # looking takes time from the run

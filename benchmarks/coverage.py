@@ -33,6 +33,8 @@ LEAD = 7
 
 @dataclass(frozen=True)
 class Weather:
+    """A kind of simulated weather, with the number of studies to make of it."""
+
     name: str
     days: int  # in each of validation and test
     sites: int  # on a ring, each correlated with its neighbours
@@ -56,6 +58,7 @@ class Weather:
         return signal.lfilter([1], [1, -kept], smooth, axis=1)
 
     def batch(self, random, first_day):
+        """One period's members and truth, from `first_day` on."""
         fields = self.fields(random, 3 + MEMBERS)
         members, truth = self.ensemble(*fields[:3], np.moveaxis(fields[3:], 0, -1))
         members = members.transpose(0, 2, 1)[:, None].astype(np.float32)

@@ -31,8 +31,8 @@ def measure(quick=False):
     small = _fed_and_from_memory(SMALL, 2 if quick else 10, stand_in=False)
     paper = _fed_and_from_memory(SMALL if quick else PAPER, 2 if quick else 40, stand_in=True)
     fed = [
-        row(work, "the same steps fed from memory", found["seconds_beside"] / found["seconds"], 0.9, **found)
-        for work, found in [
+        row(work, "the same steps fed from memory", times["seconds_beside"] / times["seconds"], 0.9, **times)
+        for work, times in [
             ("Training fed by Ray Data (faces of 16, width 16)", small),
             ("Steps of 17 ms fed by Ray Data (the paper's size)", paper),
         ]

@@ -48,17 +48,17 @@ def plain_steps(settings, shape, static):
         inputs = network_inputs(window, static, settings.model).reshape(*shape, -1)
         copies = jnp.broadcast_to(inputs, (members, *inputs.shape))
         with LayerContext(tiled=False).active():
-            found = jax.vmap(network.apply, (None, 0, 0))(
+            outputs = jax.vmap(network.apply, (None, 0, 0))(
                 {"params": weights}, copies, jax.random.split(key, members)
             )
-        return jnp.swapaxes(found.reshape(members, -1, LEADS), 1, 2)
+        return jnp.swapaxes(outputs.reshape(members, -1, LEADS), 1, 2)
 
     def train(weights, moments, windows, truth, key):
         def loss(weights):
-            def one(window, truth, key):
+            def of_sample(window, truth, key):
                 return mean_crps(sample(weights, window, key, settings.train.members), truth, fair=True)
 
-            return jax.vmap(one)(windows, truth, jax.random.split(key, len(truth))).mean()
+            return jax.vmap(of_sample)(windows, truth, jax.random.split(key, len(truth))).mean()
 
         updates, moments = adam.update(jax.grad(loss)(weights), moments)
         return optax.apply_updates(weights, updates), moments

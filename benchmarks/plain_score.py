@@ -51,9 +51,9 @@ class Period:
         efi = np.arcsin(np.sqrt(self.chances)).mean(axis=1)
         for q, powers in powers_by_quantile.items():
             count = (self.rows >= ndtri(q)).sum(axis=1)
-            found = {"mean": mean, "max": self._top, "efi": efi, "gaussian": (mean - ndtri(q)) / deviation}
-            found |= {"fraction": count, "fraction_tiebreak": count + ndtr(mean, dtype=float)}
-            yield q, found | {name: self.power_mean(p) for name, p in powers.items()}
+            plain = {"mean": mean, "max": self._top, "efi": efi, "gaussian": (mean - ndtri(q)) / deviation}
+            plain |= {"fraction": count, "fraction_tiebreak": count + ndtr(mean, dtype=float)}
+            yield q, plain | {name: self.power_mean(p) for name, p in powers.items()}
 
     def errors(self):
         members, options = (self.members, self.truth, "member"), {"weights": self.areas}

@@ -71,11 +71,11 @@ def spent(arguments, methods):
 
 
 def measure(quick=False):
-    sites, found = 100 if quick else 600, {}
+    sites, costs = 100 if quick else 600, {}
     for years in (2, 20):
         with TemporaryDirectory() as scratch:
             arguments = write_study(Path(scratch), years, sites)
-            found[years] = [spent(arguments, methods) for methods in ("with", "without")]
+            costs[years] = [spent(arguments, methods) for methods in ("with", "without")]
     rows = [
         row(
             f"CPU time of score on {years} years",
@@ -85,10 +85,10 @@ def measure(quick=False):
             value=ours[0],
             value_beside=plain[0],
         )
-        for years, (ours, plain) in found.items()
+        for years, (ours, plain) in costs.items()
     ]
     for place, methods in enumerate(("with", "without")):
-        long, short = found[20][place][1], found[2][place][1]
+        long, short = costs[20][place][1], costs[2][place][1]
         rows.append(
             row(
                 f"Peak memory on 20 years, {methods} them",

@@ -15,13 +15,13 @@ from distheat.settings.loading import load_settings
 
 
 @cache
-def opened(path):
+def source_fields(path):
     return xr.open_zarr(path, chunks=None).drop_vars("land_sea_mask").sel(level=[500, 700])
 
 
 def read(path, first, end):
     for step in range(first, end, 32):
-        opened(path).isel(time=slice(step, min(step + 32, end))).compute()
+        source_fields(path).isel(time=slice(step, min(step + 32, end))).compute()
 
 
 def prepare(settings, scratch):

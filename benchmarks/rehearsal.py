@@ -32,10 +32,12 @@ DOWNLOAD = 266e9  # ERA5's chunks that hold the inputs, as `distheat check paper
 
 
 def size(out, pattern):
+    """The bytes of all files in `out` that match the pattern."""
     return sum(path.stat().st_size for path in out.glob(pattern) if path.is_file())
 
 
 def rehearse(scratch):
+    """Each stage's cost on the short archive, and the costs of one day, sample or forecast."""
     out, store = scratch / "run", weatherbench_store(scratch / "store.zarr", DAYS)
     settings = [f"data.source={store}", "data.simulated=true", "evaluate.references={}", "train.max_steps=16"]
     settings += [
@@ -84,7 +86,10 @@ def rehearse(scratch):
 
 
 def project_disk(units):
-    """A shard of the rehearsal spans one block of time; the paper's 9 years have at most a block a month."""
+    """The bytes of the paper's run, by kind of output.
+
+    A shard of the rehearsal spans one block of time; the paper's 9 years have at most a block a month.
+    """
     return {
         "cube": PAPER["days"] * units["cube_bytes_a_day"],
         "members": PAPER["validation"] * units["member_bytes_a_start"],

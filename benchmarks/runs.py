@@ -26,6 +26,7 @@ def released_source():
 
 
 def whole_run(source, *settings, watch_memory=False):
+    """The cost of `distheat run` with the code in `source`, in a new folder and with empty caches."""
     with TemporaryDirectory() as scratch:
         arguments = ("run", *settings, "--out", Path(scratch, "run"))
         return cost(*arguments, scratch=scratch, watch_memory=watch_memory, source=source)

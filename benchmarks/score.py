@@ -65,8 +65,8 @@ def measure(quick=False):
         validation.forget_powers()
         expected = plain_score.score_lead(validation, test, tuned)[0]
         beside = tuning + LEADS * (time.perf_counter() - began - tuning)
-    found = table.set_index(["method", "quantile"])
-    differences = [abs(found.auc[case] - theirs["auc"]) for case, theirs in expected.items()]
+    indexed = table.set_index(["method", "quantile"])
+    differences = [abs(indexed.auc[case] - theirs["auc"]) for case, theirs in expected.items()]
     work = f"score: {days} starts × {LEADS} leads × {MEMBERS} members on a 64 × 32 grid"
     return [
         row(work, "xarray, scores and scikit-learn", beside / ours, 20, seconds=ours, seconds_beside=beside),

@@ -13,6 +13,7 @@ RESULTS = Path(__file__).with_name("results")
 
 
 def has_gpu():
+    """Whether this machine has an NVIDIA GPU."""
     tool = shutil.which("nvidia-smi")
     return bool(tool) and "GPU" in subprocess.run([tool, "-L"], capture_output=True, text=True).stdout
 
@@ -25,6 +26,7 @@ def measure(name, quick):
 
 
 def seconds(work):
+    """The time that one call of `work` takes."""
     start = time.perf_counter()
     work()
     return time.perf_counter() - start
@@ -38,6 +40,7 @@ def side_by_side(repeats, *works):
 
 
 def row(work, beside, ratios, at_least=None, at_most=None, **details):
+    """A row of the table: the median and range of `ratios`, and whether the median meets its target."""
     ratio = float(np.median(ratios))
     target, met = "", None
     if at_least is not None:

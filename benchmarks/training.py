@@ -26,15 +26,16 @@ def matrix_rate():
 def measure(quick=False):
     leg, legs = (32, 2) if quick else (LEG, 4)
     steps = [f"train.max_steps={leg * legs}", f"train.validate_every={leg}", "train.validation_samples=176"]
-    with prepared_demo(*SIZES, *steps, "model.extra_inputs=[]", "train.difference_weight=0") as found:
+    with prepared_demo(*SIZES, *steps, "model.extra_inputs=[]", "train.difference_weight=0") as demo:
         from distheat.runtime.placement import Cluster
         from distheat.stages.train import training
 
-        settings, prepared, out = found
+        settings, prepared, out = demo
         rates, ends, folder = [matrix_rate()], [], out / "train"
         cluster, checkpoint = Cluster.survey(settings.compute), Checkpoint.latest(folder, print)
         for now in training(cluster, settings, prepared, folder, checkpoint, print):
-            ends += [time.perf_counter()] * (now.step % leg == 0)
+            if now.step % leg == 0:
+                ends.append(time.perf_counter())
         rates.append(matrix_rate())
         first, shared, member = useful_operations(nested(checkpoint.best), prepared.cube.grid.cells)
     operations = settings.train.batch_size * (3 * (shared + settings.train.members * member) - first)

@@ -44,8 +44,10 @@ class SiteBias:
         return self.state | {"deviation": np.sqrt(variance)}
 
     def score(self, cases, threshold: float) -> np.ndarray:
+        """The normal's probability of passing the threshold."""
         return ndtr((self.centre(cases) - threshold) / self.state["deviation"][cases.lead])
 
     def centre(self, cases) -> np.ndarray:
+        """The ensemble mean, less the bias once that is known."""
         mean = np.nanmean(cases.members, axis=1)
         return mean - self.state["bias"][cases.lead, cases.site] if self.state else mean

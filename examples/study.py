@@ -28,8 +28,9 @@ def simulate(spreads: list[float], members: int = 20) -> xr.Dataset:
 ensembles = {"constant spread": simulate([0.8]), "varying spread": simulate([0.2, 0.6, 1.2])}
 
 
-# %% A rival of our own: the share of members past the threshold, with each one blurred by a normal kernel.
+# %% A method of our own: the share of members past the threshold, with each one blurred by a normal kernel.
 def dressed(members: np.ndarray, threshold: float) -> np.ndarray:
+    """The mean over the members of each kernel's probability of passing the threshold."""
     return np.nanmean(ndtr((members - threshold) / 0.4), axis=1)
 
 

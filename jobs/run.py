@@ -25,6 +25,7 @@ def output_inside_upload(arguments: list[str]) -> str | None:
 
 
 def refusal(arguments: list[str]) -> str | None:
+    """The reason why this job must not start; None if there is none."""
     if "RAY_ADDRESS" not in os.environ:
         return "This script runs inside `ray job submit`. On one machine, use the `distheat` command."
     if out := output_inside_upload(arguments):
@@ -36,6 +37,7 @@ def refusal(arguments: list[str]) -> str | None:
 
 
 def main(arguments: list[str]) -> None:
+    """Run distheat from the uploaded folder, unless the job is refused."""
     if message := refusal(arguments):
         print(message, file=sys.stderr)
         sys.exit(2)

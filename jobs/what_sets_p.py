@@ -72,6 +72,7 @@ def rescaled(members: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
 
 
 def changed(ensemble: Ensemble, change: Callable[[np.ndarray], np.ndarray]) -> Ensemble:
+    """The ensemble with `change` applied to the members of each batch."""
     return {
         split: [replace(batch, members=change(batch.members)) for batch in batches]
         for split, batches in ensemble.items()
@@ -79,6 +80,7 @@ def changed(ensemble: Ensemble, change: Callable[[np.ndarray], np.ndarray]) -> E
 
 
 def all_members(batches: list[Batch]) -> np.ndarray:
+    """The members of all batches, as one array."""
     return np.concatenate([batch.members for batch in batches])
 
 
@@ -105,16 +107,16 @@ def judged(name: str, study: Study, ensemble: Ensemble) -> pd.DataFrame:
     return pd.concat([pd.Series(name, rows.index, name="ensemble"), rows.merge(gains)], axis=1)
 
 
-class Network:
+class TrainedEnsemble:
     """A trained network's members at the tuning lead, on some of the starts of validation and test."""
 
-    def __init__(self, path: str, every: int, mirrored: bool = False) -> None:
+    def __init__(self, path: str, every: int, antithetic: bool = False) -> None:
         out = Folder(path)
         record = RunRecord.existing(out)
         if "train" not in record.latest:
             raise UserError(f"{out} holds no trained network. Run `distheat train` first.")
         self.settings = Settings.model_validate(record.settings)
-        self.settings = with_overrides(self.settings, {"infer.mirrored": mirrored})
+        self.settings = with_overrides(self.settings, {"infer.mirrored": antithetic})
         if self.settings.model.network not in NETWORKS or self.settings.event != EventSettings():
             raise UserError(f"This study takes a built-in network and the default event, which {out} lacks.")
         self.prepared = Prepared.open(out, record.latest["prepare"])
@@ -132,6 +134,7 @@ class Network:
         }
 
     def variants(self) -> Iterator[Variant]:
+        """The ensemble as trained, and with fewer members, other spreads or other thresholds."""
         study, ensemble = self.study, self.ensemble
         yield "as trained", study, ensemble
         for size in (size for size in (20, 10, 4) if size < study.layout.members):
@@ -186,13 +189,14 @@ def ideal(variety: float, correlation: float = 0.35, days: int = 400, sites: int
 
 
 def chosen_variants(options: argparse.Namespace) -> Iterator[Variant]:
+    """The variants that the command's options ask for."""
     for path in options.runs:
-        network = Network(path, options.every)
+        network = TrainedEnsemble(path, options.every)
         if options.as_trained:
             yield path, network.study, network.ensemble
         else:
             yield from network.variants()
-            network = Network(path, options.every, mirrored=True)
+            network = TrainedEnsemble(path, options.every, antithetic=True)
             yield "mirrored pairs", network.study, network.ensemble
     if options.ideal:
         yield from (ideal(variety) for variety in (0, 0.1, 0.2, 0.3))
@@ -200,6 +204,7 @@ def chosen_variants(options: argparse.Namespace) -> Iterator[Variant]:
 
 
 def main(arguments: list[str]) -> None:
+    """Print the table of the chosen variants."""
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("runs", nargs="*", help="folders of `distheat train` or `distheat run`")
     parser.add_argument("--every", type=int, default=5, help="use one start in this many (default 5)")

@@ -33,10 +33,10 @@ def own_postgres(data: Path) -> Iterator[str]:
 
 def _programs() -> Path:
     """Debian keeps the server's programs off the PATH."""
-    found = shutil.which("pg_ctl") or max(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), default=None)
-    if found is None:
+    pg_ctl = shutil.which("pg_ctl") or max(Path("/usr/lib/postgresql").glob("*/bin/pg_ctl"), default=None)
+    if pg_ctl is None:
         raise UserError("PostgreSQL is not installed. Install it, or set MLFLOW_BACKEND_STORE_URI.")
-    return Path(found).resolve().parent
+    return Path(pg_ctl).resolve().parent
 
 
 def _make_empty(data: Path) -> None:

@@ -25,6 +25,7 @@ from distheat.tracking.store import plain_reason, quieten_mlflow, with_driver
 
 
 def arguments() -> argparse.Namespace:
+    """The options of the command line."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "artifacts", type=lambda text: Folder(text).url, help="s3://BUCKET/PATH, gs://BUCKET/PATH or a folder"
@@ -37,6 +38,7 @@ def arguments() -> argparse.Namespace:
 
 
 def check_address(host: str, port: int, auth: bool) -> None:
+    """Refuse an address that cannot be listened on, and warn of one that is open to others."""
     try:
         with socket.create_server((host, port)) as listener:
             private = ipaddress.ip_address(listener.getsockname()[0]).is_loopback
@@ -47,7 +49,7 @@ def check_address(host: str, port: int, auth: bool) -> None:
 
 
 def check_artifacts(url: str) -> None:
-    """MLflow would start all the same, and fail at the end of somebody's run."""
+    """Refuse a folder that cannot be listed. MLflow would start, and fail at the end of somebody's run."""
     from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
     try:
@@ -77,7 +79,10 @@ def own_names(host: str, port: int) -> dict[str, str]:
 
 
 def login_environment(database: str, scratch: Path) -> dict[str, str]:
-    """Users live in the same database. A checked password is remembered for a minute: hashing is slow."""
+    """The variables that turn logins on. Users live in the same database.
+
+    A checked password is remembered for a minute, since hashing is slow.
+    """
     settings = scratch / "auth.ini"
     settings.write_text(
         "[mlflow]\ndefault_permission = EDIT\nadmin_username = admin\nauth_cache_ttl_seconds = 60\n"
@@ -90,6 +95,7 @@ def login_environment(database: str, scratch: Path) -> dict[str, str]:
 
 
 def serve(options: argparse.Namespace, stack: ExitStack) -> int:
+    """Run the server until it ends, and return its exit status."""
     database = os.environ.get("MLFLOW_BACKEND_STORE_URI")
     if bool(database) == bool(options.data):
         raise UserError("Either give --data FOLDER or set MLFLOW_BACKEND_STORE_URI, and not both.")
@@ -120,6 +126,7 @@ def serve(options: argparse.Namespace, stack: ExitStack) -> int:
 
 
 def main() -> int:
+    """Serve until stopped, and return the exit status."""
     options = arguments()
     for stop in (signal.SIGTERM, signal.SIGHUP):
         if signal.getsignal(stop) != signal.SIG_IGN:  # as it is under nohup

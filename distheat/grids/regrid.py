@@ -28,7 +28,10 @@ _SLIVER = 0.03
 
 @dataclass(frozen=True, eq=False)
 class Regridder:
-    """A weighted mean of source cells for each target cell. Each row of `weights` sums to 1."""
+    """A weighted mean of source cells for each target cell, as `weights` (target cells, source cells).
+
+    Call it on fields. Each row of the weights sums to 1.
+    """
 
     weights: sparse.csr_array
     source_shape: tuple[int, ...]

@@ -32,11 +32,11 @@ class Predictor:
     """A trained network with the climate that standardises its inputs: what a logged model holds."""
 
     settings: Settings
-    channels: tuple[ChannelLabel, ...]
+    channels: tuple[ChannelLabel, ...]  # the name, level and units of each input field
     target: ChannelLabel
     climate: Climate
     static: Arrays  # source_latitude, source_longitude and perhaps land
-    weights: Arrays
+    weights: Arrays  # as from `read_weights`
     region: Region | None = None  # None for the cube of `data.face_size`
 
     @property

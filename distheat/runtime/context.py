@@ -25,14 +25,17 @@ if TYPE_CHECKING:
 class Runtime:
     """The resources of one command. Ray starts only when a stage first asks for `cluster`.
 
-    With `inline`, shards and trials run in this process, so that a small study does not wait for Ray.
+    Attributes:
+        out: The run folder.
+        inline: Whether shards and trials run in this process, so that a small study does not wait for Ray.
+        local_paths: The inputs that workers will have to read. A stage adds its own.
     """
 
     def __init__(
         self, compute: ComputeSettings, out: Folder, display: Display, stack: ExitStack, inline: bool = False
     ) -> None:
         self.compute, self.out, self.display, self.inline = compute, out, display, inline
-        self.local_paths: list[str] = []  # inputs that workers will have to read
+        self.local_paths: list[str] = []
         self._stack = stack
         self._cluster: Cluster | None = None
         self._visible: set[str] = set()

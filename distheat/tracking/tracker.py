@@ -57,7 +57,11 @@ def _guarded(method: Callable[Concatenate["Tracker", P], None]) -> Callable[Conc
 
 
 class Tracker:
-    """One study's MLflow run. Every method may be called again after a crash, and adds only what is new."""
+    """One study's MLflow run. Every method may be called again after a crash, and adds only what is new.
+
+    Attributes:
+        problem: The message for the user once the store has failed, after which nothing is logged.
+    """
 
     _client: "MlflowClient"
     _run: "Run"

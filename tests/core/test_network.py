@@ -98,6 +98,7 @@ def test_a_silent_connection_is_given_up_for_a_new_one(google, monkeypatch, faul
     ("fault", "cause"),
     [("stall", "2 attempts: the server did not answer"), ("drop", "6 attempts"), (429, "6 attempts.*429")],
 )
+@pytest.mark.slow
 def test_a_lasting_fault_ends_with_a_message_and_is_no_absent_file(google, request, fault, cause):
     if fault == "stall":
         request.getfixturevalue("impatient")

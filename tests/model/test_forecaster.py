@@ -108,6 +108,7 @@ def test_cyclic_longitude_has_no_jump_at_the_meridian():
 
 
 @pytest.mark.parametrize("count", [2, 3])
+@pytest.mark.slow
 def test_training_sees_the_members_of_a_forecast_and_their_gradient(count):
     class Network(nn.Module):
         @nn.compact

@@ -33,6 +33,7 @@ def test_each_loss_learns_the_spread_that_minimises_it(loss, members):
     assert found == pytest.approx(k / np.sqrt(2 - k**2), abs=0.03)
 
 
+@pytest.mark.slow
 def test_weight_decay_shrinks_kernels_alone_and_the_average_trails_the_weights():
     plain = trained(12)
     states = trained(12, "train.weight_decay=2", "train.averaging=0.3")
@@ -60,6 +61,7 @@ def test_the_loss_on_differences_moves_the_weights_and_leaves_the_logged_loss_al
     assert not np.allclose(*(one.arrays()["optimiser/0/mu/scale"] for one in (plain, weighted)))
 
 
+@pytest.mark.slow
 def test_lead_decay_weighs_each_lead_by_a_power_of_it():
     """A truth far from the members makes each lead's CRPS the truth itself, here 1000 times the lead."""
     leads = np.arange(1.0, 13)
