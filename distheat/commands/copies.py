@@ -1,7 +1,6 @@
 """Writes xarray and pandas objects to files, so that the readers and the workers open them like any other.
 
-A copy is named by a digest of its content and has a fixed time stamp. So the same values are recognised in
-a later session, and changed values are never taken for the old ones.
+A copy is named by a hash of its content, so the same values are stored once.
 """
 
 import hashlib
@@ -27,7 +26,6 @@ from distheat.verify.labelled import has_role
 
 InMemory: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 VALUES_AT_ONCE = 1 << 23
-_TIME_STAMP = 1_600_000_000  # a file's time is part of its fingerprint
 
 
 @contextmanager
@@ -71,7 +69,6 @@ def copied(data: InMemory, role: str, folder: Folder) -> Iterator[str]:
 
 def _move(path: Path, target: Folder) -> None:
     if target.is_local:
-        os.utime(path, (_TIME_STAMP, _TIME_STAMP))
         path.replace(target.url)
     else:
         files = filesystem(target.url)

@@ -17,8 +17,9 @@ from distheat.core.storage import Folder
 from distheat.grids.region import Region
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.conventions.dates import DAY
-from distheat.readers.files.locations import sources_identity
+from distheat.readers.files.identity import sources_identity
 from distheat.report.site_forecast.fields import Fields, Places, Product
+from distheat.runs.migrations.readings import stamped_identity
 from distheat.runs.outputs import open_finished, open_postprocessor
 from distheat.runs.record import RunRecord
 from distheat.runtime.progress import Display
@@ -61,11 +62,14 @@ def _from_score(
     scored, files = applied.scored, applied.files(with_obs=True)
     if not files.obs.files:
         raise UserError("The test period's cases need their observations. Give them with --obs.")
-    given = sources_identity(list(filter(None, [*applied.sources, applied.obs])), applied.data.anonymous)
+    given = list(filter(None, [*applied.sources, applied.obs]))
+    identities = [
+        identify(given, applied.data.anonymous) for identify in (sources_identity, stamped_identity)
+    ]
     warnings = [
-        "These are not the very files that were scored, by name, size and time of change, or they are read "
+        "These are not the very files that were scored, or they are read "
         "with other settings. If their values differ, so do these cases from the tables."
-    ] * bool(inputs.overrides or given != scored.origin.fingerprint)
+    ] * bool(inputs.overrides or scored.origin.fingerprint not in identities)
     cases = FileCases(scored.anomalies(files), applied.post.study.layout.mirrored)
     return applied.post, cases, applied.product(files, files.forecast.members, warnings), scored.moments
 

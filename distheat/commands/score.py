@@ -18,9 +18,10 @@ from distheat.data.ensemble_files.scored import Origin, Scored
 from distheat.data.ensemble_files.screening import Sample
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.conventions.options import ReadOptions
-from distheat.readers.files.locations import sources_identity
+from distheat.readers.files.identity import Identify, sources_identity
 from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
+from distheat.runs.migrations.readings import stamped_identity
 from distheat.runs.scored import write_scored
 from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
@@ -46,10 +47,12 @@ class Opened:
 
 def score(request: ScoreRequest, out: Folder) -> Results:
     """Every mistake in the files that can be seen early is reported before `out` is touched."""
-    identity = _identity(request)
+    identity, stamped = _identity(request, sources_identity), _identity(request, stamped_identity)
     opened = open_cases(request)
     if opened.cases.ends_late and request.settings.tune.debias == "running":  # p is tuned on recent errors
-        identity = fingerprint(identity, opened.cases.layout.complete_after)
+        identity, stamped = (
+            fingerprint(files, opened.cases.layout.complete_after) for files in (identity, stamped)
+        )
     Display().say("\n".join(labelled_lines(opened.lines())))
     from distheat.stages.score_pipeline import score_cases
 
@@ -62,6 +65,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
         settings=request.settings,
         out=out,
         identity=identity,
+        stamped=stamped,
         about=_about(request, opened),
         local_paths=[location for location in locations if is_local(location)],
     )
@@ -189,7 +193,7 @@ def _check_pairs(members: int, settings: Settings) -> None:
         )
 
 
-def _identity(request: ScoreRequest) -> str:
+def _identity(request: ScoreRequest, identify: Identify) -> str:
     """Changes with anything that changes a case."""
     settings = request.settings
     sources: list[tuple[Sequence[str], bool]] = [
@@ -197,7 +201,7 @@ def _identity(request: ScoreRequest) -> str:
     ]
     sources += [(one.source, one.anonymous) for one in settings.evaluate.references.values()]
     return fingerprint(
-        [sources_identity(*source) for source in sources],
+        [identify(*source) for source in sources],
         request.described(),
         request.lead,
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],

@@ -22,6 +22,7 @@ from distheat.methods.method import Method
 from distheat.methods.user import user_methods
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
+from distheat.runs.migrations.readings import current_evaluation
 from distheat.runs.outputs import open_finished, run_study
 from distheat.runs.record import STAGES, RunRecord
 from distheat.runtime.context import Runtime, runtime_for
@@ -156,6 +157,9 @@ class Pipeline:
         found["tune"] = fingerprints.tune_fingerprint(settings, found["infer"])
         test = [prepared.digests["test"], self.request.references]
         found["evaluate"] = fingerprints.evaluate_fingerprint(settings, found["tune"], test)
+        found["evaluate"] = current_evaluation(
+            self.out, found["evaluate"], settings, found["tune"], prepared.digests["test"]
+        )
         if "prepare" in self.stages:
             self._remember()
 

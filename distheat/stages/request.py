@@ -6,9 +6,9 @@ from distheat.core.errors import UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.data.prepared import selection_file
-from distheat.readers.files.locations import source_identity
+from distheat.readers.files.identity import archive_identity
 from distheat.runs import fingerprints
-from distheat.runs.migrations.readings import current_cube
+from distheat.runs.migrations.readings import current_cube, stamped_identity
 from distheat.runs.record import RunRecord
 from distheat.runtime.session import cluster_address
 from distheat.settings.schema import Settings
@@ -31,14 +31,17 @@ class RunRequest:
         resolve_uri(settings.tracking)
         address, notes = {"selection": fingerprints.selection_fingerprint(settings)}, []
         try:
-            address["cube"] = fingerprints.cube_fingerprint(settings, source_identity(settings.data))
+            address["cube"] = fingerprints.cube_fingerprint(settings, archive_identity(settings.data))
+            stamped = fingerprints.cube_fingerprint(
+                settings, archive_identity(settings.data, stamped_identity)
+            )
         except UserError:
             address["cube"] = record.sources.get(data_key(settings), "")
             if not (address["cube"] and (out / "prepare" / address["cube"]).exists(selection_file(address))):
                 raise
             notes.append("The source cannot be found any more, so the cube that was made from it is used.")
         else:
-            address["cube"], notes = current_cube(out, address["cube"], settings.data)
+            address["cube"], notes = current_cube(out, address["cube"], stamped, settings.data)
         references = {}
         if settings.evaluate.references:
             from distheat.readers.forecasts.reference import reference_identity

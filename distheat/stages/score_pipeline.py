@@ -11,11 +11,10 @@ from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
 from distheat.methods.user import user_methods
 from distheat.postprocess.study import Study
-from distheat.readers import REVISION
 from distheat.runs import fingerprints
 from distheat.runs.lock import locked
 from distheat.runs.migrations.addresses import with_addressed_lead
-from distheat.runs.migrations.readings import scores_still_hold
+from distheat.runs.migrations.readings import current_scores
 from distheat.runs.record import RunRecord
 from distheat.runtime.context import runtime_for
 from distheat.runtime.session import cluster_address
@@ -35,12 +34,14 @@ def score_cases(
     settings: Settings,
     out: Folder,
     identity: str,
+    stamped: str,
     about: dict[str, Any],
     local_paths: Sequence[str] = (),
 ) -> Results:
     """Runs the stages that `out` lacks, and publishes the results.
 
-    `identity` is a fingerprint of the files and of how they are read. `about` describes them.
+    `identity` is a fingerprint of the files and of how they are read, and `stamped` the one that earlier
+    releases gave. `about` describes the files.
     """
     cluster_address(settings.compute.address)  # these two refuse a bad address before any work
     resolve_uri(settings.tracking)
@@ -52,9 +53,7 @@ def score_cases(
         tuned = fingerprints.tune_fingerprint(with_addressed_lead(settings), members)
         return {"tune": tuned, "evaluate": fingerprints.evaluate_fingerprint(settings, tuned, test.tolist())}
 
-    found = addresses(identity)  # where the first revision of the readers kept its scores
-    if not scores_still_hold(out / "evaluate" / found["evaluate"], cases, values <= MOST_VALUES_INLINE):
-        found = addresses(fingerprint(identity, REVISION))
+    found = current_scores(out, addresses, identity, stamped, cases, values <= MOST_VALUES_INLINE)
     whole = fingerprints.study_identity(with_addressed_lead(settings), found)
     if fingerprints.is_finished(settings, out, RunRecord.for_command(out, "score"), whole):
         return Results.read(out / "results")

@@ -24,7 +24,7 @@ class Origin:
 
     forecast: str  # an absolute path or a URL; a relative path lies in the run folder
     obs: str | None
-    fingerprint: str  # of their names, sizes and times of change
+    fingerprint: str  # of their names and content
     data: dict[str, Any]  # the settings of that section that differ from the defaults
 
 

@@ -3,6 +3,7 @@
 Each machine makes its own on first use, so a worker needs to see only the original.
 """
 
+import hashlib
 import os
 import shutil
 import time
@@ -14,14 +15,16 @@ from pathlib import Path
 from distheat.core import limits
 from distheat.core.errors import RunError, UserError
 from distheat.core.file_lock import exclusive
-from distheat.core.network import filesystem
+from distheat.core.network import filesystem, is_http, is_public
 from distheat.core.redaction import redact
-from distheat.core.storage import explained
-from distheat.readers.files.locations import location_identity, remote_facts
-from distheat.readers.files.remote import request
+from distheat.core.storage import explained, fingerprint
+from distheat.readers.files.locations import local_stamp, remote_facts, stored_files, zarr_mark
+from distheat.readers.files.remote import inside, request
 
 KEPT_DAYS = 7  # a copy that nothing has opened for this long is deleted when the next one is made
 _STUCK_SECONDS = 1800  # longer than a download takes to give up on a silent server
+VERSION_FACTS = ("size", "ETag", "etag", "LastModified", "Last-Modified", "mtime", "generation")
+_WHOLE_BYTES, _HEAD_BYTES = 4 << 20, 1 << 18  # a web server's file is hashed whole, or else only its head
 
 
 def copies_folder() -> Path:
@@ -38,7 +41,7 @@ def unpacked(path: str, name: str) -> str:
                     f"{name} unpacks to {size / 2**30:,.1f} GiB, past the limit of "
                     f"{limits.UNPACKED_ZIP_BYTES / 2**30:,.0f} GiB. Unpack it yourself and name the folder."
                 )
-            return str(_copy(f"zip-{location_identity(path)}", size, name, packed.extractall))
+            return str(kept_copy(f"zip-{local_stamp(stored_files(path))}", size, name, packed.extractall))
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise UserError(f"{name} is cut off or damaged ({error}). Download it again.") from error
     except (NotImplementedError, RuntimeError) as error:  # an unknown compression, or a password
@@ -54,16 +57,44 @@ def downloaded(url: str, anonymous: bool) -> str:
         if (folder / "file").stat().st_size < size:
             raise ConnectionError("the download ended early")
 
-    key = f"file-{location_identity(url, anonymous)}"
-    return str(_copy(key, size, redact(url), lambda folder: request(lambda: download(folder), url)) / "file")
+    key = f"file-{remote_identity(url, anonymous)}"
+    return str(
+        kept_copy(key, size, redact(url), lambda folder: request(lambda: download(folder), url)) / "file"
+    )
+
+
+def remote_identity(url: str, anonymous: bool) -> str:
+    """A fingerprint of a remote file or store, by its address and the version that its server states.
+
+    A store is known by its metadata, and a public archive by its address alone. A web server's ETag may be
+    only a size and a time, so some of the file is read too.
+    """
+    if is_public(url):
+        return fingerprint(url)
+    address, mark = redact(url.partition("?")[0]), zarr_mark(url, anonymous)
+    facts = remote_facts(inside(url, mark[0]) if mark else url, anonymous)
+    version = [str(facts.get(key)) for key in VERSION_FACTS]
+    if not (mark or is_http(url)):
+        return fingerprint(address, version)
+    count = _WHOLE_BYTES if (facts.get("size") or 0) <= _WHOLE_BYTES else _HEAD_BYTES
+
+    def head() -> bytes:
+        content = bytearray()
+        with filesystem(url, anonymous).open(url, block_size=0) as stream:  # a server may not serve ranges
+            while len(content) < count and (more := stream.read(count - len(content))):
+                content += more
+        return bytes(content)
+
+    return fingerprint(address, version, hashlib.sha256(mark[1] if mark else request(head, url)).hexdigest())
 
 
 def index_folder(path: str) -> Path:
     """Where the index of a GRIB file is kept, since the file's own folder is not ours to write in."""
-    return _copy(f"index-{location_identity(path)}", 0, path, lambda folder: None)
+    return kept_copy(f"index-{local_stamp(stored_files(path))}", 0, path, lambda folder: None)
 
 
-def _copy(key: str, size: int, name: str, fill: Callable[[Path], object]) -> Path:
+def kept_copy(key: str, size: int, name: str, fill: Callable[[Path], object]) -> Path:
+    """The folder kept under `key`. On first use, `fill` writes about `size` bytes of `name` into it."""
     root = copies_folder()
     folder, aside = root / key, root / f"{key}.partial"
     with explained(f"keep a copy of {name} in {root} (XDG_CACHE_HOME moves it)"):

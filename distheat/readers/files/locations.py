@@ -1,17 +1,17 @@
-"""Turns paths, folders, globs and URLs into files and stores, and fingerprints them. Decodes nothing."""
+"""Turns paths, folders, globs and URLs into the files and stores that they name. Decodes nothing."""
 
 import glob
-import hashlib
 import os
-from collections.abc import Iterator, Sequence
+import stat
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
+from typing import NamedTuple
 
 from distheat.core.errors import UserError, did_you_mean
 from distheat.core.network import filesystem, is_http, is_public
 from distheat.core.redaction import redact
 from distheat.core.storage import explained, fingerprint, is_local
 from distheat.readers.files.remote import fetch, inside, request
-from distheat.settings.data import PLANETS, DataSettings
 
 ZARR_MARKS = (".zmetadata", "zarr.json", ".zgroup")
 SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".zip")
@@ -25,34 +25,6 @@ def find_locations(sources: Sequence[str], anonymous: bool = False) -> list[str]
         with explained(f"read {redact(source)}"):
             found += _local(source) if is_local(source) else _remote(source, anonymous)
     return list(dict.fromkeys(found))
-
-
-def source_identity(data: DataSettings) -> str:
-    """A fingerprint of the source's files and of the weight file: their names, sizes and times."""
-    weights = [data.weights] if data.weights else []
-    if len(data.source) == 1 and data.source[0] in PLANETS:
-        return fingerprint(data.source[0], sources_identity(weights, data.anonymous))
-    return sources_identity([*data.source, *weights], data.anonymous)
-
-
-def sources_identity(sources: Sequence[str], anonymous: bool = False) -> str:
-    locations = find_locations(sources, anonymous)
-    return fingerprint(sorted(location_identity(location, anonymous) for location in locations))
-
-
-def location_identity(location: str, anonymous: bool = False) -> str:
-    """Changes when the file or store does. The public archives are known by their address alone."""
-    if is_local(location):
-        with explained(f"read {location}"):
-            return fingerprint(os.path.basename(location), sorted(_stamps(location, "")))
-    if is_public(location):
-        return fingerprint(location)
-    address = redact(location.partition("?")[0])
-    if mark := zarr_mark(location, anonymous):
-        return fingerprint(address, hashlib.sha256(mark[1]).hexdigest())
-    facts = remote_facts(location, anonymous)
-    keys = ("size", "ETag", "etag", "LastModified", "Last-Modified", "mtime", "generation")
-    return fingerprint(address, [str(facts.get(key)) for key in keys])
 
 
 def zarr_mark(url: str, anonymous: bool) -> tuple[str, bytes] | None:
@@ -149,13 +121,29 @@ def _remote(source: str, anonymous: bool) -> list[str]:
     return sorted(path.rstrip("/") if "://" in path else f"{protocol}://{path.rstrip('/')}" for path in paths)
 
 
-def _stamps(path: str, name: str) -> Iterator[tuple[str, int, int]]:
-    if os.path.isdir(path):
-        for entry in os.listdir(path):
-            yield from _stamps(os.path.join(path, entry), f"{name}/{entry}")
-        return
+class StoredFile(NamedTuple):
+    """A local file, which may be part of a Zarr store."""
+
+    path: str
+    name: str  # the path from the folder that holds the file or its store
+    status: os.stat_result
+
+
+def stored_files(path: str, parent: str = "") -> Iterator[StoredFile]:
+    """The file at `path`, or every file of the store there, in a fixed order."""
+    name = parent + os.path.basename(path)
     try:
         status = os.stat(path)
     except FileNotFoundError:
         raise UserError(f"{path} is a link to a file that does not exist. Restore or remove it.") from None
-    yield name, status.st_size, status.st_mtime_ns
+    if not stat.S_ISDIR(status.st_mode):
+        yield StoredFile(path, name, status)
+        return
+    for entry in sorted(os.listdir(path)):
+        yield from stored_files(os.path.join(path, entry), f"{name}/")
+
+
+def local_stamp(files: Iterable[StoredFile]) -> str:
+    """A fingerprint of files on this machine, made without reading them. Any write to one alters it."""
+    fields = ("st_dev", "st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
+    return fingerprint([[file.name, *(getattr(file.status, field) for field in fields)] for file in files])

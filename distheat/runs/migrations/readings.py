@@ -1,62 +1,154 @@
-"""Decides whether a cube or scores that an earlier revision of the readers made may still be used.
+"""Decides whether a cube or scores that an earlier release made may still be used.
 
-Most files are read as they always were, so old work is not thrown away. It is compared with its source
-once, and is done again at a new address only if the two differ. Training is then repeated only if the days
-that it used have changed.
+Earlier releases read a few files differently, and addressed their work by the names, sizes and times of the
+files, which another file can share. Most old work is right all the same, so it is not thrown away. It is
+compared with its source once, and is done again at today's address only if the two differ. Training is then
+repeated only if the days that it used have changed.
 """
 
-from collections.abc import Callable
+import hashlib
+import os
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from distheat.core.errors import DistheatError
-from distheat.core.storage import Folder, fingerprint
+from distheat.core.network import is_public
+from distheat.core.redaction import redact
+from distheat.core.storage import DamagedFile, Folder, fingerprint, is_local
 from distheat.readers import REVISION
+from distheat.readers.files.copies import VERSION_FACTS
+from distheat.readers.files.locations import find_locations, remote_facts, stored_files, zarr_mark
+from distheat.readers.forecasts.reference import reference_identity
+from distheat.runs.fingerprints import evaluate_fingerprint
+from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS, DataSettings
+from distheat.settings.schema import Settings
 
 if TYPE_CHECKING:
     from distheat.cases.batch import Cases
 
-_VERDICT = f"readers-{REVISION}.json"
+_CURRENT = f"readers-{REVISION}.json"
+_VERDICTS = "sources.json"
 _COMPARED_BYTES = 2 << 30  # of a larger source, days spread over the period are compared
 _REMOTE_DAYS = 4
 
 
+def stamped_identity(sources: Sequence[str], anonymous: bool = False) -> str:
+    """The fingerprint that earlier releases gave to source files: that of their names, sizes and times."""
+
+    def stamp(location: str) -> str:
+        if is_local(location):
+            name = os.path.basename(location)
+            files = [
+                (f.name[len(name) :], f.status.st_size, f.status.st_mtime_ns) for f in stored_files(location)
+            ]
+            return fingerprint(name, sorted(files))
+        if is_public(location):
+            return fingerprint(location)
+        address = redact(location.partition("?")[0])
+        if mark := zarr_mark(location, anonymous):
+            return fingerprint(address, hashlib.sha256(mark[1]).hexdigest())
+        facts = remote_facts(location, anonymous)
+        return fingerprint(address, [str(facts.get(key)) for key in VERSION_FACTS])
+
+    return fingerprint(sorted(map(stamp, find_locations(sources, anonymous))))
+
+
 def mark_current(folder: Folder) -> None:
-    """Records that the cube in `folder` is what today's readers make of its source."""
-    folder.write_json(_VERDICT, {"agrees": True})
+    """Records that today's revision of the readers made the cube in `folder`."""
+    folder.write_json(_CURRENT, {"agrees": True})
 
 
-def current_cube(out: Folder, address: str, data: DataSettings) -> tuple[str, list[str]]:
-    """The address of the cube to use, and a note if that is not `address`."""
-    folder = out / "prepare" / address
-    if data.source[0] in PLANETS or not folder.exists("cube.zarr/zarr.json"):
-        return address, []
-    if _verdict(folder, lambda: _agrees_with_source(folder, data)):
-        return address, []
-    note = "An earlier release read this source differently, so its cube is not used."
-    return current_cube(out, fingerprint(address, REVISION), data)[0], [note]
+def current_cube(out: Folder, address: str, stamped: str, data: DataSettings) -> tuple[str, list[str]]:
+    """The address of the cube to use, and a note if an earlier release's cube is passed over.
+
+    `address` is today's address of the cube, and `stamped` that from `stamped_identity`.
+    """
+    notes = []
+    for old in (stamped, fingerprint(stamped, REVISION)):
+        folder = out / "prepare" / old
+        if not folder.exists("cube.zarr/zarr.json"):
+            continue
+        is_current = folder.exists(_CURRENT) and folder.read_json(_CURRENT)["agrees"]
+        if stamped == address and (is_current or data.source[0] in PLANETS):
+            return old, []
+        if _adopts(folder, address, partial(_agrees_with_source, folder, data)):
+            return old, []
+        notes = ["An earlier release's cube differs from this source as it is read now, so it is not used."]
+    return fingerprint(address, REVISION) if notes and stamped == address else address, notes
 
 
-def scores_still_hold(folder: Folder, cases: "Cases", whole: bool) -> bool:
-    """Whether `folder` holds a finished evaluation of the very cases that are read today.
+def current_scores(
+    out: Folder,
+    addresses: Callable[[str], dict[str, str]],
+    identity: str,
+    stamped: str,
+    cases: "Cases",
+    whole: bool,
+) -> dict[str, str]:
+    """The addresses of `score`'s tuning and evaluation: an earlier release's, if those are of the same cases.
 
+    `addresses` makes them from a fingerprint of the files, which is `identity` today and was `stamped`.
     Unless `whole`, only the first shard of each period is compared.
     """
-    return (folder / "tables").exists("summary.json") and _verdict(
-        folder, lambda: all(_same_sums(folder, cases, split, whole) for split in ("validation", "test"))
-    )
+
+    def agrees() -> bool:
+        latest = (RunRecord.read(out) or RunRecord("score")).latest  # perhaps with other methods
+        names = [own["evaluate"] for own in (old, latest) if own.get("tune") == old["tune"]]
+        finished = [name for name in names if (out / "evaluate" / name).exists("tables/summary.json")]
+        return bool(finished) and all(
+            _same_sums(out / "evaluate" / finished[0], cases, split, whole)
+            for split in ("validation", "test")
+        )
+
+    current = addresses(fingerprint(identity, REVISION))
+    for old in map(addresses, (stamped, fingerprint(stamped, REVISION))):
+        tuned = out / "tune" / old["tune"]
+        if old != current and tuned.names() and _adopts(tuned, identity, agrees):
+            return old
+    return current
 
 
-def _verdict(folder: Folder, compare: Callable[[], bool]) -> bool:
-    if folder.exists(_VERDICT):
-        return folder.read_json(_VERDICT)["agrees"]
-    agrees = compare()
-    with suppress(DistheatError):  # a folder that is read only is compared each time
-        folder.write_json(_VERDICT, {"agrees": agrees})
-    return agrees
+def current_evaluation(out: Folder, address: str, settings: Settings, tuned: str, test: str) -> str:
+    """The address of a run's evaluation: an earlier release's, if its references are still the same files.
+
+    To compare their scores would take the network. So they count as the same if the last study named the same
+    paths, and no file has changed since. `tuned` and `test` are the fingerprints that the address is made of.
+    """
+    references = settings.evaluate.references
+    stamps = {name: reference_identity(reference, stamped_identity) for name, reference in references.items()}
+    old = evaluate_fingerprint(settings, tuned, [test, stamps])
+    folder = out / "evaluate" / old
+
+    def agrees() -> bool:
+        record = RunRecord.existing(out)
+        named = record.settings.get("evaluate", {}).get("references")
+        if record.latest.get("evaluate") != old or named != redact(settings.evaluate.changed()).get(
+            "references"
+        ):
+            return False
+        written = [file.status.st_mtime for file in stored_files(folder.url)] if out.is_local else [np.inf]
+        paths = [path for own in references.values() for path in find_locations(own.source, own.anonymous)]
+        changed = [file.status.st_ctime for path in filter(is_local, paths) for file in stored_files(path)]
+        return max(changed, default=0) < min(written)
+
+    return old if old != address and folder.names() and _adopts(folder, address, agrees) else address
+
+
+def _adopts(folder: Folder, source: str, agrees: Callable[[], bool]) -> bool:
+    """Whether the old work in `folder` belongs to the source with this fingerprint. Only one can own it."""
+    verdicts = {}
+    with suppress(FileNotFoundError, DamagedFile):
+        verdicts = folder.read_json(_VERDICTS)
+    if source not in verdicts:
+        verdicts[source] = not any(verdicts.values()) and agrees()
+        with suppress(DistheatError):  # a folder that is read only is compared each time
+            folder.write_json(_VERDICTS, verdicts)
+    return verdicts[source]
 
 
 def _same_sums(folder: Folder, cases: "Cases", split: str, whole: bool) -> bool:

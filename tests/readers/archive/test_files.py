@@ -9,7 +9,7 @@ import pytest
 
 from distheat.core import limits
 from distheat.core.errors import UserError
-from distheat.readers.files.locations import source_identity
+from distheat.readers.files.identity import archive_identity
 from distheat.settings.data import DataSettings
 from tests.readers.archive.sources import opened, reviewed, saved, weather, whole, write_grib
 
@@ -89,16 +89,18 @@ def test_reading_leaves_no_file_open_or_beside_the_source(tmp_path):
 
 def test_identity_follows_the_files_and_not_their_order_or_folder(tmp_path):
     def identity(*source):
-        return source_identity(DataSettings(source=[str(one) for one in source]))
+        return archive_identity(DataSettings(source=[str(one) for one in source]))
 
     folder = tmp_path / "a"
     first = identity(saved(folder, weather(), weather(first="2002-01-01")))
     assert identity(folder / "part1.nc", folder / "part0.nc") == first
     assert identity(shutil.copytree(folder, tmp_path / "b")) == first
     os.utime(folder / "part0.nc", ns=(0, 0))
+    assert identity(folder) == first
+    saved(folder, weather(seed=1))
     assert identity(folder) != first
 
 
 def test_identity_does_not_load_xarray():
-    code = "import sys, distheat.readers.files.locations; sys.exit('xarray' in sys.modules)"
+    code = "import sys, distheat.readers.files.identity; sys.exit('xarray' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

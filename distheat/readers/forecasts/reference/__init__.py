@@ -6,7 +6,7 @@ from distheat.core.calendars import Calendar
 from distheat.core.storage import fingerprint
 from distheat.grids.domain import Domain
 from distheat.readers import REVISION
-from distheat.readers.files.locations import sources_identity
+from distheat.readers.files.identity import Identify, sources_identity
 from distheat.settings.data import DataSettings
 from distheat.settings.verify import Reference
 
@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 _ALIGNMENT = 2  # raise it when the same files give other daily values, so that they are scored again
 
 
-def reference_identity(reference: Reference) -> str:
+def reference_identity(reference: Reference, identify: Identify = sources_identity) -> str:
     """Changes when the files do, or the way in which they are read. Does not import xarray."""
-    files = sources_identity(reference.source, reference.anonymous)
+    files = identify(reference.source, reference.anonymous)
     return fingerprint(files, reference.changed("source", "anonymous"), REVISION, _ALIGNMENT)
 
 

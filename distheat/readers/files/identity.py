@@ -1,0 +1,82 @@
+"""Fingerprints of source files, which change whenever their content does. Does not import xarray."""
+
+import hashlib
+import os
+import time
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+
+from distheat.core.errors import DistheatError
+from distheat.core.storage import explained, fingerprint, is_local
+from distheat.readers.files.copies import kept_copy, remote_identity
+from distheat.readers.files.locations import find_locations, local_stamp, stored_files
+from distheat.settings.data import PLANETS, DataSettings
+
+Identify = Callable[[Sequence[str], bool], str]  # a fingerprint of sources, given `anonymous`
+HASHED_BYTES = 4 << 30  # local sources up to this size are hashed whole
+REMEMBERED_BYTES = 32 << 20  # the hashes of larger ones are kept until a file changes
+_OPENING_BYTES = 1 << 16  # opening a file costs about as much as reading these
+_SAMPLED_FILES, _SAMPLED_BYTES = 64, 1 << 16
+_SETTLED_SECONDS = 2  # a second change within one tick of a disk's clock leaves no trace in a file's times
+
+
+def sources_identity(sources: Sequence[str], anonymous: bool = False) -> str:
+    """A fingerprint of the names and content of all files and stores in these paths, globs and URLs."""
+    locations = find_locations(sources, anonymous)
+    remote = [remote_identity(url, anonymous) for url in locations if not is_local(url)]
+    paths = sorted(filter(is_local, locations))
+    with explained(f"read {', '.join(paths[:3])}"):
+        return fingerprint(sorted(remote + _local_identities(paths)))
+
+
+def archive_identity(data: DataSettings, identify: Identify = sources_identity) -> str:
+    """A fingerprint of an archive's files and of its weight file."""
+    weights = [data.weights] if data.weights else []
+    if len(data.source) == 1 and data.source[0] in PLANETS:
+        return fingerprint(data.source[0], identify(weights, data.anonymous))
+    return identify([*data.source, *weights], data.anonymous)
+
+
+def _local_identities(paths: Sequence[str]) -> list[str]:
+    """One fingerprint of all the paths, or none if there are no paths.
+
+    What is too large to hash is known by a sample, and by the times at which its inodes last changed. Unlike
+    the times of modification, those cannot be set back or copied.
+    """
+    locations = [list(stored_files(path)) for path in paths]
+    files = [file for location in locations for file in location]
+    cost = sum(file.status.st_size + _OPENING_BYTES for file in files)
+    if cost > HASHED_BYTES:
+        times = [
+            (file.name, file.status.st_size, file.status.st_mtime_ns, file.status.st_ctime_ns)
+            for file in files
+        ]
+        sampled = files[:: len(files) // _SAMPLED_FILES + 1]
+        return [fingerprint(times, [_sample(file.path, file.status.st_size) for file in sampled])]
+
+    def hashed() -> str:
+        return fingerprint(sorted([(file.name, _hash(file.path)) for file in own] for own in locations))
+
+    if (
+        cost > REMEMBERED_BYTES
+        and max(file.status.st_ctime for file in files) < time.time() - _SETTLED_SECONDS
+    ):
+        with suppress(DistheatError, ValueError):  # without a cache, they are hashed every time
+            key = f"hash-{local_stamp(files)}"
+            (kept,) = os.listdir(kept_copy(key, 0, paths[0], lambda folder: (folder / hashed()).touch()))
+            return [kept]
+    return [hashed()] if files else []
+
+
+def _hash(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _sample(path: str, size: int) -> str:
+    """A hash of the first, the middle and the last block of a file."""
+    with open(path, "rb") as file:
+        offsets = 0, size // 2, max(0, size - _SAMPLED_BYTES)
+        return hashlib.sha256(
+            b"".join(os.pread(file.fileno(), _SAMPLED_BYTES, at) for at in offsets)
+        ).hexdigest()
