@@ -20,8 +20,8 @@ import sys
 from distheat.settings import methods
 for name in methods.YIELDING_METHODS if sys.argv.pop(1) == "without" else ():
     del methods.METHODS[name]
-from distheat.stages import score_pipeline
-score_pipeline.MOST_VALUES_INLINE = float("inf")
+from distheat.commands import score
+score.MOST_VALUES_INLINE = float("inf")
 from distheat.cli import main
 main(sys.argv[1:])
 """

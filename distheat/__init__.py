@@ -34,7 +34,8 @@ _MODULES = {
     "distheat.model.noise": ("NormalNoise", "PerlinNoise"),
     "distheat.runs.datasets": ("open_cube", "open_ensemble"),
     "distheat.verify.api": ("auc", "auc_sweep", "crps", "power_mean"),
-    "distheat.verify.results": ("Results", "open_results"),
+    "distheat.runs.results": ("open_results",),
+    "distheat.verify.results": ("Results",),
 }
 
 moved.keep_old_names()
@@ -44,8 +45,9 @@ if TYPE_CHECKING:
     from distheat.model.layers import HaloConv
     from distheat.model.noise import NormalNoise, PerlinNoise
     from distheat.runs.datasets import open_cube, open_ensemble
+    from distheat.runs.results import open_results
     from distheat.verify.api import auc, auc_sweep, crps, power_mean
-    from distheat.verify.results import Results, open_results
+    from distheat.verify.results import Results
 else:  # out of a type checker's sight, so that it still reports a misspelt name
 
     def __getattr__(name: str) -> object:

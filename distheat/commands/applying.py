@@ -24,6 +24,7 @@ from distheat.readers.forecasts.rereading import read_again
 from distheat.readers.forecasts.stencil import has_axes
 from distheat.report.site_forecast.fields import Fields, Places, Product
 from distheat.runs.outputs import open_postprocessor
+from distheat.runs.results import read_results
 from distheat.runs.scored import open_scored
 from distheat.settings.data import ReadingSettings
 from distheat.settings.loading import load_settings
@@ -100,7 +101,7 @@ class Applied:
             north, east = points.T
             points = np.column_stack([north, np.where(east < 180, east, (east - 360).round(10))])
         on_axes = has_axes(sites) and reading.has_site_axis
-        skill = method_rows(Results.read(self.folder / "results"), self.method)
+        skill = method_rows(read_results(self.folder), self.method)
         return Product(
             calendar=reading.calendar,
             quantiles=study.quantiles,

@@ -8,7 +8,7 @@ import numpy as np
 
 from distheat.cases.files import FileCases
 from distheat.commands.score_request import ScoreRequest
-from distheat.core.errors import UserError
+from distheat.core.errors import DistheatError, UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint, is_local
 from distheat.core.text import labelled_lines, numbered
@@ -21,80 +21,118 @@ from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.files.identity import Identify, sources_identity
 from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
-from distheat.runs.migrations.readings import stamped_identity
+from distheat.runs.migrations.addresses import with_addressed_lead
+from distheat.runs.migrations.readings import current_scores, stamped_identity
 from distheat.runs.scored import write_scored
 from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
 from distheat.verify.results import Results
 
+MOST_VALUES_INLINE = 100_000_000  # of members; one core scores them in about the time that Ray takes to start
+
 
 @dataclass(frozen=True, eq=False)
-class Opened:
-    """The cases of a request, ready to score, and how they were read."""
+class CheckedEnsemble:
+    """A user's ensemble that has passed every check, ready to score.
+
+    Attributes:
+        cases: Its members and observations, as standardised anomalies.
+        lead: The lead in days at which p is tuned; NaN if the files state none.
+        notes: What was assumed in reading the files.
+        warnings: What is suspect in them.
+        read: A label and a line each for the forecasts, the observations, the sites and the references.
+        sample: The part of the ensemble whose values were examined.
+    """
 
     cases: FileCases
-    lead: float  # at which p is tuned
+    lead: float
     notes: list[str]
     warnings: list[str]
-    read: list[tuple[str, str]]  # a label and a line for the forecasts, the observations and so on
-    sample: Sample  # of the ensemble
+    read: list[tuple[str, str]]
+    sample: Sample
 
     def lines(self) -> Iterator[tuple[str, str]]:
+        """The labelled lines with which `score` begins."""
         yield from self.read
         yield from (("Note", note) for note in self.notes)
         yield from (("Warning", warning) for warning in self.warnings)
 
 
 def score(request: ScoreRequest, out: Folder) -> Results:
-    """Every mistake in the files that can be seen early is reported before `out` is touched."""
+    """The results of the request, computed in `out` unless they are there.
+
+    Every mistake in the files that can be seen early is reported before `out` is touched.
+    """
+    settings = request.settings
     identity, stamped = _identity(request, sources_identity), _identity(request, stamped_identity)
-    opened = open_cases(request)
-    if opened.cases.ends_late and request.settings.tune.debias == "running":  # p is tuned on recent errors
-        identity, stamped = (
-            fingerprint(files, opened.cases.layout.complete_after) for files in (identity, stamped)
-        )
-    Display().say("\n".join(labelled_lines(opened.lines())))
-    from distheat.stages.score_pipeline import score_cases
+    ensemble = open_cases(request)
+    cases, layout = ensemble.cases, ensemble.cases.layout
+    if cases.ends_late and settings.tune.debias == "running":  # p is tuned on recent errors
+        identity, stamped = (fingerprint(files, layout.complete_after) for files in (identity, stamped))
+    Display().say("\n".join(labelled_lines(ensemble.lines())))
+    from distheat.stages.pipeline import Pipeline
 
-    files = opened.cases.anomalies.files
+    pipeline = Pipeline("score", settings, out, layout.members, ("tune", "evaluate"))
+    validation, test = cases.starts("validation"), cases.starts("test")
+    values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
+    is_small = values <= MOST_VALUES_INLINE
+    addressed = with_addressed_lead(settings)
+
+    def addresses_for(files: str) -> dict[str, str]:
+        members = fingerprint(files, str(ensemble.lead), validation.tolist(), settings.climatology.changed())
+        return pipeline.addresses_for(addressed, members, test.tolist())
+
+    addresses = current_scores(out, addresses_for, identity, stamped, cases, is_small)
+    pipeline.locate(addressed, addresses, addresses)
+    if pipeline.is_finished():
+        try:  # the files may have moved
+            _keep_reading(request, ensemble, out, pipeline.folder("evaluate"))
+        except DistheatError as error:  # a finished folder may be read only
+            Display().say(f"Warning: what `distheat forecast` needs was not stored again. {error}")
+        return Results.read(out / "results")
+    from distheat.postprocess.study import Study
+    from distheat.verify.groups import Groups
+
+    study = Study.of(settings, layout, ensemble.lead, validation, test)
+    Groups(study)  # refuses an unfit region
+    compute, about = settings.compute, pipeline.about("score", _about(request, ensemble))
+    wants_ray = compute.address is not None or compute.device == "gpu" or (settings.infer.workers or 1) > 1
+    with (
+        pipeline.started(_local_paths(cases.anomalies.files), inline=is_small and not wants_ray),
+        pipeline.tracked(pipeline.identity, about),
+    ):
+        _keep_reading(request, ensemble, out, pipeline.folder("evaluate"))
+        return pipeline.finish(cases, study, about, ensemble.warnings)
+
+
+def _local_paths(files: Matched) -> list[str]:
     fields = (files.forecast, files.obs, *files.references.values())
-    locations = dict.fromkeys(one.variable.source.location for series in fields for one in series.files)
-    results = score_cases(
-        opened.cases,
-        lead=opened.lead,
-        settings=request.settings,
-        out=out,
-        identity=identity,
-        stamped=stamped,
-        about=_about(request, opened),
-        local_paths=[location for location in locations if is_local(location)],
-    )
-    if not out.is_temporary:
-        _keep_reading(request, opened, out)
-    return results
+    locations = dict.fromkeys(file.variable.source.location for series in fields for file in series.files)
+    return [location for location in locations if is_local(location)]
 
 
-def _keep_reading(request: ScoreRequest, opened: Opened, out: Folder) -> None:
-    """Stores what `distheat forecast` needs to know of the files. Results do not depend on it."""
+def _keep_reading(request: ScoreRequest, ensemble: CheckedEnsemble, out: Folder, evaluation: Folder) -> None:
+    """Store what `distheat forecast` needs to know of the files. Results do not depend on it."""
 
     def lasting(source: str) -> str:
         return Folder(source).url.removeprefix(f"{out.url}/") if is_local(source) else redact(source)
 
-    data, sources = request.settings.data, [one for one in (request.forecast, request.obs) if one]
+    if out.is_temporary:
+        return
+    data = request.settings.data
     origin = Origin(
         lasting(request.forecast),
         request.obs and lasting(request.obs),
-        sources_identity(sources, data.anonymous),
+        sources_identity(request.sources, data.anonymous),
         data.changed(),
     )
-    try:
-        write_scored(out, Scored.of(origin, opened.cases.anomalies, request.climatology, opened.sample))
-    except UserError as error:  # a finished folder may be read only
-        Display().say(f"Warning: what `distheat forecast` needs was not stored. {error}")
+    write_scored(
+        evaluation, Scored.of(origin, ensemble.cases.anomalies, request.climatology, ensemble.sample)
+    )
 
 
-def open_cases(request: ScoreRequest) -> Opened:
-    """Opens the files, examines their values, and fits the climatology."""
+def open_cases(request: ScoreRequest) -> CheckedEnsemble:
+    """The request's ensemble, with its values examined and its climatology fitted."""
     settings = request.settings
     files = open_files(request)
     _check_regions(files, settings)
@@ -108,7 +146,7 @@ def open_cases(request: ScoreRequest) -> Opened:
     )
     read = what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
     cases = FileCases(anomalies, settings.infer.mirrored)
-    return Opened(
+    return CheckedEnsemble(
         cases,
         lead / DAY if files.lead_known else np.nan,
         [*files.notes, *notes, *lacking],
@@ -119,11 +157,13 @@ def open_cases(request: ScoreRequest) -> Opened:
 
 
 def open_files(request: ScoreRequest) -> Matched:
+    """The request's forecasts, observations and references, matched by time and site."""
     references = request.settings.evaluate.references
     return match_files(request.forecast, request.obs, read_options(request), references, request.conversion)
 
 
 def read_options(request: ScoreRequest) -> ReadOptions:
+    """What the user has stated about how to read the files."""
     lead = None if request.lead is None else round(request.lead * DAY / 60) * 60
     return ReadOptions(request.settings.data, lead=lead)
 
@@ -143,7 +183,7 @@ def what_was_read(
 
 
 def _tuning_lead(files: Matched, request: ScoreRequest) -> tuple[int, list[str]]:
-    """In seconds: tune.lead, or if that is not given, the lead nearest to its default."""
+    """The tuning lead in seconds, with any note: tune.lead, or else the lead nearest to its default."""
     settings, leads = request.settings, files.leads
     spell = np.arange(settings.event.spell_days) * DAY
     possible = leads[np.isin(leads[:, None] + spell, leads).all(axis=1)]
@@ -194,27 +234,27 @@ def _check_pairs(members: int, settings: Settings) -> None:
 
 
 def _identity(request: ScoreRequest, identify: Identify) -> str:
-    """Changes with anything that changes a case."""
+    """A fingerprint of the files and of how they are read. It changes with anything that changes a case."""
     settings = request.settings
     sources: list[tuple[Sequence[str], bool]] = [
-        ([source], settings.data.anonymous) for source in (request.forecast, request.obs) if source
+        ([source], settings.data.anonymous) for source in request.sources
     ]
-    sources += [(one.source, one.anonymous) for one in settings.evaluate.references.values()]
+    sources += [(other.source, other.anonymous) for other in settings.evaluate.references.values()]
     return fingerprint(
         [identify(*source) for source in sources],
         request.described(),
         request.lead,
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],
-        {name: one.changed("source") for name, one in settings.evaluate.references.items()},
+        {name: other.changed("source") for name, other in settings.evaluate.references.items()},
         *(["mirrored"] if settings.infer.mirrored else []),
         *(["daily"] if request.conversion.daily else []),
     )
 
 
-def _about(request: ScoreRequest, opened: Opened) -> dict[str, Any]:
-    files, layout = opened.cases.anomalies.files, opened.cases.layout
+def _about(request: ScoreRequest, ensemble: CheckedEnsemble) -> dict[str, Any]:
+    files, layout = ensemble.cases.anomalies.files, ensemble.cases.layout
     forecast, obs, settings = files.forecast, files.obs, request.applied_settings()
-    settings["tune"]["lead"] = opened.lead if files.lead_known else None
+    settings["tune"]["lead"] = ensemble.lead if files.lead_known else None
     anonymous = request.settings.data.anonymous
     data = {
         "forecast": request.forecast,
@@ -227,8 +267,8 @@ def _about(request: ScoreRequest, opened: Opened) -> dict[str, Any]:
         "leads": _leads(files),
         "sites": str(forecast.sites),
         "weights": "equal" if layout.weights is None else "by area",
-        "fingerprint": sources_identity([one for one in (request.forecast, request.obs) if one], anonymous),
-        "read": numbered(opened.read),
+        "fingerprint": sources_identity(request.sources, anonymous),
+        "read": numbered(ensemble.read),
     }
     return {
         "simulated": request.settings.data.simulated,
@@ -236,6 +276,5 @@ def _about(request: ScoreRequest, opened: Opened) -> dict[str, Any]:
         "units": layout.units,
         "settings": request.described() | settings,
         "data": data,
-        "notes": opened.notes,
-        "warnings": opened.warnings,
+        "notes": ensemble.notes,
     }

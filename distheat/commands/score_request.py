@@ -63,6 +63,11 @@ class ScoreRequest:
     lead: float | None
     conversion: Conversion = AS_STORED
 
+    @property
+    def sources(self) -> list[str]:
+        """The forecast, and the observations if they are given apart."""
+        return [source for source in (self.forecast, self.obs) if source]
+
     def described(self) -> dict[str, Any]:
         """The periods, in the form that a run's `splits` have in its summary."""
         periods = self.periods | ({"climatology": self.climatology} if self.climatology else {})

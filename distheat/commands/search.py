@@ -1,19 +1,17 @@
 """search: trains candidates on one prepared cube, and keeps the settings with the least validation loss."""
 
+from contextlib import suppress
 from dataclasses import asdict
 
 import pandas as pd
 
 from distheat.core.errors import RunError
 from distheat.core.formats import VERSIONS, check_version
-from distheat.core.storage import Folder, fingerprint
+from distheat.core.storage import DamagedFile, Folder, fingerprint
 from distheat.runs import fingerprints
-from distheat.runs.record import RunRecord
 from distheat.settings.loading import settings_yaml, with_overrides
 from distheat.settings.schema import Settings
-from distheat.stages.pipeline import open_pipeline
-from distheat.stages.publish import tracked
-from distheat.stages.request import RunRequest
+from distheat.stages.run_pipeline import RunPipeline
 from distheat.stages.search.candidates import Outcome, candidates
 from distheat.verify.results import table_csv
 
@@ -21,27 +19,28 @@ from distheat.verify.results import table_csv
 def search(settings: Settings, out: Folder) -> list[Outcome]:
     """The trials, best first. Each trains where `run` would, so running the best trains nothing again."""
     outcomes = [Outcome(f"trial-{number + 1}", values) for number, values in enumerate(candidates(settings))]
-    request = RunRequest.of(settings, out, RunRecord.for_command(out, "search"))
-    with open_pipeline(request, ["prepare"]) as pipeline:
-        pipeline.prepare()
-        runtime, prepared = pipeline.runtime, pipeline.prepared
+    pipeline = RunPipeline(settings, out, ["prepare"])
+    with pipeline.with_cube():
+        settings, runtime, prepared = pipeline.settings, pipeline.runtime, pipeline.prepared
         identity = fingerprint(
-            fingerprints.train_fingerprint(settings, prepared.digests), settings.search.changed()
+            fingerprints.train_fingerprint(settings, prepared.digests),
+            settings.search.changed(),
+            *(settings.user_code(network).fingerprint for network in settings.searched_networks),
         )
         folder = out / "search" / identity
         for place, outcome in enumerate(outcomes):
-            if folder.exists(f"{outcome.name}.json"):
+            with suppress(DamagedFile):  # a trial with no whole outcome goes on from its checkpoints
                 stored = folder.read_json(f"{outcome.name}.json")
                 check_version("search", stored.pop("format_version"), str(folder))
                 outcomes[place] = Outcome(**stored)
 
-        with tracked(runtime, settings, identity, pipeline.about("search")) as tracker:
+        with pipeline.tracked(identity, pipeline.about_run("search")) as tracker:
 
             def log(outcome: Outcome) -> None:
                 tracker.log_trial(outcome.name, outcome.values, outcome.history, outcome.status)
 
             def ended(outcome: Outcome) -> None:
-                folder.write_json(
+                folder.write_sealed(
                     f"{outcome.name}.json", asdict(outcome) | {"format_version": VERSIONS["search"]}
                 )
                 log(outcome)
@@ -64,13 +63,13 @@ def search(settings: Settings, out: Folder) -> list[Outcome]:
 def _write(settings: Settings, out: Folder, ranked: list[Outcome]) -> None:
     rows = [
         {
-            "trial": one.name,
-            **one.values,
-            "steps": one.steps,
-            "validation_loss": one.loss,
-            "outcome": one.status,
+            "trial": trial.name,
+            **trial.values,
+            "steps": trial.steps,
+            "validation_loss": trial.loss,
+            "outcome": trial.status,
         }
-        for one in ranked
+        for trial in ranked
     ]
     (out / "search").write_bytes("trials.csv", table_csv(pd.DataFrame(rows)).encode())
     best = with_overrides(settings, ranked[0].values).model_copy(update={"search": Settings().search})

@@ -9,7 +9,7 @@ import uuid
 from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import fsspec
 import numpy as np
@@ -20,6 +20,10 @@ from distheat.core.redaction import redact
 
 T = TypeVar("T")
 Arrays = dict[str, np.ndarray]
+CHECKSUMS = "checksums.json"
+REBUILD = (
+    "Run the same `distheat run` or `distheat score` command again: it rebuilds that and keeps the rest."
+)
 
 
 def is_local(url: str) -> bool:
@@ -28,8 +32,18 @@ def is_local(url: str) -> bool:
 
 
 def fingerprint(*parts: object) -> str:
-    """A short digest of values that JSON can hold."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:16]
+    """A short hash of values that JSON can hold."""
+    return checksum(json.dumps(parts, sort_keys=True).encode())
+
+
+def checksum(content: bytes) -> str:
+    """A short hash of a file's content."""
+    return hashlib.sha256(content).hexdigest()[:16]
+
+
+def json_bytes(value: object) -> bytes:
+    """Strict JSON. NaN is refused, so store None for what is undefined."""
+    return (json.dumps(value, indent=1, allow_nan=False) + "\n").encode()
 
 
 def pack_arrays(arrays: Mapping[str, Any], compress: bool = False) -> bytes:
@@ -40,7 +54,16 @@ def pack_arrays(arrays: Mapping[str, Any], compress: bool = False) -> bytes:
 
 
 class DamagedFile(RunError):
-    """Raised for a stored file that exists but cannot be decoded."""
+    """A stored file is not as it was written."""
+
+    @classmethod
+    def of(cls, path: str, evidence: object) -> Self:
+        """The error for the file at `path`, with its remedy."""
+        return cls(f"{path} is damaged ({evidence}). {REBUILD}")
+
+
+class MissingFile(DamagedFile, FileNotFoundError):
+    """A file that should have been stored is not there."""
 
 
 def unpack_arrays(content: bytes, name: str, only: Collection[str] | None = None) -> Arrays:
@@ -54,7 +77,7 @@ def unpack_arrays(content: bytes, name: str, only: Collection[str] | None = None
                 raise ValueError(f"bad checksum of {damaged}")
             return {key: stored[key] for key in (stored.files if only is None else only)}
     except Exception as error:  # zipfile, zlib and NumPy each have their own
-        raise DamagedFile(f"{name} is damaged ({error}). Restore it, or delete it and run again.") from error
+        raise DamagedFile.of(name, error) from error
 
 
 class Folder:
@@ -79,6 +102,7 @@ class Folder:
         return redact(self.url)
 
     def exists(self, name: str) -> bool:
+        """Whether there is a file or a folder of that name."""
         return self._do("look for", name, lambda fs, path: fs.exists(path))
 
     def names(self) -> list[str]:
@@ -90,12 +114,24 @@ class Folder:
         names = (path.rstrip("/").rpartition("/")[2] for path in paths)
         return sorted(name for name in names if not name.endswith(".partial"))
 
+    def sizes(self) -> dict[str, int]:
+        """The size in bytes of each file at any depth, by its path from this folder."""
+
+        def listing(fs: Any, path: str) -> dict[str, int]:
+            root = f"{fs._strip_protocol(path)}/"
+            return {
+                name.removeprefix(root): facts["size"] for name, facts in fs.find(path, detail=True).items()
+            }
+
+        return self._do("list", "", listing)
+
     def remove(self, name: str) -> None:
         """Delete a file, if it exists."""
         if self.exists(name):
             self._do("delete", name, lambda fs, path: fs.rm_file(path))
 
     def read_bytes(self, name: str) -> bytes:
+        """The content of a file. Raises FileNotFoundError if there is none."""
         # To read in parts, s3fs would first ask for the size, which doubles the requests.
         whole = {"max_concurrency": 1} if self.url.startswith("s3://") else {}
         return self._do("read", name, lambda fs, path: fs.cat_file(path, **whole))
@@ -123,23 +159,54 @@ class Folder:
             self.access("write to", lambda: os.makedirs(self.url, exist_ok=True))
         return self._do("write", name, attempt)
 
-    def read_json(self, name: str) -> Any:
-        content = self.read_bytes(name)
+    def read_checked(self, name: str, expected: object = None) -> bytes:
+        """The content of a file that must be there, and must have the `expected` checksum if one is given."""
         try:
-            return json.loads(content)
+            content = self.read_bytes(name)
+        except FileNotFoundError:
+            raise MissingFile(f"{self}/{name} is missing. {REBUILD}") from None
+        if expected and checksum(content) != expected:
+            raise DamagedFile.of(f"{self}/{name}", "it is not as it was written")
+        return content
+
+    def read_json(self, name: str) -> Any:
+        """The value in a JSON file. One that `write_sealed` wrote must match its checksum."""
+        content = self.read_checked(name)
+        try:
+            value = json.loads(content)
         except ValueError as error:
-            raise DamagedFile(
-                f"{self}/{name} is damaged ({error}). Restore it, or delete it and run again."
-            ) from error
+            raise DamagedFile.of(f"{self}/{name}", error) from error
+        if isinstance(value, dict) and "checksum" in value and value.pop("checksum") != _seal(value):
+            raise DamagedFile.of(f"{self}/{name}", "it is not as it was written")
+        return value
 
     def write_json(self, name: str, value: object) -> None:
-        """Write strict JSON. NaN is refused, so store None for what is undefined."""
-        self.write_bytes(name, (json.dumps(value, indent=1, allow_nan=False) + "\n").encode())
+        """Write a value as strict JSON."""
+        self.write_bytes(name, json_bytes(value))
+
+    def write_sealed(self, name: str, value: dict[str, Any]) -> None:
+        """Write a mapping as JSON that holds its own checksum."""
+        self.write_json(name, value | {"checksum": _seal(value)})
+
+    def checksums(self) -> dict[str, Any] | None:
+        """The list that `write_checksums` stored, or None if the folder has none."""
+        if not self.exists(CHECKSUMS):
+            return None
+        stored = self.read_json(CHECKSUMS)
+        if not isinstance(stored, dict) or set(stored) != {"files"}:
+            raise DamagedFile.of(f"{self}/{CHECKSUMS}", "it is no list of files")
+        return stored["files"]
+
+    def write_checksums(self, files: Mapping[str, str | int]) -> None:
+        """Store the checksum, or else the size, that each of the folder's files should keep."""
+        self.write_sealed(CHECKSUMS, {"files": dict(files)})
 
     def read_arrays(self, name: str, only: Collection[str] | None = None) -> Arrays:
-        return unpack_arrays(self.read_bytes(name), f"{self}/{name}", only)
+        """The arrays in an ``.npz`` file, or `only` some of them. All are checked for damage."""
+        return unpack_arrays(self.read_checked(name), f"{self}/{name}", only)
 
     def write_arrays(self, name: str, arrays: Mapping[str, Any], compress: bool = False) -> None:
+        """Write arrays as an ``.npz`` file."""
         self.write_bytes(name, pack_arrays(arrays, compress))
 
     def access(self, verb: str, action: Callable[[], T]) -> T:
@@ -178,6 +245,11 @@ def explained(what: str) -> Iterator[None]:
             reason = redact(error.strerror or str(error))
             raise UserError(f"Could not {what}: {reason}. Check the path and your access to it.") from error
         raise
+
+
+def _seal(value: dict[str, Any]) -> str:
+    """The version is left out, so that a later format is refused as such, however it is sealed."""
+    return fingerprint({key: item for key, item in value.items() if key != "format_version"})
 
 
 def _write_then_rename(path: Path, content: bytes) -> None:

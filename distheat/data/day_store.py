@@ -14,7 +14,7 @@ import numpy as np
 
 from distheat.core.calendars import TIME_UNITS, Calendar
 from distheat.core.formats import VERSIONS, check_version
-from distheat.core.storage import DamagedFile, Folder
+from distheat.core.storage import REBUILD, DamagedFile, Folder
 from distheat.grids.domain import Domain, from_json
 
 COORDINATE_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
@@ -152,9 +152,6 @@ def _read_chunk(folder: Folder, key: str) -> bytes:
         content = b""
     values = content[:-4]
     if not values or content[-4:] != checksum(values):
-        stage_folder = str(folder).rpartition("/")[0]
-        raise DamagedFile(
-            f"{folder}/{key} is {'damaged' if content else 'missing or empty'}. "
-            f"Restore it, or delete {stage_folder} and run again."
-        )
+        state = "damaged. Delete it" if content else "missing or empty"
+        raise DamagedFile(f"{folder}/{key} is {state}. {REBUILD}")
     return values

@@ -12,7 +12,7 @@ from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.day_store import COORDINATE_UNITS, DayStore
 from distheat.data.ensemble import EnsembleStore
-from distheat.data.prepared import Prepared
+from distheat.runs.damage import open_prepared
 from distheat.runs.record import RunRecord
 from distheat.settings.schema import Settings
 
@@ -38,7 +38,7 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
     fingerprints = RunRecord.existing(out).latest.get("prepare")
     if fingerprints is None:
         raise UserError(f"{out} holds no finished cube. Run `distheat prepare` or `distheat run` first.")
-    prepared = Prepared.open(out, fingerprints)
+    prepared = open_prepared(out, fingerprints)
     cube, days = prepared.cube, prepared.days
     store, variables = cube.store, {}
     levels = sorted({level for _, level, _ in cube.channels if level is not None})

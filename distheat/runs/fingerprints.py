@@ -4,23 +4,24 @@ Settings enter as their differences from the defaults, so that a new option chan
 only say where and on how many workers to compute do not enter.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from distheat.core.formats import TABLES_REVISION
-from distheat.core.storage import Folder, fingerprint
-from distheat.runs.record import RunRecord
+from distheat.core.storage import fingerprint
 from distheat.settings.methods import METHODS, raised_versions
 from distheat.settings.model import LEADS, NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import TABLE_SETTINGS
-from distheat.tracking.state import is_logged
 
 
 def cube_fingerprint(settings: Settings, source: str) -> str:
+    """The address of the cube, given the fingerprint of its `source` files."""
     return fingerprint(source, settings.data.changed("source", "weights", "anonymous"))
 
 
 def selection_fingerprint(settings: Settings) -> str:
+    """The address of the choice of days from a cube, and of the climate that is fitted on them."""
     parts = settings.splits.changed(), settings.climatology.changed(), settings.event.thresholds
     return fingerprint(*parts, *(["input anomalies"] if needs_input_anomalies(settings) else []))
 
@@ -32,28 +33,33 @@ def needs_input_anomalies(settings: Settings) -> bool:
 
 
 def train_fingerprint(settings: Settings, digests: dict[str, str]) -> str:
+    """The address of the weights, given the hash of each split's data."""
     data = digests["train"], digests["validation"]
     return fingerprint(data, settings.seed, _model(settings), settings.train.changed("workers"))
 
 
 def _model(settings: Settings) -> dict[str, Any]:
-    """A user's network enters by its code, wherever the file lies, and a built-in one by its version."""
+    """A user's network enters by its code and its data files, and a built-in one by its version."""
     model = settings.model.changed()
     if code := settings.network_code:
-        return model | {"network": code.digest}
+        return model | {"network": code.fingerprint}
     version = NETWORKS[settings.model.network]
     return model | ({"version": version} if version > 1 else {})
 
 
-def _evaluation(settings: Settings, *without: str) -> dict[str, Any]:
-    """The settings of `evaluate`, with each of the user's methods as the digest of its code."""
+def _evaluation(settings: Settings, tried: Mapping[str, str] | None, *without: str) -> dict[str, Any]:
+    """The settings of `evaluate`, with each of the user's methods as its fingerprint, or else its code's."""
     changed = settings.evaluate.changed(*without)
     if methods := settings.evaluate.methods:
-        changed["methods"] = [[name, settings.user_code(one).digest] for name, one in methods.items()]
+        changed["methods"] = [
+            [name, tried[name] if tried else settings.user_code(code).digest]
+            for name, code in methods.items()
+        ]
     return changed
 
 
 def stored_leads(settings: Settings) -> tuple[float, ...]:
+    """The leads at which the infer stage stores the validation members."""
     first, days = (
         (1, LEADS) if settings.infer.store == "all" else (settings.tune.lead, settings.event.spell_days)
     )
@@ -62,12 +68,14 @@ def stored_leads(settings: Settings) -> tuple[float, ...]:
 
 
 def infer_fingerprint(settings: Settings, trained: str) -> str:
+    """The address of the stored members, given that of the weights."""
     mirrored = ["mirrored"] if settings.infer.mirrored else []
     inflated = [settings.infer.inflation] if settings.infer.inflation != 1 else []
     return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored, *inflated)
 
 
 def tune_fingerprint(settings: Settings, members: str) -> str:
+    """The address of the tuning, given a fingerprint of the validation members."""
     unused = ["methods", "references", "regions", "compare_with_paper", "linear"]
     unused += [] if settings.tune.debias == "running" else ["observation_delay"]
     evaluation = settings.evaluate.changed(*unused, *TABLE_SETTINGS)
@@ -75,26 +83,26 @@ def tune_fingerprint(settings: Settings, members: str) -> str:
     return fingerprint(members, settings.seed, *chosen, *raised_versions("mean", "power"))
 
 
-def evaluate_fingerprint(settings: Settings, tuned: str, test: Any) -> str:
-    chosen = _evaluation(settings, "references", "compare_with_paper", *TABLE_SETTINGS)
+def evaluate_fingerprint(
+    settings: Settings, tuned: str, test: Any, tried: Mapping[str, str] | None = None
+) -> str:
+    """The address of the evaluation.
+
+    Args:
+        settings: The study's settings.
+        tuned: The address of the tuning.
+        test: Values that stand for the test period's data.
+        tried: The `Method.fingerprint` of each of the user's methods, by name.
+    """
+    chosen = _evaluation(settings, tried, "references", "compare_with_paper", *TABLE_SETTINGS)
     return fingerprint(tuned, test, chosen, *raised_versions(*METHODS))
 
 
-def study_identity(settings: Settings, inputs: Any) -> str:
-    """Stands for a whole study, and is known without opening its data."""
+def study_identity(settings: Settings, inputs: Any, tried: Mapping[str, str] | None = None) -> str:
+    """The fingerprint of a whole study of these `inputs`, to which one MLflow run belongs."""
     rest = settings.changed("data", "train", "infer", "evaluate", "compute", "tracking", "search")
     if model := _model(settings):
         rest["model"] = model
     parts = settings.train.changed("workers"), settings.infer.changed("workers")
-    evaluation = _evaluation(settings, "references")
+    evaluation = _evaluation(settings, tried, "references")
     return fingerprint(inputs, rest, parts, evaluation, TABLES_REVISION, *raised_versions(*METHODS))
-
-
-def is_finished(settings: Settings, out: Folder, record: RunRecord, identity: str) -> bool:
-    """Whether the command has nothing left to compute, draw or log."""
-    finished = record.finished
-    if not finished or finished["identity"] != identity or finished["addresses"] != record.latest:
-        return False
-    results = out / "results"
-    present = {*results.names(), *(f"figures/{name}" for name in (results / "figures").names())}
-    return present >= {"summary.json", *record.published} and is_logged(settings.tracking, out, identity)

@@ -14,7 +14,7 @@ from typing import Any
 import psutil
 
 from distheat.core.errors import DistheatError, RunError, UserError
-from distheat.core.storage import Folder
+from distheat.core.storage import DamagedFile, Folder
 
 HEARTBEAT_SECONDS = 3.0
 SILENCE_SECONDS = 30.0  # after which the holder of a lease counts as dead
@@ -116,7 +116,10 @@ def _wait_until_free(out: Folder, claims: Folder, name: str) -> None:
 
     The claim is watched for a change, because the clocks of two machines may differ.
     """
-    holder, me = claims.read_json(name), _this_process()
+    try:
+        holder, me = claims.read_json(name), _this_process()
+    except DamagedFile:  # a living holder rewrites it every few seconds
+        return
     if holder.get("released"):
         return
     if (holder["host"], holder["machine"]) == (me["host"], me["machine"]):

@@ -13,8 +13,10 @@ from distheat.data.prepared import Prepared
 from distheat.model.checkpoints import read_weights
 from distheat.model.predictor import Predictor
 from distheat.postprocess.study import Study
+from distheat.runs.damage import open_prepared
 from distheat.runs.ledger import Ledger
 from distheat.runs.record import RunRecord
+from distheat.runs.results import read_results
 from distheat.settings.schema import Settings
 from distheat.verify.results import Results
 
@@ -62,7 +64,7 @@ class FinishedRun:
 
     @cached_property
     def results(self) -> Results:
-        return Results.read(self.out / "results")
+        return read_results(self.out)
 
     def _folder(self, stage: str) -> Folder:
         folder = self.out / stage / self.addresses[stage]
@@ -88,7 +90,7 @@ def open_finished(out: Folder) -> FinishedRun:
         raise UserError(f"The run in {out} is not finished. Finish it with `distheat run` first.")
     found = record.finished["addresses"]
     return FinishedRun(
-        out, Settings.model_validate(record.finished["settings"]), Prepared.open(out, found["prepare"]), found
+        out, Settings.model_validate(record.finished["settings"]), open_prepared(out, found["prepare"]), found
     )
 
 

@@ -9,24 +9,20 @@ from distheat.runs.record import RunRecord
 _NAME = "reading"
 
 
-def write_scored(out: Folder, scored: Scored) -> None:
-    """Keeps it with the evaluation behind the folder's results."""
-    _ledger(out).write(_NAME, scored.to_arrays(), compress=True)
+def write_scored(evaluation: Folder, scored: Scored) -> None:
+    """Store how the files were read in the folder of their evaluation."""
+    Ledger(evaluation / _NAME, "reading").write(_NAME, scored.to_arrays(), compress=True)
 
 
 def open_scored(out: Folder) -> Scored:
-    """Reads arrays and JSON only."""
-    ledger = _ledger(out)
-    if _NAME not in ledger.names():
-        raise UserError(
-            f"{out} lacks the climatology and the sites that a forecast needs, which earlier releases did "
-            "not keep. To add them, run the same `distheat score` command again; finished work is kept."
-        )
-    return Scored.from_arrays(ledger.read(_NAME))
-
-
-def _ledger(out: Folder) -> Ledger:
+    """How the files behind the results of `out` were read. Only arrays and JSON are opened."""
     finished = RunRecord.existing(out).finished
     if finished is None:
         raise UserError(f"The scoring in {out} is not finished. Run the same `distheat score` command again.")
-    return Ledger(out / "evaluate" / finished["addresses"]["evaluate"] / _NAME, "reading")
+    ledger = Ledger(out / "evaluate" / finished["addresses"]["evaluate"] / _NAME, "reading")
+    if _NAME not in ledger.names():
+        raise UserError(
+            f"{ledger.folder}/{_NAME}.npz is missing, with the climatology and the sites that a forecast "
+            "needs. To add them, run the same `distheat score` command again; finished work is kept."
+        )
+    return Scored.from_arrays(ledger.read(_NAME))

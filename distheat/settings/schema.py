@@ -25,6 +25,8 @@ from distheat.settings.verify import EvaluateSettings, EventSettings, TuneSettin
 
 
 class Settings(Section):
+    """The settings of a study, by section, with the user's code that they name."""
+
     seed: Int = Field(default=0, ge=0, lt=2**31)
     data: DataSettings = Field(default_factory=DataSettings)
     splits: Splits = Field(default_factory=Splits)
@@ -51,22 +53,29 @@ class Settings(Section):
         return self._code[reference]
 
     def with_code(self, code: Mapping[str, UserCode]) -> Self:
+        """A copy that holds this code too, by its reference."""
         copy = self.model_copy()
         copy._code = self._code | dict(code)
         return copy
 
     @property
     def network_code(self) -> UserCode | None:
-        """None for a built-in network."""
+        """The code of a user's network; None for a built-in one."""
         return None if self.model.network in NETWORKS else self.user_code(self.model.network)
 
+    @property
+    def searched_networks(self) -> list[str]:
+        """The user's networks among those that `search.space` lists."""
+        listed = self.search.space.get("model.network")
+        return [name for name in listed if str(name) in self._code] if isinstance(listed, list) else []
+
     def code_digests(self) -> dict[str, str]:
-        """The digest of each piece of the user's code in the study, under the setting that names it."""
-        found = {
-            f"evaluate.methods.{name}": self.user_code(one).digest
-            for name, one in self.evaluate.methods.items()
+        """The hash of each piece of the user's code in the study, under the setting that names it."""
+        hashes = {
+            f"evaluate.methods.{name}": self.user_code(reference).digest
+            for name, reference in self.evaluate.methods.items()
         }
-        return found | ({"model.network": self.network_code.digest} if self.network_code else {})
+        return hashes | ({"model.network": self.network_code.digest} if self.network_code else {})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

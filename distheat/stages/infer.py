@@ -1,6 +1,7 @@
-"""Stores test members as they pass: one forecast for the figures, and all of them with infer.store=all.
+"""infer: actors run the ensemble on the validation years, and store the members that tuning needs.
 
-infer: actors run the ensemble on the validation years, and store the members that tuning needs.
+Test members are stored as they pass through `evaluate`: one forecast for the figures, and all of them with
+infer.store=all.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -21,6 +22,7 @@ from distheat.settings.schema import Settings
 
 
 def storing(batches: Iterable[Batch], store: EnsembleStore) -> Iterator[Batch]:
+    """The same batches, each written to `store` on its way."""
     for batch in batches:
         store.write(batch.starts, np.asarray(batch.members), batch.truth)
         yield batch
@@ -28,6 +30,8 @@ def storing(batches: Iterable[Batch], store: EnsembleStore) -> Iterator[Batch]:
 
 @dataclass(frozen=True, eq=False)
 class InferTask:
+    """A worker's task: to forecast a shard of validation starts, and store its members."""
+
     cases: RunCases
     store: EnsembleStore
     ledger: Ledger
@@ -40,6 +44,7 @@ class InferTask:
 
 
 def infer(runtime: Runtime, cases: RunCases, leads: tuple[float, ...], folder: Folder) -> None:
+    """Store the validation members at these `leads` in `folder`. Finished shards are skipped."""
     starts, cube, wanted = cases.starts("validation"), cases.prepared.cube, cases.settings.infer.workers
     store = EnsembleStore.create(folder / "validation.zarr", cube, starts, leads, cases.layout.members)
     ledger = Ledger(folder / "ledger", "ensemble")
@@ -48,22 +53,30 @@ def infer(runtime: Runtime, cases: RunCases, leads: tuple[float, ...], folder: F
         run("infer (days)", InferTask(cases, store, ledger), shards, len(starts))
 
 
+def example_start(prepared: Prepared) -> int:
+    """The start that the figures show: the middle of the test period, whatever its weather."""
+    return int(prepared.starts["test"][len(prepared.starts["test"]) // 2])
+
+
 @dataclass(frozen=True, eq=False)
 class KeptMembers:
+    """A tap on the test batches, which keeps the forecast of `start`, and all of them in any `store`."""
+
     cases: RunCases
-    start: int  # the middle of the test period, whatever its weather
+    start: int
     folder: Folder
     store: EnsembleStore | None
 
     @classmethod
     def create(cls, cases: RunCases, folder: Folder) -> "KeptMembers":
+        """The tap that the settings ask for, which writes into the evaluation's `folder`."""
         settings, prepared = cases.settings, cases.prepared
         starts, store = prepared.starts["test"], None
         if settings.infer.store == "all":
             store = EnsembleStore.create(
                 folder / "test.zarr", prepared.cube, starts, ALL_LEADS, settings.infer.members
             )
-        return cls(cases, int(starts[len(starts) // 2]), folder, store)
+        return cls(cases, example_start(prepared), folder, store)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in storing(batches, self.store) if self.store else batches:
@@ -85,6 +98,7 @@ class KeptMembers:
 
 
 def read_example(settings: Settings, prepared: Prepared, folder: Folder) -> Example:
+    """The forecast that `KeptMembers` kept in `folder` for the figures."""
     kept = Ledger(folder, "statistics").read("example")
     return Example(
         prepared.cube.grid,

@@ -31,11 +31,18 @@ class Diverged(RunError):
 
 
 def train(
-    runtime: Runtime, settings: Settings, prepared: Prepared, folder: Folder, log: Callable[[list], None]
+    runtime: Runtime,
+    settings: Settings,
+    prepared: Prepared,
+    folder: Folder,
+    checkpoint: Checkpoint,
+    log: Callable[[list], None],
 ) -> None:
-    """Leaves the best weights and the history of the losses in `folder`."""
+    """Train on from `checkpoint`, and leave the best weights and the history of the losses in `folder`.
+
+    `log` is given the whole history after each validation.
+    """
     display = runtime.display
-    checkpoint = Checkpoint.latest(folder, display.say)
     with display.bar("train (steps)", settings.train.max_steps, checkpoint.step) as update:
         logged = 0
         for now in training(runtime.cluster, settings, prepared, folder, checkpoint, display.say):
@@ -53,6 +60,7 @@ def train(
 
 
 def keep_best(folder: Folder, checkpoint: Checkpoint) -> None:
+    """Store the history and the best weights of a training that has ended."""
     folder.write_json("history.json", checkpoint.history)
     write_weights(folder, checkpoint.best)
 
@@ -147,7 +155,10 @@ def _attempt(
 
 
 def legs_of(group: list[Any], settings: Settings, prepared: Prepared, step: int) -> Generator[tuple]:
-    """Sets the trainers going on each stretch of steps up to the end of a round or a validation."""
+    """The legs of a training: stretches of steps up to the end of a round or a validation.
+
+    Each is started as it is yielded: its last step, and references to its losses, validation and state.
+    """
     train = settings.train
     feed = Feed(prepared.for_model(settings.model), train.batch_size, train.workers, settings.compute)
     judged = validation_starts(prepared.starts["validation"], train.validation_samples)
@@ -156,12 +167,15 @@ def legs_of(group: list[Any], settings: Settings, prepared: Prepared, step: int)
         round_end = min(step // ROUND * ROUND + ROUND, train.max_steps)
         while step < round_end:
             end = min(round_end, step - step % train.validate_every + train.validate_every)
-            steps = [one.train.remote(step, end, *own) for one, own in zip(group, shares, strict=True)]
+            steps = [
+                trainer.train.remote(step, end, *own) for trainer, own in zip(group, shares, strict=True)
+            ]
             validation, state = [], []
             if end % train.validate_every == 0 or end == train.max_steps:
                 held = held or feed.validation(judged)
                 validation = [
-                    one.validate.remote(len(judged), *own) for one, own in zip(group, held, strict=True)
+                    trainer.validate.remote(len(judged), *own)
+                    for trainer, own in zip(group, held, strict=True)
                 ]
             if validation or time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
                 state, saved_at = [group[0].state.remote()], time.monotonic()

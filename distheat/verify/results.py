@@ -1,12 +1,8 @@
-"""The tables and the summary of a finished study, and their files.
-
-The few lines in which `Results` shows itself at a prompt or in a notebook.
-"""
+"""The tables and the summary of a finished study: their files, and how they show at a prompt."""
 
 import csv
 import io
-import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from html import escape
 from typing import Any
@@ -16,19 +12,113 @@ import pandas as pd
 from distheat.core.digits import rounded, with_interval
 from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS, check_version
-from distheat.core.storage import Folder
+from distheat.core.storage import DamagedFile, Folder, checksum, json_bytes
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+_TEXT_COLUMNS = ("split", "method", "rival", "group", "name", "verdict", "fallback")
 
 
-def as_text(summary: dict[str, Any], tables: Iterable[str]) -> str:
+class DamagedResults(DamagedFile, UserError):
+    """A table or the summary is cut, altered or missing."""
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """What a study found. As the last line of a notebook's cell, it shows p_opt, the gains and the verdict.
+
+    Attributes:
+        tables: A DataFrame for each CSV file of the results folder, by name, such as `auc` and `tuning`.
+        summary: The content of `summary.json`: `p_opt`, `test_ri`, `verdict`, `warnings` and more. Values
+            by quantile have keys such as `"0.9"`. What is undefined is None.
+
+    Example:
+        >>> results = distheat.open_results("runs/demo")
+        >>> list(results.tables["sweep"].columns[:4])
+        ['quantile', 'p', 'auc', 'ri']
+    """
+
+    tables: dict[str, pd.DataFrame]
+    summary: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return _as_text(self.summary, self.tables)
+
+    def _repr_html_(self) -> str:
+        return _as_html(self.summary, self.tables)
+
+    def write(self, folder: Folder, others: Mapping[str, bytes] | None = None) -> None:
+        """Store each table as CSV, any `others` files by name, and the checksums of all.
+
+        The summary is removed first and written last, so its presence means that all are there.
+        """
+        files = {f"{name}.csv": table_csv(table).encode() for name, table in self.tables.items()}
+        stamp = {"format_version": VERSIONS["results"], "tables": sorted(self.tables)}
+        files |= {**(others or {}), "summary.json": json_bytes(self.summary | stamp)}
+        folder.remove("summary.json")
+        folder.write_checksums({name: checksum(content) for name, content in files.items()})
+        for name, content in files.items():
+            folder.write_bytes(name, content)
+
+    @classmethod
+    def read(cls, folder: Folder) -> "Results":
+        """The results that `write` stored. Raises DamagedResults if a file is cut, altered or missing."""
+        if not folder.exists("summary.json"):
+            raise UserError(
+                f"{folder} holds no results: summary.json is missing. Finish `distheat run` or "
+                "`distheat score` first, by running the same command again."
+            )
+        try:
+            summary = folder.read_json("summary.json")
+            names = summary.get("tables") if isinstance(summary, dict) else None
+            if isinstance(summary, dict) and "format_version" in summary:
+                check_version("results", summary["format_version"], str(folder))
+            if not isinstance(names, list) or not all(str(name).isidentifier() for name in names):
+                raise DamagedFile.of(f"{folder}/summary.json", "or it was not written by distheat")
+            checksums = folder.checksums() or {}
+            folder.read_checked("summary.json", checksums.get("summary.json"))
+            return cls({name: _read_table(folder, f"{name}.csv", checksums) for name in names}, summary)
+        except DamagedFile as error:
+            raise DamagedResults(*error.args) from error
+
+
+def table_csv(table: pd.DataFrame) -> str:
+    """CSV in which a spreadsheet runs no formula: text that could start one gets a leading apostrophe."""
+    safe = table.copy()
+    for column in safe.select_dtypes(exclude=["number", "bool"]):
+        safe[column] = safe[column].map(
+            lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
+        )
+    return safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+
+
+def _read_table(folder: Folder, name: str, checksums: Mapping[str, str]) -> pd.DataFrame:
+    content = folder.read_checked(name, checksums.get(name))
+    if not content.endswith(b"\n"):
+        raise DamagedFile.of(f"{folder}/{name}", "it is cut off")
+    try:
+        table = pd.read_csv(
+            io.BytesIO(content),
+            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
+            keep_default_na=False,
+            na_values=[""],
+        )
+    except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeError) as error:
+        raise DamagedFile.of(f"{folder}/{name}", "it is no table") from error
+    for column in table.columns.intersection(_TEXT_COLUMNS):
+        table[column] = table[column].str.removeprefix("'")
+    return table
+
+
+def _as_text(summary: dict[str, Any], tables: Iterable[str]) -> str:
     lines = [_title(summary), *_headline(summary).to_string(index=False).splitlines()]
-    lines += [*_findings(summary), *(f"Warning: {one}" for one in summary.get("warnings", []))]
+    lines += [*_findings(summary), *(f"Warning: {text}" for text in summary.get("warnings", []))]
     lines.append(f"Tables: {', '.join(tables)}")
     return "\n".join("".join(c if c.isprintable() else " " for c in line) for line in lines)
 
 
-def as_html(summary: dict[str, Any], tables: Iterable[str]) -> str:
+def _as_html(summary: dict[str, Any], tables: Iterable[str]) -> str:
     """All text is escaped, since names come from users' files. The classes keep MathJax off it too."""
-    warnings = "".join(f"<li>{escape(str(one))}</li>" for one in summary.get("warnings", []))
+    warnings = "".join(f"<li>{escape(str(text))}</li>" for text in summary.get("warnings", []))
     parts = [
         f"<p><strong>{escape(_title(summary))}</strong></p>",
         _headline(summary).to_html(index=False, border=0, escape=True),
@@ -79,102 +169,3 @@ def _headline(summary: dict[str, Any]) -> pd.DataFrame:
             )
         )
     return pd.DataFrame(rows, columns=["quantile", "p_opt", "test RI %", "95% interval"])
-
-
-_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT_COLUMNS = ("split", "method", "rival", "group", "name", "verdict", "fallback")
-
-
-@dataclass(frozen=True, repr=False)
-class Results:
-    """What a study found. As the last line of a notebook's cell, it shows p_opt, the gains and the verdict.
-
-    Attributes:
-        tables: A DataFrame for each CSV file of the results folder, by name, such as `auc` and `tuning`.
-        summary: The content of `summary.json`: `p_opt`, `test_ri`, `verdict`, `warnings` and more. Values
-            by quantile have keys such as `"0.9"`. What is undefined is None.
-
-    Example:
-        >>> results = distheat.open_results("runs/demo")
-        >>> list(results.tables["sweep"].columns[:4])
-        ['quantile', 'p', 'auc', 'ri']
-    """
-
-    tables: dict[str, pd.DataFrame]
-    summary: dict[str, Any]
-
-    def __repr__(self) -> str:
-        return as_text(self.summary, self.tables)
-
-    def _repr_html_(self) -> str:
-        return as_html(self.summary, self.tables)
-
-    def write(self, folder: Folder) -> None:
-        """Store each table as CSV. The summary is written last, so its presence means that all are there."""
-        for name, table in self.tables.items():
-            folder.write_bytes(f"{name}.csv", table_csv(table).encode())
-        stamp = {"format_version": VERSIONS["results"], "tables": sorted(self.tables)}
-        folder.write_json("summary.json", self.summary | stamp)
-
-    @classmethod
-    def read(cls, folder: Folder) -> "Results":
-        if not folder.exists("summary.json"):
-            raise UserError(f"{folder} holds no results. Finish `distheat run` or `distheat score` first.")
-        summary = folder.read_json("summary.json")
-        names = summary.get("tables") if isinstance(summary, dict) else None
-        if isinstance(summary, dict) and "format_version" in summary:
-            check_version("results", summary["format_version"], str(folder))
-        if not isinstance(names, list) or not all(str(name).isidentifier() for name in names):
-            raise UserError(f"{folder}/summary.json was not written by distheat. Check the path.")
-        return cls({name: _read_table(folder, f"{name}.csv") for name in names}, summary)
-
-
-def open_results(run: str | os.PathLike[str]) -> Results:
-    """Read the results of a finished `run` or `score`.
-
-    Only CSV and JSON are read. No code that the folder names or holds is run, so it may be anybody's.
-
-    Args:
-        run: The folder that was given as `out`, or its `results` folder: a path, `s3://` or `gs://`.
-
-    Returns:
-        The tables and the summary.
-
-    Example:
-        >>> results = distheat.open_results("runs/demo")
-        >>> results.summary["about"]["simulated"]
-        True
-    """
-    folder = Folder(run)
-    if folder.exists("summary.json") and not folder.exists("run.json"):
-        return Results.read(folder)
-    if not folder.names():
-        raise UserError(f"There is nothing at {folder}. Give the folder of a finished `run` or `score`.")
-    return Results.read(folder / "results")
-
-
-def table_csv(table: pd.DataFrame) -> str:
-    """CSV in which a spreadsheet runs no formula: text that could start one gets a leading apostrophe."""
-    safe = table.copy()
-    for column in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[column] = safe[column].map(
-            lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-        )
-    return safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
-
-
-def _read_table(folder: Folder, name: str) -> pd.DataFrame:
-    try:
-        table = pd.read_csv(
-            io.BytesIO(folder.read_bytes(name)),
-            dtype=dict.fromkeys(_TEXT_COLUMNS, str),
-            keep_default_na=False,
-            na_values=[""],
-        )
-    except (FileNotFoundError, pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeError) as error:
-        raise UserError(
-            f"{folder}/{name} is missing or damaged. Restore it, or delete {folder} and run the same command."
-        ) from error
-    for column in table.columns.intersection(_TEXT_COLUMNS):
-        table[column] = table[column].str.removeprefix("'")
-    return table

@@ -8,9 +8,9 @@ import xarray as xr
 from scipy.special import ndtri
 from sklearn.metrics import roc_auc_score
 
+from distheat.commands import score
 from distheat.core.storage import Folder
 from distheat.report import figures
-from distheat.stages import score_pipeline as study
 from distheat.verify.results import Results
 from tests.readers.forecasts.ensembles import DAY, GRID, STATIONS, ensemble, gathered, opened, paired, saved
 from tests.running import command, succeed
@@ -159,7 +159,7 @@ def test_streaming_through_ray_gives_the_numbers_of_one_process(
     files = [saved(forecast, tmp_path / "f.zarr"), "--obs", saved(obs, tmp_path / "o.csv")]
     arguments = [*files, *YEARS[:4], "--climatology", "1998:1999", "--quantiles", "0.8,0.9", "--out"]
     succeed("score", *arguments, tmp_path / "inline")
-    monkeypatch.setattr(study, "MOST_VALUES_INLINE", 0)
+    monkeypatch.setattr(score, "MOST_VALUES_INLINE", 0)
     succeed("score", *arguments, tmp_path / "ray")
     one, other = (Results.read(Folder(tmp_path / name / "results")) for name in ("inline", "ray"))
     for name, table in one.tables.items():

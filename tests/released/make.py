@@ -13,6 +13,9 @@ import tarfile
 import tempfile
 from pathlib import Path
 
+from distheat.core.storage import Folder
+from distheat.verify.results import Results
+
 HERE = Path(__file__).parent
 
 
@@ -31,8 +34,9 @@ def make(name):
             shutil.rmtree(out / folder)
         for file in (".lock", "tracking.json", "results/report.html"):
             (out / file).unlink()
-        summary = json.loads((out / "results/summary.json").read_text().replace(scratch, "."))
-        (out / "results/summary.json").write_text(json.dumps(summary))
+        results = Results.read(Folder(out / "results"))
+        summary = json.loads(json.dumps(results.summary).replace(scratch, "."))
+        Results(results.tables, summary).write(Folder(out / "results"))
         archive.add(out, "run", filter=anonymous)
         if (code := Path(scratch, "data/distheat/code")).exists():
             for copy in code.iterdir():

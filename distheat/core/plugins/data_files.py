@@ -37,7 +37,9 @@ def files_read() -> Iterator[set[str]]:
     """A set that holds, after the block, the data files that this thread opened in it and did not write."""
     _listen()
     paths: set[str] = set()
-    read, written = _thread.opened = set(), set()
+    read: set[str] = set()
+    written: set[str] = set()
+    _thread.opened = read, written
     try:
         yield paths
     finally:

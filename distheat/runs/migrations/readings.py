@@ -23,7 +23,6 @@ from distheat.readers import REVISION
 from distheat.readers.files.copies import VERSION_FACTS
 from distheat.readers.files.locations import find_locations, remote_facts, stored_files, zarr_mark
 from distheat.readers.forecasts.reference import reference_identity
-from distheat.runs.fingerprints import evaluate_fingerprint
 from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS, DataSettings
 from distheat.settings.schema import Settings
@@ -73,7 +72,9 @@ def current_cube(out: Folder, address: str, stamped: str, data: DataSettings) ->
         folder = out / "prepare" / old
         if not folder.exists("cube.zarr/zarr.json"):
             continue
-        is_current = folder.exists(_CURRENT) and folder.read_json(_CURRENT)["agrees"]
+        is_current = False
+        with suppress(DamagedFile, KeyError, TypeError):
+            is_current = folder.read_json(_CURRENT)["agrees"]
         if stamped == address and (is_current or data.source[0] in PLANETS):
             return old, []
         if _adopts(folder, address, partial(_agrees_with_source, folder, data)):
@@ -97,7 +98,7 @@ def current_scores(
     """
 
     def agrees() -> bool:
-        latest = (RunRecord.read(out) or RunRecord("score")).latest  # perhaps with other methods
+        latest = RunRecord.for_command(out, "score").latest  # perhaps with other methods
         names = [own["evaluate"] for own in (old, latest) if own.get("tune") == old["tune"]]
         finished = [name for name in names if (out / "evaluate" / name).exists("tables/summary.json")]
         return bool(finished) and all(
@@ -113,19 +114,21 @@ def current_scores(
     return current
 
 
-def current_evaluation(out: Folder, address: str, settings: Settings, tuned: str, test: str) -> str:
+def current_evaluation(
+    out: Folder, address: str, settings: Settings, address_of: Callable[[dict], str]
+) -> str:
     """The address of a run's evaluation: an earlier release's, if its references are still the same files.
 
     To compare their scores would take the network. So they count as the same if the last study named the same
-    paths, and no file has changed since. `tuned` and `test` are the fingerprints that the address is made of.
+    paths, and no file has changed since. `address_of` makes an address from the references' fingerprints.
     """
     references = settings.evaluate.references
     stamps = {name: reference_identity(reference, stamped_identity) for name, reference in references.items()}
-    old = evaluate_fingerprint(settings, tuned, [test, stamps])
+    old = address_of(stamps)
     folder = out / "evaluate" / old
 
     def agrees() -> bool:
-        record = RunRecord.existing(out)
+        record = RunRecord.for_command(out, "run")
         named = record.settings.get("evaluate", {}).get("references")
         if record.latest.get("evaluate") != old or named != redact(settings.evaluate.changed()).get(
             "references"
@@ -145,7 +148,10 @@ def _adopts(folder: Folder, source: str, agrees: Callable[[], bool]) -> bool:
     with suppress(FileNotFoundError, DamagedFile):
         verdicts = folder.read_json(_VERDICTS)
     if source not in verdicts:
-        verdicts[source] = not any(verdicts.values()) and agrees()
+        try:
+            verdicts[source] = not any(verdicts.values()) and agrees()
+        except DamagedFile:  # what cannot be compared is made again
+            verdicts[source] = False
         with suppress(DistheatError):  # a folder that is read only is compared each time
             folder.write_json(_VERDICTS, verdicts)
     return verdicts[source]
