@@ -15,13 +15,17 @@ from distheat.readers.forecasts.matching import Matched
 
 @dataclass(frozen=True, eq=False)
 class FileCases:
-    """Holds coordinates and the climatology, but no values. Turns the seconds of files into days."""
+    """A user's ensemble and observations as a source of `Cases`, in days where the files count seconds.
+
+    It holds coordinates and the climatology but no values, so it can be sent to a worker.
+    """
 
     anomalies: Anomalies
     mirrored: bool = False  # whether the members come in pairs with opposite noise
 
     @cached_property
     def layout(self) -> Layout:
+        """The leads, members, sites and baselines that all batches share."""
         files = self.anomalies.files
         sites = files.forecast.sites
         latitude, longitude = (None, None) if sites.points is None else sites.points.T
@@ -50,11 +54,13 @@ class FileCases:
         return _own_end(self.anomalies.files) > _stamped_end(self.anomalies.files)
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        """The ascending starts that have a case in the split, at any of the leads."""
         return _days(self.anomalies.starts(split, None if leads is None else _seconds(np.nan_to_num(leads))))
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
+        """The forecasts of these starts in order, in batches of bounded size."""
         leads = leads or self.layout.leads
         for fields in self.anomalies.read(split, _seconds(starts), _seconds(np.nan_to_num(leads))):
             if "climatology" in fields:
@@ -86,6 +92,7 @@ def _stamped_end(files: Matched) -> int:
 
 
 def _days(seconds: np.ndarray) -> np.ndarray:
+    """Seconds as days, which are integers if all are whole."""
     return seconds / DAY if (seconds % DAY).any() else seconds // DAY
 
 

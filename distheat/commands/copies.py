@@ -77,7 +77,7 @@ def _move(path: Path, target: Folder) -> None:
 
 
 def _table(data: pd.DataFrame | pd.Series, role: str) -> pd.DataFrame:
-    """Plain columns, with the index among them unless it only numbers the rows."""
+    """The table with plain columns, and its index among them unless that only numbers the rows."""
     table = data.to_frame(_variable_name(data.name, role)) if isinstance(data, pd.Series) else data
     if table.columns.nlevels > 1:
         raise UserError(
@@ -101,8 +101,8 @@ def _table(data: pd.DataFrame | pd.Series, role: str) -> pd.DataFrame:
 
 
 def _variable_name(name: object, role: str) -> str:
-    """An array keeps its name, unless that is absent or, left over from arithmetic, means something else."""
-    others = ("obs", "single") if role == "forecast" else ("forecast", "single")
+    """The array's own name, or `role` if it has none or one that arithmetic left over from another role."""
+    others = ("obs", "deterministic") if role == "forecast" else ("forecast", "deterministic")
     return name if isinstance(name, str) and name and not has_role(name, *others) else role
 
 
@@ -115,32 +115,34 @@ def _dataset(data: xr.Dataset | xr.DataArray, role: str) -> xr.Dataset:
 
 
 def _write_netcdf(dataset: xr.Dataset, path: Path, role: str) -> None:
-    """xarray writes the coordinates. The values follow in blocks, since xarray would load them whole."""
+    """Writes a dataset's coordinates with xarray, and its values in blocks that bound the memory."""
     dataset = dataset[sorted(dataset.variables, key=str)]  # their order is no part of the content
     large = {
-        name: one.variable for name, one in dataset.data_vars.items() if one.dtype.kind in "fiu" and one.ndim
+        name: array.variable
+        for name, array in dataset.data_vars.items()
+        if array.dtype.kind in "fiu" and array.ndim
     }
-    size, free = sum(one.nbytes for one in large.values()), shutil.disk_usage(path.parent).free
+    size, free = sum(variable.nbytes for variable in large.values()), shutil.disk_usage(path.parent).free
     if size > free:
         raise UserError(
             f"A copy of the {role} takes {size / 1e9:,.1f} GB, and {path.parent.parent} has "
             f"{free / 1e9:,.1f} GB free. Select only the variables and dates to be scored, or give the path "
             "of its files."
         )
-    small = {name: _plain(one) for name, one in dataset.variables.items() if name not in large}
+    small = {name: _plain(variable) for name, variable in dataset.variables.items() if name not in large}
     frame = xr.Dataset(small, attrs=_attributes(dataset.attrs)).set_coords(list(dataset.coords))
     frame.to_netcdf(path, engine="netcdf4")
-    blocks = [(name, block) for name, one in large.items() for block in _blocks(one)]
+    blocks = [(name, block) for name, variable in large.items() for block in _blocks(variable)]
     with netCDF4.Dataset(path, "a") as file, _progress(role, len(blocks), size) as update:
         file.set_fill_off()
-        for name, one in large.items():
-            for dimension, length in one.sizes.items():
+        for name, variable in large.items():
+            for dimension, length in variable.sizes.items():
                 if dimension not in file.dimensions:
                     file.createDimension(str(dimension), length)
-            attributes = _attributes(one.attrs)
-            kind = np.float32 if one.dtype == np.float16 else one.dtype.newbyteorder("=")
+            attributes = _attributes(variable.attrs)
+            kind = np.float32 if variable.dtype == np.float16 else variable.dtype.newbyteorder("=")
             stored = file.createVariable(
-                str(name), kind, tuple(map(str, one.dims)), fill_value=attributes.pop("_FillValue", None)
+                str(name), kind, tuple(map(str, variable.dims)), fill_value=attributes.pop("_FillValue", None)
             )
             stored.setncatts(attributes)
             stored.set_auto_maskandscale(False)
@@ -175,7 +177,7 @@ def _blocks(variable: xr.Variable) -> Iterator[tuple[slice, ...]]:
 
 
 def _plain(variable: xr.Variable) -> xr.Variable:
-    """Without the packing of the file that it came from, and with pandas' own types as NumPy's."""
+    """The variable without the packing of its file, and with pandas' own types as NumPy's."""
     values = variable.to_numpy()
     if values.dtype == object and pd.api.types.infer_dtype(values.ravel()) in ("date", "datetime"):
         with suppress(TypeError):  # cftime's dates stay as they are
@@ -186,7 +188,7 @@ def _plain(variable: xr.Variable) -> xr.Variable:
 
 
 def _attributes(attributes: dict) -> dict[str, Any]:
-    """Those that NetCDF can hold: text and numbers."""
+    """The attributes that NetCDF can hold: text and numbers."""
     return {
         key: value
         for key, value in attributes.items()

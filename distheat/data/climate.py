@@ -9,9 +9,8 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS, check_version
 from distheat.core.storage import Arrays, Folder
-from distheat.data.climatology import Climatology, fit_climatology
+from distheat.data.climatology import Climatology, fit_climatology, fit_damping
 from distheat.data.cube import CubeStore
-from distheat.data.damping import fit_damping
 from distheat.readers.conventions.names import INSOLATION
 from distheat.settings.data import ClimatologySettings
 from distheat.settings.samples import TARGET_OFFSETS
@@ -102,14 +101,16 @@ class Climate:
     def to_arrays(self) -> Arrays:
         """Named arrays to store, which `read` turns back into a Climate."""
         arrays = {"means": self.means, "deviations": self.deviations, "damping": self.damping}
-        groups = {f"input_{channel}": one for channel, one in self.input_climatologies.items()}
+        groups = {
+            f"input_{channel}": climatology for channel, climatology in self.input_climatologies.items()
+        }
         for group, climatology in ({"climatology": self.climatology} | groups).items():
             arrays |= {f"{group}.{name}": array for name, array in climatology.to_arrays().items()}
         return arrays | {"format_version": np.array(VERSIONS["climate"])}
 
     @classmethod
     def read(cls, folder: Folder, name: str) -> "Climate":
-        """Read the file `name`, which holds the result of `to_arrays`."""
+        """The climate in the file `name`, which holds the result of `to_arrays`."""
         arrays = folder.read_arrays(name)
         check_version("climate", int(arrays["format_version"]), f"{folder}/{name}")
 
@@ -134,7 +135,7 @@ def stored_climate(url: str, name: str) -> Climate:
 
 
 def _mean_over_cells(fields: np.ndarray) -> np.ndarray:
-    """Of the cells that have a value; 0 if none has. The last axis is kept."""
+    """The mean of the cells that have a value, or 0 if none has. The last axis is kept."""
     present = np.isfinite(fields)
     return fields.sum(axis=-1, where=present, keepdims=True) / present.sum(axis=-1, keepdims=True).clip(1)
 
@@ -194,11 +195,13 @@ def with_input_climatologies(
         if name == INSOLATION:
             continue
         try:
-            found = fit_climatology(partial(_in_parts, partial(read, channel), days), cube.calendar, settings)
+            climatology = fit_climatology(
+                partial(_in_parts, partial(read, channel), days), cube.calendar, settings
+            )
         except UserError:  # it never varies, or is nearly always missing
             continue
-        if not np.array_equal(found.means, climate.climatology.means, equal_nan=True):
-            fitted[channel] = found
+        if not np.array_equal(climatology.means, climate.climatology.means, equal_nan=True):
+            fitted[channel] = climatology
     return replace(climate, input_climatologies=fitted)
 
 

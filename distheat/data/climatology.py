@@ -1,20 +1,22 @@
 """The mean and standard deviation of each site at each time of year, which define local anomalies.
 
-Sums by time of year, and local regression on the circle of the year. Arrays are (time of year, sites).
+Both are local regressions on the circle of the year, made from sums by time of year. Empirical quantiles of
+the anomalies and the slopes of damped persistence are fitted from the same stream of days.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.special import ndtri
 
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
-from distheat.data.damping import fit_damping
-from distheat.data.local_quantiles import QUANTILE_LEVELS, fit_local_quantiles
+from distheat.core.threads import in_threads
 from distheat.settings.data import ClimatologySettings
 
 BINS = 365  # equal parts of the year, whatever the calendar; about a day each
@@ -27,6 +29,21 @@ _TERMS: dict[Shape, Callable[[np.ndarray], list[np.ndarray]]] = {
     "line": lambda angle: [angle],
     "annual wave": lambda angle: [np.sin(angle), 1 - np.cos(angle)],
 }
+Read = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
+
+LEAST_DAYS = 14
+LEAST_TREND_YEARS = 5
+# The variance of the year at one time of year: 2 for five years in a row, 1.25 for four.
+_LEAST_YEAR_VARIANCE = 1.7
+_DAYS_AT_ONCE = 64
+_LOWER = np.array([0.005, 0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.4])
+PROBABILITIES = np.concatenate([_LOWER, [0.5], 1 - _LOWER[::-1]])
+QUANTILE_LEVELS = ndtri(PROBABILITIES)
+MONTHS = 12
+_CLASSES = 128
+_REACH = np.arcsinh(12.0)  # classes are even in arcsinh(anomaly): 0.05 wide at 0, 0.12 at 2.3, out to 12
+_LEAST_STEP = 1e-3
+_SITES_AT_ONCE = 1024
 
 
 def neighbours(phase: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -37,14 +54,14 @@ def neighbours(phase: np.ndarray, nodes: int) -> tuple[np.ndarray, np.ndarray, n
 
 
 def interpolate(table: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """A table of (nodes, ...) at any times of year, linearly and through the new year."""
+    """A table of (nodes, ...) interpolated linearly to any times of year, also through the new year."""
     before, after, share = neighbours(phase, len(table))
     share = share.astype(table.dtype).reshape(share.shape + (1,) * (table.ndim - 1))
     return table[before] + share * (table[after] - table[before])
 
 
 def add_to_bins(total: np.ndarray, phase: np.ndarray, values: np.ndarray) -> None:
-    """Share each row between its two nearest bins, so that binning shifts no date."""
+    """Adds each row of `values` to its two nearest bins of `total`, so that binning shifts no date."""
     before, after, share = neighbours(phase, BINS)
     touched, rows = np.unique(np.concatenate([before, after]), return_inverse=True)
     columns = np.tile(np.arange(len(phase)), 2)
@@ -52,7 +69,7 @@ def add_to_bins(total: np.ndarray, phase: np.ndarray, values: np.ndarray) -> Non
 
 
 def coverage(seen: np.ndarray, window: float) -> np.ndarray:
-    """The bins that were seen, those in gaps that the window bridges safely, and a margin around both."""
+    """The covered bins: those that were seen, those in gaps that the window bridges, and a margin."""
     behind, ahead = _steps_to_nearest(seen)
     return (behind + ahead <= window / 3) | (np.minimum(behind, ahead) <= MARGIN)
 
@@ -74,7 +91,7 @@ def kernel(nodes: int, window: float, covered: np.ndarray) -> tuple[np.ndarray, 
 def local_regression(
     counts: np.ndarray, sums: np.ndarray, covered: np.ndarray, *, nodes: int, window: float, shape: Shape
 ) -> np.ndarray:
-    """At each node, the value there of a weighted fit of `shape`. Uncovered times of year are bridged."""
+    """The weighted local fit of `shape` at each node, (nodes, sites). Uncovered times of year are bridged."""
     weights, offset = kernel(nodes, window, np.asarray(covered.any(axis=1)))
     angle = 2 * np.pi * offset / BINS
     # Every term but the first is 0 at the node, so the first coefficient is the value there.
@@ -82,7 +99,7 @@ def local_regression(
     # Sites mostly share their gaps, and then one set of normal equations serves them all.
     design = counts[:, :1] if (counts == counts[:, :1]).all() else counts
     normal = np.stack(
-        [np.stack([weights * one * other @ design for one in terms], -1) for other in terms], -1
+        [np.stack([weights * term * other @ design for term in terms], -1) for other in terms], -1
     )
     mass = normal[..., 0, 0].copy()
     normal[mass == 0] = np.eye(len(terms))
@@ -121,23 +138,13 @@ def _bridge(table: np.ndarray, known: np.ndarray) -> np.ndarray:
     )
 
 
-__all__ = ["Climatology", "fit_climatology", "fit_damping"]
-
-Read = Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]]
-
-LEAST_DAYS = 14
-LEAST_TREND_YEARS = 5
-# The variance of the year at one time of year: 2 for five years in a row, 1.25 for four.
-_LEAST_YEAR_VARIANCE = 1.7
-_DAYS_AT_ONCE = 64
-
-
 @dataclass(frozen=True, eq=False)
 class Climatology:
-    """Tables at evenly spaced times of year. Methods take days of any shape and append the site axis.
+    """Each site's mean and standard deviation, as tables at evenly spaced times of year.
 
-    A site with no training data is NaN throughout. At times of year that training does not cover, the
-    tables run straight from one covered end to the other.
+    Methods take day numbers of any shape and append the site axis. A site with no training data is NaN
+    throughout. At times of year that training does not cover, the tables run straight from one covered end to
+    the other.
     """
 
     calendar: Calendar
@@ -150,6 +157,7 @@ class Climatology:
     quantile_levels: np.ndarray | None = None  # the quantiles are those at Φ(quantile_levels)
 
     def mean(self, days: ArrayLike) -> np.ndarray:
+        """The climatological mean on these days, with the trend if one was fitted."""
         mean = interpolate(self.means, self.calendar.phase(days))
         if self.trend is not None:
             years = (np.asarray(days) - self.origin) / self.calendar.year_length
@@ -157,9 +165,11 @@ class Climatology:
         return mean
 
     def deviation(self, days: ArrayLike) -> np.ndarray:
+        """The climatological standard deviation on these days."""
         return interpolate(self.deviations, self.calendar.phase(days))
 
     def anomalies(self, values: ArrayLike, days: ArrayLike) -> np.ndarray:
+        """The values (*days.shape, sites) as standardised anomalies, in float32."""
         return ((np.asarray(values) - self.mean(days)) / self.deviation(days)).astype(np.float32, copy=False)
 
     def local_quantiles(self, days: ArrayLike) -> np.ndarray | None:
@@ -178,12 +188,14 @@ class Climatology:
         return np.unpackbits(packed, axis=-1, count=self.means.shape[1]).view(bool)
 
     def to_arrays(self) -> dict[str, np.ndarray]:
+        """The climatology as named arrays, to be stored."""
         values = vars(self) | {"calendar": self.calendar.name}
         values["knot_levels"] = values.pop("quantile_levels")  # its name in the stored format
         return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray]) -> "Climatology":
+        """The climatology that `to_arrays` stored."""
         return cls(
             Calendar(str(arrays["calendar"])),
             arrays["means"],
@@ -199,9 +211,14 @@ class Climatology:
 def fit_climatology(
     read: Read, calendar: Calendar, settings: ClimatologySettings, empirical: bool = False
 ) -> Climatology:
-    """Fit to what `read()` yields: pairs of days and values (days, sites), in any order, NaN if missing.
+    """The climatology of a stream of days. Memory does not grow with the number of years.
 
-    It reads twice, or three times for empirical quantiles. Memory does not grow with the number of years.
+    Args:
+        read: Yields pairs of day numbers and values (days, sites), in any order, NaN where missing. It is
+            called twice, or three times for empirical quantiles.
+        calendar: That of the day numbers.
+        settings: The window, the floor of the deviation, and whether to fit a trend.
+        empirical: Whether to fit the local quantiles of the anomalies too.
     """
     window = settings.window_days
     nodes = int(np.clip(8 * BINS // window, 73, BINS))
@@ -317,3 +334,87 @@ def _typical(deviations: np.ndarray, means: np.ndarray) -> float:
             "Check that the right variable is read."
         )
     return float(np.median(by_site[varying]))
+
+
+def fit_local_quantiles(
+    anomalies: Iterable[tuple[np.ndarray, np.ndarray]], sites: int, window: float
+) -> np.ndarray:
+    """Quantiles of (months, sites, levels) from pairs of time of year and anomalies (days, sites)."""
+    histograms = np.zeros((sites, MONTHS, _CLASSES), np.uint32)
+    for phase, values in anomalies:
+        present = np.isfinite(values)
+        position = (np.arcsinh(np.where(present, values, 0)) / _REACH + 1) * (_CLASSES / 2)
+        classes = np.clip(position, 0, _CLASSES - 1).astype(np.int64)
+        month = np.rint(phase * MONTHS).astype(np.int64) % MONTHS
+        cells = (np.arange(sites) * MONTHS + month[:, None]) * _CLASSES + classes
+        np.add.at(histograms.reshape(-1), cells[present], np.uint32(1))
+    weights = _month_weights(window)
+    parts = np.split(histograms, range(_SITES_AT_ONCE, sites, _SITES_AT_ONCE))
+    return np.concatenate([_quantiles(weights @ part) for part in parts]).transpose(1, 0, 2).copy()
+
+
+def _month_weights(window: float) -> np.ndarray:
+    """Tricube weights over twice the window: a tail needs more days than a mean does."""
+    apart = np.abs((np.arange(MONTHS)[:, None] - np.arange(MONTHS) + MONTHS // 2) % MONTHS - MONTHS // 2)
+    return np.clip(1 - (apart * 365 / MONTHS / window) ** 3, 0, None) ** 3
+
+
+def _quantiles(histograms: np.ndarray) -> np.ndarray:
+    """Strictly ascending quantiles of each histogram; the normal ones where it is empty."""
+    cumulative = np.cumsum(histograms, axis=-1)
+    total = cumulative[..., -1:]
+    wanted = total * PROBABILITIES
+    classes = np.stack([(cumulative < wanted[..., [k]]).sum(axis=-1) for k in range(len(PROBABILITIES))], -1)
+    inside = np.take_along_axis(histograms, classes, axis=-1)
+    beyond = np.take_along_axis(cumulative, classes, axis=-1) - wanted
+    position = classes + 1 - beyond / np.where(inside > 0, inside, 1)
+    local_quantiles = np.where(total > 0, np.sinh((position / (_CLASSES / 2) - 1) * _REACH), QUANTILE_LEVELS)
+    steps = _LEAST_STEP * np.arange(len(PROBABILITIES))
+    return (np.maximum.accumulate(local_quantiles - steps, axis=-1) + steps).astype(np.float32)
+
+
+def fit_damping(
+    read_anomalies: Callable[[], Iterable[tuple[np.ndarray, np.ndarray]]], leads: Sequence[int]
+) -> np.ndarray:
+    """Least-squares slopes through the origin, (leads, sites), of each anomaly on the one a lead before.
+
+    Days ascend, and are paired by their numbers, so a gap never shortens or lengthens a lead. A slope is
+    0 where the earlier anomalies are all 0, and NaN where there is no pair.
+    """
+    totals: np.ndarray | None = None  # products, squares and pairs, each (leads, sites)
+    recent: tuple[np.ndarray, np.ndarray] | None = None
+    for days, values in read_anomalies():
+        days, values = np.asarray(days), np.asarray(values, np.float32)
+        if not len(days):
+            continue
+        if totals is None:
+            totals = np.zeros((3, len(leads), values.shape[1]))
+        new_days = days
+        if recent is not None:
+            days, values = np.concatenate([recent[0], days]), np.concatenate([recent[1], values])
+        if np.any(np.diff(days) <= 0):
+            raise ValueError("days must ascend")
+        pairings = [np.intersect1d(days, new_days - lead, return_indices=True)[1:] for lead in leads]
+        pairings = [(earlier, later + len(days) - len(new_days)) for earlier, later in pairings]
+        in_threads(partial(_add_pairs, totals, values, pairings), values.shape[1], _SITES_AT_ONCE)
+        keep = days > days[-1] - max(leads)
+        recent = days[keep], values[keep]
+    if totals is None:
+        raise ValueError("no days to fit damped persistence on")
+    products, squares, pairs = totals
+    return np.where(pairs > 0, products / np.where(squares > 0, squares, 1), np.nan).astype(np.float32)
+
+
+def _add_pairs(
+    totals: np.ndarray, values: np.ndarray, pairings: list[tuple[np.ndarray, np.ndarray]], parts: list[slice]
+) -> None:
+    """Adds to the totals of some sites. `pairings` holds each lead's earlier and later rows of `values`."""
+    for sites in parts:
+        present = np.isfinite(values[:, sites])
+        known, is_whole = np.where(present, values[:, sites], 0).astype(np.float64), present.all()
+        for row, (earlier, later) in enumerate(pairings):
+            paired = None if is_whole else present[earlier] & present[later]
+            before = known[earlier] if paired is None else known[earlier] * paired
+            totals[0, row, sites] += np.einsum("ds,ds->s", before, known[later])
+            totals[1, row, sites] += np.einsum("ds,ds->s", before, before)
+            totals[2, row, sites] += len(earlier) if paired is None else paired.sum(axis=0)

@@ -20,18 +20,23 @@ ChannelLabel = tuple[str, int | None, str]  # name, pressure level and units
 
 
 def cube_bytes(days: int, channels: int, cells: int) -> int:
+    """The size of a cube with this many days, input channels and cells."""
     return days * (channels + 1) * cells * 4
 
 
 @dataclass(frozen=True, eq=False)
 class CubeStore:
-    """Its time axis lists all days of the source. Only those that a split has needed are filled."""
+    """The stored daily inputs and target of a run.
+
+    Its time axis lists all days of the source, but only those that a split has needed are filled.
+    """
 
     folder: Folder
     store: DayStore
 
     @classmethod
     def create(cls, folder: Folder, archive: "Archive") -> "CubeStore":
+        """The cube of an archive in `folder`, with its land mask. Days that are there already stay."""
         land = archive.land_mask()
         grid = {"source_latitude": archive.latitude, "source_longitude": archive.longitude}
         folder.write_arrays("static.npz", grid if land is None else grid | {"land": land})
@@ -49,44 +54,50 @@ class CubeStore:
 
     @classmethod
     def open(cls, folder: Folder) -> "CubeStore":
+        """The cube that is stored in `folder`."""
         return cls(folder, DayStore.open(folder / "cube.zarr", "cube"))
 
     @property
     def calendar(self) -> Calendar:
+        """The calendar of the source."""
         return self.store.calendar
 
     @property
     def grid(self) -> Domain:
+        """The run's domain: the cubed sphere or a region."""
         return self.store.domain
 
     @property
     def region(self) -> Region | None:
-        """The grid, unless it is the cube."""
+        """The domain if it is a region; None if it is the cubed sphere."""
         return self.grid if isinstance(self.grid, Region) else None
 
     @property
     def channels(self) -> tuple[ChannelLabel, ...]:
+        """The name, level and units of each input."""
         return tuple(tuple(channel) for channel in self.store.attributes["channels"])
 
     @property
     def target(self) -> ChannelLabel:
+        """The name, level and units of the target."""
         return tuple(self.store.attributes["target"])
 
     @property
     def simulated(self) -> bool:
+        """Whether the source is simulated weather."""
         return self.store.attributes["simulated"]
 
     @cached_property
     def static(self) -> dict[str, np.ndarray]:
-        """source_latitude, source_longitude and, if the source has a mask, land (cells,)."""
+        """The arrays source_latitude, source_longitude and, if the source has a mask, land (cells,)."""
         return self.folder.read_arrays("static.npz")
 
     def inputs(self, days: Sequence[int] | np.ndarray) -> np.ndarray:
-        """(days, channels, cells)"""
+        """The input fields (days, channels, cells) in physical units."""
         return self.store.read("inputs", days)
 
     def targets(self, days: Sequence[int] | np.ndarray) -> np.ndarray:
-        """(days, cells)"""
+        """The target (days, cells) in physical units."""
         return self.store.read("target", days)
 
 

@@ -23,9 +23,9 @@ _REQUESTS_AT_ONCE = 16
 
 @dataclass(frozen=True, eq=False)
 class DayStore:
-    """Arrays of float32 (time, ..., face, y, x), or (time, ..., latitude, longitude) on a region.
+    """Stored arrays of float32: (time, ..., face, y, x), or (time, ..., latitude, longitude) on a region.
 
-    Here the domain's axes are one axis of cells.
+    Its methods treat the domain's axes as one axis of cells.
     """
 
     folder: Folder
@@ -46,7 +46,11 @@ class DayStore:
         arrays: Mapping[str, Mapping[str, int]],
         attributes: Mapping[str, Any],
     ) -> "DayStore":
-        """Lay out the group. Chunks that are already there stay."""
+        """A store that is laid out in `folder`. Chunks that are already there stay.
+
+        `kind` names its format in `VERSIONS`. `arrays` gives each array's dimensions between time and the
+        domain, with their sizes.
+        """
         _write_whole(folder / "time", days, ("time",), {"units": TIME_UNITS, "calendar": calendar.name})
         for name, (dimensions, values) in domain.coordinates().items():
             _write_whole(folder / name, values, dimensions, {"units": COORDINATE_UNITS[name]})
@@ -67,6 +71,7 @@ class DayStore:
 
     @classmethod
     def open(cls, folder: Folder, kind: str) -> "DayStore":
+        """The store in `folder`, whose format `kind` must be of a version that can be read."""
         attributes = folder.read_json("zarr.json")["attributes"]
         check_version(kind, attributes.get("format_version"), str(folder))
         days = np.frombuffer(_read_chunk(folder, "time/c.0"), "<i8")
@@ -75,6 +80,7 @@ class DayStore:
         return cls(folder, calendar, days, domain, leading, attributes)
 
     def read(self, name: str, days: Sequence[int] | np.ndarray) -> np.ndarray:
+        """The values (days, ..., cells) of one array. A missing or damaged chunk raises DamagedFile."""
         shape = (*self.leading[name], self.domain.cells)
         values = np.empty((len(days), *shape), np.float32)
 
@@ -85,13 +91,14 @@ class DayStore:
         return values
 
     def write(self, name: str, days: Sequence[int] | np.ndarray, values: np.ndarray) -> None:
+        """Stores the values (days, ..., cells) of one array, a file for each day."""
         values = np.asarray(values, "<f4").reshape(len(days), *self.leading[name], self.domain.cells)
         self._each(name, days, lambda row, key: _write_chunk(self.folder, key, values[row]), waits=True)
 
     def _each(
         self, name: str, days: Sequence[int] | np.ndarray, action: Callable[[int, str], None], waits: bool
     ) -> None:
-        """An action that `waits`, for a server or for the disk to flush, is done for many days at once."""
+        """Calls `action` with each day's row and chunk key; in threads if it `waits` for storage."""
         places = np.searchsorted(self.days, days).clip(max=len(self.days) - 1)
         if np.any(self.days[places] != days):
             raise ValueError(f"{self.folder} has no place for some of the days asked for")
@@ -137,6 +144,7 @@ def _write_whole(
 
 
 def checksum(content: bytes) -> bytes:
+    """The CRC-32C of some bytes, as Zarr appends it to a chunk."""
     return google_crc32c.value(content).to_bytes(4, "little")
 
 

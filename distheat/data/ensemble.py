@@ -1,9 +1,4 @@
-"""Stored members, with the truth that they are judged against. Both are standardised anomalies.
-
-Validation members at all leads, kept on disk from `infer` to `evaluate` so that the network runs once.
-
-They are a cache and no stored format: a forecast that is absent or damaged is simply computed again.
-"""
+"""The network's members on disk, as standardised anomalies: a lasting store, and a cache between stages."""
 
 import math
 import shutil
@@ -24,14 +19,18 @@ _SHARE_OF_FREE_DISK = 0.25
 
 @dataclass(frozen=True)
 class SpareMembers:
-    """A local folder with a file for each start, whose members have the `shape` (leads, members, cells)."""
+    """A local cache of validation members (leads, members, cells), with a file for each start.
+
+    It lasts from `infer` to `evaluate`, so that the network runs once. It is no stored format: a forecast
+    that is absent or damaged is computed again.
+    """
 
     folder: Path
     shape: tuple[int, int, int]
     end: float = -math.inf  # only starts before this are written
 
     def with_room(self, starts: np.ndarray, most_bytes: float) -> "SpareMembers":
-        """One that keeps as many of `starts` as fit the limit and the disk."""
+        """The cache, limited to as many of `starts` as fit in `most_bytes` and on the disk."""
         existing = next(parent for parent in self.folder.parents if parent.exists())
         room = min(most_bytes, _SHARE_OF_FREE_DISK * shutil.disk_usage(existing).free)
         count = int(room // (4 * math.prod(self.shape)))
@@ -39,15 +38,16 @@ class SpareMembers:
 
     def members(self, starts: np.ndarray, forecasts: Callable[[np.ndarray], list[Any]]) -> list[Any]:
         """The members of each start: from the disk if they are there, and else from `forecasts`."""
-        found = {start: self._read(start) for start in starts}
-        if absent := [start for start in starts if found[start] is None]:
-            found |= dict(zip(absent, forecasts(np.array(absent)), strict=True))
+        by_start = {start: self._read(start) for start in starts}
+        if absent := [start for start in starts if by_start[start] is None]:
+            by_start |= dict(zip(absent, forecasts(np.array(absent)), strict=True))
         for start in absent:
             if start < self.end:
-                self._write(start, found[start])
-        return list(found.values())
+                self._write(start, by_start[start])
+        return list(by_start.values())
 
     def remove(self) -> None:
+        """Deletes the cache."""
         shutil.rmtree(self.folder, ignore_errors=True)
 
     def _read(self, start: int) -> np.ndarray | None:
@@ -69,7 +69,7 @@ class SpareMembers:
 
 @dataclass(frozen=True, eq=False)
 class EnsembleStore:
-    """Its time axis is the start: the last day that the network saw."""
+    """Stored members with their truth, by start: the last day that the network saw."""
 
     store: DayStore
 
@@ -77,24 +77,28 @@ class EnsembleStore:
     def create(
         cls, folder: Folder, cube: CubeStore, starts: np.ndarray, leads: Sequence[float], members: int
     ) -> "EnsembleStore":
+        """A store in `folder` for these starts, leads and members, on the cube's domain."""
         arrays = {"forecast": {"lead": len(leads), "member": members}, "obs": {"lead": len(leads)}}
         facts = {"leads": [int(lead) for lead in leads], "simulated": cube.simulated}
         return cls(DayStore.create(folder, "ensemble", cube.calendar, starts, cube.grid, arrays, facts))
 
     @classmethod
     def open(cls, folder: Folder) -> "EnsembleStore":
+        """The members that are stored in `folder`."""
         return cls(DayStore.open(folder, "ensemble"))
 
     @property
     def leads(self) -> tuple[int, ...]:
+        """The stored leads, in days."""
         return tuple(self.store.attributes["leads"])
 
     def write(self, starts: np.ndarray, members: np.ndarray, truth: np.ndarray) -> None:
+        """Stores members (starts, leads, members, cells) and their truth (starts, leads, cells)."""
         self.store.write("forecast", starts, members)
         self.store.write("obs", starts, truth)
 
     def members(self, starts: np.ndarray, leads: Sequence[float]) -> np.ndarray:
-        """(starts, leads, members, cells)"""
+        """The members (starts, leads, members, cells) at some of the stored leads."""
         stored = self.store.read("forecast", starts)
         if tuple(leads) == self.leads:
             return stored

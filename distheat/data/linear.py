@@ -52,7 +52,7 @@ class LinearBaseline:
 
 
 def fit_linear(prepared: Prepared) -> LinearBaseline:
-    """Fit the baseline. The climate of `prepared` should hold the inputs' climatologies."""
+    """The baseline of a run's training samples. The climate should hold the inputs' climatologies."""
     training = prepared.starts["train"]
     patterns = _leading_patterns(prepared, training)
     lag_slopes = _fit_lags(prepared, training)

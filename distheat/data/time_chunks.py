@@ -46,7 +46,7 @@ def validation_starts(starts: np.ndarray, most: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class TimeChunk:
-    """The days that some samples need, each once."""
+    """The inputs and targets of some samples, with each day held once."""
 
     starts: np.ndarray
     input_days: np.ndarray
@@ -56,10 +56,12 @@ class TimeChunk:
 
     @classmethod
     def load(cls, prepared: Prepared, starts: np.ndarray) -> "TimeChunk":
+        """The chunk of the samples with these starts, read from the cube."""
         before, after = input_days(starts), np.unique(starts[:, None] + TARGET_OFFSETS)
         return cls(starts, before, prepared.tensors(before), after, prepared.anomalies(after))
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """The fields by name, from which the chunk can be built again."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     def sample(self, place: int) -> tuple[np.ndarray, np.ndarray]:

@@ -56,7 +56,7 @@ class RunPipeline(Pipeline):
         self._find_cube()
         self._reference_files = {}
         if settings.evaluate.references:
-            from distheat.readers.forecasts.reference import reference_identity
+            from distheat.readers.files.identity import reference_identity
 
             references = settings.evaluate.references.items()
             self._reference_files = {name: reference_identity(reference) for name, reference in references}

@@ -11,7 +11,7 @@ import pytest
 from distheat.core import network
 from distheat.core.errors import RunError, UserError
 from distheat.core.storage import Folder
-from distheat.readers.files.remote import fetch
+from distheat.readers.files.locations import fetch
 from distheat.runs.lock import locked
 from distheat.settings.data import ERA5
 from tests.core.google_storage import Proxy, Storage, serving

@@ -11,7 +11,8 @@ from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.grids.cube import Cube
 from distheat.readers.archive.archive import open_archive
-from distheat.readers.forecasts.reference import open_reference, reference_identity
+from distheat.readers.files.identity import reference_identity
+from distheat.readers.forecasts.reference import open_reference
 from distheat.settings.data import DataSettings
 from distheat.settings.verify import Reference
 
@@ -214,9 +215,7 @@ def test_maxima_over_periods_that_lengthen_lose_none_of_the_short_ones(opened):
 
 
 def test_an_ensemble_gives_the_mean_of_its_members_daily_values(opened, monkeypatch):
-    monkeypatch.setattr(
-        "distheat.readers.forecasts.reference.daily._BYTES_AT_ONCE", 9000
-    )  # two days at a time
+    monkeypatch.setattr("distheat.readers.forecasts.reference._BYTES_AT_ONCE", 9000)  # two days at a time
     store = forecasts()
     swing = xr.DataArray(np.resize([1, -1], 40), dims="prediction_timedelta")
     members = [store * 0 + 300 + swing, store * 0 + 302 - swing, store * np.nan]
@@ -305,5 +304,5 @@ def test_identity_follows_the_files_and_their_reading_without_xarray(tmp_path):
     assert reference_identity(Reference(source=str(path), units={NAME: "degC"})) != before
     path.write_bytes(b"another")
     assert reference_identity(Reference(source=str(path))) != before
-    code = "import sys, distheat.readers.forecasts.reference; sys.exit('xarray' in sys.modules)"
+    code = "import sys, distheat.readers.files.identity; sys.exit('xarray' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,7 +1,4 @@
-"""A user's ensemble and its truth as standardised anomalies. Values stay in their files until asked for.
-
-Standardises values by a climatology of the observations, one for each time of day.
-"""
+"""A user's ensemble and its truth as standardised anomalies. Values stay in their files until asked for."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -13,19 +10,23 @@ import numpy as np
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.periods import Period
-from distheat.data.climatology import Climatology, fit_climatology
-from distheat.data.local_quantiles import QUANTILE_LEVELS
+from distheat.data.climatology import QUANTILE_LEVELS, Climatology, fit_climatology
 from distheat.readers.conventions.dates import DAY, moment
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.series import BATCH_VALUES
 from distheat.settings.data import ClimatologySettings
 
 Observe = Callable[[np.ndarray], np.ndarray]
+_FARTHEST_FIELD = 8
 
 
 @dataclass(frozen=True, eq=False)
 class Standard:
-    """Methods take times in seconds, of any shape, and append the site axis."""
+    """The climatology of the observations at each time of day.
+
+    One climatology for all hours would pass the warmth of every afternoon off as an anomaly. Methods take
+    times in seconds, of any shape, and append the site axis.
+    """
 
     climatologies: dict[int, Climatology]  # by second of the day
     sites: int
@@ -39,10 +40,12 @@ class Standard:
         return mean, deviation
 
     def anomalies(self, values: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """The values (*times.shape, sites) as standardised anomalies."""
         mean, deviation = self.moments(times)
         return (values - mean) / deviation
 
     def local_quantiles(self, times: np.ndarray) -> np.ndarray:
+        """The anomaly's empirical quantiles (*times.shape, sites, levels); normal at an unseen hour."""
         local_quantiles = np.full(
             (*times.shape, self.sites, len(QUANTILE_LEVELS)), QUANTILE_LEVELS, np.float32
         )
@@ -51,6 +54,7 @@ class Standard:
         return local_quantiles
 
     def covers(self, times: np.ndarray) -> np.ndarray:
+        """Whether each time's hour and season have a climatology, at any site."""
         covered = np.zeros(times.shape, bool)
         for climatology, chosen, days in self._by_time_of_day(times):
             covered[chosen] = climatology.covers(days)
@@ -70,7 +74,7 @@ def fit_standard(
     settings: ClimatologySettings,
     empirical: bool,
 ) -> Standard:
-    """One climatology for all hours would pass the warmth of every afternoon off as an anomaly."""
+    """The climatology of each hour of `times`. `observe` gives the observations (times, sites) of some."""
 
     def read(second: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         return ((some // DAY, observe(some)) for some in pieces(times[times % DAY == second], sites))
@@ -88,12 +92,9 @@ def pieces(times: np.ndarray, values_each: int) -> list[np.ndarray]:
     return [times[first : first + step] for first in range(0, len(times), step)]
 
 
-_FARTHEST_FIELD = 8
-
-
 @dataclass(frozen=True, eq=False)
 class Anomalies:
-    """Matched files, standardised. Times and leads are in seconds."""
+    """Matched forecasts and observations that are read as anomalies. Times and leads are in seconds."""
 
     files: Matched
     periods: dict[str, Period]  # "validation" and "test"; a case belongs to that of its valid time
@@ -106,7 +107,10 @@ class Anomalies:
 
     @property
     def baselines(self) -> tuple[str, ...]:
-        return ("persistence",) * self.persistence + ("damped_persistence",) * (self.damping is not None)
+        """The names of the persistence baselines that the batches hold."""
+        if self.damping is not None:
+            return "persistence", "damped_persistence"
+        return ("persistence",) if self.persistence else ()
 
     def within(self, split: str, times: np.ndarray) -> np.ndarray:
         """Whether each valid time lies in the split. "unscored" holds those of neither period."""
@@ -115,12 +119,13 @@ class Anomalies:
         return self.files.within(times, self.periods[split])
 
     def starts(self, split: str, leads: np.ndarray | None = None) -> np.ndarray:
-        """Those with a forecast that is valid in the split, at any of the leads."""
+        """The starts with a forecast that is valid in the split, at any of the leads."""
         starts, ahead = self.files.forecast.records
         scored = np.isin(ahead, self.files.leads if leads is None else leads)
         return np.unique(starts[scored & self.within(split, starts + ahead)])
 
     def observed(self, times: np.ndarray) -> np.ndarray:
+        """The observed anomalies (*times.shape, sites) at these valid times."""
         values = self.files.observed(times)
         return self.standard.anomalies(values, times) if self.standard else values
 
@@ -135,7 +140,7 @@ class Anomalies:
         files, valid = self.files, starts[:, None] + leads
         members, truth = files.forecast.read(starts, leads), files.truth(starts, leads)
         deterministic = {
-            name: present_mean(one.read(starts, leads)) for name, one in files.references.items()
+            name: present_mean(series.read(starts, leads)) for name, series in files.references.items()
         }
         batch: dict[str, Any] = {"members": members, "truth": truth, "deterministic": deterministic}
         if self.standard:
@@ -175,6 +180,6 @@ class Anomalies:
 
 
 def present_mean(members: np.ndarray) -> np.ndarray:
-    """Over the members that are present; NaN where none is."""
+    """The mean (starts, leads, sites) of the members that are present; NaN where none is."""
     present = np.isfinite(members).sum(axis=2, dtype=np.float32)
     return np.nansum(members, axis=2) / np.where(present > 0, present, np.nan)

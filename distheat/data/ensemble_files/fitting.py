@@ -20,12 +20,19 @@ _LEAST_SPAN = 0.8  # of the climatology period; observations that span less get 
 def standardise(
     files: Matched, periods: dict[str, Period], climatology: Period | None, settings: Settings
 ) -> tuple[Anomalies, list[str]]:
-    """The anomalies, and warnings about them. Without a `climatology`, the files hold anomalies already."""
+    """The files as anomalies, and warnings about them.
+
+    Args:
+        files: The forecasts and their observations.
+        periods: Those of "validation" and "test".
+        climatology: The period to fit the climatology on; None if the files hold anomalies already.
+        settings: Of these, `climatology` and `event.thresholds` are used.
+    """
     anomalies = Anomalies(files, periods, None, empirical=settings.event.thresholds == "empirical")
     starts, leads = files.forecast.records
     valid = np.unique((starts + leads)[np.isin(leads, files.leads)])
     wanted = {split: valid[anomalies.within(split, valid)] for split in periods}
-    warnings = [one for split, times in wanted.items() for one in _presence(anomalies, split, times)]
+    warnings = [warning for split, times in wanted.items() for warning in _presence(anomalies, split, times)]
     if climatology is None:
         return anomalies, warnings
 
@@ -49,7 +56,7 @@ def standardise(
 
 
 def with_baselines(anomalies: Anomalies, climatology: Period | None) -> tuple[Anomalies, list[str]]:
-    """Adds persistence and damped persistence where they can be made, and says why where they cannot."""
+    """The anomalies with persistence and damped persistence where those can be made, and notes on them."""
     files = anomalies.files
     if not files.lead_known or not files.leads[0]:
         return anomalies, ["Persistence is left out, since it needs a lead."]
@@ -78,7 +85,7 @@ def with_baselines(anomalies: Anomalies, climatology: Period | None) -> tuple[An
 
 
 def _training_times(anomalies: Anomalies, climatology: Period | None) -> np.ndarray:
-    """Those of the climatology, or without one, all that are neither tuned nor tested on."""
+    """The observed times of the climatology; without one, all that are neither tuned nor tested on."""
     obs = anomalies.files.obs
     if climatology is not None:
         return obs.times[anomalies.files.within(obs.times, climatology)]
@@ -117,7 +124,7 @@ def _coverage(standard: Standard, files: Matched, wanted: dict[str, np.ndarray])
                 f"In the {split} period, {outside.sum():,} of {len(outside):,} valid times are at times of "
                 "year that the climatology does not cover. They count as missing."
             )
-    lacking = np.all([np.isnan(one.means[0]) for one in standard.climatologies.values()], axis=0)
+    lacking = np.all([np.isnan(fitted.means[0]) for fitted in standard.climatologies.values()], axis=0)
     if lacking.any():
         warnings.append(
             f"Too few observations for a climatology at {files.obs.sites.take(np.flatnonzero(lacking))}. "

@@ -35,7 +35,10 @@ class Screened:
 
 
 def screen_files(files: Matched, periods: dict[str, Period], climatology: Period | None) -> Screened:
-    """Examines the raw values of every period, the test period included. Nothing is fitted on them."""
+    """The files with limits on their values, after a look at the raw values of every period.
+
+    The test period is examined too, but nothing is fitted on it.
+    """
     anomalies, forecast, leads = Anomalies(files, periods, None), files.forecast, files.leads
     each = forecast.members * forecast.sites.count
     starts = [anomalies.starts(split) for split in periods]
@@ -57,19 +60,20 @@ def screen_files(files: Matched, periods: dict[str, Period], climatology: Period
             f"In these periods the observations are all missing (NaN): {files.obs.first} has no value from "
             f"{extent(times, files.obs.calendar)}. Check the file, or choose other periods."
         )
-    obs, found = screen(files.obs, obs_sample)
+    obs, doubts = screen(files.obs, obs_sample)
     samples, screened = {}, {}
     every: list[tuple[str | None, Series]] = [(None, forecast), *files.references.items()]
     for name, series in every:
         samples[name] = sample_of(series, np.unique(np.concatenate(starts)), leads)
         screened[name], more = screen(series, samples[name])
-        found += more
+        doubts += more
     references = {name: screened[name] for name in files.references}
     files = replace(files, forecast=screened[None], obs=obs, references=references)
-    return Screened(files, obs_sample, samples, is_whole, found)
+    return Screened(files, obs_sample, samples, is_whole, doubts)
 
 
 def sample_of(series: Series, starts: np.ndarray, leads: np.ndarray) -> Sample:
+    """A summary of the series' values at these starts and leads, which are in seconds."""
     runs = pieces(starts, len(leads) * series.members * series.sites.count)
     return Sample.of(starts, leads, (series.read(some, leads) for some in runs))
 
@@ -85,7 +89,10 @@ def spread(values: np.ndarray, most: int) -> np.ndarray:
 
 
 def check_values(anomalies: Anomalies, screened: Screened, lead: int) -> list[str]:
-    """Refuses empty fields, wrong units and times that are a lead out. `lead` is the tuning lead."""
+    """Warnings from a comparison of forecasts with observations. `lead` is the tuning lead in seconds.
+
+    Empty fields, wrong units and times that are a lead out are refused.
+    """
     files, ours = anomalies.files, screened.forecasts[None]
     for split in anomalies.periods:
         _check_present(anomalies, split, lead)
@@ -93,29 +100,31 @@ def check_values(anomalies: Anomalies, screened: Screened, lead: int) -> list[st
     valid = ours.starts + ours.leads[place]
     truth = files.truth(ours.starts, ours.leads[[place]])[:, 0]
     mean, deviation = anomalies.standard.moments(valid) if anomalies.standard else (0, 1)
-    truth, found = (truth - mean) / deviation, list(_member_counts(anomalies, ours))
+    truth, doubts = (truth - mean) / deviation, list(_member_counts(anomalies, ours))
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cases with no values
         if not anomalies.standard:
-            found += _check_standardised(files, truth[anomalies.within("validation", valid)])
+            doubts += _check_standardised(files, truth[anomalies.within("validation", valid)])
         else:
             _check_sizes(files, ours.members, truth * deviation + mean)
         for name, sample in screened.forecasts.items():
             series = files.references[name] if name else files.forecast
             forecast = (sample.mean[:, place] - mean) / deviation
-            found += _check_bias(anomalies, series, name, valid, forecast - truth)
+            doubts += _check_bias(anomalies, series, name, valid, forecast - truth)
             # Nothing is tuned on a reference, so one that covers only the test period is tried there.
             covered = np.isfinite(forecast[anomalies.within("validation", valid)]).any()
             if name is None or series.first.source.role == "reference":
                 trial = _Trial(anomalies, "validation" if covered else "test", valid, forecast, truth)
-                found += _check_alignment(series, name, int(ours.leads[place]), trial)
-    return list(dict.fromkeys(found))
+                doubts += _check_alignment(series, name, int(ours.leads[place]), trial)
+    return list(dict.fromkeys(doubts))
 
 
 def _check_present(anomalies: Anomalies, split: str, lead: int) -> None:
     leads = np.array([lead])
     starts = anomalies.starts(split, leads)
     has_forecast = has_truth = False
-    for batch in (one for some in (starts[:1], starts[1:]) for one in anomalies.read(split, some, leads)):
+    for batch in (
+        fields for some in (starts[:1], starts[1:]) for fields in anomalies.read(split, some, leads)
+    ):
         forecast, truth = np.isfinite(batch["members"]).any(axis=2), np.isfinite(batch["truth"])
         if (forecast & truth).any():
             return
@@ -131,7 +140,7 @@ def _check_present(anomalies: Anomalies, split: str, lead: int) -> None:
 
 
 def _member_counts(anomalies: Anomalies, sample: Sample) -> Iterator[str]:
-    """The best p depends on the number of members, and hindcasts often have fewer than forecasts."""
+    """A warning if the periods differ in their number of members, on which the best p depends."""
     counts = [
         sample.present[anomalies.within(s, sample.starts[:, None] + sample.leads)] for s in anomalies.periods
     ]
@@ -168,7 +177,9 @@ def _check_standardised(files: Matched, truth: np.ndarray) -> list[str]:
 def _check_sizes(files: Matched, members: np.ndarray, truth: np.ndarray) -> None:
     """Refuses forecasts and observations whose raw values differ in size, as tenths and degrees do."""
     pair = files.forecast.first, files.obs.first
-    if all(one.stated("units") for one in pair) or any(one.stated("limits") for one in pair):
+    if all(variable.stated("units") for variable in pair) or any(
+        variable.stated("limits") for variable in pair
+    ):
         return
     ratio = np.nanstd(members) / np.nanstd(truth) if np.isfinite(truth).sum() >= 30 else 1
     if np.isfinite(ratio) and ratio > 0 and max(ratio, 1 / ratio) > _LARGEST_RATIO:
@@ -184,7 +195,7 @@ def _check_sizes(files: Matched, members: np.ndarray, truth: np.ndarray) -> None
 def _check_bias(
     anomalies: Anomalies, series: Series, name: str | None, valid: np.ndarray, errors: np.ndarray
 ) -> Iterator[str]:
-    """`errors` are (starts, sites), in standard deviations."""
+    """Warnings about large `errors` (starts, sites), in standard deviations. Refuses signs of wrong units."""
     first, whose = series.first, f"forecasts of {name!r}" if name else "forecasts"
     vouched = first.stated("units") and (anomalies.files.obs.first.stated("units") or name)
 
@@ -246,7 +257,7 @@ class _Trial:
 
 
 def _check_alignment(series: Series, name: str | None, lead: int, trial: _Trial) -> Iterator[str]:
-    """Where a meaning or a unit was assumed, another reading must not fit the observations far better."""
+    """Warnings that the dates are a day out. Refuses an assumption where another fits far better."""
     options = series.first.source.options
     if any(timing.assumed_unit == "days" for timing in series.timings) and trial.fits_better(6 * lead):
         raise UserError(
@@ -259,15 +270,11 @@ def _check_alignment(series: Series, name: str | None, lead: int, trial: _Trial)
         if not timing.lead_known:
             shifts = [days * DAY for days in range(1, _LONGEST_UNSTATED_LEAD + 1)]
         if any(map(trial.fits_better, shifts)):
-            words, better = (
-                {"start": "the start", "valid": "the valid time"},
-                "valid" if taken == "start" else "start",
-            )
+            words = {"start": "the start", "valid": "the valid time"}
+            better = "valid" if taken == "start" else "start"
             stated = "" if timing.lead_known else " with tune.lead=DAYS,"
-            rows = (
-                " In a table, a row's observation must be that of its valid time."
-                * trial.anomalies.files.paired
-            )
+            paired = trial.anomalies.files.paired
+            rows = " In a table, a row's observation must be that of its valid time." if paired else ""
             raise UserError(
                 f"{time!r} was taken for {words[taken]}, but the forecasts fit the observations far better "
                 f"if it is {words[better]}. Say which it is: {options.remedy(better, time)}{stated} or "

@@ -30,7 +30,7 @@ _MEMBER_CASES = 20_000
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """What was seen of a series. `low`, `mean` and `high` are over members, as (starts, leads, sites)."""
+    """A summary of a series' values. `low`, `mean` and `high` are over members: (starts, leads, sites)."""
 
     starts: np.ndarray
     leads: np.ndarray
@@ -42,7 +42,7 @@ class Sample:
 
     @classmethod
     def of(cls, starts: np.ndarray, leads: np.ndarray, batches: Iterator[np.ndarray]) -> "Sample":
-        """From batches (starts, leads, members, sites) that cover the starts in order."""
+        """The summary of batches (starts, leads, members, sites) that cover the starts in order."""
         parts = [(*np.zeros((4, 0, len(leads), 1)), np.zeros((0, 1)))] if not len(starts) else []
         for values in batches:
             present = np.isfinite(values).sum(axis=2, dtype=np.int16)
@@ -55,18 +55,17 @@ class Sample:
         return cls(starts, leads, *map(np.concatenate, zip(*parts, strict=True)))
 
     def extremes(self) -> tuple[float, float]:
-        low, high = (
-            np.fmin.reduce(self.low, None, initial=np.nan),
-            np.fmax.reduce(self.high, None, initial=np.nan),
-        )
-        return float(low), float(high)
+        """The least and the greatest value; NaN if there are none."""
+        low = np.fmin.reduce(self.low, None, initial=np.nan)
+        return float(low), float(np.fmax.reduce(self.high, None, initial=np.nan))
 
     def describe(self, is_whole: bool) -> str:
+        """The range of the values in words. `is_whole` says that the sample holds all of them."""
         return "values from {:.5g} to {:.5g}".format(*self.extremes()) + ("" if is_whole else " in a sample")
 
 
 def screen(series: Series, sample: Sample) -> tuple[Series, list[str]]:
-    """Refuses values that cannot be weather. Returns the series with limits on its values, and warnings."""
+    """The series with limits on its values, and warnings. Refuses values that cannot be weather."""
     known = sample.mean[np.isfinite(sample.mean)]
     if not known.size:
         return series, []
@@ -84,7 +83,7 @@ def screen(series: Series, sample: Sample) -> tuple[Series, list[str]]:
 
 
 def _limits(series: Series, values: np.ndarray, seen: tuple[float, float]) -> tuple[float, float]:
-    """Those of any weather for a temperature; else far beyond all that was seen."""
+    """The limits of any weather for a temperature; else limits far beyond all that was seen."""
     middle, width = np.median(values[:: 1 + values.size // 100_000]), seen[1] - seen[0]
     way = conversion(KELVIN, series.units) if series.units else None
     if way and (weather := np.array(_WEATHER) * way[0] + way[1])[0] < middle < weather[1]:
@@ -174,9 +173,10 @@ def _check_sums(series: Series, sample: Sample) -> None:
 
 
 def _packing(series: Series, sample: Sample) -> Iterator[str]:
+    """A warning if packed values have wrapped round."""
     in_time = np.moveaxis(sample.mean, 0, -1)
     neighbours = sample.members if series.members > 1 else in_time
-    packed_range = max(one.variable.packed_range for one in series.files)
+    packed_range = max(placed.variable.packed_range for placed in series.files)
     is_temperature = not series.units or conversion(series.units, KELVIN)
     if is_temperature and packed_range and (wraps(neighbours, packed_range) or wraps(in_time, packed_range)):
         yield (
@@ -186,7 +186,7 @@ def _packing(series: Series, sample: Sample) -> Iterator[str]:
 
 
 def _false_members(series: Series, sample: Sample) -> Iterator[str]:
-    """Statistics of the ensemble that are labelled like members."""
+    """Warnings about statistics of the ensemble that are labelled like members."""
     members = sample.members[np.isfinite(sample.members).all(axis=1)].astype(np.float64)
     count, section = series.members, series.first.source.options.section
     if count < 3 or len(members) < 50 or not np.ptp(members, axis=1).any():
@@ -202,11 +202,11 @@ def _false_members(series: Series, sample: Sample) -> Iterator[str]:
     rest = members[:, ~is_odd]
     from_mean = np.sqrt(np.mean((members - rest.mean(axis=1, keepdims=True)) ** 2, axis=0))
     is_mean = (from_mean < 0.1 * np.median(from_mean)) & (count > 3)
-    for found, what in (
+    for is_false, what in (
         (is_mean, "is always the mean of the others"),
         (is_odd, "is unlike the others, as a spread is"),
     ):
-        for label in np.array(series.labels)[found][:3]:
+        for label in np.array(series.labels)[is_false][:3]:
             yield (
                 f"The member {str(label)!r} {what}. If it is no member, set "
                 f"{section}.exclude.members={label}."

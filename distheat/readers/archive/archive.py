@@ -1,6 +1,6 @@
-"""A source, opened: its days and channels, and their values on the run's domain.
+"""An opened archive: its days and channels, and their values on the run's domain.
 
-Cuts a period into pieces that fit in memory and share no stored chunk.
+It is read in pieces that fit in memory and share no stored chunk.
 """
 
 from collections.abc import Iterator, Sequence
@@ -17,10 +17,10 @@ from distheat.grids.region import Region
 from distheat.grids.regrid import Regridder
 from distheat.readers.archive import derived, requirements
 from distheat.readers.archive.catalog import Catalog, Recipe, make_catalog
-from distheat.readers.archive.cropping import CroppedVariable
+from distheat.readers.archive.extent import CroppedVariable
 from distheat.readers.archive.inventory import inventory
 from distheat.readers.archive.notes import reading_notes, reading_warnings
-from distheat.readers.archive.steps import Steps, read_steps
+from distheat.readers.archive.steps import StepValues, read_steps
 from distheat.readers.archive.variables import ArchiveVariable, Finder
 from distheat.readers.archive.weights import regridder_for
 from distheat.readers.contents.grid import Grid
@@ -34,6 +34,8 @@ PIECE_BYTES = 256 << 20
 LARGEST_PIECE_BYTES = 1 << 30  # a piece grows to this rather than have a chunk read twice
 PIECE_DAYS = 366
 REMOTE_PIECE_DAYS = 32  # an interruption loses the pieces in hand, and these are slow to fetch
+_MASK_SAMPLES, _MASK_SEARCH = 8, 200  # moments at which a mask is compared, and at which one is looked for
+FACTS = ("low", "high", "missing", "mark", "wrapped")
 
 
 def day_bytes(fields: Sequence[ArchiveVariable]) -> int:
@@ -46,6 +48,7 @@ def day_bytes(fields: Sequence[ArchiveVariable]) -> int:
 
 
 def cut(fields: Sequence[ArchiveVariable], days: np.ndarray, bytes_per_day: int) -> list[np.ndarray]:
+    """The days in consecutive groups that fit in memory, cut where the fewest stored chunks are divided."""
     remote = any(not is_local(part.source.location) for field in fields for part in field.files)
     usual = int(np.clip(PIECE_BYTES // bytes_per_day, 1, REMOTE_PIECE_DAYS if remote else PIECE_DAYS))
     longest = max(usual, LARGEST_PIECE_BYTES // bytes_per_day)
@@ -114,12 +117,8 @@ def _count_shared(field: ArchiveVariable, days: np.ndarray, shared: np.ndarray) 
     shared += np.cumsum(np.bincount(first + 1, minlength=size) - np.bincount(last + 1, minlength=size))
 
 
-_MASK_SAMPLES, _MASK_SEARCH = 8, 200  # moments at which a mask is compared, and at which one is looked for
-FACTS = ("low", "high", "missing", "mark", "wrapped")
-
-
 class Piece(NamedTuple):
-    """Daily values in physical units, NaN where undefined. `facts` are for `review`."""
+    """Some days of an archive in physical units, NaN where undefined, with `facts` for `review`."""
 
     days: np.ndarray
     inputs: np.ndarray  # (days, channels, cells)
@@ -128,7 +127,7 @@ class Piece(NamedTuple):
 
 
 def open_archive(data: DataSettings, domain: Domain | None = None) -> "Archive":
-    """Reads metadata, and of the values only a few days of any sum over time.
+    """The archive that `data` names. Only metadata is read, and a few days of any sum over time.
 
     A forecast gives the `domain` of its run. Otherwise the source and the settings decide it.
     """
@@ -136,18 +135,25 @@ def open_archive(data: DataSettings, domain: Domain | None = None) -> "Archive":
 
 
 class Archive:
-    """Holds no open file, so it can be sent to a worker."""
+    """Daily fields read from a user's archive. It holds no open file, so it can be sent to a worker.
+
+    Attributes:
+        days: The numbers of the days that are whole in every variable, in `calendar`.
+        domain: The cubed sphere or region onto which the fields are regridded.
+        channels: The inputs, in order. `target` is labelled in the same way.
+        latitude, longitude: The axes of the target's grid in the source.
+        notes, warnings: What was assumed, and what may well be wrong.
+        local_paths: The files that every worker must be able to see.
+    """
 
     def __init__(
-        self, found: Sequence[FileVariable], data: DataSettings, domain: Domain | None = None
+        self, variables: Sequence[FileVariable], data: DataSettings, domain: Domain | None = None
     ) -> None:
         self.data = data
-        finder = Finder(found, data)
+        finder = Finder(variables, data)
         self.catalog: Catalog = make_catalog(finder, domain)
-        self.notes, self.warnings = (
-            reading_notes(self.catalog, finder),
-            reading_warnings(self.catalog, finder),
-        )
+        self.notes = reading_notes(self.catalog, finder)
+        self.warnings = reading_warnings(self.catalog, finder)
         self.days, self.domain = self.catalog.days, self.catalog.domain
         self.channels = tuple(recipe.channel for recipe in self.catalog.inputs)
         self.target = self.catalog.target.channel
@@ -164,14 +170,13 @@ class Archive:
         self.local_paths = [location for location in locations if is_local(location)]
         self.is_remote = len(self.local_paths) < len(locations)
         self._options = used[0].source.options
-        if data.weights and not isinstance(
-            self.domain, Region
-        ):  # a file for another grid is refused now, before any work
+        if data.weights and not isinstance(self.domain, Region):
             for grid in {stored.grid for stored in used}:
-                self._regridder(grid)
+                self._regridder(grid)  # refuses a file for another grid, before any work
             self.local_paths += find_locations([data.weights]) if is_local(data.weights) else []
 
     def check_splits(self, splits: Splits) -> None:
+        """Refuses splits that lie outside the archive or hold no sample."""
         requirements.check_splits(self.days, self.calendar, splits)
 
     @property
@@ -185,7 +190,7 @@ class Archive:
         return cut(self.catalog.variables, self._present(days), self.day_bytes)
 
     def download_bytes(self, days: ArrayLike) -> int:
-        """Before compression, so the transfer is usually smaller."""
+        """The size of the remote chunks that hold these days, before compression."""
         return remote_bytes(self.catalog.variables, self._present(days))
 
     def land_mask(self) -> np.ndarray | None:
@@ -218,7 +223,7 @@ class Archive:
         return len(masks) > 1 and bool(np.ptp(masks, axis=0).max() > 0.01)
 
     def read(self, days: ArrayLike) -> Piece:
-        """The given days, ascending. Each is averaged on the source's grid and then regridded."""
+        """The fields of these days, ascending. Each is made daily on the source's grid and then regridded."""
         days = self._present(days)
         domain, recipes = self.domain, self.catalog.recipes
         values = np.empty((len(days), len(recipes), domain.cells), np.float32)
@@ -239,13 +244,13 @@ class Archive:
         target = values[:, recipes.index(self.catalog.target)]
         return Piece(days, values[:, : len(self.channels)], target, facts)
 
-    def _steps(self, days: np.ndarray) -> Iterator[tuple[Recipe, Grid, Steps]]:
+    def _steps(self, days: np.ndarray) -> Iterator[tuple[Recipe, Grid, StepValues]]:
         """Each recipe's values (steps, latitude, longitude). Only the winds are kept for later."""
         winds = {}
         for field in self.catalog.variables:
             steps = read_steps(field, days)
             for place, level in enumerate(field.levels):
-                at_level = Steps(steps.seconds, steps.values[:, place])
+                at_level = StepValues(steps.seconds, steps.values[:, place])
                 if field.name in (EAST, NORTH):
                     winds[field.name, level] = at_level
                 for recipe in self.catalog.recipes:
@@ -283,21 +288,20 @@ class Archive:
         return regridder_for(self.data, grid, self.domain, self._options)
 
 
-def _from_winds(recipe: Recipe, east: Steps, north: Steps, grid: Grid) -> Steps:
-    """Speed is taken at every step. Vorticity is linear, so its mean is that of the mean wind."""
+def _from_winds(recipe: Recipe, east: StepValues, north: StepValues, grid: Grid) -> StepValues:
+    """Wind speed at every step, or vorticity, whose daily mean is that of the mean wind."""
     is_speed = recipe.channel.name == SPEED
     if (not is_speed and recipe.statistic == "mean") or not np.array_equal(east.seconds, north.seconds):
         midnights = np.unique(east.seconds // DAY) * DAY
-        east, north = Steps(midnights, east.daily("mean")), Steps(midnights, north.daily("mean"))
+        east, north = StepValues(midnights, east.daily("mean")), StepValues(midnights, north.daily("mean"))
     if is_speed:
-        return Steps(east.seconds, derived.wind_speed(east.values, north.values))
+        return StepValues(east.seconds, derived.wind_speed(east.values, north.values))
     curl = derived.regional_vorticity if grid.shortfall() else derived.vorticity
-    return Steps(east.seconds, curl(east.values, north.values, grid.latitude, grid.longitude))
+    return StepValues(east.seconds, curl(east.values, north.values, grid.latitude, grid.longitude))
 
 
-def _facts(field: ArchiveVariable, steps: Steps, daily: np.ndarray, on_cube: np.ndarray) -> Arrays:
-    """By day: the extremes of all steps, the share of points missing, a number that tells days apart,
-    and whether packed values wrapped round."""
+def _facts(field: ArchiveVariable, steps: StepValues, daily: np.ndarray, on_cube: np.ndarray) -> Arrays:
+    """Each day's extremes, share of missing points, checksum, and whether its packed values wrapped round."""
     first = np.unique(steps.seconds // DAY, return_index=True)[1]
     low, high = steps.values.min(axis=(1, 2)), steps.values.max(axis=(1, 2))
     missing = np.zeros(len(daily))
@@ -313,10 +317,4 @@ def _facts(field: ArchiveVariable, steps: Steps, daily: np.ndarray, on_cube: np.
         for step in np.flatnonzero((ranges > 0) & (high - low > 0.9 * ranges)):
             wrapped[step] = wraps(steps.values[step], ranges[step])
     low, high = np.fmin.reduceat(low, first), np.fmax.reduceat(high, first)
-    return {
-        "low": low,
-        "high": high,
-        "missing": missing,
-        "mark": mark,
-        "wrapped": np.maximum.reduceat(wrapped, first),
-    }
+    return dict(zip(FACTS, (low, high, missing, mark, np.maximum.reduceat(wrapped, first)), strict=True))

@@ -11,8 +11,7 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.grids.domain import Domain
 from distheat.grids.region import Region
-from distheat.readers.archive.cropping import cropped
-from distheat.readers.archive.extent import choose_domain, shortfall
+from distheat.readers.archive.extent import choose_domain, cropped, shortfall
 from distheat.readers.archive.requirements import Unusable, missing_variables, obstacles
 from distheat.readers.archive.steps import with_running_sums
 from distheat.readers.archive.timeline import mixed_calendars
@@ -46,7 +45,7 @@ class Channel(NamedTuple):
 
 
 class Recipe(NamedTuple):
-    """A channel is the daily `statistic` of one stored variable, of a formula of two, or of none."""
+    """How a channel is made: the daily `statistic` of a stored variable, or by formula from two or none."""
 
     channel: Channel
     needs: tuple[str, ...]
@@ -71,17 +70,18 @@ class Catalog:
         return tuple(dict.fromkeys((*self.inputs, self.target)))
 
     def variable(self, name: str, level: Level) -> ArchiveVariable:
+        """The stored variable that holds `name` at this level."""
         return next(field for field in self.variables if field.name == name and level in field.levels)
 
 
 def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
-    """Raises one UserError with every reason why the source cannot be read as the settings ask.
+    """The recipes and variables of every channel. One UserError gives all reasons why there can be none.
 
     A forecast has the `given` domain of its run. Without it, the target's grid and the settings decide.
     """
-    found, data = finder.found, finder.data
-    found[0].source.options.check_keys(
-        dict.fromkeys([*data.inputs, data.target, *(one.name for one in found)])
+    inventory, data = finder.inventory, finder.data
+    inventory[0].source.options.check_keys(
+        dict.fromkeys([*data.inputs, data.target, *(variable.name for variable in inventory)])
     )
     reasons: list[str] = []
 
@@ -109,7 +109,7 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
     fields: list[ArchiveVariable] = []
     absent = [name for name in levels if not finder.candidates(name)]
     if absent:
-        reasons.append(missing_variables(absent, found, data))
+        reasons.append(missing_variables(absent, inventory, data))
     for name in [name for name in levels if name not in absent]:
         with collecting():
             fields += finder.variables(name, list(levels[name]))
@@ -125,7 +125,7 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
     domain, left_over = given, (0, 0)
     with collecting():
         if domain is None:
-            domain, left_over = choose_domain((targets or fields or found)[0].grid, data)
+            domain, left_over = choose_domain((targets or fields or inventory)[0].grid, data)
         _require_cover(domain, [*used, *([mask] if mask else [])], given is not None)
     if not fields:  # say what else is wrong, since mending the names alone would not help
         reasons = _other_obstacles(finder, collecting) + reasons
@@ -133,7 +133,7 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
         raise Unusable(reasons)
     if isinstance(region := domain, Region):
         fields = [
-            replace(field, files=tuple(cropped(one, region) for one in field.files)) for field in fields
+            replace(field, files=tuple(cropped(part, region) for part in field.files)) for field in fields
         ]
         mask = mask and cropped(mask, region)
 
@@ -154,14 +154,14 @@ def _require_cover(domain: Domain, used: list[FileVariable], is_forecast: bool) 
         "Give the variable on a grid that covers it, or choose a part that all variables have in "
         "data.region=[south, north, west, east]."
     )
-    for grid, variable in {one.grid: one for one in reversed(used)}.items():
+    for grid, variable in {part.grid: part for part in reversed(used)}.items():
         if reason := shortfall(grid, domain):
             remedy = "Give a --source that covers it." if is_forecast else remedy
             raise UserError(f"The grid of {variable} {reason}. {remedy}")
 
 
 def _other_obstacles(finder: Finder, collecting: Callable) -> list[str]:
-    timed = [stored for stored in finder.found if stored.timing]
+    timed = [stored for stored in finder.inventory if stored.timing]
     timelines = []
     if timed:
         with collecting():
@@ -185,14 +185,14 @@ def _needs(name: str, finder: Finder) -> tuple[str, ...]:
 
 
 def _repeats_winds(stored: list[FileVariable], finder: Finder) -> bool:
-    """WeatherBench 2 computed these fields from the winds at each step, and left them with no units.
+    """Whether speed or vorticity is stored as in WeatherBench 2: made from the winds, and with no units.
 
-    Doing the same saves a third of the download. The sign is the layout and not the address,
-    so that a copy of the store gives the same cube.
+    Deriving them again saves a third of the download. The sign is the layout and not the address, so that a
+    copy of the store gives the same cube.
     """
     if not {EAST, NORTH} <= set(finder.data.inputs):
         return False
-    like_weatherbench = all(one.is_zarr and one.timing and not one.units for one in stored)
+    like_weatherbench = all(part.is_zarr and part.timing and not part.units for part in stored)
     return like_weatherbench and not finder.timeline(stored).is_daily
 
 
@@ -221,9 +221,13 @@ def _mask(finder: Finder) -> FileVariable | None:
         return None
     if not (candidates := finder.candidates(MASK)):
         if MASK in (*finder.data.names, *finder.data.files):
-            raise UserError(missing_variables([MASK], finder.found, finder.data))
+            raise UserError(missing_variables([MASK], finder.inventory, finder.data))
         return None
-    timed = [(one.times.valid.min(), one) for one in candidates if one.timing and one.times.usable.any()]
+    timed = [
+        (variable.times.valid.min(), variable)
+        for variable in candidates
+        if variable.timing and variable.times.usable.any()
+    ]
     earliest = min(timed, key=lambda pair: pair[0])[1] if len(timed) == len(candidates) else candidates[0]
     return finder.prepared(MASK, earliest, [None], KNOWN[MASK].units)
 

@@ -19,6 +19,7 @@ _NEW_YEAR = np.deg2rad(280.23)  # its mean longitude at Calendar.phase 0
 
 
 def wind_speed(u: ArrayLike, v: ArrayLike) -> np.ndarray:
+    """The speed of the wind with these eastward and northward components."""
     east, north = np.asarray(u, np.float32), np.asarray(v, np.float32)
     squares = np.asarray(east * east)
     squares += north * north
@@ -59,7 +60,7 @@ def vorticity(u: ArrayLike, v: ArrayLike, latitude: ArrayLike, longitude: ArrayL
 
 
 def regional_vorticity(u: ArrayLike, v: ArrayLike, latitude: ArrayLike, longitude: ArrayLike) -> np.ndarray:
-    """Like `vorticity`, on a grid with edges. There the box reaches only to the point itself."""
+    """Relative vorticity as by `vorticity`, on a grid with edges, where a box reaches only to its point."""
     east, north = np.asarray(u, np.float32), np.asarray(v, np.float32)
     lat, lon = np.deg2rad(np.asarray(latitude, np.float64)), np.asarray(longitude, np.float64)
     rows, order = np.arange(len(lat)), np.argsort((lon - eastward(lon)[0] + 1e-6) % 360)

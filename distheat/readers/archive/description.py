@@ -20,14 +20,14 @@ from distheat.settings.data import DataSettings
 _LEVELS_LISTED = 13
 
 
-def contents(found: Sequence[FileVariable], data: DataSettings) -> Iterator[tuple[str, str]]:
+def contents(variables: Sequence[FileVariable], data: DataSettings) -> Iterator[tuple[str, str]]:
     """A label and a line for each variable, grid, calendar and period."""
-    groups = _by_name(found)
+    groups = _by_name(variables)
     for name, group in groups.items():
         yield "Variable", f"{name}: {_variable(group, data)}"
-    for grid in dict.fromkeys(stored.grid for stored in found):
+    for grid in dict.fromkeys(stored.grid for stored in variables):
         yield "Grid", f"{grid}; {grid.shortfall() or 'global'}"
-    for calendar in dict.fromkeys(stored.times.calendar.name for stored in found if stored.timing):
+    for calendar in dict.fromkeys(stored.times.calendar.name for stored in variables if stored.timing):
         yield "Calendar", "standard (proleptic_gregorian)" if calendar == "proleptic_gregorian" else calendar
     periods: dict[str, list[str]] = {}
     for name, line in _timelines(groups, data).items():
@@ -36,9 +36,9 @@ def contents(found: Sequence[FileVariable], data: DataSettings) -> Iterator[tupl
         yield "Period", period + (f": {', '.join(names)}" if len(periods) > 1 else "")
 
 
-def shortness(found: Sequence[FileVariable], data: DataSettings) -> str | None:
+def shortness(variables: Sequence[FileVariable], data: DataSettings) -> str | None:
     """Why no variable has days enough for a sample, if none has."""
-    lines = [line for line in _timelines(_by_name(found), data).values() if line.days.size]
+    lines = [line for line in _timelines(_by_name(variables), data).values() if line.days.size]
     reasons = [too_short(line.days, line.calendar) for line in lines]
     return reasons[0] if reasons and all(reasons) else None
 
@@ -53,20 +53,15 @@ def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "")
     for label, recipes in (*(("Input", group) for group in groups), ("Target", [catalog.target])):
         text, places = _recipes(recipes, archive), [catalog.recipes.index(recipe) for recipe in recipes]
         if facts and len(recipes[0].needs) == 1:
-            low, high = (
-                np.fmin.reduce(facts["low"][:, places], None),
-                np.fmax.reduce(facts["high"][:, places], None),
-            )
+            low = np.fmin.reduce(facts["low"][:, places], None)
+            high = np.fmax.reduce(facts["high"][:, places], None)
             text += f"; {low:.5g} to {high:.5g}{when}" if low <= high else ""
         yield label, text
     if catalog.mask:
         land = None if archive.is_remote and not facts else archive.land_mask()
         whole = "region" if isinstance(domain, Region) else "cube"
-        yield (
-            "Land",
-            f"from {catalog.mask.name}"
-            + ("" if land is None else f": {np.average(land, weights=domain.weights):.0%} of the {whole}"),
-        )
+        share = "" if land is None else f": {np.average(land, weights=domain.weights):.0%} of the {whole}"
+        yield "Land", f"from {catalog.mask.name}{share}"
     if isinstance(domain, Region):
         blocks = (
             f"means of {data.coarsen} × {data.coarsen} cells" if data.coarsen > 1 else "the target's grid"
@@ -78,7 +73,7 @@ def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "")
 
 
 def before_the_work(archive: Archive) -> Iterator[tuple[str, str]]:
-    """What will be read, with the range of one day of a local source, and every assumption."""
+    """Labelled lines on what will be read, with one day's range of a local source, and every assumption."""
     day = archive.days[len(archive.days) // 2 :][:1]
     facts = None if archive.is_remote else archive.read(day).facts
     yield from what_was_read(archive, facts, f" on {archive.calendar.iso(day[0])}")
@@ -86,9 +81,9 @@ def before_the_work(archive: Archive) -> Iterator[tuple[str, str]]:
     yield from (("Warning", warning) for warning in archive.warnings)
 
 
-def _by_name(found: Sequence[FileVariable]) -> dict[str, list[FileVariable]]:
+def _by_name(variables: Sequence[FileVariable]) -> dict[str, list[FileVariable]]:
     groups: dict[str, list[FileVariable]] = {}
-    for stored in found:
+    for stored in variables:
         groups.setdefault(stored.name, []).append(stored)
     return groups
 
@@ -116,7 +111,8 @@ def _variable(group: list[FileVariable], data: DataSettings) -> str:
     elif levels:
         words.append(f"at {', '.join(f'{level:g}' for level in levels)} hPa")
     words += [f"{dim} has {choices(labels)}" for dim, labels in first.undecided.items()]
-    words += ["on model levels"] * first.has_model_levels
+    if first.has_model_levels:
+        words.append("on model levels")
     return "; ".join(words if first.timing else [*words, "no time axis"])
 
 
@@ -132,7 +128,7 @@ def _period(line: Timeline) -> str:
 def _recipes(recipes: list[Recipe], archive: Archive) -> str:
     """How one variable is made, at all of its levels."""
     channel, needs, statistic = recipes[0]
-    levels = f" at {', '.join(str(one.channel.level) for one in recipes)} hPa" if channel.level else ""
+    levels = f" at {', '.join(str(recipe.channel.level) for recipe in recipes)} hPa" if channel.level else ""
     head = f"{channel.name}{levels} [{channel.units or 'no units'}]"
     if not needs:
         return f"{head}: computed from the date and latitude"

@@ -25,6 +25,7 @@ _ROTATED = "rotated"
 
 
 def inventory(data: DataSettings) -> list[FileVariable]:
+    """Every gridded variable in every file of `data.source`. Refuses a source that has none."""
     options = ReadOptions(data)
     if data.exclude or data.timezone:
         raise UserError(
@@ -35,34 +36,34 @@ def inventory(data: DataSettings) -> list[FileVariable]:
         raise UserError("data.day_start and data.interpolate are for `distheat score`. Remove them.")
     if len(data.source) == 1 and data.source[0] in PLANETS:
         return _simulated(data.source[0], options)
-    found: list[FileVariable] = []
+    variables: list[FileVariable] = []
     present: set[str] = set()
     bent: list[str] = []
     for source, dataset in open_sources(data.source, options, "archive"):
         present |= names_in(dataset)
         with decoding(dataset.encoding["source"]):
-            found += _gridded(source, dataset)
-            if not found and not bent:
+            variables += _gridded(source, dataset)
+            if not variables and not bent:
                 bent += filter(None, map(_bent_grid, labelled_variables(dataset, options).values()))
         source.release()
-    if not found and bent:
+    if not variables and bent:
         raise UserError(
             f"The source is on a {bent[0]} grid, whose rows and columns are not parallels and meridians. "
             "Regrid it to a regular latitude-longitude grid first, as with `cdo remapbil` or xESMF. "
             "`distheat score` takes it as it is."
         )
-    if not found:
+    if not variables:
         raise UserError(
             f"The source has no variable on a latitude-longitude grid; it has {', '.join(sorted(present))}. "
             "If two of them are its axes, name them in data.names.latitude and data.names.longitude. "
             "Stations and reduced, rotated or unstructured grids cannot be trained on."
         )
     check_named(options, present)
-    return found
+    return variables
 
 
 def _gridded(source: Source, dataset: xr.Dataset) -> Iterator[FileVariable]:
-    """Times that cannot be read matter only if their variable is used, so the reason is kept for later."""
+    """A dataset's variables on a grid. One whose times cannot be read keeps the reason in case it is used."""
     shared: dict = {}
     for data in labelled_variables(dataset, source.options).values():
         if not grid_axes(data) or _bent_grid(data) == _ROTATED:
@@ -101,8 +102,8 @@ def _bent_grid(data: Labelled) -> str | None:
     mapping = data.dataset.variables.get(attribute(data.variable, "grid_mapping"))
     words = [attribute(data.variable, "GRIB_gridType"), *map(str, data.dims)]
     words += [] if mapping is None else [attribute(mapping, "grid_mapping_name")]
-    axes = [one for one in data.coords.values() if one.ndim == 1]
-    words += [attribute(one, name) for one in axes for name in ("standard_name", "long_name")]
+    axes = [coordinate for coordinate in data.coords.values() if coordinate.ndim == 1]
+    words += [attribute(axis, name) for axis in axes for name in ("standard_name", "long_name")]
     if any(_ROTATED in word.lower() or word in ("grid_latitude", "rlat") for word in words):
         return _ROTATED
     latitude = data.find("latitude", data.coords)
@@ -123,8 +124,10 @@ def _keys(data: Labelled) -> list[str]:
     given, meaning = data.options.given, (recognise(data.description) or [""])[0]
     keys = [key for key, name in given.names.items() if name.lower() == data.key.lower()]
     for extreme in EXTREMES.values() if meaning == TEMPERATURE else ():
-        keys += [extreme] * any(file_matches(one, data.file) for one in given.files.get(extreme, ()))
-    return keys + [meaning] * bool(meaning) + [n for n in given.inputs if n.lower() == data.key.lower()]  # type: ignore[attr-defined]
+        if any(file_matches(pattern, data.file) for pattern in given.files.get(extreme, ())):
+            keys.append(extreme)
+    keys += [meaning] if meaning else []
+    return keys + [n for n in given.inputs if n.lower() == data.key.lower()]  # type: ignore[attr-defined]
 
 
 @dataclass(frozen=True)
@@ -145,14 +148,14 @@ def _simulated_year(planet: str, year: int) -> xr.Dataset:
 
 
 def _simulated(planet: str, options: ReadOptions) -> list[FileVariable]:
-    """All years are laid out alike, so one is enough to describe them."""
+    """The variables of every year of a simulated planet, described from its first year."""
     first = _SimulatedYear(planet, SIMULATED_YEARS[0], options, "archive")
-    pattern, found = list(_gridded(first, first.open())), []
+    pattern, yearly = list(_gridded(first, first.open())), []
     for year in SIMULATED_YEARS:
         days = np.arange(f"{year}-01-01", f"{year + 1}-01-01", dtype="datetime64[D]").astype(np.int64)
         timing = Timing.of(xr.Variable("time", days * float(DAY)))
         changes: dict = {"source": replace(first, index=year), "timing": timing, "chunks": {"time": 366}}
-        found += [
+        yearly += [
             replace(v, about=replace(v.about, statistic="mean"), **changes) for v in pattern if v.timing
         ]
-    return found + [one for one in pattern if not one.timing]
+    return yearly + [variable for variable in pattern if not variable.timing]

@@ -21,7 +21,7 @@ def reading_notes(catalog: Catalog, finder: Finder) -> list[str]:
     notes += [*_gap_notes(catalog), *_recipe_notes(catalog, finder), *_snapshot_notes(catalog)]
     notes += _region_notes(catalog)
     if catalog.mask is None and finder.data.mask:
-        possible = [one.name for one in finder.found if plain(one.name) in POSSIBLE_MASKS]
+        possible = [variable.name for variable in finder.inventory if plain(variable.name) in POSSIBLE_MASKS]
         hint = f" If {possible[0]!r} is one, set data.names.{MASK}={possible[0]}." if possible else ""
         notes.append(f"The source has no {MASK}, so nothing tells land from sea.{hint}")
     return list(dict.fromkeys(notes))
@@ -29,7 +29,7 @@ def reading_notes(catalog: Catalog, finder: Finder) -> list[str]:
 
 def reading_warnings(catalog: Catalog, finder: Finder) -> list[str]:
     """Assumptions that may well be wrong, and settings that had no effect."""
-    warnings = finder.found[0].source.options.unmatched([one.file for one in finder.found])
+    warnings = finder.inventory[0].source.options.unmatched([variable.file for variable in finder.inventory])
     warnings += unused_settings(finder.data, catalog.domain)
     for field in catalog.variables:
         for gap in gaps(Region.of(field.grid.latitude, field.grid.longitude)):
@@ -45,7 +45,8 @@ def reading_warnings(catalog: Catalog, finder: Finder) -> list[str]:
 
 
 def dated(days: np.ndarray, calendar: Calendar) -> str:
-    return f"{len(days):,} day{'s' * (len(days) != 1)} ({describe_days(days, calendar)})"
+    """The number of the days and their dates, in words."""
+    return f"{len(days):,} day{'' if len(days) == 1 else 's'} ({describe_days(days, calendar)})"
 
 
 def _field_notes(field: ArchiveVariable, finder: Finder) -> Iterator[str]:
@@ -61,7 +62,7 @@ def _field_notes(field: ArchiveVariable, finder: Finder) -> Iterator[str]:
         if "version" in part.axes:
             yield "Final data (expver 1) is used where there is any, and preliminary data elsewhere."
     used = {part.name for part in field.files}
-    for other in finder.found:
+    for other in finder.inventory:
         if other.name not in used and finder.rank(field.name, other) == RARER_NAME:
             yield f"{other.name!r} could be {field.name} too, and is not used (see data.names)."
     early = np.unique(
@@ -108,13 +109,13 @@ def _region_notes(catalog: Catalog) -> Iterator[str]:
             yield f"{field.name} is on another grid than the target, and is regridded conservatively."
     if any(left := catalog.left_over):
         rows, columns = (
-            f"{n} {name}{'s' * (n != 1)}" for n, name in zip(left, ("row", "column"), strict=True)
+            f"{n} {name}{'' if n == 1 else 's'}" for n, name in zip(left, ("row", "column"), strict=True)
         )
         yield f"data.coarsen leaves out what fills no block: {rows} in the north and {columns} in the east."
 
 
 def _snapshot_notes(catalog: Catalog) -> Iterator[str]:
-    """One value a day with no period or statistic may be the weather of a moment."""
+    """Notes on variables with one value a day and no period or statistic, which may be snapshots."""
     moments: dict[tuple[str, bool], list[str]] = {}
     for field in catalog.variables:
         first = field.files[0]

@@ -26,7 +26,7 @@ class Review(NamedTuple):
 
 
 def review(archive: Archive, days: np.ndarray, facts: Arrays) -> Review:
-    """From the `facts` of `Archive.read`. A day is usable or not by its own values alone."""
+    """The usable days, and warnings, from the `facts` of `Archive.read`. Each day is judged alone."""
     days = np.asarray(days)
     usable, warnings = np.ones(len(days), bool), list(archive.warnings)
     for place, recipe in enumerate(archive.catalog.recipes if days.size else ()):
@@ -89,7 +89,7 @@ def _remedies(file: FileVariable, value: float) -> str:
 def _misread(
     recipe: Recipe, file: FileVariable, days: np.ndarray, facts: Arrays, calendar: Calendar
 ) -> Iterator[str]:
-    """Values that are possible one by one, but together show wrapped packing, a code or wrong units."""
+    """Warnings about values that are each possible, but together show wrapped packing or wrong units."""
     channel = recipe.channel
     if facts["wrapped"].any():
         yield (

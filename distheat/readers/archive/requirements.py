@@ -21,7 +21,7 @@ SAMPLE_DAYS = HISTORY + LEADS
 
 
 class Unusable(UserError):
-    """All of the reasons at once, so that they need not be found one run at a time."""
+    """The error that gives all reasons against a source at once, and not one in each run."""
 
     def __init__(self, reasons: Sequence[str]) -> None:
         self.reasons = list(dict.fromkeys(reasons))
@@ -48,21 +48,23 @@ def obstacles(timelines: Sequence[tuple[str, Timeline]]) -> list[str]:
 
 
 def too_short(days: np.ndarray, calendar: Calendar) -> str | None:
+    """Why the days hold no sample, if no run of them is long enough; else None."""
     runs = np.split(days, np.flatnonzero(np.diff(days) > 1) + 1)
     if (longest := max(map(len, runs))) >= SAMPLE_DAYS:
         return None
     return (
-        f"The period is too short: it has {longest} whole day{'s' * (longest != 1)} in a row "
+        f"The period is too short: it has {longest} whole day{'' if longest == 1 else 's'} in a row "
         f"({describe_days(days, calendar)}), and one sample takes {SAMPLE_DAYS}. Use a longer archive."
     )
 
 
-def missing_variables(absent: Sequence[str], found: Sequence[FileVariable], data: DataSettings) -> str:
-    present = {stored.name: stored for stored in found}
+def missing_variables(absent: Sequence[str], variables: Sequence[FileVariable], data: DataSettings) -> str:
+    """The message for variables that the source lacks, with what it has and the settings that may help."""
+    present = {stored.name: stored for stored in variables}
     listed = ", ".join(list(present)[:30]) + (f" and {len(present) - 30} more" if len(present) > 30 else "")
     for name in absent:
         if name in data.files:
-            files = dict.fromkeys(os.path.basename(one.file) for one in found)
+            files = dict.fromkeys(os.path.basename(stored.file) for stored in variables)
             return (
                 f"No file that matches data.files.{name} holds it. The files are {listing(files)}, and their "
                 f"variables {listed}. Correct the pattern, or name the variable in data.names.{name}."
@@ -87,6 +89,7 @@ def missing_variables(absent: Sequence[str], found: Sequence[FileVariable], data
 
 
 def check_splits(days: np.ndarray, calendar: Calendar, splits: Splits) -> None:
+    """Refuses splits that lie outside these days or hold no sample."""
     if reason := too_short(days, calendar):
         raise UserError(reason)
     first, last = calendar.years(days[[0, -1]])

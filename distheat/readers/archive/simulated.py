@@ -153,7 +153,7 @@ def _surface(
 def _zoned_surface(
     ridge: np.ndarray, rain: np.ndarray, heating: np.ndarray, gusts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The same on the planet with three zones. Warmth is a slow part plus a quick one, in varying shares."""
+    """Warmth and wetness on the planet with three zones. Warmth is a slow part plus a quick one."""
     slow = _remembered(heating, 20)
     quick = 0.55 * np.roll(ridge, 1, axis=0) + 0.85 * _remembered(gusts, 0.7)  # a ridge warms the next day
     wetness = expit(6 * (_remembered(rain, 24) + 0.3))

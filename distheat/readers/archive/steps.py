@@ -16,14 +16,14 @@ _AGREEMENT = 1e-4  # of a field's largest value: what two copies may differ by, 
 
 
 @dataclass(frozen=True)
-class Steps:
-    """Values (steps, ...) of whole days, in order of time."""
+class StepValues:
+    """The values (steps, ...) at every time step of some whole days, in order of time."""
 
     seconds: np.ndarray
     values: np.ndarray
 
     def daily(self, statistic: str) -> np.ndarray:
-        """(days, ...). A point that is missing at one step is missing for the day."""
+        """The mean, max or min of each day, (days, ...). A point that lacks a step is NaN for the day."""
         _, first, counts = np.unique(self.seconds // DAY, return_index=True, return_counts=True)
         if counts.max() == 1:
             return self.values
@@ -35,7 +35,7 @@ class Steps:
         return reduced[0] if len(reduced) == 1 else np.concatenate(reduced)
 
 
-def read_steps(variable: ArchiveVariable, days: np.ndarray) -> Steps:
+def read_steps(variable: ArchiveVariable, days: np.ndarray) -> StepValues:
     """Values (steps, levels, latitude, longitude) in the variable's units."""
     line = variable.timeline
     entries = line.entries(days)
@@ -59,19 +59,23 @@ def read_steps(variable: ArchiveVariable, days: np.ndarray) -> Steps:
     if variable.summed_steps:
         sums = values.reshape(-1, variable.summed_steps, *values.shape[1:])
         values = np.diff(sums, axis=1, prepend=np.float32(0)).reshape(values.shape)
-    return Steps(seconds, values)
+    return StepValues(seconds, values)
 
 
-def _merge(kept: np.ndarray, again: np.ndarray, one: FileVariable, other: FileVariable, date: str) -> None:
-    """Two copies of a time step must agree. The second fills what the first lacks."""
+def _merge(kept: np.ndarray, again: np.ndarray, first: FileVariable, other: FileVariable, date: str) -> None:
+    """Fills the gaps of `kept` from a second copy of the same time step. Refuses copies that disagree."""
     difference = np.fmax.reduce(np.abs(kept - again), axis=None)
-    packing = sum(copy.packing_step * copy.conversion[0] for copy in (one, other))
+    packing = sum(copy.packing_step * copy.conversion[0] for copy in (first, other))
     if difference > packing + _AGREEMENT * np.fmax.reduce(np.abs(kept), axis=None):
         where = (
-            f"{one} has {date} twice, with" if one is other else f"{one} and {other} overlap on {date} with"
+            f"{first} has {date} twice, with"
+            if first is other
+            else f"{first} and {other} overlap on {date} with"
         )
-        remedy = "keep only one in data.source" if one is not other else "if they are leads, use data.select"
-        if one.keys[0] == TEMPERATURE and one is not other:
+        remedy = (
+            "keep only one in data.source" if first is not other else "if they are leads, use data.select"
+        )
+        if first.keys[0] == TEMPERATURE and first is not other:
             remedy += f"; or, if some files hold daily maxima, name them in data.files.{EXTREMES['max']}"
         raise UserError(
             f"{where} values that differ by up to {difference:.3g}. There is no telling which is right: "
@@ -81,7 +85,7 @@ def _merge(kept: np.ndarray, again: np.ndarray, one: FileVariable, other: FileVa
 
 
 def with_running_sums(variable: ArchiveVariable) -> ArchiveVariable:
-    """Finds out whether a sum runs on from step to step, as in ERA5-Land.
+    """The variable with `summed_steps` set, if it is a sum that runs on from step to step, as in ERA5-Land.
 
     Its attributes are those of a sum over each step alone, so a few days of its values must tell.
     """

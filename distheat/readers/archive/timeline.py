@@ -17,7 +17,7 @@ _LONG_FILE = 7  # days; in a shorter file, missing steps could pass for a longer
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """One entry for each stored step of a whole day, by time. Overlapping files give a time twice."""
+    """A variable's time axis: an entry for each stored step of a whole day, twice where files overlap."""
 
     calendar: Calendar
     seconds: np.ndarray
@@ -28,23 +28,26 @@ class Timeline:
     steps: tuple[int, ...]  # seconds, ascending; several if the files differ
 
     def entries(self, days: np.ndarray) -> np.ndarray:
+        """The positions of the entries that lie on these days."""
         return np.flatnonzero(np.isin(self.seconds // DAY, days))
 
     @property
     def is_daily(self) -> bool:
+        """Whether the steps are a day or longer."""
         return self.steps[0] >= DAY
 
     def describe(self) -> str:
+        """The time step in words, such as "every 6 hours"."""
         return "every " + " or ".join(describe_step(step).removeprefix("1 ") for step in self.steps)
 
 
 def timeline(files: Sequence[FileVariable]) -> Timeline:
-    """Of the files of one variable, which all have times."""
-    timings = [one.times for one in files]
+    """The timeline of one variable's files, which must all have times."""
+    timings = [file.times for file in files]
     calendar, nothing = timings[0].calendar, np.empty(0, np.int64)
-    for one in files:
-        if one.times.calendar != calendar:
-            raise mixed_calendars(files[0], one)
+    for file in files:
+        if file.times.calendar != calendar:
+            raise mixed_calendars(files[0], file)
     whole = _whole_periods(timings)
     middles = [timing.valid + timing.offsets for timing in timings]
     # Until the step is known, a value that closes it is placed by its stamp.
@@ -82,15 +85,15 @@ def timeline(files: Sequence[FileVariable]) -> Timeline:
 def _whole_periods(timings: Sequence[Timing]) -> list[np.ndarray]:
     """For each file, the records with a period of the usual length. A model's first often has none."""
     lengths = [timing.length for timing in timings]
-    usual, found = sorted(lengths)[len(lengths) // 2], []
+    usual, by_file = sorted(lengths)[len(lengths) // 2], []
     for timing, length in zip(timings, lengths, strict=True):
         if len(timing.usable) == 1 and length >= 0:
             length = max(lengths) if length == 0 else usual if usual <= DAY else length
         whole = timing.usable & ((timing.lengths >= length) | (timing.length > DAY) | timing.closes)
         # Of 24-hour periods that end every few hours, only one is the calendar day.
         is_day = whole & (timing.lengths == DAY) & ((timing.valid + timing.offsets) % DAY == DAY // 2)
-        found.append(is_day if is_day.any() and _step_within_days(timing.valid[whole]) < DAY else whole)
-    return found
+        by_file.append(is_day if is_day.any() and _step_within_days(timing.valid[whole]) < DAY else whole)
+    return by_file
 
 
 def coarse_step(timing: Timing) -> int:
@@ -101,9 +104,12 @@ def coarse_step(timing: Timing) -> int:
     return int(gaps.min()) if len(gaps) > 1 and gaps.min() >= 2 * DAY else 0
 
 
-def mixed_calendars(one: FileVariable, other: FileVariable) -> UserError:
-    first, second = one.times.calendar.name, other.times.calendar.name
-    return UserError(f"{one} has the {first} calendar, but {other} has {second}. Use files of one calendar.")
+def mixed_calendars(variable: FileVariable, other: FileVariable) -> UserError:
+    """The error for two variables with different calendars."""
+    first, second = variable.times.calendar.name, other.times.calendar.name
+    return UserError(
+        f"{variable} has the {first} calendar, but {other} has {second}. Use files of one calendar."
+    )
 
 
 def _step_within_days(seconds: np.ndarray) -> int:
@@ -114,7 +120,7 @@ def _step_within_days(seconds: np.ndarray) -> int:
 
 
 def _common_step(stamps: Sequence[np.ndarray], spans: Sequence[int]) -> int:
-    """From each file's stamps, and the length of its periods or 0."""
+    """The time step of all files together, from each one's stamps and the length of its periods or 0."""
     times = np.unique(np.concatenate(stamps))
     step = _step_within_days(times)
     if step == DAY:  # periods shorter than half a day cannot be the bounds of daily values
@@ -138,11 +144,11 @@ def _refuse_snapshots(
 ) -> None:
     days, counts = np.unique(np.unique(seconds) // DAY, return_counts=True)
     lonely = days[counts == 1]
-    for one, own_step in zip(files, steps, strict=True):
-        own = (one.times.valid + one.times.offsets) // DAY
+    for file, own_step in zip(files, steps, strict=True):
+        own = (file.times.valid + file.times.offsets) // DAY
         if own_step < DAY and len(own) >= _LONG_FILE and np.isin(own, lonely).all():
             raise UserError(
-                f"{one} has one value a day, but other files have one every {describe_step(step)}, and no "
+                f"{file} has one value a day, but other files have one every {describe_step(step)}, and no "
                 "time bounds say that its values stand for whole days. Use files of one kind."
             )
 

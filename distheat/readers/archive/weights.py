@@ -25,11 +25,11 @@ _TOLERANCE = 0.1  # of a cell's width: tools differ a little in what they call i
 
 
 class UnsuitableWeights(UserError):
-    """A weight file that was read, but does not lead from this grid to this cube."""
+    """The error for a weight file that was read, but does not lead from this grid to this cube."""
 
 
 def make_regridder(data: DataSettings, latitude: np.ndarray, longitude: np.ndarray) -> Regridder:
-    """From a grid with ascending latitudes, and ascending longitudes in [0, 360), to the cube."""
+    """The regridder to the cube from ascending latitudes, and ascending longitudes in [0, 360)."""
     cube = Cube(data.face_size)
     if data.weights is None:
         return (conservative if data.regrid == "conservative" else nearest)(latitude, longitude, cube)
@@ -46,7 +46,7 @@ def make_regridder(data: DataSettings, latitude: np.ndarray, longitude: np.ndarr
 
 
 def regridder_for(data: DataSettings, grid: Grid, domain: Domain, opening: object) -> Regridder:
-    """From a grid to the domain, kept for the next call. A weight file is read once for each `opening`."""
+    """The regridder from a grid to the domain, cached. A weight file is read once for each `opening`."""
     if isinstance(domain, Region):
         return _kept_for_region(grid.latitude.tobytes(), grid.longitude.tobytes(), domain)
     settings = data.model_dump_json(include={"face_size", "regrid", "weights", "anonymous"})

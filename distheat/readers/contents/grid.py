@@ -14,7 +14,10 @@ COARSEST = 45  # degrees
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Ascending latitudes, and ascending longitudes in [0, 360) with no meridian twice."""
+    """A grid of ascending latitudes, and ascending longitudes in [0, 360) with no meridian twice.
+
+    `rows` and `columns` are the file's positions of those latitudes and longitudes.
+    """
 
     latitude: np.ndarray
     longitude: np.ndarray
@@ -23,11 +26,12 @@ class Grid:
 
     @staticmethod
     def of(latitude: ArrayLike, longitude: ArrayLike) -> "Grid":
-        """From a file's coordinates, in any order and either convention of longitude."""
+        """The grid of a file's coordinates, which may have any order and either convention of longitude."""
         return _grid(*(np.asarray(values, np.float64).tobytes() for values in (latitude, longitude)))
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of latitudes and of longitudes."""
         return len(self.latitude), len(self.longitude)
 
     def orient(self, values: np.ndarray) -> np.ndarray:
@@ -38,6 +42,7 @@ class Grid:
         return values.take(self.columns, axis=-1)
 
     def matches(self, other: "Grid") -> bool:
+        """Whether the two grids have the same points, to within the rounding of files."""
         return self is other or (
             self.shape == other.shape
             and np.allclose(self.latitude, other.latitude, rtol=0, atol=2 * TOLERANCE)

@@ -18,8 +18,10 @@ _OVER_TIME = ("accum", "avg", "max", "min")  # GRIB's step types
 
 
 def period_signs(data: Labelled) -> tuple[bool, bool, int]:
-    """By its name and GRIB's step type: whether a variable is a sum, whether its values end their period,
-    and that period's length in seconds, or -1."""
+    """Whether a variable is a sum, whether its values end their period, and that period's seconds or -1.
+
+    All three are told from its name and from GRIB's step type.
+    """
     kind, name = attribute(data.variable, "GRIB_stepType"), plain(data.description.name)
     named = SINCE_LAST_STEP.fullmatch(name) or SINCE_LAST_STEP.fullmatch(
         attribute(data.variable, "short_name")
@@ -30,7 +32,7 @@ def period_signs(data: Labelled) -> tuple[bool, bool, int]:
 
 
 def with_periods(timing: Timing, data: Labelled, key: str, is_shifted: bool) -> Timing:
-    """Adds the periods that CF bounds, GRIB's step ranges or the variable's name give.
+    """The timing with the periods that CF bounds, GRIB's step ranges or the variable's name give.
 
     `key` is the variable's key in the setting `shift`, for messages, and `is_shifted` whether it is set.
     """
@@ -51,7 +53,7 @@ def with_periods(timing: Timing, data: Labelled, key: str, is_shifted: bool) -> 
             lengths = ranges
         is_long = bool((lengths >= DAY // 2).any())
         # With no lead and no length, a lone value at midnight may as well be a daily statistic of that date.
-        offsets = np.where(lengths > 0, -lengths // 2, -60 * has_lead)
+        offsets = np.where(lengths > 0, -lengths // 2, -60 if has_lead else 0)
         timing = replace(timing, offsets=offsets, lengths=lengths, closes=not is_long)
         timing = _noting_moves(timing, "the period that ends at their stamp")
     at_midnight = timing.valid[timing.usable] % DAY == 0
@@ -97,7 +99,8 @@ def _noting_moves(timing: Timing, by: str) -> Timing:
 def _bounds(timing: Timing, data: Labelled) -> tuple[np.ndarray | None, str]:
     """Both ends (2, records) of each period from the valid time; else why declared bounds cannot be used."""
     lead, lost = lead_coordinate(data), ""
-    valid = data.options.find("valid", data.coords)[:1] + [timing.coordinate] * (timing.meaning == "valid")
+    valid = data.options.find("valid", data.coords)[:1]
+    valid += [timing.coordinate] if timing.meaning == "valid" else []
     for name in filter(None, [lead, *valid, *data.options.find("time", data.coords)[:1]]):
         stamp = data.coords[name]
         declared = attribute(stamp, "bounds") or stamp.encoding.get("bounds")
@@ -114,7 +117,7 @@ def _bounds(timing: Timing, data: Labelled) -> tuple[np.ndarray | None, str]:
         try:
             ends = ends.transpose(..., *stamp.dims)
             apart = _apart(ends, stamp, data, name == lead).reshape(2, *stamp.shape)
-            bounds = np.sort([flat(xr.Variable(stamp.dims, one), timing.sizes) for one in apart], axis=0)
+            bounds = np.sort([flat(xr.Variable(stamp.dims, end), timing.sizes) for end in apart], axis=0)
         except UserError:
             bounds = np.full((2, len(timing.usable)), np.nan)
         bounds[:, ~timing.usable] = 0
@@ -151,14 +154,14 @@ def _step_ranges(timing: Timing, data: Labelled, lead: str) -> np.ndarray | None
 
 
 def with_versions(timing: Timing, data: Labelled, shared: dict) -> Timing:
-    """Marks ERA5's preliminary records, and leaves out the empty ones with which a store is padded."""
-    name, version = (
-        data.find("version", data.coords),
-        attribute(data.variable, "GRIB_experimentVersionNumber"),
-    )
+    """The timing with ERA5's preliminary records marked, and without the empty ones that pad a store."""
+    name = data.find("version", data.coords)
+    version = attribute(data.variable, "GRIB_experimentVersionNumber")
     preliminary = np.full(len(timing.starts), version.lstrip("0") == "5")
     if name and set(data.coords[name].dims) <= set(timing.sizes):
-        is_fifth = np.reshape([one.lstrip("0") == "5" for one in data.labels(name)], data.coords[name].shape)
+        is_fifth = np.reshape(
+            [text.lstrip("0") == "5" for text in data.labels(name)], data.coords[name].shape
+        )
         preliminary = flat(xr.Variable(data.coords[name].dims, is_fifth), timing.sizes)
     said = [attribute(data.dataset, f"valid_time_{key}")[:10] for key in ("start", "stop", "stop_era5t")]
     if len(timing.sizes) != 1 or not all(re.fullmatch(r"\d{4}-\d\d-\d\d", date) for date in said[:2]):
@@ -171,7 +174,7 @@ def with_versions(timing: Timing, data: Labelled, shared: dict) -> Timing:
             shared[end] = np.isnan(load(data.variable[{dim: np.flatnonzero(outside)[end]}], data.file)).all()
         usable &= ~(outside & shared.get(end, False))
     note = f"{data.file} is padded with empty records outside {said[0]} to {said[2] or said[1]}."
-    notes = timing.notes + (note,) * bool((usable != timing.usable).any())
+    notes = (*timing.notes, note) if (usable != timing.usable).any() else timing.notes
     return replace(
         timing, usable=usable, preliminary=preliminary | (days > final) & (days <= last), notes=notes
     )

@@ -25,7 +25,7 @@ _SAME_STATION = np.deg2rad(0.5)
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Places, with whatever the file says of them. Arrays have one entry for each."""
+    """Grid points or stations, with whatever the file says of them. Arrays have one entry for each."""
 
     count: int
     names: np.ndarray | None = None  # of str
@@ -38,21 +38,25 @@ class Sites:
 
     @property
     def labels(self) -> np.ndarray | None:
+        """The stations' names, else their numbers, else None."""
         return self.numbers if self.names is None else self.names
 
     @property
     def labelled(self) -> bool:
+        """Whether the sites have names or positions, by which they can be matched with others."""
         return self.names is not None or self.points is not None
 
     def arrays(self) -> dict[str, np.ndarray]:
+        """The fields that hold an array, by name."""
         return {key: value for key, value in vars(self).items() if isinstance(value, np.ndarray)}
 
     def take(self, places: np.ndarray) -> "Sites":
+        """The sites at these positions."""
         kept: dict = {key: value[places] for key, value in self.arrays().items()}
         return replace(self, count=len(places), grid=None, **kept)
 
     def weights(self) -> np.ndarray | None:
-        """Areas on a grid, also one that is listed point by point; None for stations."""
+        """The area of each site on a grid, also one that is listed point by point; None for stations."""
         if self.areas is not None or self.names is not None or self.points is None or self.count == 1:
             return self.areas
         (latitude, row), (longitude, column) = (
@@ -101,12 +105,12 @@ def read_sites(data: Labelled, free: Sequence[str], role: str) -> tuple[tuple[st
         if land is not None:
             land = grid.orient(land.reshape(data.variable.sizes[dims[0]], -1)).ravel()
         return dims, replace(_grid_sites(grid), land=land)
-    usable = [name for name, one in data.coords.items() if set(one.dims) <= set(free)]
+    usable = [name for name, coordinate in data.coords.items() if set(coordinate.dims) <= set(free)]
     marked = [name for name in usable if attribute(data.coords[name], "cf_role") == "timeseries_id"]
     position = [data.coords[name] for axis in ("latitude", "longitude") if (name := data.find(axis, usable))]
     position = position if len(position) == 2 else []
     station = [data.coords[name] for name in (data.options.find("station", usable) + marked)[:1]]
-    spanned = {dim for one in position + station for dim in one.dims} | set(
+    spanned = {dim for coordinate in position + station for dim in coordinate.dims} | set(
         data.options.find("station", free)
     )
     sizes = {dim: data.variable.sizes[dim] for dim in free if dim in spanned}
@@ -115,7 +119,7 @@ def read_sites(data: Labelled, free: Sequence[str], role: str) -> tuple[tuple[st
         raise UserError(f"{data.file} is empty: it holds no sites. Check the path, or download it again.")
     if station:
         encoding = data.options.given.encoding
-        names = np.array([label(one, encoding, data.file) for one in flat(station[0], sizes)], object)
+        names = np.array([label(value, encoding, data.file) for value in flat(station[0], sizes)], object)
         if twice := [name for name, count in Counter(names).items() if count > 1]:
             raise UserError(f"{data.file} has the station {listing(twice)} twice. Give each its own name.")
         # Numbering from 0 or 1 may say only where a station stands in this file.
@@ -139,7 +143,10 @@ def _grid_sites(grid: Grid) -> Sites:
 
 def _land(data: Labelled, sizes: dict[str, int]) -> np.ndarray | None:
     """The share of land at each site, from a mask in the same dataset."""
-    options, variables = data.options, {str(name): one for name, one in data.dataset.variables.items()}
+    options, variables = (
+        data.options,
+        {str(name): variable for name, variable in data.dataset.variables.items()},
+    )
     names = [name for name in variables if (recognise(Description(name)) or [""])[0] == MASK]
     for name in [options.names[MASK]] if MASK in options.names else names:
         if options.given.mask and name in variables and set(variables[name].dims) <= set(sizes):
@@ -174,8 +181,8 @@ def _curvilinear_areas(points: np.ndarray) -> np.ndarray:
 def merge_sites(sets: Sequence[Sites], source: str) -> Sites:
     """Every site of the sets once, in an order that does not depend on theirs."""
     merged = sets[0]
-    if merged.grid and all(one.grid and one.grid.matches(merged.grid) for one in sets):
-        return next((one for one in sets if one.land is not None), merged)
+    if merged.grid and all(sites.grid and sites.grid.matches(merged.grid) for sites in sets):
+        return next((sites for sites in sets if sites.land is not None), merged)
     for other in sets[1:]:
         if len(new := np.flatnonzero(locate(other, merged, (source, "another file of the same set")) < 0)):
             ours, theirs = merged.arrays(), other.take(new).arrays()
@@ -220,7 +227,7 @@ def locate(wanted: Sites, among: Sites, owners: tuple[str, str]) -> np.ndarray:
 
 
 def _by_name(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """As spelled; else apart from letter case and leading zeros, if that leaves no doubt on either side."""
+    """Each name's place or -1: as spelled, else apart from case and leading zeros if that is certain."""
     ours, theirs = Counter(map(loosely, wanted)), Counter(map(loosely, among))
     exact = {name: place for place, name in enumerate(among)}
     alike = {
@@ -238,7 +245,7 @@ def _by_position(wanted: np.ndarray, among: np.ndarray) -> np.ndarray:
         return KDTree(np.nan_to_num(points + np.array([90, 0]), nan=270), boxsize=360)
 
     ours, theirs = tree(wanted), tree(among)
-    gaps = np.concatenate([one.query(one.data, k=2, p=np.inf)[0][:, 1] for one in (ours, theirs)])
+    gaps = np.concatenate([sites.query(sites.data, k=2, p=np.inf)[0][:, 1] for sites in (ours, theirs)])
     tolerance = min(_TOLERANCE, gaps[gaps > 1e-4].min(initial=np.inf) / 4)
     distances, places = theirs.query(ours.data, p=np.inf)
     return np.where((distances <= tolerance) & np.isfinite(wanted).all(axis=1), places, -1)

@@ -26,7 +26,7 @@ _SPREADSHEET_SUFFIXES = (".xlsx", ".xls", ".ods", ".numbers")
 
 @dataclass(frozen=True)
 class Source:
-    """The address of one dataset."""
+    """The address of one dataset in a file, store or table."""
 
     location: str
     index: int  # its place among the datasets of that location
@@ -35,6 +35,7 @@ class Source:
     like: Description | None = None  # the quantity that is wanted of a table
 
     def open(self) -> xr.Dataset:
+        """The lazy dataset, which each process opens once."""
         return _datasets(self.location, self.options, self.role, self.like)[self.index]
 
     def release(self) -> None:
@@ -86,6 +87,7 @@ def _is_text(path: str) -> bool:
 
 
 def names_in(dataset: xr.Dataset) -> set[str]:
+    """The names of a dataset's variables and dimensions, and of its columns if it is a table."""
     return {str(name) for name in (*dataset.variables, *dataset.dims, *dataset.encoding.get("columns", ()))}
 
 

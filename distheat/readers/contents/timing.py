@@ -26,7 +26,10 @@ _WEATHERBENCH_LEAD = "prediction_timedelta"
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """Arrays have one entry for each record. Observations and archives have starts, with leads of 0."""
+    """The start, lead and period of each record of a variable, in seconds.
+
+    Arrays have one entry for each record. Observations and archives have starts, with leads of 0.
+    """
 
     sizes: dict[str, int]  # the dimensions of time, over which the records are flattened
     calendar: Calendar
@@ -51,9 +54,9 @@ class Timing:
     def of(
         cls, starts: xr.Variable, leads: xr.Variable | None = None, calendar: Calendar | None = None
     ) -> "Timing":
-        """From starts and leads over any dimensions. Records with NaN or a negative lead are not usable."""
+        """The timing of starts and leads over any dimensions. NaN and negative leads are unusable."""
         leads = xr.Variable((), 0.0) if leads is None else leads
-        sizes = {str(dim): size for one in (starts, leads) for dim, size in one.sizes.items()}
+        sizes = {str(dim): size for times in (starts, leads) for dim, size in times.sizes.items()}
         first, ahead = flat(starts, sizes), flat(leads, sizes)
         usable = np.isfinite(first) & (ahead >= 0)
         first, ahead = np.rint(np.where(usable, [first, ahead], 0)).astype(np.int64)
@@ -62,6 +65,7 @@ class Timing:
 
     @property
     def valid(self) -> np.ndarray:
+        """The valid time of each record: its start plus its lead."""
         return self.starts + self.leads
 
     @cached_property
@@ -71,7 +75,7 @@ class Timing:
         return int(lengths[len(lengths) // 2]) if lengths.size else -1
 
     def later(self, seconds: int, leads: int = 0) -> "Timing":
-        """With every start moved by `seconds`, and every lead by `leads`."""
+        """The timing with every start moved by `seconds`, and every lead by `leads`."""
         if not (seconds or leads):
             return self
         ahead = self.leads + leads
@@ -84,38 +88,40 @@ class Timing:
 
 def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None = None) -> Timing:
     """The starts and leads of forecasts. `custom` is what a plain `time` means, if the file does not say."""
-    options, found = data.options, date_coordinates(data)
-    lead, assumed_unit = _leads(data, derivable=len(found) > 1)
-    assumed = list(found) == ["time"]
+    options, by_role = data.options, date_coordinates(data)
+    lead, assumed_unit = _leads(data, derivable=len(by_role) > 1)
+    assumed = list(by_role) == ["time"]
     if assumed:
-        name, time = lead_coordinate(data), data.coords[found["time"]]
+        name, time = lead_coordinate(data), data.coords[by_role["time"]]
         only_labels = name and set(data.coords[name].dims) <= set(time.dims) and lead is not None
         only_labels = only_labels and len(np.unique(data.coords[name].values)) == 1
         custom = custom or ("start" if name and not (beside_obs and only_labels) else "valid")
-    if "time" in found:
-        found[custom if assumed and custom else "start" if "valid" in found else "valid"] = found.pop("time")
-    meaning = "start" if "start" in found else "valid"
-    stamps, calendar = _seconds(data, found[meaning])
+    if "time" in by_role:
+        by_role[custom if assumed and custom else "start" if "valid" in by_role else "valid"] = by_role.pop(
+            "time"
+        )
+    meaning = "start" if "start" in by_role else "valid"
+    stamps, calendar = _seconds(data, by_role[meaning])
     stamps = _at_each_hour(data, stamps)
-    if len(found) == 2:
-        valid = _seconds(data, found["valid"])[0]
+    if len(by_role) == 2:
+        valid = _seconds(data, by_role["valid"])[0]
         if lead is not None and _are_whole_years((valid - stamps - lead).values):
             stamps = valid - lead  # reforecasts, whose `time` is the date of the model's version
         if lead is not None and (abs(valid - stamps - lead) > 60).any():
             raise UserError(
-                f"In {data.file}, {found['valid']!r} is not {found['start']!r} plus the lead. Correct the "
-                f"file, or the unit of the lead with {options.section}.units.lead."
+                f"In {data.file}, {by_role['valid']!r} is not {by_role['start']!r} plus the lead. Correct "
+                f"the file, or the unit of the lead with {options.section}.units.lead."
             )
         lead = valid - stamps if lead is None else lead + 0 * valid
     elif lead is None and options.lead is not None:
         lead = xr.Variable((), float(options.lead))
     elif lead is None and meaning == "start":
-        stated = ", or state the only lead in days with tune.lead" * options.takes_lead
+        stated = ", or state the only lead in days with tune.lead" if options.takes_lead else ""
         raise UserError(
-            f"{data.file} gives start times ({found['start']!r}) and no lead. Name the coordinate of leads "
+            f"{data.file} gives start times ({by_role['start']!r}) and no lead. Name the coordinate of leads "
             f"with {options.remedy('lead')}{stated}."
         )
-    if len(found) == 1 and meaning == "start":
+    if len(by_role) == 1 and meaning == "start":
         stamps = _in_each_year(data, stamps, calendar)
     ahead = xr.Variable((), 0.0) if lead is None else lead
     timing = Timing.of(stamps if meaning == "start" else stamps - ahead, ahead, calendar)
@@ -126,11 +132,11 @@ def forecast_timing(data: Labelled, beside_obs: bool = False, custom: str | None
             f"The leads of {data.file} reach {timing.leads.max() / DAY:g} days, or its times are all "
             f"missing. Check them, and their unit ({options.section}.units.lead)."
         )
-    is_marked = attribute(data.coords[found[meaning]], "standard_name") == "time"
+    is_marked = attribute(data.coords[by_role[meaning]], "standard_name") == "time"
     return replace(
         timing,
         lead_known=lead is not None,
-        coordinate=found[meaning],
+        coordinate=by_role[meaning],
         meaning=meaning,
         assumed=assumed,
         doubtful=assumed and is_marked and meaning == "start" and _WEATHERBENCH_LEAD not in data.coords,
@@ -143,20 +149,20 @@ def series_timing(data: Labelled, whole: Labelled, custom: str | None = None) ->
 
     `whole` is `data` before any selection. `custom` is what a plain `time` means beside several leads.
     """
-    found, name = date_coordinates(data, is_series=True), lead_coordinate(whole)
-    if "valid" in found and not data.coords[found["valid"]].ndim:  # it may be left over from a selection
-        found = {role: one for role, one in found.items() if data.coords[one].ndim} or found
-    role = next(role for role in ("valid", "time", "start") if role in found)
-    stamps, calendar = _seconds(data, found[role])
-    stamps, is_start = _at_each_hour(data, stamps) if len(found) == 1 else stamps, role == "start"
-    if list(found) == ["time"] and name:
-        time, lead = whole.coords[found[role]], whole.coords[name]
+    by_role, name = date_coordinates(data, is_series=True), lead_coordinate(whole)
+    if "valid" in by_role and not data.coords[by_role["valid"]].ndim:  # it may be left over from a selection
+        by_role = {role: key for role, key in by_role.items() if data.coords[key].ndim} or by_role
+    role = next(role for role in ("valid", "time", "start") if role in by_role)
+    stamps, calendar = _seconds(data, by_role[role])
+    stamps, is_start = _at_each_hour(data, stamps) if len(by_role) == 1 else stamps, role == "start"
+    if list(by_role) == ["time"] and name:
+        time, lead = whole.coords[by_role[role]], whole.coords[name]
         by_step = bool(set(lead.dims) - set(time.dims)) and attribute(time, "standard_name") != "time"
         is_start = custom == "start" and lead.ndim > 0 if custom else by_step or name == _WEATHERBENCH_LEAD
     ahead, assumed_unit = _leads(data, derivable=False) if is_start and name else (None, "")
     timing = Timing.of(stamps if ahead is None else stamps + ahead, calendar=calendar)
     meaning = "valid" if ahead is None or not ahead.any() else "start"
-    return replace(timing, coordinate=found[role], meaning=meaning, assumed_unit=assumed_unit)
+    return replace(timing, coordinate=by_role[role], meaning=meaning, assumed_unit=assumed_unit)
 
 
 def flat(variable: xr.Variable, sizes: dict[str, int]) -> np.ndarray:
@@ -193,7 +199,7 @@ def _are_whole_years(seconds: np.ndarray) -> bool:
 
 
 def _in_each_year(data: Labelled, starts: xr.Variable, calendar: Calendar) -> xr.Variable:
-    """Reforecasts start on the day and month of `starts`, in the years that another coordinate gives."""
+    """The starts of reforecasts: the day and month of `starts`, in the years of another coordinate."""
     # A plain `year` along the starts only labels them, as the year of their season may.
     own = [n for n in data.coords if plain(n) != "year" or set(data.coords[n].dims) - set(starts.dims)]
     name = data.find("year", own)
@@ -212,43 +218,45 @@ def date_coordinates(data: Labelled, is_series: bool = False) -> dict[str, str]:
     """The coordinates of dates by meaning: "start", "valid", or "time" if the file leaves it open."""
     options, coords = data.options, data.coords
     dated = [
-        n for n, one in coords.items() if one.dtype.kind == "M" or has_date_units(attribute(one, "units"))
+        n
+        for n, coordinate in coords.items()
+        if coordinate.dtype.kind == "M" or has_date_units(attribute(coordinate, "units"))
     ]
     # Numbers with no units may be dates too, but only under a name that says so.
     bare = [n for role in ("start", "valid", "time") for n in options.find(role, coords) if n not in dated]
     dated += [name for name in bare if not dated or plain(name) == "hdate" or name in options.names.values()]
-    found: dict[str, str] = {}
+    by_role: dict[str, str] = {}
     if is_series and (
         named := [name for name in dated if plain(name) == plain(options.names.get("time", ""))]
     ):
         return {_described(data, named[0]): named[0]}
     for role in ("start", "valid"):
-        free = [name for name in dated if name not in found.values()]
+        free = [name for name in dated if name not in by_role.values()]
         marked = [
             n for n in free if role == "start" and attribute(coords[n], "standard_name") == MARKS[role][0]
         ]
         if named := options.find(role, free) or marked:
-            found[role] = named[0]
-    rest = sorted((name for name in dated if name not in found.values()), key=lambda n: not coords[n].ndim)
+            by_role[role] = named[0]
+    rest = sorted((name for name in dated if name not in by_role.values()), key=lambda n: not coords[n].ndim)
     open_ones = options.find("time", rest) or rest
-    if "start" in found and plain(found["start"]) in ("hdate", "hindcastdate"):
+    if "start" in by_role and plain(by_role["start"]) in ("hdate", "hindcastdate"):
         open_ones = []  # ECMWF's other date is that of the model's version
-    if len(found) < 2 and len(open_ones) > 1 and not (is_series and options.find("time", rest)):
+    if len(by_role) < 2 and len(open_ones) > 1 and not (is_series and options.find("time", rest)):
         raise UserError(
             f"{data.file} has the times {listing(open_ones)}. Say which is which with "
             f"{options.remedy('start')} and {options.remedy('valid')}."
         )
-    if len(found) < 2 and open_ones:
+    if len(by_role) < 2 and open_ones:
         best = next((name for name in open_ones if coords[name].ndim), open_ones[0])
-        found["time" if found else _described(data, best)] = best
-    if not found:
+        by_role["time" if by_role else _described(data, best)] = best
+    if not by_role:
         raise UserError(
             f"{data} has no time coordinate, only {listing(dict.fromkeys([*data.dims, *coords]))}. If one "
             f"of them holds its times, name it with {options.remedy('time')}."
         )
     # The forecast's start may share its name with the time of the observations.
-    is_borrowed = is_series and list(found) == ["start"] and plain(found["start"]) in ("time", "date")
-    return {_described(data, found["start"]): found["start"]} if is_borrowed else found
+    is_borrowed = is_series and list(by_role) == ["start"] and plain(by_role["start"]) in ("time", "date")
+    return {_described(data, by_role["start"]): by_role["start"]} if is_borrowed else by_role
 
 
 def _described(data: Labelled, name: str) -> str:
@@ -263,7 +271,8 @@ def _described(data: Labelled, name: str) -> str:
 
 
 def lead_coordinate(data: Labelled) -> str:
-    durations = [name for name, one in data.coords.items() if one.dtype.kind == "m"]
+    """The name of the coordinate that holds the leads; empty if there is none."""
+    durations = [name for name, coordinate in data.coords.items() if coordinate.dtype.kind == "m"]
     return data.find("lead", data.coords) or next(iter(durations), "")
 
 

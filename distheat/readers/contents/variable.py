@@ -22,11 +22,13 @@ from distheat.readers.files.datasets import load
 Timer = Callable[[Labelled, Labelled], Timing | None]  # of a variable, and of the same before any selection
 RUN_KINDS = ("model", "experiment", "case", "variant")
 _STATISTIC_IN_FILE_NAME = re.compile(r"(?:daily|day)[-_]?(mean|max|min)", re.IGNORECASE)
+# Missing in an ensemble or its observations even if undeclared, as are NetCDF's and CMIP's huge fill values.
+MISSING_CODES = np.array([-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, 9999.9], np.float32)
 
 
 @dataclass(frozen=True, eq=False)
 class FileVariable:
-    """Holds no values and no open file, so it can be sent to a worker."""
+    """One variable of one file. It holds no values and no open file, so it can be sent to a worker."""
 
     source: Source
     file: str  # for messages
@@ -56,10 +58,12 @@ class FileVariable:
 
     @property
     def name(self) -> str:
+        """The variable's name, or in a table that of its quantity."""
         return self.about.name
 
     @property
     def grid(self) -> Grid:
+        """The grid of a variable that is known to lie on one."""
         assert self.sites.grid is not None
         return self.sites.grid
 
@@ -77,7 +81,7 @@ class FileVariable:
 
     @property
     def packed_range(self) -> float:
-        """From the least to the greatest value that its packing can hold, in the units to read in; else 0."""
+        """The span of the values that its packing can hold, in the units to read in; 0 if not packed."""
         return self.packing_step * 256**self.value_bytes * self.conversion[0]
 
     def __str__(self) -> str:
@@ -108,11 +112,11 @@ class FileVariable:
         return replace(self, conversion=(way[0] * (self.stated("scale") or 1), way[1]))
 
     def read(self, records: np.ndarray) -> np.ndarray:
-        """Float32 (records, members, levels, ...), ending in latitude and longitude, or else in sites."""
+        """Values in float32: (records, members, levels), then latitude and longitude or else sites."""
         return self.read_at(records, None)
 
     def read_at(self, records: np.ndarray, sites: np.ndarray | None) -> np.ndarray:
-        """As `read`, but ending in the sites at these places. Of a grid, only the box round them is read."""
+        """The values as by `read`, but ending in these sites. Of a grid, only the box round them is read."""
         sizes = self.timing.sizes if self.timing else {}
         places = np.unravel_index(records, tuple(sizes.values())) if sizes else ()
         picks = [np.unique(along, return_inverse=True) for along in places]
@@ -169,10 +173,6 @@ class FileVariable:
         return values
 
 
-# Missing in an ensemble or its observations even if undeclared, as are NetCDF's and CMIP's huge fill values.
-MISSING_CODES = np.array([-99.9, -99.99, -999, -999.9, -9999, -9999.9, -99999, 9999.9], np.float32)
-
-
 def wraps(values: np.ndarray, packed_range: float) -> bool:
     """Whether neighbours along the last axis, which are mostly alike, somewhere differ by nearly the whole
     range of the packing. Values that were too large for it come back at its other end."""
@@ -198,9 +198,10 @@ def describe(
     shared: dict | None = None,
     fixed: dict[str, int] | None = None,
 ) -> FileVariable:
-    """Reads coordinates and attributes only.
+    """A dataset's variable as a `FileVariable`, from its coordinates and attributes only.
 
-    Variables of one dataset may share their timings through `shared`. `fixed` replaces the user's selection.
+    `keys` are its names in the settings, and `timer` finds its times. Variables of one dataset may share
+    their timings through `shared`. `fixed` replaces the user's selection.
     """
     options, shared = source.options, {} if shared is None else shared
     data = whole.at(fixed := whole.selection() if fixed is None else fixed)
@@ -266,19 +267,19 @@ def _lists_sites(data: Labelled, name: str) -> bool:
 
 def in_files(variables: Sequence[FileVariable]) -> str:
     """Where the variables lie, in a few words."""
-    first, *others = dict.fromkeys(one.file for one in variables)
-    more = f" and {len(others):,} more file{'s' * (len(others) > 1)}" if others else ""
+    first, *others = dict.fromkeys(variable.file for variable in variables)
+    more = f" and {len(others):,} more file{'s' if len(others) > 1 else ''}" if others else ""
     return f"in {os.path.basename(first.partition('?')[0])}{more}"
 
 
 def prefer_final(variables: Sequence[FileVariable]) -> list[FileVariable]:
     """The variables, without the preliminary records for whose times one of them has final data."""
-    timings = [one.timing for one in variables if one.timing]
+    timings = [variable.timing for variable in variables if variable.timing]
     if not any(timing.preliminary.any() for timing in timings):
         return list(variables)
     final = np.concatenate([timing.valid[timing.usable & ~timing.preliminary] for timing in timings])
     kept = [replace(t, usable=t.usable & ~(t.preliminary & np.isin(t.valid, final))) for t in timings]
-    return [replace(one, timing=timing) for one, timing in zip(variables, kept, strict=True)]
+    return [replace(variable, timing=timing) for variable, timing in zip(variables, kept, strict=True)]
 
 
 def check_one_run(variables: Sequence[FileVariable], kinds: Sequence[str] = RUN_KINDS) -> None:
@@ -287,11 +288,11 @@ def check_one_run(variables: Sequence[FileVariable], kinds: Sequence[str] = RUN_
     One experiment may follow another in time, as a scenario follows the historical run.
     """
     seen: dict[str, dict[str, list[FileVariable]]] = {}
-    for one in (one for one in variables if not one.source.options.given.join_runs):
-        member = {"member": ("variant", one.members[0])} if len(one.members) == 1 else {}
-        for name, (kind, value) in (one.run | member).items():
+    for variable in (variable for variable in variables if not variable.source.options.given.join_runs):
+        member = {"member": ("variant", variable.members[0])} if len(variable.members) == 1 else {}
+        for name, (kind, value) in (variable.run | member).items():
             if kind in kinds and value:
-                seen.setdefault(name, {}).setdefault(value, []).append(one)
+                seen.setdefault(name, {}).setdefault(value, []).append(variable)
     for name, runs in seen.items():
         times = [
             np.unique(np.concatenate([v.timing.valid for v in run if v.timing])) for run in runs.values()

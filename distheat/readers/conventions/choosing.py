@@ -32,48 +32,52 @@ def quantity(about: Description) -> str:
 def named_by_user(role: str, present: Sequence[str], options: ReadOptions, file: str) -> list[str]:
     """The variables or columns that `names` gives for a role, by a name, a pattern or a list with commas."""
     patterns = [part.strip() for part in options.names[role].split(",")]
-    if found := spelled(options.names[role], present)[:1] * (not any("*" in one for one in patterns)):
-        return found
-    if found := [name for name in present if any(fnmatchcase(name, one) for one in patterns)]:
-        return found
+    if "*" not in options.names[role] and (names := spelled(options.names[role], present)):
+        return names[:1]
+    if names := [name for name in present if any(fnmatchcase(name, pattern) for pattern in patterns)]:
+        return names
     hint = did_you_mean(options.names[role], present)
     raise UserError(f"{file} has no variable {options.names[role]!r}, only {listing(present)}.{hint}")
 
 
 def choose(
-    found: Sequence[Description], role: str, options: ReadOptions, like: Description | None
+    candidates: Sequence[Description], role: str, options: ReadOptions, like: Description | None
 ) -> list[str]:
     """The names that are equally likely to be the "forecast" or the "obs"; empty if there is no telling.
 
     `like` is the quantity that they will be compared with, if that lies in other files.
     """
-    found = [one for one in found if quantity(one) != MASK and not one.name.endswith(("bnds", "bounds"))]
-    if usual := options.find(role, [one.name for one in found]):
+    candidates = [
+        about
+        for about in candidates
+        if quantity(about) != MASK and not about.name.endswith(("bnds", "bounds"))
+    ]
+    if usual := options.find(role, [about.name for about in candidates]):
         return usual[:1]
     if role == "forecast":
-        found = [one for one in found if not options.find("obs", [one.name])]
+        candidates = [about for about in candidates if not options.find("obs", [about.name])]
     wanted = quantity(like) if like else ""
     is_open = not like or wanted == TEMPERATURE or wanted in EXTREMES.values()
     is_open = is_open or bool(like and options.find("forecast", [like.name]))
-    same_name = [one for one in found if like and plain(one.name) == plain(like.name)]
+    same_name = [about for about in candidates if like and plain(about.name) == plain(like.name)]
     tiers = [
-        [one for one in same_name if quantity(one) == wanted],
-        [one for one in found if wanted and quantity(one) == wanted],
+        [about for about in same_name if quantity(about) == wanted],
+        [about for about in candidates if wanted and quantity(about) == wanted],
         same_name,
-        [one for one in found if is_open and quantity(replace(one, statistic="")) == TEMPERATURE],
-        found * (len(found) == 1),
+        [about for about in candidates if is_open and quantity(replace(about, statistic="")) == TEMPERATURE],
+        candidates if len(candidates) == 1 else [],
     ]
     best = next(filter(None, tiers), [])
-    ranks = [9 if is_vague(one) else (recognise(one) or (0, 9))[1] for one in best]
-    return [one.name for one, rank in zip(best, ranks, strict=True) if rank == min(ranks)]
+    ranks = [9 if is_vague(about) else (recognise(about) or (0, 9))[1] for about in best]
+    return [about.name for about, rank in zip(best, ranks, strict=True) if rank == min(ranks)]
 
 
 def check_alike(ours: Description, theirs: Description, whose: str, remedy: str) -> list[str]:
-    """Refuses to compare variables whose names say that they are different things. Returns any warning.
+    """A warning if two variables may be different quantities. Refuses those whose names say that they are.
 
     `whose` describes the second, and `remedy` is the setting by which the user can insist on it.
     """
-    by_name = [quantity(replace(one, statistic="")) for one in (ours, theirs)]
+    by_name = [quantity(replace(about, statistic="")) for about in (ours, theirs)]
     if not all(by_name) or len(set(by_name)) == 1 or quantity(ours) == quantity(theirs):
         return []
     text = f"{ours.name!r} is {quantity(ours)}, but {whose} are {theirs.name!r}"

@@ -15,18 +15,7 @@ from distheat.readers.conventions.names import MARKS, Description, spelled
 from distheat.readers.conventions.options import ReadOptions, listing
 from distheat.readers.conventions.units import METRE, PASCAL, conversion
 
-_DESCRIBING = (
-    "start",
-    "valid",
-    "time",
-    "hour",
-    "year",
-    "lead",
-    "station",
-    "latitude",
-    "longitude",
-    "version",
-)
+_DESCRIBING = "start valid time hour year lead station latitude longitude version"
 _STATISTICS = {"mean": "mean", "maximum": "max", "minimum": "min", "sum": "sum"}
 _MODEL_LEVELS = re.compile(r"model.?level|hybrid|sigma|\beta\b", re.IGNORECASE)
 
@@ -44,10 +33,12 @@ class Labelled:
 
     @property
     def file(self) -> str:
+        """The name of the file, for messages."""
         return self.dataset.encoding["source"]
 
     @property
     def dims(self) -> tuple[str, ...]:
+        """The names of the variable's dimensions."""
         return tuple(map(str, self.variable.dims))
 
     def __str__(self) -> str:
@@ -56,19 +47,25 @@ class Labelled:
     def find(self, role: str, among: Iterable[str] | None = None) -> str | None:
         """The coordinate or dimension with a role. A dimension wins over a scalar that a selection left."""
         present = list(dict.fromkeys((*self.dims, *self.coords)) if among is None else among)
-        if found := self.options.find(role, present):
-            return next((name for name in found if name in self.dims or self.coords[name].ndim), found[0])
+        if names := self.options.find(role, present):
+            return next((name for name in names if name in self.dims or self.coords[name].ndim), names[0])
         standard_name, units = MARKS.get(role, ("-", ""))
         coords = {name: self.coords[name] for name in present if name in self.coords}
-        found = [name for name, one in coords.items() if attribute(one, "standard_name") == standard_name]
-        found = found or [n for n, one in coords.items() if attribute(one, "units").lower() in units.split()]
-        found = [name for name in found if name in self.dims] or found
-        if len(found) > 1:
+        names = [
+            name
+            for name, coordinate in coords.items()
+            if attribute(coordinate, "standard_name") == standard_name
+        ]
+        names = names or [
+            n for n, coordinate in coords.items() if attribute(coordinate, "units").lower() in units.split()
+        ]
+        names = [name for name in names if name in self.dims] or names
+        if len(names) > 1:
             raise UserError(
-                f"Both {found[0]!r} and {found[1]!r} in {self.file} could be the {role}. "
+                f"Both {names[0]!r} and {names[1]!r} in {self.file} could be the {role}. "
                 f"Say which with {self.options.remedy(role)}."
             )
-        return found[0] if found else None
+        return names[0] if names else None
 
     def along(self, name: str) -> xr.Variable:
         """The coordinate of that name; for a dimension without one, its places."""
@@ -77,6 +74,7 @@ class Labelled:
         )
 
     def labels(self, name: str) -> list[str]:
+        """The values of a coordinate as text."""
         encoding = self.options.given.encoding
         return [label(value, encoding, self.file) for value in np.ravel(self.along(name).values)]
 
@@ -89,7 +87,7 @@ class Labelled:
                 if values.dtype.kind in "iuf" and not isinstance(wanted, str):
                     hits = np.flatnonzero(np.isclose(values, wanted, rtol=1e-6, atol=0))
                 else:
-                    hits = np.flatnonzero([one == label(wanted) for one in self.labels(dim)])
+                    hits = np.flatnonzero([text == label(wanted) for text in self.labels(dim)])
                 if len(hits) != 1:
                     raise UserError(
                         f"{self.options.section}.select.{key} is {wanted!r}, but {dim} in {self.file} has "
@@ -99,9 +97,12 @@ class Labelled:
         return places
 
     def at(self, places: dict[str, int]) -> "Labelled":
+        """The variable and its coordinates at one place along each of the given dimensions."""
         if not places:
             return self
-        coords = {name: one.isel(places, missing_dims="ignore") for name, one in self.coords.items()}
+        coords = {
+            name: coordinate.isel(places, missing_dims="ignore") for name, coordinate in self.coords.items()
+        }
         return replace(self, variable=self.variable.isel(places), coords=coords, picked=places)
 
     @cached_property
@@ -135,12 +136,19 @@ class Labelled:
 
     @cached_property
     def description(self) -> Description:
+        """What the attributes and coordinates say that the variable is."""
         methods = re.findall(r"\btime: (?:\w+: )*(\w+)", attribute(self.variable, "cell_methods"))
         height = None
-        for name, one in self.coords.items():
-            is_height = name.lower().startswith("height") or attribute(one, "standard_name") == "height"
-            if is_height and one.size == 1 and (way := conversion(attribute(one, "units") or METRE, METRE)):
-                height = float(one.values.item()) * way[0]
+        for name, coordinate in self.coords.items():
+            is_height = (
+                name.lower().startswith("height") or attribute(coordinate, "standard_name") == "height"
+            )
+            if (
+                is_height
+                and coordinate.size == 1
+                and (way := conversion(attribute(coordinate, "units") or METRE, METRE))
+            ):
+                height = float(coordinate.values.item()) * way[0]
         return Description(
             self.variable.encoding.get("heading", self.key),
             attribute(self.variable, "standard_name").lower(),
@@ -153,9 +161,9 @@ class Labelled:
 
 def labelled_variables(dataset: xr.Dataset, options: ReadOptions) -> dict[str, Labelled]:
     """The numeric variables of a dataset. Files often fail to mark their coordinates as such."""
-    variables = {str(name): one for name, one in dataset.variables.items()}
+    variables = {str(name): variable for name, variable in dataset.variables.items()}
     values = [str(name) for name in dataset.data_vars]
-    describing = {name for role in _DESCRIBING for name in options.find(role, values)}
+    describing = {name for role in _DESCRIBING.split() for name in options.find(role, values)}
     describing |= {name for name in values if attribute(variables[name], "cf_role")}
     describing |= set(variables) - set(values)
     lines = {
@@ -165,7 +173,11 @@ def labelled_variables(dataset: xr.Dataset, options: ReadOptions) -> dict[str, L
     def coords(key: str) -> dict[str, xr.Variable]:
         dims = set(variables[key].dims)
         usable = describing | lines if len(dims) > 1 else describing
-        return {name: one for name, one in variables.items() if name in usable and set(one.dims) <= dims}
+        return {
+            name: variable
+            for name, variable in variables.items()
+            if name in usable and set(variable.dims) <= dims
+        }
 
     return {
         key: Labelled(key, variables[key], coords(key), dataset, options)

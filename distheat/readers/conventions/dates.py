@@ -21,6 +21,7 @@ _FARTHEST = 3e11  # seconds from 1970; beyond it lie only fill values
 
 
 def has_date_units(units: str) -> bool:
+    """Whether the units are those of dates, as CF's "days since" or CDO's absolute times are."""
     return " since " in units.lower() or "%Y%m%d" in units
 
 
@@ -96,25 +97,35 @@ def _midnight(year: int, month: int, day: int, calendar: str) -> float:
 
 
 def to_minutes(seconds: np.ndarray) -> np.ndarray:
-    """Times in floating point jitter, so they are rounded. A steady 23:59:59 is meant, and keeps its day."""
+    """Times rounded to the minute, since floats jitter. A steady 23:59:59 is meant, and keeps its day."""
     exact = np.rint(seconds)
     return exact if np.all(exact[np.isfinite(exact)] % DAY == DAY - 1) else (exact + 30) // 60 * 60
 
 
 def describe_step(seconds: int) -> str:
+    """A duration in words, such as "6 hours"."""
     for length, word in ((DAY, "day"), (3600, "hour"), (60, "minute")):
         if seconds % length == 0:
             return f"{seconds // length} {word}{'s' if seconds != length else ''}"
     return f"{seconds} seconds"
 
 
+def in_hours(leads: np.ndarray) -> str:
+    """Leads in seconds as a short list of hours."""
+    hours = [f"{lead / 3600:g}" for lead in np.unique(leads)]
+    return ", ".join(hours if len(hours) <= 8 else [*hours[:6], "...", hours[-1]])
+
+
 def clock(seconds: int) -> str:
+    """The time of day of a time in seconds, as HH:MM."""
     return f"{seconds % DAY // 3600:02d}:{seconds % 3600 // 60:02d}"
 
 
 def moment(seconds: int, calendar: Calendar) -> str:
+    """A time in seconds as an ISO date, with the time of day unless that is midnight."""
     return calendar.iso(seconds // DAY) + (f" {clock(seconds)}" if seconds % DAY else "")
 
 
 def extent(times: np.ndarray, calendar: Calendar) -> str:
+    """The first and the last of some times in seconds, in words."""
     return f"{moment(times.min(), calendar)} to {moment(times.max(), calendar)}"

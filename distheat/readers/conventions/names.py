@@ -17,7 +17,7 @@ from distheat.readers.conventions import units as u
 ROLES = {
     "forecast": "forecast forecasts fcst fc ensemble prediction predictions",
     "obs": "obs observation observations observed truth",
-    "single": "hres ctrl control deterministic",
+    "deterministic": "hres ctrl control deterministic",
     "start": "hdate hindcastdate start starttime startdate init inittime initdate initialtime "
     "initializationtime initialisationtime forecastreferencetime forecastinitialtime reftime referencetime "
     "basetime basedate issued issuetime issuedate",
@@ -153,7 +153,7 @@ def plain(name: str) -> str:
 
 
 def with_role(role: str, present: Iterable[str]) -> list[str]:
-    """Those of the names that are usual for one of the `ROLES`, such as "member", best first."""
+    """The names in `present` that are usual for one of the `ROLES`, such as "member", best first."""
     usual = ROLES[role].split()
     if role == "lead":
         return [name for name in present if plain(name) in usual or lead_units(name)]
@@ -175,15 +175,15 @@ def lead_units(name: str) -> str:
 
 
 def summaries(labels: Sequence[str]) -> list[str]:
-    """Those labels of members that stand for a statistic of the ensemble, such as `mean` or `t2m_p90`."""
+    """The labels of members that stand for a statistic of the ensemble, such as `mean` or `t2m_p90`."""
     words = [re.findall(r"[^\W_]+|%", label.casefold()) for label in labels]
     shared = set.intersection(*map(set, words)) if len(labels) > 1 else set()
     own = ["".join("pct" if word == "%" else word for word in some if word not in shared) for some in words]
     # p1, p2, p3 are perturbed members, but p10, p50, p90 are percentiles.
     ranks = {text: int(text[1:]) for text in own if re.fullmatch(r"[pq]\d{1,3}", text)}
     spaced = not any(rank + 1 in ranks.values() for rank in ranks.values()) and set(ranks.values()) - {0, 1}
-    found = [_SUMMARY.fullmatch(text) or (spaced and text in ranks) for text in own]
-    return [label for label, is_summary in zip(labels, found, strict=True) if is_summary]
+    matches = [_SUMMARY.fullmatch(text) or (spaced and text in ranks) for text in own]
+    return [label for label, is_summary in zip(labels, matches, strict=True) if is_summary]
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,15 @@ _BY_VARIABLE = ("units", "shift", "scale", "missing", "limits", "statistic")
 
 
 class ReadOptions:
-    """The settings of one source. `section` is their place among all settings, for messages.
+    """The user's settings for reading one source. Copies are equal, so that a worker opens each file once.
 
-    `aliases` maps other keys of `names` and `units` to ours. `lead` is in seconds, for files that state none.
-    `inherited` is a selection that applies where it can. Copies that were sent to a worker are equal, so
-    that it opens each file once.
+    Args:
+        given: The settings.
+        section: Their place among all settings, for messages.
+        aliases: Our key for each other key of `names`.
+        lead: The lead in seconds, for files that state none.
+        inherited: A selection that applies where it can.
+        takes_lead: Whether a message may suggest `tune.lead`.
     """
 
     def __init__(
@@ -57,7 +61,7 @@ class ReadOptions:
         return hash(self._token)
 
     def find(self, role: str, present: Iterable[str]) -> list[str]:
-        """Those of `present` that have the role: the one the user named, else the usual ones, best first."""
+        """The names in `present` with the role: the user's choice, else the usual ones, best first."""
         present = list(present)
         if role in self.names and (named := spelled(self.names[role], present)):
             return named
@@ -95,10 +99,12 @@ class ReadOptions:
         ]
 
     def remedy(self, role: str, value: str = "NAME") -> str:
+        """The setting that names the variable or coordinate with this role, for messages."""
         return f"{self.section}.names.{role}={value}"
 
 
 def is_pattern(key: str) -> bool:
+    """Whether a key of a setting such as `units` is a pattern of file names."""
     return any(sign in key for sign in "*?./")
 
 

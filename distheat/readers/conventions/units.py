@@ -57,7 +57,7 @@ _SPELLINGS: dict[str, dict[str, tuple[float, float]]] = {
 
 @lru_cache(maxsize=1024)
 def conversion(units: str, to: str) -> tuple[float, float] | None:
-    """(scale, offset) such that `value * scale + offset` is in `to`; None if the two are not of a kind."""
+    """The scale and offset by which `value * scale + offset` is in `to`; None for units of another kind."""
     if _plain(units) == _plain(to):
         return 1.0, 0.0
     for canonical in _SPELLINGS:

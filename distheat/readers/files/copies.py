@@ -18,8 +18,14 @@ from distheat.core.file_lock import exclusive
 from distheat.core.network import filesystem, is_http, is_public
 from distheat.core.redaction import redact
 from distheat.core.storage import explained, fingerprint
-from distheat.readers.files.locations import local_stamp, remote_facts, stored_files, zarr_mark
-from distheat.readers.files.remote import inside, request
+from distheat.readers.files.locations import (
+    inside,
+    local_stamp,
+    remote_facts,
+    request,
+    stored_files,
+    zarr_mark,
+)
 
 KEPT_DAYS = 7  # a copy that nothing has opened for this long is deleted when the next one is made
 _STUCK_SECONDS = 1800  # longer than a download takes to give up on a silent server
@@ -28,6 +34,7 @@ _WHOLE_BYTES, _HEAD_BYTES = 4 << 20, 1 << 18  # a web server's file is hashed wh
 
 
 def copies_folder() -> Path:
+    """The folder in which this machine keeps its copies."""
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "distheat" / "sources"
 
 
@@ -127,7 +134,7 @@ def _last_write(folder: Path) -> float:
 
 
 def _delete_unused(root: Path) -> None:
-    """Every use of a copy rewrites its lock file, whose time is thus that of the last use."""
+    """Deletes the copies that have not been used for `KEPT_DAYS`. Every use rewrites a copy's lock file."""
     for lock in root.glob("*.lock"):
         try:
             unused = time.time() - lock.stat().st_mtime > KEPT_DAYS * 86_400

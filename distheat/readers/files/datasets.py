@@ -1,7 +1,4 @@
-"""Opens NetCDF, Zarr, GRIB and ZIP lazily. The kind of a file is told by its content, not its name.
-
-The size that a NetCDF 3 file must have. The library reads the lost end of a shorter one as zeros.
-"""
+"""Opens NetCDF, Zarr, GRIB and ZIP lazily. The kind of a file is told by its content, not its name."""
 
 import math
 import mmap
@@ -19,16 +16,20 @@ from distheat.core.network import filesystem, is_http, retrying
 from distheat.core.redaction import redact
 from distheat.core.storage import explained, is_local
 from distheat.readers.files import copies
-from distheat.readers.files.locations import folder_contents, remote_facts, zarr_mark
-from distheat.readers.files.remote import fetch, request
+from distheat.readers.files.locations import fetch, folder_contents, remote_facts, request, zarr_mark
 
 if TYPE_CHECKING:
     import netCDF4
 
 _TYPE_BYTES = {1: 1, 2: 1, 3: 2, 4: 4, 5: 4, 6: 8, 7: 1, 8: 2, 9: 4, 10: 8, 11: 8}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_GRIB_KEYS = ["derivedForecast", "experimentVersionNumber"]  # marks of an ensemble's mean, and of ERA5T
+_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
 
 
 class _Header:
+    """A reader of the fields in the header of a NetCDF 3 file."""
+
     def __init__(self, file: BinaryIO) -> None:
         self.file = file
         version = file.read(4)[3]
@@ -58,7 +59,7 @@ class _Header:
 
 
 def declared_size(file: BinaryIO) -> int:
-    """The position just past the last value that the header promises."""
+    """The size that a NetCDF 3 file's header promises. The library reads a lost end as zeros."""
     header = _Header(file)
     records = header.count()
     lengths = []
@@ -91,11 +92,6 @@ def _padded(size: int) -> int:
     return size + -size % 4
 
 
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_GRIB_KEYS = ["derivedForecast", "experimentVersionNumber"]  # marks of an ensemble's mean, and of ERA5T
-_DECODING: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
-
-
 def open_location(location: str, anonymous: bool = False) -> list[xr.Dataset]:
     """The datasets of one file or store, always in the same order. GRIB and ZIP may hold several.
 
@@ -117,7 +113,7 @@ def load(values: xr.DataArray | xr.Variable, name: str) -> Any:
 
 @contextmanager
 def decoding(name: str) -> Iterator[None]:
-    """Turn whatever a decoder raises into a message about the file."""
+    """A context that turns whatever a decoder raises into a message about the file."""
     try:
         with explained(f"read {name}"), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of quirks that xarray resolves, such as two fill values
@@ -240,7 +236,7 @@ def _open_grib(path: str, name: str) -> list[xr.Dataset]:
         datasets = cfgrib.open_datasets(path, backend_kwargs=options | ranges, **_DECODING)
     except ValueError:  # two ranges end at one step
         datasets = cfgrib.open_datasets(path, backend_kwargs=options, **_DECODING)
-    return [_named(one, name) for one in datasets]
+    return [_named(dataset, name) for dataset in datasets]
 
 
 def _check_classic(path: str, name: str) -> None:

@@ -8,14 +8,17 @@ from contextlib import suppress
 
 from distheat.core.errors import DistheatError
 from distheat.core.storage import explained, fingerprint, is_local
+from distheat.readers import REVISION
 from distheat.readers.files.copies import kept_copy, remote_identity
 from distheat.readers.files.locations import find_locations, local_stamp, stored_files
 from distheat.settings.data import PLANETS, DataSettings
+from distheat.settings.verify import Reference
 
 Identify = Callable[[Sequence[str], bool], str]  # a fingerprint of sources, given `anonymous`
 HASHED_BYTES = 4 << 30  # local sources up to this size are hashed whole
 REMEMBERED_BYTES = 32 << 20  # the hashes of larger ones are kept until a file changes
 _OPENING_BYTES = 1 << 16  # opening a file costs about as much as reading these
+_ALIGNMENT = 2  # raise it when a reference's files give other daily values, so that they are scored again
 _SAMPLED_FILES, _SAMPLED_BYTES = 64, 1 << 16
 _SETTLED_SECONDS = 2  # a second change within one tick of a disk's clock leaves no trace in a file's times
 
@@ -35,6 +38,12 @@ def archive_identity(data: DataSettings, identify: Identify = sources_identity) 
     if len(data.source) == 1 and data.source[0] in PLANETS:
         return fingerprint(data.source[0], identify(weights, data.anonymous))
     return identify([*data.source, *weights], data.anonymous)
+
+
+def reference_identity(reference: Reference, identify: Identify = sources_identity) -> str:
+    """A fingerprint of a reference's files and of the way in which they are read."""
+    files = identify(reference.source, reference.anonymous)
+    return fingerprint(files, reference.changed("source", "anonymous"), REVISION, _ALIGNMENT)
 
 
 def _local_identities(paths: Sequence[str]) -> list[str]:

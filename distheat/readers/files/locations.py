@@ -1,30 +1,33 @@
-"""Turns paths, folders, globs and URLs into the files and stores that they name. Decodes nothing."""
+"""Turns paths, folders, globs and URLs into the files and stores that they name, and fetches remote bytes.
+
+A request that fails is never taken for an absent file. Nothing is decoded here.
+"""
 
 import glob
 import os
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from distheat.core.errors import UserError, did_you_mean
-from distheat.core.network import filesystem, is_http, is_public
+from distheat.core.network import filesystem, is_http, is_public, is_refusal, refused, retrying
 from distheat.core.redaction import redact
 from distheat.core.storage import explained, fingerprint, is_local
-from distheat.readers.files.remote import fetch, inside, request
 
 ZARR_MARKS = (".zmetadata", "zarr.json", ".zgroup")
 SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".zip")
 _SIDE_FILES = (".idx", ".md", ".txt", ".md5", ".sha256")
+T = TypeVar("T")
 
 
 def find_locations(sources: Sequence[str], anonymous: bool = False) -> list[str]:
     """Every file and Zarr store that the sources name, once each: absolute paths and URLs."""
-    found: list[str] = []
+    locations: list[str] = []
     for source in sources:
         with explained(f"read {redact(source)}"):
-            found += _local(source) if is_local(source) else _remote(source, anonymous)
-    return list(dict.fromkeys(found))
+            locations += _local(source) if is_local(source) else _remote(source, anonymous)
+    return list(dict.fromkeys(locations))
 
 
 def zarr_mark(url: str, anonymous: bool) -> tuple[str, bytes] | None:
@@ -40,6 +43,7 @@ def zarr_mark(url: str, anonymous: bool) -> tuple[str, bytes] | None:
 
 
 def remote_facts(url: str, anonymous: bool) -> dict:
+    """What the server says of a remote file, such as its size. Refuses an address with nothing there."""
     try:
         return request(partial(filesystem(url, anonymous).info, url), url)
     except FileNotFoundError:
@@ -47,6 +51,7 @@ def remote_facts(url: str, anonymous: bool) -> dict:
 
 
 def is_store(path: str) -> bool:
+    """Whether a local folder is a Zarr store."""
     return any(os.path.isfile(os.path.join(path, mark)) for mark in ZARR_MARKS)
 
 
@@ -54,7 +59,7 @@ def folder_contents(folder: str) -> list[str]:
     """The data files and stores in a local folder, at any depth."""
     if is_store(folder):
         return [folder]
-    found = []
+    locations = []
     for parent, folders, files in os.walk(folder, followlinks=True):
         visible = [name for name in sorted(folders) if not name.startswith((".", "__MACOSX"))]
         stores = [name for name in visible if is_store(os.path.join(parent, name))]
@@ -66,8 +71,8 @@ def folder_contents(folder: str) -> list[str]:
             and not here.startswith(os.path.realpath(os.path.join(parent, name)) + os.sep)
         ]
         wanted = [name for name in files if name.lower().endswith(SUFFIXES) and not name.startswith(".")]
-        found += [os.path.join(parent, name) for name in sorted(stores + wanted)]
-    return found
+        locations += [os.path.join(parent, name) for name in sorted(stores + wanted)]
+    return locations
 
 
 def _local(source: str) -> list[str]:
@@ -83,17 +88,21 @@ def _local(source: str) -> list[str]:
         parent, name = os.path.split(path)
         hint = did_you_mean(name, os.listdir(parent)) if os.path.isdir(parent) else ""
         raise UserError(f"{path} does not exist.{hint or ' Check the path.'}")
-    found = [one for match in paths for one in (folder_contents(match) if os.path.isdir(match) else [match])]
-    if not found:
+    locations = [
+        location
+        for match in paths
+        for location in (folder_contents(match) if os.path.isdir(match) else [match])
+    ]
+    if not locations:
         raise UserError(
             f"{path} is empty of data: it is no Zarr store and holds no NetCDF, GRIB or ZIP file. "
             "Check the path, or download the data again."
         )
-    return found
+    return locations
 
 
 def _outermost(paths: list[str]) -> list[str]:
-    """Without what lies inside another match: `**` also matches the chunks of a store."""
+    """The paths that lie inside no other: `**` also matches the chunks of a store."""
     folders = tuple(path + os.sep for path in paths if os.path.isdir(path))
     return [path for path in paths if not path.startswith(folders)]
 
@@ -147,3 +156,46 @@ def local_stamp(files: Iterable[StoredFile]) -> str:
     """A fingerprint of files on this machine, made without reading them. Any write to one alters it."""
     fields = ("st_dev", "st_ino", "st_size", "st_mtime_ns", "st_ctime_ns")
     return fingerprint([[file.name, *(getattr(file.status, field) for field in fields)] for file in files])
+
+
+def inside(url: str, key: str) -> str:
+    """The address of `key` within a store. The query of a signed URL stays at the end."""
+    base, mark, query = url.partition("?") if is_http(url) else (url, "", "")
+    return f"{base.rstrip('/')}/{key}{mark}{query}"
+
+
+def request(action: Callable[[], T], url: str) -> T:
+    """The result of `action`, with retries. Raises FileNotFoundError only on the server's own word."""
+
+    def attempt() -> T:
+        try:
+            return action()
+        except Exception as error:
+            hidden = error.__cause__ if isinstance(error, FileNotFoundError) else None
+            if hidden and is_refusal(hidden):
+                raise refused(f"read {url}", hidden) from error
+            if _from_network(hidden):
+                kind = TimeoutError if isinstance(hidden, TimeoutError) else ConnectionError
+                raise kind(str(hidden)) from error
+            raise
+
+    return retrying(attempt, f"read {url}")
+
+
+def fetch(
+    fs: Any, url: str, start: int | None = None, end: int | None = None, confirm: bool = False
+) -> bytes | None:
+    """The bytes at an address, or None if nothing is there. With `confirm`, the server must say so twice."""
+    for _ in range(1 + confirm):
+        try:
+            return request(lambda: fs.cat_file(url, start=start, end=end), url)
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            continue
+    return None
+
+
+def _from_network(cause: BaseException | None) -> bool:
+    """Whether the network is the true cause of a failure that fsspec's HTTP client calls "not found"."""
+    if cause is None or isinstance(cause, FileNotFoundError) or getattr(cause, "status", None) in (404, 410):
+        return False
+    return type(cause).__module__.startswith("aiohttp") or isinstance(cause, ConnectionError | TimeoutError)

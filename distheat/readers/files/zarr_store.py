@@ -13,12 +13,14 @@ from distheat.core.errors import UserError
 from distheat.core.network import filesystem
 from distheat.core.redaction import redact
 from distheat.core.storage import is_local
-from distheat.readers.files.remote import fetch, inside, request
+from distheat.readers.files.locations import fetch, inside, request
 
 _BLOSC_HEADER = struct.Struct("<2sBBIII")
 
 
 class SourceStore(Store):
+    """A user's Zarr store, local or remote, for reading only."""
+
     supports_writes = False
     supports_deletes = False
     supports_listing = True
@@ -35,6 +37,7 @@ class SourceStore(Store):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
+        """The bytes of a key, or None if it is surely absent. Refuses a chunk that is cut off or needed."""
         address, (start, end) = inside(self.url, key), _ends(byte_range)
         content = await asyncio.to_thread(fetch, self.fs, address, start, end, confirm=True)
         if content is None and key.partition("/")[0] in self.whole:
@@ -46,26 +49,33 @@ class SourceStore(Store):
     async def get_partial_values(
         self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
     ) -> list[Buffer | None]:
+        """The bytes of several keys or ranges."""
         return await asyncio.gather(*(self.get(key, prototype, span) for key, span in key_ranges))
 
     async def exists(self, key: str) -> bool:
+        """Whether the store has the key."""
         return await self.get(key, default_buffer_prototype()) is not None
 
     async def set(self, key: str, value: Buffer) -> None:
+        """Refuses to write."""
         self._check_writable()
 
     async def delete(self, key: str) -> None:
+        """Refuses to delete."""
         self._check_writable()
 
     def list(self) -> AsyncIterator[str]:
+        """Every key."""
         return self.list_prefix("")
 
     async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        """Every key below a prefix."""
         root = self.fs._strip_protocol(self.url).rstrip("/")
         for path in await self._listing(self.fs.find, prefix):
             yield path.removeprefix(f"{root}/")
 
     async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        """The names directly below a prefix."""
         for path in await self._listing(self.fs.ls, prefix):
             yield path.rstrip("/").rpartition("/")[2]
 
@@ -78,7 +88,7 @@ class SourceStore(Store):
 
 
 def _is_cut_blosc(content: bytes) -> bool:
-    """Blosc trusts the length in its header, and decodes whatever lies in memory past a shorter chunk."""
+    """Whether a Blosc chunk is shorter than its header says. Blosc would decode the memory past its end."""
     if len(content) < _BLOSC_HEADER.size:
         return content.startswith(b"\2\1")
     versions, _, item, plain, block, packed = _BLOSC_HEADER.unpack_from(content)

@@ -39,49 +39,51 @@ def open_variables(
     patterns: Sequence[str], options: ReadOptions, role: str, like: Description | None = None
 ) -> Variables:
     """Every numeric variable of the files. `role` is "forecast", "obs" or "reference"."""
-    found: Variables = []
+    variables: Variables = []
     for source, dataset in open_sources(patterns, options, role, like):
-        found += [(source, one) for one in labelled_variables(dataset, options).values() if one.dims]
+        variables += [(source, data) for data in labelled_variables(dataset, options).values() if data.dims]
         source.release()
-    if not found:
+    if not variables:
         raise UserError(f"{patterns[0]} is empty: it holds no numbers over time. Check the path.")
-    return found
+    return variables
 
 
 def open_forecasts(
     patterns: Sequence[str], options: ReadOptions, like: Description | None = None, level: int | None = None
 ) -> Series:
-    """Forecasts in files of their own. A reference is the quantity `like`, at `level` hPa."""
+    """The series of forecasts in files of their own. A reference is the quantity `like`, at `level` hPa."""
     options.check_keys(["forecast", *([like.name] if like else [])])
-    found = open_variables(patterns, options, "reference" if like else "forecast", like)
-    check_named(options, set().union(*(names_in(one.dataset) for _, one in found)), COORDINATE_ROLES)
-    chosen = select_variables(found, "forecast", like)
+    variables = open_variables(patterns, options, "reference" if like else "forecast", like)
+    check_named(options, set().union(*(names_in(data.dataset) for _, data in variables)), COORDINATE_ROLES)
+    chosen = select_variables(variables, "forecast", like)
     return assemble(chosen, "forecast", lambda data, _: forecast_timing(data), level, like)
 
 
-def select_variables(found: Variables, role: str, like: Description | None = None) -> Variables:
-    """Those that hold the "forecast" or the "obs". `like` is what they are to be compared with."""
-    options, file = found[0][1].options, found[0][1].file
+def select_variables(variables: Variables, role: str, like: Description | None = None) -> Variables:
+    """The variables that hold the "forecast" or the "obs". `like` is what they are to be compared with."""
+    options, file = variables[0][1].options, variables[0][1].file
     if patterns := options.given.files.get(role):
-        found = [pair for pair in found if any(file_matches(one, pair[1].file) for one in patterns)]
-        if not found:
+        variables = [
+            pair for pair in variables if any(file_matches(pattern, pair[1].file) for pattern in patterns)
+        ]
+        if not variables:
             raise UserError(f"{options.section}.files.{role} matches no file, such as {file}. Correct it.")
-    in_tables = [(source, one) for source, one in found if "columns" in one.dataset.encoding]
-    others = [(source, one) for source, one in found if "columns" not in one.dataset.encoding]
-    chosen = [(source, one) for source, one in in_tables if one.key == role]
-    present = list(dict.fromkeys(one.key for _, one in others))
+    in_tables = [(source, data) for source, data in variables if "columns" in data.dataset.encoding]
+    others = [(source, data) for source, data in variables if "columns" not in data.dataset.encoding]
+    chosen = [(source, data) for source, data in in_tables if data.key == role]
+    present = list(dict.fromkeys(data.key for _, data in others))
     if others and role in options.names:
         names = named_by_user(role, present, options, others[0][1].file)
     elif role == "obs" and not like:  # beside the forecasts, only the usual names count
         names = options.find(role, present)[:1]
     else:
         with_members = [
-            one for _, one in others if role == "forecast" and not like and one.find("member", one.dims)
+            data for _, data in others if role == "forecast" and not like and data.find("member", data.dims)
         ]
-        described = {one.key: one.description for one in with_members or (one for _, one in others)}
+        described = {data.key: data.description for data in with_members or (data for _, data in others)}
         names = choose(list(described.values()), role, options, like)
         both = [
-            [one.key for own, one in others if own == source and one.key in names]
+            [data.key for own, data in others if own == source and data.key in names]
             for source, _ in others[:20]
         ]
         if others and (not names or max(map(len, both)) > 1):
@@ -90,30 +92,30 @@ def select_variables(found: Variables, role: str, like: Description | None = Non
                 f"Cannot tell which variable of {others[0][1].file} is the {what}: it has "
                 f"{listing(names or present)}. Name it with {options.remedy(role)}."
             )
-    return chosen + [(source, one) for source, one in others if one.key in names]
+    return chosen + [(source, data) for source, data in others if data.key in names]
 
 
 def assemble(
-    found: Variables, role: str, timer: Timer, level: int | None = None, like: Description | None = None
+    parts: Variables, role: str, timer: Timer, level: int | None = None, like: Description | None = None
 ) -> Series:
-    """Joins the variables along time, members and sites. `role` is their key in settings such as `units`."""
-    options, file = found[0][1].options, found[0][1].file
+    """The variables joined along time, members and sites. `role` is their key in settings such as `units`."""
+    options, file = parts[0][1].options, parts[0][1].file
     keys = [role, *([like.name] if like else [])]
     variables, summarising = [], []
-    for source, data in found:
+    for source, data in parts:
         with decoding(data.file):
             variable = describe(source, data, [*keys, quantity(data.description) or role], timer)
         source.release()
-        timing = variable.times.later(0, options.shifts.get("lead", 0) * (role == "forecast"))
+        timing = variable.times.later(0, options.shifts.get("lead", 0) if role == "forecast" else 0)
         variables.append(_at_level(replace(variable, timing=timing), level))
         summarising.append(_is_summary(data))
     check_one_run(variables, ("model", "experiment") if role == "forecast" else RUN_KINDS)
     variables = prefer_final(variables) if role == "obs" else variables
-    if len(calendars := {one.times.calendar.name for one in variables}) > 1:
+    if len(calendars := {variable.times.calendar.name for variable in variables}) > 1:
         raise UserError(f"{file} and the files beside it mix the calendars {listing(sorted(calendars))}.")
-    if len({one.times.lead_known for one in variables}) > 1:
+    if len({variable.times.lead_known for variable in variables}) > 1:
         raise UserError(f"Of {file} and the files beside it, only some state a lead. Give each its lead.")
-    if not any(one.times.usable.any() for one in variables):
+    if not any(variable.times.usable.any() for variable in variables):
         raise UserError(f"{file} is empty: it holds no times. Check the path, or download it again.")
 
     labels = _member_labels(variables, role)
@@ -123,21 +125,20 @@ def assemble(
             for own, flag in zip(labels, summarising, strict=True)
         ]
     order, warnings = _members(sorted(set().union(*labels), key=_natural), options, role, file)
-    distinct = {_site_key(one.sites): one.sites for one in variables}
+    distinct = {_site_key(variable.sites): variable.sites for variable in variables}
     sites = merge_sites(list(distinct.values()), file)
     places = {key: _places(sites, own, len(distinct), file) for key, own in distinct.items()}
     files = tuple(
-        Placed(one, np.array([order.get(label, -1) for label in own]), places[_site_key(one.sites)])
-        for one, own in zip(variables, labels, strict=True)
+        Placed(variable, np.array([order.get(label, -1) for label in own]), places[_site_key(variable.sites)])
+        for variable, own in zip(variables, labels, strict=True)
         if any(label in order for label in own)
     )
-    said = [data.dataset.encoding for _, data in found]
-    notes = [text for one in said for text in one.get("notes", ())] + [
-        t for v in variables for t in v.times.notes
-    ]
-    warnings += [text for one in said for text in one.get("warnings", ())]
-    warnings += [text for one in variables for text in one.times.warnings]
-    units = next((one.units for one in variables if one.units), "")
+    said = [data.dataset.encoding for _, data in parts]
+    notes = [text for encoding in said for text in encoding.get("notes", ())]
+    notes += [text for variable in variables for text in variable.times.notes]
+    warnings += [text for encoding in said for text in encoding.get("warnings", ())]
+    warnings += [text for variable in variables for text in variable.times.warnings]
+    units = next((variable.units for variable in variables if variable.units), "")
     series = Series(
         files, sites, tuple(order), units, tuple(dict.fromkeys(notes)), tuple(dict.fromkeys(warnings))
     )
@@ -145,11 +146,11 @@ def assemble(
 
 
 def _at_level(variable: FileVariable, level: int | None) -> FileVariable:
-    """Refuses a dimension that is not understood, and takes the wanted pressure level."""
+    """The variable at the wanted pressure level. Refuses a dimension that is not understood."""
     options, levels = variable.source.options, variable.levels
     undecided = variable.undecided
     if level is None and len(levels) > 1:
-        undecided = {variable.axes["level"]: [f"{one:g}" for one in levels]}
+        undecided = {variable.axes["level"]: [f"{pressure:g}" for pressure in levels]}
     for dim, labels in undecided.items():
         if _NOT_MEMBERS.search(dim):
             raise UserError(
@@ -163,7 +164,7 @@ def _at_level(variable: FileVariable, level: int | None) -> FileVariable:
     if level is None or (not levels and "forecast" in options.names):
         return variable
     if level not in levels:
-        held = ", ".join(f"{one:g} hPa" for one in levels) or "no pressure levels"
+        held = ", ".join(f"{pressure:g} hPa" for pressure in levels) or "no pressure levels"
         raise UserError(f"{variable} has {held}, but the target is at {level} hPa. Give files that hold it.")
     return replace(variable, level_places=(levels.index(level),))
 
@@ -178,22 +179,24 @@ def _is_summary(data: Labelled) -> bool:
 
 
 def _member_labels(variables: Sequence[FileVariable], role: str) -> list[list[str]]:
-    """Where no coordinate tells members apart, the variable's name, an attribute or the file's name may."""
-    labels = [list(one.members) or [""] for one in variables]
+    """Each file's member labels: from a coordinate, else the variable's name, an attribute or the path."""
+    labels = [list(variable.members) or [""] for variable in variables]
     # Two lagged ensembles that were joined have each label twice.
     labels = [own if len(set(own)) == len(own) else [f"{a}#{n}" for n, a in enumerate(own)] for own in labels]
     if role != "forecast" or len(variables) < 2:
         return labels
-    folder = len(os.path.commonpath([os.path.dirname(one.file) for one in variables]))
-    paths = [os.path.splitext(one.file[folder:])[0].strip("/") for one in variables]
-    own_names = [one.key for one in variables]
+    folder = len(os.path.commonpath([os.path.dirname(variable.file) for variable in variables]))
+    paths = [os.path.splitext(variable.file[folder:])[0].strip("/") for variable in variables]
+    own_names = [variable.key for variable in variables]
     if variables[0].source.options.names.get("member") == "file":
         own_names = [re.sub(r"\d{4}[-\d]*", "", path) for path in paths]
         own_names = own_names if len(set(own_names)) > 1 else paths
-    elif len({one.source for one in variables}) == len(variables):
+    elif len({variable.source for variable in variables}) == len(variables):
         if len(set().union(*labels)) > 1:
             return labels
-        own_names = [next((v for kind, v in one.run.values() if kind == "variant"), "") for one in variables]
+        own_names = [
+            next((v for kind, v in variable.run.values() if kind == "variant"), "") for variable in variables
+        ]
         if len(set(own_names)) < 2:
             numbered = [(_MEMBER_IN_PATH.findall(path) or [""])[-1] for path in paths]
             if len(set(numbered) - {""}) < 2:
@@ -212,14 +215,14 @@ def _members(
     labels: list[str], options: ReadOptions, role: str, file: str
 ) -> tuple[dict[str, int], list[str]]:
     """The place of each member that is kept, and warnings about the others."""
-    unwanted = {loosely(one): one for one in options.given.exclude.get("members", ())}
-    statistics = [one for one in labels if one == "mean or spread"] + summaries(
+    unwanted = {loosely(label): label for label in options.given.exclude.get("members", ())}
+    statistics = [label for label in labels if label == "mean or spread"] + summaries(
         [a for a in labels if a != "mean or spread"]
     )
     is_reference = options.section != "data"
     if len(labels) == 1 or (is_reference and statistics == labels):  # a reference may be an ensemble's mean
-        statistics = [one for one in labels if len(labels) > 1 and not re.search("mean|avg|em$", one)]
-    kept = [one for one in labels if one not in statistics and loosely(one) not in unwanted]
+        statistics = [label for label in labels if len(labels) > 1 and not re.search("mean|avg|em$", label)]
+    kept = [label for label in labels if label not in statistics and loosely(label) not in unwanted]
     if not kept:
         raise UserError(
             f"{file} has no members, only {listing(labels)}. Statistics of an ensemble, such as percentiles, "
@@ -227,15 +230,13 @@ def _members(
         )
     if len(kept) > limits.MEMBERS:
         raise UserError(f"{file} has {len(kept):,} members, past the limit of {limits.MEMBERS:,}.")
-    warnings = [f"Left out as statistics of the ensemble, not members: {listing(statistics)}."] * bool(
-        statistics
-    )
+    warning = f"Left out as statistics of the ensemble, not members: {listing(statistics)}."
     if role == "forecast" and len(labels) > 1 and (absent := set(unwanted) - set(map(loosely, labels))):
         raise UserError(
-            f"{options.section}.exclude.members names {listing(unwanted[one] for one in absent)}, but the "
-            f"members are {listing(labels, 12)}."
+            f"{options.section}.exclude.members names {listing(unwanted[label] for label in absent)}, but "
+            f"the members are {listing(labels, 12)}."
         )
-    return {label: place for place, label in enumerate(kept)}, warnings
+    return {label: place for place, label in enumerate(kept)}, [warning] if statistics else []
 
 
 def _without_excluded_stations(series: Series, options: ReadOptions) -> Series:
@@ -248,12 +249,12 @@ def _without_excluded_stations(series: Series, options: ReadOptions) -> Series:
 
 
 def _natural(text: str) -> list:
-    """Sorts m2 before m10."""
+    """A key that sorts m2 before m10."""
     return [(len(part), part) if place % 2 else part for place, part in enumerate(re.split(r"(\d+)", text))]
 
 
 def _site_key(sites: Sites) -> object:
-    """Equal for equal sites, so that a thousand files share one copy."""
+    """A key that is equal for equal sites, so that a thousand files share one copy."""
     if sites.grid:
         return sites.grid, sites.land is None
     names = None if sites.names is None else tuple(sites.names)

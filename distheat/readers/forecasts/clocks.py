@@ -12,7 +12,7 @@ from distheat.readers.forecasts.series import Series
 
 
 def lateness(timing: Timing) -> int:
-    """A day, if daily values are stamped on the date after the one that they stand for; else 0."""
+    """The seconds by which stamps lie after their date: a day if daily values bear the next date, else 0."""
     valid, offsets = timing.valid[timing.usable], timing.offsets[timing.usable]
     if not offsets.any():
         return 0
@@ -33,6 +33,7 @@ class Stamping:
 
     @classmethod
     def of(cls, timing: Timing) -> "Stamping":
+        """The stamping of a file with this timing."""
         middles = np.unique((timing.valid + timing.offsets)[timing.usable] % DAY).tolist()
         return cls(lateness(timing), timing.length, int(np.median(timing.offsets[timing.usable])), middles)
 
@@ -40,7 +41,7 @@ class Stamping:
 def dated_like(series: Series, model: Stamping) -> Series:
     """The series with its stamps moved to where the `model` would stamp the same periods."""
     variables = []
-    for variable in (one.variable for one in series.files):
+    for variable in (placed.variable for placed in series.files):
         own = variable.times
         move = model.late - lateness(own)
         if own.length == model.length > 0 and set((stamping := Stamping.of(own)).middles) & set(
@@ -54,6 +55,7 @@ def dated_like(series: Series, model: Stamping) -> Series:
 
 
 def on_the_same_clock(forecast: Series, obs: Series, options: ReadOptions) -> Series:
+    """The observations, moved to the forecasts' hour if matched by date. Refuses times that never meet."""
     if forecast.calendar != obs.calendar:
         raise UserError(
             f"The forecasts use the {forecast.calendar.name} calendar and the observations "
@@ -69,7 +71,7 @@ def on_the_same_clock(forecast: Series, obs: Series, options: ReadOptions) -> Se
     elif by_date:
         move = int(ours[0] - theirs[0])
         return obs.changed(
-            [replace(one.variable, timing=one.variable.times.restamped(move)) for one in obs.files]
+            [replace(placed.variable, timing=placed.variable.times.restamped(move)) for placed in obs.files]
         )
     if not np.isin(ours, theirs).any():
         raise UserError(

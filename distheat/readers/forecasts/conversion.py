@@ -1,7 +1,4 @@
-"""Makes a series daily, or takes it to stations, and says in notes and warnings how.
-
-Which conversions the user has asked for.
-"""
+"""Makes a series daily, or takes it to stations, and says in notes and warnings how."""
 
 from dataclasses import dataclass, replace
 
@@ -10,17 +7,22 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.readers.contents.sites import Sites
 from distheat.readers.conventions.choosing import quantity
-from distheat.readers.conventions.dates import DAY, clock, describe_step
+from distheat.readers.conventions.dates import DAY, clock, describe_step, in_hours
 from distheat.readers.conventions.names import EXTREMES, Description
 from distheat.readers.conventions.units import duration
-from distheat.readers.forecasts.days import PERIODS, Days, Steps, from_instants, from_periods, sampling
+from distheat.readers.forecasts.days import PERIODS, Days, StepTimes, from_instants, from_periods, sampling
 from distheat.readers.forecasts.series import Series
 from distheat.readers.forecasts.stencil import has_axes, stencil_for
+
+WORDS = {"mean": "mean", "max": "maximum", "min": "minimum"}
+_FEWEST_STEPS = 4  # a day; fewer get a warning
+_NEARLY_A_DAY = 20 * 3600  # readings that lie this far apart are daily, whatever their hour
+_NEAR_MIDNIGHT = 3 * 3600  # summer time moves a local midnight
 
 
 @dataclass(frozen=True)
 class Conversion:
-    """By default nothing is converted."""
+    """The conversions that the user has asked for: by default, none."""
 
     daily: str | None = None  # mean, max or min
     day_start: int = 0  # seconds from 00 UTC of a date to the beginning of its day
@@ -28,7 +30,7 @@ class Conversion:
 
     @classmethod
     def of(cls, daily: str | None, day_start: str | None, interpolate: str | None) -> "Conversion":
-        """From the settings of those names."""
+        """The conversion that the settings of these names ask for."""
         if day_start is not None and daily is None:
             raise UserError(
                 "data.day_start says when a day begins. Ask for days with data.daily=mean or max."
@@ -45,27 +47,19 @@ class Conversion:
         return cls(daily, seconds, interpolate)
 
     def described(self, about: Description) -> Description:
-        """What a variable is once it has been converted."""
+        """The description of a variable once it has been converted."""
         return replace(about, statistic=self.daily) if self.daily else about
 
 
 AS_STORED = Conversion()
 
 
-WORDS = {"mean": "mean", "max": "maximum", "min": "minimum"}
-_FEWEST_STEPS = 4  # a day; fewer get a warning
-_NEARLY_A_DAY = 20 * 3600  # readings that lie this far apart are daily, whatever their hour
-_NEAR_MIDNIGHT = 3 * 3600  # summer time moves a local midnight
-
-
 def convert_pair(forecast: Series, obs: Series, conversion: Conversion) -> tuple[Series, Series]:
     """The forecasts at the observed sites, and both as days, as far as that is asked for."""
     if conversion.interpolate:
         forecast = to_stations(forecast, obs.sites, conversion.interpolate, "the forecasts")
-    forecast, obs = (
-        to_days(forecast, conversion, "the forecasts"),
-        to_days(obs, conversion, "the observations"),
-    )
+    forecast = to_days(forecast, conversion, "the forecasts")
+    obs = to_days(obs, conversion, "the observations")
     if forecast.days and obs.days and forecast.days.step == DAY:
         if any(timing.assumed_unit == "days" for timing in forecast.timings):
             raise UserError("The leads have no unit. Give it with data.units.lead=hours, or days.")
@@ -89,7 +83,7 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
     own_step, anchor = _sampling(series, steps)
     _check_statistic(series, statistic, own_step == DAY)
     notes, warnings, word = [], [], WORDS[statistic]
-    day = f"a day, from {clock(day_start)} UTC{' on the date before' * (day_start < 0)},"
+    day = f"a day, from {clock(day_start)} UTC{' on the date before' if day_start < 0 else ''},"
     if own_step == DAY:
         days = _restamped(series, conversion, steps, offsets, lengths)
         notes.append(f"In {whose}, the one value of each date is taken for its daily {word}.")
@@ -103,15 +97,14 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
         ends = np.where(lengths > 0, steps.valid + offsets + lengths // 2, steps.valid)
         known = np.where(lengths > 0, lengths, _since_last_step(steps, own_step))
         days = from_periods(statistic, day_start, steps, ends, known)
-        assumed = " Each is taken to end at its stamp." * bool((lengths < 0).all())
+        assumed = " Each is taken to end at its stamp." if (lengths < 0).all() else ""
         notes.append(f"In {whose}, {day} is the {word} of the periods that fill it.{assumed}")
     else:
         step = step if step not in (None, PERIODS, DAY) else None
         days = from_instants(statistic, day_start, steps, used := step or own_step, anchor)
-        notes.append(
-            f"In {whose}, {day} is the {word} of {DAY // used} values, {describe_step(used)} apart."
-            + " Steps between them are not used, so that all days are alike." * _has_finer(steps, used)
-        )
+        notes.append(f"In {whose}, {day} is the {word} of {DAY // used} values, {describe_step(used)} apart.")
+        if _has_finer(steps, used):
+            notes[-1] += " Steps between them are not used, so that all days are alike."
         if DAY // used < _FEWEST_STEPS:
             warnings.append(f"In {whose}, {DAY // used} values a day say little of the daily {word}.")
     if not len(days.starts):
@@ -129,25 +122,22 @@ def has_uneven_periods(series: Series) -> bool:
     return step < DAY and _are_periods(series, steps, lengths) and _has_finer(steps, step)
 
 
-def _are_periods(series: Series, steps: Steps, lengths: np.ndarray) -> bool:
+def _are_periods(series: Series, steps: StepTimes, lengths: np.ndarray) -> bool:
     return bool((lengths > 0).any() or series.first.times.closes or (steps.has_leads and _held(series)))
 
 
-def _steps(series: Series) -> tuple[Steps, np.ndarray, np.ndarray]:
+def _steps(series: Series) -> tuple[StepTimes, np.ndarray, np.ndarray]:
     """Each record once, with the offset of the middle of its period and that period's length."""
     table = np.hstack(
         [np.stack([t.starts, t.leads, t.offsets, t.lengths])[:, t.usable] for t in series.timings]
     )
     table = table[:, np.lexsort((table[1], table[0]))]
     starts, leads, offsets, lengths = table[:, np.append(True, np.diff(table[:2]).any(axis=0))]
-    return (
-        Steps(starts, leads, series.first.keys[0] != "obs" and series.first.times.lead_known),
-        offsets,
-        lengths,
-    )
+    has_leads = series.first.keys[0] != "obs" and series.first.times.lead_known
+    return StepTimes(starts, leads, has_leads), offsets, lengths
 
 
-def _sampling(series: Series, steps: Steps) -> tuple[int, int]:
+def _sampling(series: Series, steps: StepTimes) -> tuple[int, int]:
     """The step of the series, which is a day for daily values, and a lead or a time that lies on it."""
     if steps.has_leads:
         return sampling(steps.leads - steps.leads.min() // DAY * DAY)
@@ -167,11 +157,11 @@ def _commonest(values: np.ndarray) -> int:
     return int(distinct[counts.argmax()])
 
 
-def _has_finer(steps: Steps, step: int) -> bool:
+def _has_finer(steps: StepTimes, step: int) -> bool:
     return len(np.unique((steps.leads if steps.has_leads else steps.starts) % step)) > 1
 
 
-def _since_last_step(steps: Steps, step: int) -> np.ndarray:
+def _since_last_step(steps: StepTimes, step: int) -> np.ndarray:
     """The length of periods that end at their stamps. One that follows a missing lead does not cover it."""
     if not steps.has_leads:
         return np.full(len(steps.starts), step)
@@ -202,9 +192,9 @@ def _check_statistic(series: Series, statistic: str, is_daily: bool) -> None:
 
 
 def _restamped(
-    series: Series, conversion: Conversion, steps: Steps, offsets: np.ndarray, lengths: np.ndarray
+    series: Series, conversion: Conversion, steps: StepTimes, offsets: np.ndarray, lengths: np.ndarray
 ) -> Days:
-    """Values that are daily already, stamped at the beginning of their day like those that are made."""
+    """Days of values that are daily already, stamped at their beginning like those that are made."""
     day_start, stamps = conversion.day_start, steps.valid + offsets
     dates = stamps // DAY
     if (lengths > 0).all():  # the day that holds the middle of the period
@@ -226,11 +216,10 @@ def _restamped(
     return replace(days, overrun=int(overrun), complete_after=int(complete_after))
 
 
-def _no_whole_day(series: Series, steps: Steps, days: Days, day_start: int) -> str:
-    hours = [f"{lead / 3600:g}" for lead in np.unique(steps.leads)]
-    listed = ", ".join(hours if len(hours) <= 8 else [*hours[:6], "...", hours[-1]])
+def _no_whole_day(series: Series, steps: StepTimes, days: Days, day_start: int) -> str:
     text = f"{series.first} covers no whole day that begins at {clock(day_start)} UTC."
-    text += f" Its leads in hours: {listed}." * steps.has_leads
+    if steps.has_leads:
+        text += f" Its leads in hours: {in_hours(steps.leads)}."
     if days.step == PERIODS:
         return (
             f"{text} Its values stand for periods, which must fill the day exactly: give them all, and set "

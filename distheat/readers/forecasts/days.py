@@ -21,8 +21,8 @@ _REDUCTIONS = {"mean": (np.add, 0.0), "max": (np.maximum, -np.inf), "min": (np.m
 
 
 @dataclass(frozen=True, eq=False)
-class Steps:
-    """The records of a series, in order of start and lead. Observations have starts, with leads of 0."""
+class StepTimes:
+    """The times of a series' records, in order of start and lead. Observations have leads of 0."""
 
     starts: np.ndarray
     leads: np.ndarray
@@ -30,6 +30,7 @@ class Steps:
 
     @property
     def valid(self) -> np.ndarray:
+        """The valid time of each record."""
         return self.starts + self.leads
 
     def keys(self, times: np.ndarray) -> np.ndarray:
@@ -41,7 +42,7 @@ class Steps:
 
 @dataclass(frozen=True, eq=False)
 class Days:
-    """Arrays have an entry for each step of each whole day, in order of start, day and step."""
+    """The steps that make up each whole day. Arrays have an entry for each, by start, day and step."""
 
     statistic: str  # mean, max or min
     step: int  # between the values that are used; DAY if they are daily already; or PERIODS
@@ -55,8 +56,10 @@ class Days:
     complete_after: int = DAY  # from the beginning of a day until its value is complete
 
     @classmethod
-    def of(cls, statistic: str, step: int, steps: Steps, begins: np.ndarray, shares: np.ndarray) -> "Days":
-        """From the beginning of each record's day and its share of that day, which is 0 if it is not used.
+    def of(
+        cls, statistic: str, step: int, steps: StepTimes, begins: np.ndarray, shares: np.ndarray
+    ) -> "Days":
+        """The whole days, given the beginning of each record's day and its share of it, which is 0 if unused.
 
         A day is whole if its shares add up to 1. One that began before the start is no forecast.
         """
@@ -80,7 +83,7 @@ class Days:
         return np.arange(len(is_first)) - np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
 
     def timing(self, stored: Timing) -> Timing:
-        """A record for each whole day, with what else `stored` says of the files."""
+        """The timing of the days: a record for each, with what else `stored` says of the files."""
         starts, leads = self.starts[self.places == 0], self.leads[self.places == 0]
         every = np.ones(len(starts), np.int64)
         return replace(
@@ -97,7 +100,7 @@ class Days:
         )
 
     def before(self, time: int) -> "Days":
-        """The days that are over by then."""
+        """The days that are complete by `time`."""
         kept = self.starts + self.leads + self.complete_after <= time
         names = ("starts", "leads", "step_starts", "step_leads", "shares")
         return replace(self, **{name: getattr(self, name)[kept] for name in names})
@@ -153,13 +156,15 @@ def day_of(times: np.ndarray, day_start: int) -> np.ndarray:
     return (times - day_start) // DAY * DAY + day_start
 
 
-def from_instants(statistic: str, day_start: int, steps: Steps, step: int, anchor: int) -> Days:
+def from_instants(statistic: str, day_start: int, steps: StepTimes, step: int, anchor: int) -> Days:
     """Days of the values that lie a whole number of steps from the lead (or the time) `anchor`."""
     on_step = ((steps.leads if steps.has_leads else steps.starts) - anchor) % step == 0
     return Days.of(statistic, step, steps, day_of(steps.valid, day_start), on_step * (step / DAY))
 
 
-def from_periods(statistic: str, day_start: int, steps: Steps, ends: np.ndarray, lengths: np.ndarray) -> Days:
+def from_periods(
+    statistic: str, day_start: int, steps: StepTimes, ends: np.ndarray, lengths: np.ndarray
+) -> Days:
     """Days of the periods that fill them exactly, found by walking back from each day's end.
 
     The walk passes over a period that lies within another, as hours 0 to 3 do within 0 to 6.

@@ -13,7 +13,7 @@ def describe_series(series: Series, values: str = "") -> str:
     """One line: the variable, its files and units, the range of its `values`, members, leads and dates."""
     first, (starts, leads) = series.first, series.records
     converted = f", converted from {first.units}" if first.conversion != (1, 0) and first.units else ""
-    files = in_files([one.variable for one in series.files])
+    files = in_files([placed.variable for placed in series.files])
     words = [f"{first.name!r} {files} [{series.units or 'no units'}{converted}]", values]
     if series.members > 1:
         words.append(f"{series.members} members ({listing(series.labels, 3)})")
@@ -29,12 +29,14 @@ def describe_series(series: Series, values: str = "") -> str:
 
 
 def describe_leads(leads: np.ndarray) -> str:
+    """Leads in seconds as a list of days, in words."""
     days = [f"{lead / DAY:g}" for lead in leads]
     shown = days if len(days) <= 12 else [*days[:3], "...", days[-1]]
     return f"the lead{'s' if len(days) > 1 else ''} {', '.join(shown)} (days)"
 
 
 def describe_sites(sites: Sites, weights: np.ndarray | None) -> str:
+    """One line on the sites, their weights and their share of land."""
     land = "no land-sea mask" if sites.land is None else f"{np.average(sites.land, weights=weights):.0%} land"
     return f"{sites}; {'equal weights' if weights is None else 'weighted by area'}; {land}"
 

@@ -25,9 +25,9 @@ from distheat.readers.forecasts.assembly import (
     select_variables,
 )
 from distheat.readers.forecasts.clocks import Stamping, dated_like, on_the_same_clock
+from distheat.readers.forecasts.competitors import beside_ensemble, deterministic_runs, open_competitor
 from distheat.readers.forecasts.conversion import AS_STORED, WORDS, Conversion, convert_pair
 from distheat.readers.forecasts.description import assumptions
-from distheat.readers.forecasts.rivals import beside_ensemble, open_rival, single_runs
 from distheat.readers.forecasts.series import Series
 from distheat.settings.verify import Reference
 
@@ -49,11 +49,12 @@ class Matched:
 
     @property
     def lead_known(self) -> bool:
+        """Whether the files or the user state the leads."""
         return self.forecast.first.times.lead_known
 
     @property
     def units(self) -> str:
-        """In which errors are reported: kelvin for any temperature. Empty if unknown."""
+        """The units in which errors are reported: kelvin for any temperature. Empty if unknown."""
         return canonical_units(self.obs.units or self.forecast.units)
 
     def within(self, times: np.ndarray, period: Period) -> np.ndarray:
@@ -61,16 +62,16 @@ class Matched:
         return self.forecast.calendar.within((times - self.late) // DAY, period)
 
     def observed(self, times: np.ndarray) -> np.ndarray:
-        """(*times.shape, sites), by valid time."""
+        """The observations (*times.shape, sites) at these valid times."""
         return self.obs.at(times, strict=not self.paired)
 
     def truth(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        """(starts, leads, sites): what each forecast is judged against."""
+        """The observations (starts, leads, sites) that these forecasts are judged against."""
         return self.obs.read(starts, leads)[:, :, 0] if self.paired else self.obs.at(starts[:, None] + leads)
 
 
 class NoObservations(UserError):
-    """No --obs was given, and the files of the forecasts hold none."""
+    """The error for forecasts whose files hold no observations, when no --obs was given."""
 
 
 def match_files(
@@ -80,7 +81,15 @@ def match_files(
     references: Mapping[str, Reference] | None = None,
     conversion: Conversion = AS_STORED,
 ) -> Matched:
-    """Without `observations`, they are looked for in the files of the forecasts."""
+    """Forecasts, observations and references on common times, sites and units.
+
+    Args:
+        forecasts: A path, folder, glob or URL.
+        observations: Likewise; None to look for them in the files of the forecasts.
+        options: What the user has stated about both.
+        references: Competing forecasts in files of their own, by name.
+        conversion: Whether to make days, and whether to interpolate to stations.
+    """
     options.check_keys(["forecast", "obs"])
     if misplaced := [key for key in options.names if key in KNOWN and key != MASK]:
         raise UserError(
@@ -128,19 +137,19 @@ def match_files(
     leads = _scored_leads(forecast, obs, warnings)
     forecast, obs, weights = _on_the_same_sites(forecast, obs, paired or not observations, warnings)
 
-    others = single_runs(ours, chosen, observed[0][1].key, timer, forecast.units)
+    others = deterministic_runs(ours, chosen, observed[0][1].key, timer, forecast.units)
     for name, reference in (references or {}).items():
-        others[name] = other = open_rival(name, reference, forecast, conversion)
+        others[name] = other = open_competitor(name, reference, forecast, conversion)
         notes += assumptions(other, name)
         warnings += other.warnings
     units = obs.units or forecast.units
     if bool(forecast.units) != bool(obs.units):
         notes.append("Only forecasts or only observations state units. Both are taken to be in those.")
     others = {
-        n: beside_ensemble(n, one.in_units(units, "the observations"), forecast, leads, conversion)
-        for n, one in others.items()
+        n: beside_ensemble(n, series.in_units(units, "the observations"), forecast, leads, conversion)
+        for n, series in others.items()
     }
-    for other in (one for one in others.values() if one.days or one.stencil):
+    for other in (series for series in others.values() if series.days or series.stencil):
         notes += other.notes
         warnings += other.warnings
     forecast = forecast.in_units(units, "the observations")
@@ -164,10 +173,8 @@ def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series
                 f"In {obs.first.file}, each start has the same observation at every lead. It must be the one "
                 "at the valid time, start plus lead. Correct it, or give a plain series with --obs."
             )
-        forecast, obs = (
-            assemble(chosen, "forecast", timer := timer_for("valid")),
-            assemble(observed, "obs", timer),
-        )
+        forecast = assemble(chosen, "forecast", timer := timer_for("valid"))
+        obs = assemble(observed, "obs", timer)
     if obs and obs.first.stated("shift") != forecast.first.stated("shift"):
         obs, paired = None, False  # each forecast is then judged against the observation of another row
     obs = obs or _as_series(observed, forecast)
@@ -176,6 +183,7 @@ def _timed(chosen: Variables, observed: Variables, beside: bool) -> tuple[Series
 
 
 def require_one_member(obs: Series) -> None:
+    """Refuses observations with several members."""
     if obs.members > 1:
         raise UserError(
             f"The observations in {obs.first.file} have {obs.members} members. Keep one of them, as with "
@@ -190,11 +198,12 @@ def _as_series(observed: Variables, forecast: Series) -> Series:
 
 
 def require_members(forecast: Series) -> None:
+    """Refuses forecasts with fewer than two members."""
     if forecast.members < 2:
         options = forecast.first.source.options
-        by_file = f" If each file holds one, set {options.remedy('member', 'file')}." * (
-            len(forecast.files) > 1
-        )
+        by_file = ""
+        if len(forecast.files) > 1:
+            by_file = f" If each file holds one, set {options.remedy('member', 'file')}."
         raise UserError(
             f"{forecast.first} has only one member, and an ensemble needs two.{by_file} If the members are "
             f"in another variable, or in several, name it or a pattern with {options.remedy('forecast')}."
@@ -204,9 +213,11 @@ def require_members(forecast: Series) -> None:
 def _exclusions(options: ReadOptions, everything: list) -> list[str]:
     """A note on what the user left out. A station that no file has is a mistake."""
     if stations := options.given.exclude.get("stations"):
-        named = {one for data in everything for one in data.dataset.encoding.get("stations", ())}
-        named |= {one for data in everything if (name := data.find("station")) for one in data.labels(name)}
-        if absent := [one for one in stations if loosely(one) not in set(map(loosely, named))]:
+        named = {station for data in everything for station in data.dataset.encoding.get("stations", ())}
+        named |= {
+            station for data in everything if (name := data.find("station")) for station in data.labels(name)
+        }
+        if absent := [station for station in stations if loosely(station) not in set(map(loosely, named))]:
             raise UserError(
                 f"data.exclude.stations names {listing(absent)}, but the stations are "
                 f"{listing(sorted(named))}."
@@ -220,7 +231,7 @@ def _exclusions(options: ReadOptions, everything: list) -> list[str]:
 def lie_in_pairs(forecast: Series, observed: Variables) -> bool:
     """Whether each forecast has its observation beside it, as on a row of a table."""
     beside = dict(observed)
-    for variable in (one.variable for one in forecast.files):
+    for variable in (placed.variable for placed in forecast.files):
         timing, obs = variable.times, beside.get(variable.source)
         if obs is None or not set(timing.sizes) <= set(obs.dims):
             return False
@@ -293,14 +304,13 @@ def _on_the_same_sites(
 
 
 def _statistics(forecast: Series, obs: Series) -> list[str]:
-    """Warns where the files declare different things, such as a daily mean and a value at noon."""
-    methods = [WORDS.get(one.first.statistic, "") for one in (forecast, obs)]
+    """A warning if the files declare different things, such as a daily mean and a value at noon."""
+    methods = [WORDS.get(series.first.statistic, "") for series in (forecast, obs)]
     several_a_day = len(np.unique(forecast.times % DAY)) > 1
     if methods[0] == methods[1] or not (all(methods) or (methods[1] and several_a_day)):
         return []
     return [
         f"The observations are a {methods[1]} over time, and the forecasts "
         f"{'a ' + methods[0] if methods[0] else 'come several times a day'}. They are compared as they are."
-        + " To make days of the steps, set data.daily."
-        * several_a_day
+        + (" To make days of the steps, set data.daily." if several_a_day else "")
     ]

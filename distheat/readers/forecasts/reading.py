@@ -22,7 +22,7 @@ from distheat.settings.data import ReadingSettings
 
 
 @dataclass(frozen=True)
-class Stored:
+class ScoredVariable:
     """What the files of the forecasts, or of the observations, said of themselves."""
 
     keys: list[str]  # of the variables
@@ -33,10 +33,11 @@ class Stored:
     step: int | None  # that of `Days`, if days were made
 
     @classmethod
-    def of(cls, series: Series) -> "Stored":
+    def of(cls, series: Series) -> "ScoredVariable":
+        """The record of a series that has been read."""
         first = series.first
         return cls(
-            sorted({one.variable.key for one in series.files}),
+            sorted({placed.variable.key for placed in series.files}),
             first.about,
             first.units,
             declared_units(first),
@@ -47,10 +48,10 @@ class Stored:
 
 @dataclass(frozen=True, eq=False)
 class Reading:
-    """Times and leads are in seconds."""
+    """How a scored ensemble and its observations were read. Times and leads are in seconds."""
 
-    forecast: Stored
-    obs: Stored
+    forecast: ScoredVariable
+    obs: ScoredVariable
     units: str  # to which both were converted; empty if unknown
     conversion: Conversion
     calendar: Calendar
@@ -73,12 +74,13 @@ class Reading:
 
     @classmethod
     def of(cls, files: Matched) -> "Reading":
+        """The record of files that have been matched."""
         forecast, first = files.forecast, files.forecast.first
         placed = files.obs.first if forecast.stencil or first.sites.points is None else first
         starts, leads = forecast.records
         return cls(
-            forecast=Stored.of(forecast),
-            obs=Stored.of(files.obs),
+            forecast=ScoredVariable.of(forecast),
+            obs=ScoredVariable.of(files.obs),
             units=files.obs.units or forecast.units,
             conversion=files.conversion,
             calendar=forecast.calendar,
@@ -101,6 +103,7 @@ class Reading:
         )
 
     def options(self, data: ReadingSettings) -> ReadOptions:
+        """The options with which to read new files of the ensemble, under these settings."""
         return ReadOptions(data, lead=self.stated_lead, takes_lead=False)
 
     def leads_from(self, start: int) -> np.ndarray:
@@ -108,7 +111,7 @@ class Reading:
         return np.array([lead for second, lead in self.schedule if second == start % DAY], np.int64)
 
     def stored(self) -> tuple[dict[str, Any], Arrays]:
-        """As values that JSON can hold, and arrays of numbers."""
+        """The record as values that JSON can hold, and arrays of numbers."""
         sites, arrays = self.sites, self.sites.arrays()
         labels = {key: arrays.pop(key).tolist() for key in ("names", "numbers") if key in arrays}
         facts: dict[str, Any] = vars(self) | {"calendar": self.calendar.name}
@@ -119,6 +122,7 @@ class Reading:
 
     @classmethod
     def restored(cls, facts: dict[str, Any], arrays: Arrays) -> "Reading":
+        """The record that `stored` gave these values and arrays for."""
         said = facts["sites"]
         own: dict = {key: np.array(said[key], object) for key in ("names", "numbers") if key in said}
         own |= {key: arrays[key] for key in ("points", "areas", "land") if key in arrays}
@@ -126,7 +130,7 @@ class Reading:
         if said["whole"]:
             sites = replace(sites, grid=Grid.of(*map(np.unique, arrays["points"].T)))
         rebuilt: dict[str, Any] = {
-            role: Stored(**facts[role] | {"about": Description(**facts[role]["about"])})
+            role: ScoredVariable(**facts[role] | {"about": Description(**facts[role]["about"])})
             for role in ("forecast", "obs")
         }
         rebuilt |= {

@@ -19,7 +19,7 @@ from distheat.readers.forecasts.conversion import WORDS, to_days, to_stations
 from distheat.readers.forecasts.days import PERIODS
 from distheat.readers.forecasts.description import assumptions, describe_leads
 from distheat.readers.forecasts.matching import Matched, lie_in_pairs, require_members, require_one_member
-from distheat.readers.forecasts.reading import Reading, Stored, declared_units
+from distheat.readers.forecasts.reading import Reading, ScoredVariable, declared_units
 from distheat.readers.forecasts.series import Series
 
 
@@ -68,9 +68,9 @@ def read_again(
     )
 
 
-def _as_before(found: Variables, scored: Stored) -> Variables:
+def _as_before(variables: Variables, scored: ScoredVariable) -> Variables:
     """The variables of the scored names, if there are any, so that a new one is not chosen in their place."""
-    return [pair for pair in found if pair[1].key in scored.keys] or found
+    return [pair for pair in variables if pair[1].key in scored.keys] or variables
 
 
 def _check_times(series: Series, reading: Reading) -> None:
@@ -126,7 +126,7 @@ def _sampling(step: int) -> str:
     return "values of periods" if step == PERIODS else f"a value every {describe_step(step)}"
 
 
-def _check_quantity(series: Series, scored: Stored, reading: Reading, role: str) -> list[str]:
+def _check_quantity(series: Series, scored: ScoredVariable, reading: Reading, role: str) -> list[str]:
     first, described = series.first, reading.conversion.described
     options = first.source.options
     if first.name != scored.about.name and options.names.get(role) == first.name:
@@ -135,7 +135,7 @@ def _check_quantity(series: Series, scored: Stored, reading: Reading, role: str)
     warnings = check_alike(described(scored.about), described(first.about), "the new values", remedy)
     statistics = first.about.statistic, scored.about.statistic
     if all(statistics) and len(set(statistics)) > 1 and not first.stated("statistic"):
-        ours, theirs = (WORDS.get(one, one) for one in statistics)
+        ours, theirs = (WORDS.get(statistic, statistic) for statistic in statistics)
         if not (role == "obs" and reading.conversion.daily):
             raise UserError(
                 f"{first} is a {ours} over time, and what was scored is a {theirs}. Give files of the same "
@@ -146,7 +146,7 @@ def _check_quantity(series: Series, scored: Stored, reading: Reading, role: str)
     return warnings
 
 
-def _in_scored_units(series: Series, scored: Stored, units: str) -> tuple[Series, list[str]]:
+def _in_scored_units(series: Series, scored: ScoredVariable, units: str) -> tuple[Series, list[str]]:
     first, before, warnings = series.first, scored.units or units, []
     declared, stated = declared_units(first), first.stated("units")
     overruled = stated == scored.units and declared and conversion(declared, stated) != (1, 0)

@@ -31,22 +31,20 @@ class Placed:
         records = np.flatnonzero(wanted & self.variable.times.usable)
         step = max(1, BATCH_VALUES // (2 * len(self.members) * self.variable.sites.count))
         for first in range(0, len(records), step):
+            some = records[first : first + step]
             if np.array_equal(self.sites, np.arange(self.variable.sites.count)):
-                values = self.variable.read(records[first : first + step])
+                values = self.variable.read(some)
                 values = values.reshape(*values.shape[:2], -1)
             else:
                 places = np.where(self.sites < 0, self.sites.max(initial=0), self.sites)
-                values = self.variable.read_at(records[first : first + step], places)[:, :, 0]
+                values = self.variable.read_at(some, places)[:, :, 0]
                 values[..., self.sites < 0] = np.nan
-            yield (
-                records[first : first + step],
-                values[:, self.members >= 0] if self.members.min() < 0 else values,
-            )
+            yield some, values[:, self.members >= 0] if self.members.min() < 0 else values
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Times and leads are in seconds. What no file holds is NaN.
+    """The forecasts or observations of one quantity. Times are in seconds, and what no file holds is NaN.
 
     With `days` or a `stencil`, times, sites and values are the converted ones, but `files` are as stored.
     """
@@ -63,21 +61,24 @@ class Series:
 
     @property
     def members(self) -> int:
+        """The number of members."""
         return len(self.labels)
 
     @property
     def first(self) -> FileVariable:
+        """The first file's variable, which speaks for all in messages and settings."""
         return self.files[0].variable
 
     @property
     def timings(self) -> list[Timing]:
-        """Of each file; or of the days, if those are made."""
+        """The timing of each file; or that of the days, if those are made."""
         if self.days:
             return [self.days.timing(self.first.times)]
-        return [one.variable.times for one in self.files]
+        return [placed.variable.times for placed in self.files]
 
     @property
     def calendar(self) -> Calendar:
+        """The calendar that all the files share."""
         return self.first.times.calendar
 
     @cached_property
@@ -85,11 +86,8 @@ class Series:
         """The start and the lead of everything in the files, once each."""
         starts, leads = np.hstack([np.stack([t.starts, t.leads])[:, t.usable] for t in self.timings])
         order = np.lexsort((leads, starts))
-        order = (
-            order[np.append(True, np.diff(starts[order]) | np.diff(leads[order])) != 0]
-            if len(order)
-            else order
-        )
+        if len(order):
+            order = order[np.append(True, np.diff(starts[order]) | np.diff(leads[order])) != 0]
         return starts[order], leads[order]
 
     @cached_property
@@ -101,10 +99,12 @@ class Series:
         """The series at other sites, given by their places among its own; -1 for one that it lacks."""
         if self.stencil:
             return replace(self, sites=sites, stencil=self.stencil.take(places))
-        shared = {id(one.sites): one.sites for one in self.files}
+        shared = {id(placed.sites): placed.sites for placed in self.files}
         moved = {key: np.where(places < 0, -1, old[places]) for key, old in shared.items()}
         return replace(
-            self, files=tuple(replace(one, sites=moved[id(one.sites)]) for one in self.files), sites=sites
+            self,
+            files=tuple(replace(placed, sites=moved[id(placed.sites)]) for placed in self.files),
+            sites=sites,
         )
 
     def before(self, time: int) -> "Series":
@@ -115,22 +115,24 @@ class Series:
             replace(t, usable=t.usable & (t.valid + max(t.complete_after, 1) <= time)) for t in self.timings
         ]
         return self.changed(
-            [replace(one.variable, timing=t) for one, t in zip(self.files, earlier, strict=True)]
+            [replace(placed.variable, timing=t) for placed, t in zip(self.files, earlier, strict=True)]
         )
 
     def changed(self, variables: list[FileVariable]) -> "Series":
         """The series with another version of each file's variable."""
         pairs = zip(self.files, variables, strict=True)
-        return replace(self, files=tuple(replace(one, variable=variable) for one, variable in pairs))
+        return replace(self, files=tuple(replace(placed, variable=variable) for placed, variable in pairs))
 
     def in_units(self, units: str, needed_by: str) -> "Series":
         """The series converted to the given units, where its own are known."""
-        variables = [replace(one.variable, units=one.variable.units or self.units) for one in self.files]
+        variables = [
+            replace(placed.variable, units=placed.variable.units or self.units) for placed in self.files
+        ]
         converted = self.changed([variable.in_units(units, needed_by) for variable in variables])
         return replace(converted, units=self.units and (units or self.units))
 
     def read(self, starts: np.ndarray, leads: np.ndarray) -> np.ndarray:
-        """(starts, leads, members, sites), for ascending starts and leads."""
+        """The values (starts, leads, members, sites) at ascending starts and leads."""
         if self.days:
             shape = self.members, self.sites.count
             most = max(1, BATCH_VALUES // (4 * self.members * self.sites.count))
@@ -140,14 +142,14 @@ class Series:
             return self.stencil.interpolate(around.read(starts, leads))
         values = np.full((len(starts) * len(leads), self.members, self.sites.count), np.nan, np.float32)
         filled = np.zeros(values.shape[:2], bool)
-        for one, timing in zip(self.files, self.timings, strict=True):
+        for placed, timing in zip(self.files, self.timings, strict=True):
             wanted = (timing.starts >= starts[0]) & (timing.starts <= starts[-1])
             if wanted.any():
                 wanted[wanted] = np.isin(timing.starts[wanted], starts) & np.isin(timing.leads[wanted], leads)
-            for records, piece in one.read(wanted):
+            for records, piece in placed.read(wanted):
                 slots = np.searchsorted(starts, timing.starts[records]) * len(leads)
                 slots += np.searchsorted(leads, timing.leads[records])
-                self._place(values, filled, slots, piece, one, records, strict=True)
+                self._place(values, filled, slots, piece, placed, records, strict=True)
         return values.reshape(len(starts), len(leads), *values.shape[1:])
 
     def at(self, times: np.ndarray, strict: bool = True) -> np.ndarray:
@@ -157,11 +159,11 @@ class Series:
             return self.read(distinct, np.zeros(1, np.int64))[back.reshape(times.shape), 0, 0]
         values = np.full((len(distinct), 1, self.sites.count), np.nan, np.float32)
         filled = np.zeros(values.shape[:2], bool)
-        for one in self.files:
-            valid = one.variable.times.valid
-            for records, piece in one.read(np.isin(valid, distinct)):
+        for placed in self.files:
+            valid = placed.variable.times.valid
+            for records, piece in placed.read(np.isin(valid, distinct)):
                 self._place(
-                    values, filled, np.searchsorted(distinct, valid[records]), piece, one, records, strict
+                    values, filled, np.searchsorted(distinct, valid[records]), piece, placed, records, strict
                 )
         return values[back.reshape(times.shape), 0]
 
@@ -175,7 +177,7 @@ class Series:
         records: np.ndarray,
         strict: bool,
     ) -> None:
-        """Files may overlap, and fill each other's gaps, but must agree."""
+        """Puts a piece of one file into `values`. Files may fill each other's gaps, but must agree."""
         variable, members = file.variable, file.members[file.members >= 0]
         if (
             np.fmin.reduce(piece, axis=None) < self.limits[0]
@@ -209,7 +211,7 @@ class Series:
         self, value: float, valid: int, site: int, variable: FileVariable | None = None
     ) -> UserError:
         """The error for a value that cannot be weather, with every way to put it right."""
-        holders = (one.variable for one in self.files if valid in one.variable.times.valid)
+        holders = (placed.variable for placed in self.files if valid in placed.variable.times.valid)
         variable = variable or next(holders, self.first)
         stored = (value - variable.conversion[1]) / variable.conversion[0]
         stored = float(f"{round(stored, 3):.7g}")

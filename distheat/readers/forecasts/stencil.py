@@ -26,12 +26,12 @@ class Stencil:
         return self.weights.sum(axis=1) >= LEAST_WEIGHT
 
     def take(self, places: np.ndarray) -> "Stencil":
-        """For some of the stations. The place -1 stands for one that gets no value."""
+        """The stencil of some of the stations. The place -1 stands for one that gets no value."""
         weights = np.where(places[:, None] < 0, 0, self.weights[places])
         return replace(self, corners=self.corners[places], weights=weights)
 
     def interpolate(self, values: np.ndarray) -> np.ndarray:
-        """From (..., points) to (..., stations). Points with a value share the weight of those without."""
+        """Values (..., points) at the stations. Points with a value share the weight of those without."""
         total, weight = np.zeros((2, *values.shape[:-1], len(self.corners)), np.float32)
         for corner, own in zip(self.corners.T, self.weights.T, strict=True):
             value = values.take(corner, axis=-1)
@@ -104,7 +104,7 @@ def _between(axis: np.ndarray, at: np.ndarray, circles: bool, nearest: bool) -> 
 
 
 def _nearest_point(points: np.ndarray, stations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For points in any arrangement. A station is outside if it is farther off than a cell is wide."""
+    """Each station's nearest point on any grid, with a weight of 0 if it is over a cell's width away."""
     from scipy.spatial import KDTree
 
     tree = KDTree(unit_vectors(*points.T))

@@ -45,7 +45,7 @@ class Rows:
 
 
 def split_rows(text: str, name: str, options: ReadOptions) -> Rows:
-    """Titles above the header, empty rows, comments and repeated headers are passed over."""
+    """The cells of a table's text. Titles, empty rows, comments and repeated headers are passed over."""
     text = text.translate(_INVISIBLE)
     delimiter, header_line, dated = _find_header(text, name, options)
     rows = _numbered(text, delimiter, name)
@@ -79,9 +79,8 @@ def split_rows(text: str, name: str, options: ReadOptions) -> Rows:
     if cells.columns.has_duplicates:
         twice = cells.columns[cells.columns.duplicated()][0]
         raise UserError(f"{name} has two columns called {twice!r}. Rename or remove one.")
-    if (
-        len(cells) > 1 and cells.size and not cells.iloc[0].str.contains(r"\d\d").any()
-    ):  # a row of units; no date is in it
+    # A row of units has no date in it.
+    if len(cells) > 1 and cells.size and not cells.iloc[0].str.contains(r"\d\d").any():
         units |= {
             str(column): cell.strip("()[]") for column, cell in cells.iloc[0].items() if cell.strip("()[]-")
         }

@@ -1,7 +1,4 @@
-"""Numbers and dates as people write them. What could be read in two ways is refused.
-
-Finds the time zone of a table's clock times: in the settings, a heading, a column, or above the header.
-"""
+"""Numbers, dates and time zones as people write them. What could be read in two ways is refused."""
 
 import re
 import unicodedata
@@ -24,6 +21,14 @@ from distheat.readers.tables.rows import Rows
 _KEYS = ("utcoffsetseconds", "utcoffsetminutes", "utcoffsethours", "utcoffset", "gmtoffset", "timezone", "tz")
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-]?)(\d{1,2})(?::?(\d\d)|(\.\d+))? ?h?", re.IGNORECASE)
 _LOCAL = re.compile(r"(?i:\blocal\b)|\b(?!GMT)([A-Z]{1,3}[SD]T|[CEW]ET|MES?Z)\b")
+MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "missing", "-", "--", ".", "\\n")
+_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d{1,2})\2(\d{1,2})(?!\d)(.*)")
+_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4})(?!\d)(.*)")
+_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T ]?(\d\d):?(\d\d)?:?(\d\d)?Z?)?")
+_CLOCK = re.compile(
+    r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,]\d+)?)?)? ?([AP]M)? ?(?:Z|UTC|GMT)? ?([+-]\d\d(?::?\d\d)?)?"
+)
 
 
 def to_utc(times: np.ndarray, rows: Rows, column: str, options: ReadOptions) -> np.ndarray:
@@ -85,10 +90,10 @@ def _stated(rows: Rows, column: str, options: ReadOptions) -> "str | pd.Series":
             if match and plain(match[1]) == key:
                 return _in_hours(match[2], key)
     text = " ".join(map(" ".join, rows.preamble))
-    found = re.search(r"(UTC|GMT) ?[+-]\d\d?(:\d\d)?", text) or re.search(
+    mention = re.search(r"(UTC|GMT) ?[+-]\d\d?(:\d\d)?", text) or re.search(
         r"(?i)local (standard )?time|\bLST\b", text
     )
-    return found[0] if found else ""
+    return mention[0] if mention else ""
 
 
 def _in_hours(text: str, key: str) -> str:
@@ -110,16 +115,6 @@ def _zone(text: str) -> tzinfo | None:
         return ZoneInfo(text) if re.fullmatch(r"[A-Za-z]+(/[\w+-]+){1,2}", text) else None
     except (KeyError, ValueError, OSError):
         return None
-
-
-MISSING = ("", "na", "n/a", "#n/a", "nan", "-nan", "<na>", "null", "none", "missing", "-", "--", ".", "\\n")
-_NUMBER = r"[+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[+-]?[0-9]+)?"
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d{1,2})\2(\d{1,2})(?!\d)(.*)")
-_YEAR_LAST = re.compile(r"(\d{1,2})([-/.]) ?(\d{1,2})\2 ?(\d{4})(?!\d)(.*)")
-_COMPACT = re.compile(r"(\d{4})(\d\d)(\d\d)(?:[T ]?(\d\d):?(\d\d)?:?(\d\d)?Z?)?")
-_CLOCK = re.compile(
-    r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,]\d+)?)?)? ?([AP]M)? ?(?:Z|UTC|GMT)? ?([+-]\d\d(?::?\d\d)?)?"
-)
 
 
 def numbers(rows: Rows, columns: Sequence[str]) -> dict[str, np.ndarray]:
@@ -146,7 +141,7 @@ def _tidy(text: pd.Series) -> pd.Series:
 
 
 def _decimal_mark(rows: Rows, texts: dict[str, pd.Series]) -> str:
-    """A number such as 1,234 proves nothing; 1,23 and 0,234 do."""
+    """The decimal mark that the cells prove. A number such as 1,234 proves nothing; 1,23 and 0,234 do."""
     proven, seen = {}, {}
     for mark in ".,":
         for column, text in texts.items():
@@ -251,13 +246,13 @@ def _clock(text: str) -> time:
 
 
 def _with_month_name(text: str) -> datetime:
-    """Parsing under two defaults shows whether the text left a part of the date out."""
+    """A date whose month is a word. Parsing under two defaults shows whether a part was left out."""
     if len(text) > 60 or not (re.search(r"[A-Z]{3}", text) and re.search(r"\d{4}", text)):
         raise ValueError(text)
-    one, other = (parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=_offset_of) for n in (1, 3))
-    if one != other:
+    moment, other = (parser.parse(text, default=datetime(2000 + n, n, n), tzinfos=_offset_of) for n in (1, 3))
+    if moment != other:
         raise ValueError(text)
-    return one
+    return moment
 
 
 def _offset_of(name: str | None, offset: int | None) -> int | None:

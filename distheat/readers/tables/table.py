@@ -1,7 +1,4 @@
-"""Turns a long or a wide table into a dataset over (case, member, site), like that of any other file.
-
-Tidies a table before it is parsed: whole dates, the wanted rows, and one spelling of each label.
-"""
+"""Turns a long or a wide table into a dataset over (case, member, site), like that of any other file."""
 
 import re
 from dataclasses import replace
@@ -22,6 +19,9 @@ from distheat.readers.tables.spellings import MISSING, dates, numbers
 
 _CLOCK_WORDS = ("hour", "time", "hr", "hh", "hhmm", "hourutc", "timeutc", "utc", "uhrzeit", "stunde")
 _QUANTITY_COLUMNS = ("variable", "parameter", "param", "element")
+LARGEST_VALUES = 1 << 29  # with every absent combination of time, member and site filled in
+_NOT_MEMBERS = ("lead", "leadtime", "day", "days", "d", "step", "h", "hour", "station", "site", "q", "obs")
+_Axis = tuple[np.ndarray, pd.DataFrame]  # each row's place along an axis, and the labels of the places
 
 
 def tidied(rows: Rows, options: ReadOptions, role: str, like: Description | None) -> tuple[Rows, str]:
@@ -46,21 +46,22 @@ def tidied(rows: Rows, options: ReadOptions, role: str, like: Description | None
         raise UserError(f"{options.section}.exclude.stations leaves no station in {rows.name}.")
     runs = [name for kind in ("model", "experiment") for name in options.find(kind, cells.columns)]
     for column in [name for name in cells.columns if plain(name) in _QUANTITY_COLUMNS] + runs:
-        found = [Description(name) for name in cells[column].unique()]
-        if column not in runs and column not in options.names.values() and any(map(quantity, found)):
-            chosen = choose(found, "obs" if role == "obs" else "forecast", options, like)
+        quantities = [Description(name) for name in cells[column].unique()]
+        if column not in runs and column not in options.names.values() and any(map(quantity, quantities)):
+            chosen = choose(quantities, "obs" if role == "obs" else "forecast", options, like)
             if len(chosen) == 1:
                 cells, heading = cells[cells[column] == chosen[0]].drop(columns=column), chosen[0]
                 continue
         elif column not in runs or options.given.join_runs:
             continue
-        if len(found) > 1:
-            joining = f"; or, if they belong together, set {options.section}.join_runs=true" * (
-                column in runs
-            )
+        if len(quantities) > 1:
+            joining = ""
+            if column in runs:
+                joining = f"; or, if they belong together, set {options.section}.join_runs=true"
             raise UserError(
-                f"{rows.name} mixes {listing(one.name for one in found)} in its column {column!r}. Choose "
-                f"one with {options.section}.select.{column}={found[0].name[:60]}{joining}."
+                f"{rows.name} mixes {listing(about.name for about in quantities)} in its column "
+                f"{column!r}. Choose one with {options.section}.select.{column}="
+                f"{quantities[0].name[:60]}{joining}."
             )
     return replace(rows, cells=cells), heading
 
@@ -120,15 +121,10 @@ def one_spelling(labels: np.ndarray, keys: list[np.ndarray], rows: Rows) -> np.n
     return labels
 
 
-LARGEST_VALUES = 1 << 29  # with every absent combination of time, member and site filled in
-_NOT_MEMBERS = ("lead", "leadtime", "day", "days", "d", "step", "h", "hour", "station", "site", "q", "obs")
-_Axis = tuple[np.ndarray, pd.DataFrame]  # each row's place along an axis, and the labels of the places
-
-
 def read_table(
     content: bytes, name: str, options: ReadOptions, role: str, like: Description | None
 ) -> xr.Dataset:
-    """`role` is what the table was given as: "forecast", "obs" or "reference". `like` is its quantity."""
+    """A table's bytes as a dataset. It was given as the `role` "forecast", "obs" or "reference" of `like`."""
     text = decode_text(content, name, options.given.encoding, f"{options.section}.encoding")
     rows = split_rows(text, name, options)
     if not (options.given.encoding or text.isascii() or b"\0" in content[:4096] or text.encode() in content):
@@ -137,7 +133,7 @@ def read_table(
         )
     headings = list(rows.cells.columns)
     stations = [
-        label(one) for key in options.find("station", headings)[:1] for one in rows.cells[key].unique()
+        label(text) for key in options.find("station", headings)[:1] for text in rows.cells[key].unique()
     ]
     rows, heading = tidied(rows, options, role, like)
     columns = list(rows.cells.columns)
@@ -170,7 +166,7 @@ def read_table(
     kept = _usable_rows(rows, when, where, station)
     rows = replace(rows, cells=rows.cells[kept])
     when, where, who, values = (
-        {key: one[kept] for key, one in own.items()} for own in (when, where, who, values)
+        {key: values[kept] for key, values in own.items()} for own in (when, where, who, values)
     )
     case, site = _axis(when, len(rows.cells)), _axis(where, len(rows.cells), by=station)
     members = _axis({name: who[name] for name in member}, len(rows.cells))
@@ -196,7 +192,7 @@ def read_table(
             spread = _spread(rows, names[0], values[names[0]], [case, site])
             dataset[variable] = (("case", "place"), spread, attributes)
         stem = _stem(names[-1]) if len(names) > 1 else names[0]
-        known = [one for one in (heading, stem) if quantity(Description(one))]
+        known = [text for text in (heading, stem) if quantity(Description(text))]
         is_wide_obs = role == "obs" and len(names) > 1
         dataset[variable].encoding["heading"] = known[0] if known and not is_wide_obs else variable
     dataset = _observations_apart(dataset, options)
@@ -211,7 +207,7 @@ def read_table(
 
 
 def _usable_rows(rows: Rows, when: dict, where: dict, station: list[str]) -> np.ndarray:
-    """All but the rows at a time that cannot be told, and those of stations that move."""
+    """Which rows to keep: all but those at a time that cannot be told, and those of stations that move."""
     kept = ~pd.DataFrame(when).isna().any(axis=1).to_numpy()
     if not kept.all():
         rows.notes.append(
@@ -243,41 +239,41 @@ def _variables(
 ) -> dict[str, list[str]]:
     """The columns of each variable: several for the members of a wide table, or for its stations."""
     obs = options.find("obs", columns)[:1]
-    singles = options.find("single", columns) if role == "forecast" else []
-    rest = [name for name in columns if name not in obs + singles and _is_numeric(rows.cells[name])]
+    deterministic = options.find("deterministic", columns) if role == "forecast" else []
+    rest = [name for name in columns if name not in obs + deterministic and _is_numeric(rows.cells[name])]
 
     def one_value(kind: str) -> list[str]:
-        found = choose([Description(name) for name in rest], kind, options, like)
-        return found[:1] or spelled("value", rest)[:1]
+        chosen = choose([Description(name) for name in rest], kind, options, like)
+        return chosen[:1] or spelled("value", rest)[:1]
 
     if role == "obs":
-        found = named_by_user("obs", columns, options, rows.name) if "obs" in options.names else obs
+        chosen = named_by_user("obs", columns, options, rows.name) if "obs" in options.names else obs
         are_stations = not placed and not any(quantity(Description(name)) for name in rest if len(name) > 2)
-        if not (found := found or one_value("obs") or rest * are_stations):
+        if not (chosen := chosen or one_value("obs") or (rest if are_stations else [])):
             raise UserError(
                 f"Cannot tell which column of {rows.name} holds the observations: it has "
                 f"{listing(columns)}. Name it with {options.remedy('obs')}."
             )
-        return {"obs": found}
+        return {"obs": chosen}
     if "forecast" in options.names:
-        found = named_by_user("forecast", [name for name in columns if name not in obs], options, rows.name)
-        found = [name for name in found if name in rest + singles] or found
+        chosen = named_by_user("forecast", [name for name in columns if name not in obs], options, rows.name)
+        chosen = [name for name in chosen if name in rest + deterministic] or chosen
     else:
         families = {} if long else {_stem(names[-1]): names for names in _numbered_columns(rest)}
         stems = choose([Description(stem) for stem in families], "forecast", options, like)
-        found = families[stems[0]] if len(stems) == 1 else [] if families else one_value("forecast")
-    if not found or (long and len(found) > 1):
+        chosen = families[stems[0]] if len(stems) == 1 else [] if families else one_value("forecast")
+    if not chosen or (long and len(chosen) > 1):
         raise UserError(
             f"Cannot tell which columns of {rows.name} hold the forecast: it has {listing(columns)}. A long "
             "table has a member column and one of values; a wide one has numbered columns such as m1, m2. "
             f"Name them with {options.remedy('forecast')}, which may be a pattern or a list: 't2m_*', 'a,b'."
         )
-    others = {name: [name] for name in singles if name not in found}
-    return {"forecast": found} | others | ({"obs": obs} if obs and role == "forecast" else {})
+    others = {name: [name] for name in deterministic if name not in chosen}
+    return {"forecast": chosen} | others | ({"obs": obs} if obs and role == "forecast" else {})
 
 
 def _is_numeric(cells: pd.Series) -> bool:
-    """Loosely, so that a mistyped number is reported and does not hide its column."""
+    """Whether most cells hold a digit or a missing mark, so that one typing error hides no column."""
     return bool((cells.str.contains("[0-9]") | cells.str.lower().isin(MISSING)).mean() > 0.5)
 
 
@@ -351,13 +347,13 @@ def _shared_units(rows: Rows, columns: list[str]) -> str:
     units = {rows.units.get(name, "") for name in columns}
     for name in spelled("units", list(rows.cells.columns)) + spelled("unit", list(rows.cells.columns)):
         units |= set(rows.cells[name].unique())
-    if any(conversion(one, max(units)) != (1, 0) for one in units - {""}):
+    if any(conversion(stated, max(units)) != (1, 0) for stated in units - {""}):
         raise UserError(f"{rows.name} mixes the units {listing(sorted(units - {''}))}. Convert to one.")
     return max(units)
 
 
 def _observations_apart(dataset: xr.Dataset, options: ReadOptions) -> xr.Dataset:
-    """A long table may list the observation among the members, where it would be a perfect forecast."""
+    """The dataset without an observation that a long table lists as a member, where it would be perfect."""
     labels = options.find("obs", dataset["member"].values) if "member" in dataset.coords else []
     if labels and "obs" not in dataset:
         dataset["obs"] = dataset["forecast"].sel(member=labels[0], drop=True)

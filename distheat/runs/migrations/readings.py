@@ -21,8 +21,8 @@ from distheat.core.redaction import redact
 from distheat.core.storage import DamagedFile, Folder, fingerprint, is_local
 from distheat.readers import REVISION
 from distheat.readers.files.copies import VERSION_FACTS
+from distheat.readers.files.identity import reference_identity
 from distheat.readers.files.locations import find_locations, remote_facts, stored_files, zarr_mark
-from distheat.readers.forecasts.reference import reference_identity
 from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS, DataSettings
 from distheat.settings.schema import Settings

@@ -154,7 +154,7 @@ def test_steps_are_read_in_bounded_pieces_that_do_not_change_the_values(tmp_path
     assert max(sizes) <= 10
 
 
-def test_observations_and_single_runs_beside_the_steps_become_days_too(tmp_path):
+def test_observations_and_deterministic_runs_beside_the_steps_become_days_too(tmp_path):
     forecast = stepped()
     beside = HOURLY.sel(time=forecast.init_time + forecast.step * HOUR).drop_vars("time")
     single = forecast.isel(member=0, drop=True)

@@ -203,7 +203,7 @@ def test_reads_stay_bounded_and_the_cases_hold_no_values(tmp_path, monkeypatch):
     np.testing.assert_array_equal(batch.members, gathered(cases)["members"][3:5, 1:])
 
 
-def test_single_runs_and_references_but_no_other_variable(tmp_path):
+def test_deterministic_runs_and_references_but_no_other_variable(tmp_path):
     forecast, obs = ensemble(STATIONS)
     whole = paired(forecast, obs).assign(hres=forecast[:, :, 0].drop_vars("member"), dewpoint=obs * 0)
     other = saved(forecast[:, 1:, :2, ::-1].drop_sel(station="007"), tmp_path / "other.nc")

@@ -1,4 +1,4 @@
-"""Finds the forecasts that an ensemble is compared with, and puts them on its sites."""
+"""Finds the competing forecasts that an ensemble is compared with, and puts them on its sites."""
 
 from dataclasses import replace
 
@@ -21,23 +21,25 @@ from distheat.readers.forecasts.series import Series
 from distheat.settings.verify import Reference
 
 
-def single_runs(found: Variables, chosen: Variables, obs: str, timer: Timer, units: str) -> dict[str, Series]:
-    """Single runs beside the ensemble. Only the usual names count: any other may be another quantity."""
+def deterministic_runs(
+    variables: Variables, chosen: Variables, obs: str, timer: Timer, units: str
+) -> dict[str, Series]:
+    """The deterministic forecasts beside the ensemble, by their usual names only."""
     shapes = {source: set(data.dims) - {data.find("member", data.dims)} for source, data in chosen}
     taken = {obs, *(data.key for _, data in chosen)}
     runs: dict[str, Variables] = {}
-    for source, data in found:
+    for source, data in variables:
         if (
-            data.options.find("single", [data.key])
+            data.options.find("deterministic", [data.key])
             and data.key not in taken
             and set(data.dims) == shapes.get(source)
         ):
             runs.setdefault(data.key, []).append((source, data))
     assembled = {name: assemble(own, "forecast", timer) for name, own in runs.items()}
-    return {name: replace(one, units=one.units or units) for name, one in assembled.items()}
+    return {name: replace(series, units=series.units or units) for name, series in assembled.items()}
 
 
-def open_rival(name: str, reference: Reference, forecast: Series, conversion: Conversion) -> Series:
+def open_competitor(name: str, reference: Reference, forecast: Series, conversion: Conversion) -> Series:
     """A reference in files of its own. It inherits the ensemble's selection, where that applies."""
     like, select = conversion.described(forecast.first.about), forecast.first.source.options.given.select
     aliases = {"time": "start"} | dict.fromkeys(set(KNOWN) - {MASK}, "forecast")

@@ -1,9 +1,7 @@
 """Another model's forecasts as a run's reference: daily values on its domain, at our starts and leads.
 
-Which steps of another model's forecasts make up which of our leads. Times are whole seconds.
-
-Our forecast from day s has seen all of that day and none of the next. Its rival is the last forecast
-that starts on day s, and its lead k is made of the steps that fall on day s + k.
+Our forecast from day s has seen all of that day and none of the next. It competes with the last forecast that
+starts on day s, whose lead k is made of the steps that fall on day s + k. Times are whole seconds.
 """
 
 from collections.abc import Iterator
@@ -22,7 +20,7 @@ from distheat.readers.archive.steps import REDUCTIONS
 from distheat.readers.archive.weights import UnsuitableWeights, regridder_for
 from distheat.readers.contents.grid import Grid
 from distheat.readers.conventions.choosing import check_alike, quantity
-from distheat.readers.conventions.dates import DAY, clock, describe_step
+from distheat.readers.conventions.dates import DAY, clock, describe_step, in_hours
 from distheat.readers.conventions.names import KNOWN, TEMPERATURE, Description, limits_of
 from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.forecasts.assembly import open_forecasts
@@ -32,6 +30,8 @@ from distheat.readers.forecasts.description import assumptions, describe_series
 from distheat.settings.data import DataSettings
 from distheat.settings.model import LEADS
 from distheat.settings.verify import Reference
+
+_BYTES_AT_ONCE = 256 << 20
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Alignment:
 
 
 def align(starts: np.ndarray, leads: np.ndarray, made_daily: bool = False) -> Alignment:
-    """From the start and the lead of every field in the files. No pair may appear twice.
+    """The alignment of fields with these starts and leads. No pair may appear twice.
 
     Fields that were `made_daily` from shorter steps cover calendar days, whichever hour they start at.
     """
@@ -69,11 +69,18 @@ def _chosen_starts(starts: np.ndarray, last: bool) -> np.ndarray:
     return np.isin(starts, distinct[np.unique(distinct // DAY, return_index=True)[1]])
 
 
-_BYTES_AT_ONCE = 256 << 20
+def open_reference(
+    name: str, reference: Reference, data: DataSettings, calendar: Calendar, domain: Domain
+) -> "ReferenceForecast":
+    """The reference `name`, from its metadata only. `calendar` and `domain` are the archive's."""
+    return ReferenceForecast(name, reference, data, calendar, domain)
 
 
 class ReferenceForecast:
-    """Holds no open file, so it can be sent to a worker. `starts` are the days with at least one lead."""
+    """Another model's forecasts of the target. It holds no open file, so it can be sent to a worker.
+
+    `starts` are the days with at least one lead.
+    """
 
     def __init__(
         self, name: str, reference: Reference, data: DataSettings, calendar: Calendar, domain: Domain
@@ -98,12 +105,12 @@ class ReferenceForecast:
         self._table = np.stack([days.starts, days.leads, starts[days.entries], leads[days.entries]])
         self._check_days(np.unique(leads))
         self.starts = np.unique(days.starts)
-        locations = dict.fromkeys(one.variable.source.location for one in series.files)
+        locations = dict.fromkeys(placed.variable.source.location for placed in series.files)
         self.local_paths = [location for location in locations if is_local(location)]
         self.notes = [f"{name}: {note}" for note in self._notes(units)]
 
     def read(self, start: int) -> np.ndarray:
-        """(leads, cells) in the archive's units; NaN where the start, a lead or a step is lacking."""
+        """One start's forecast (leads, cells) in the archive's units; NaN where a step is lacking."""
         result = np.full((LEADS, self.domain.cells), np.nan, np.float32)
         first, end = np.searchsorted(self._table[0], [start, start + 1])
         series = self._series
@@ -168,14 +175,12 @@ class ReferenceForecast:
 
     def _check_days(self, leads: np.ndarray) -> None:
         if not self._table.size:
-            hours = [f"{lead / 3600:g}" for lead in leads]
-            listed = ", ".join(hours if len(hours) <= 8 else [*hours[:6], "...", hours[-1]])
             raise UserError(
                 f"The reference {self.name} covers no whole day from 1 to {LEADS} days after its starts. Its "
-                f"leads in hours: {listed}. Give every step of a day, and check the lead's units."
+                f"leads in hours: {in_hours(leads)}. Give every step of a day, and check the lead's units."
             )
         for variable in (
-            one.variable for one in self._series.files if self._steps == 1 and not self._series.days
+            placed.variable for placed in self._series.files if self._steps == 1 and not self._series.days
         ):
             if variable.statistic in REDUCTIONS and variable.statistic != self.data.daily:
                 raise UserError(
