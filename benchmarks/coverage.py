@@ -13,6 +13,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
+from distheat.verify.calibration import fit_calibration
 from scipy import signal, stats
 from scipy.special import ndtr, ndtri
 
@@ -21,7 +22,6 @@ from distheat.core.calendars import Calendar
 from distheat.postprocess.study import Study
 from distheat.settings.verify import EvaluateSettings, EventSettings
 from distheat.verify.accumulate import tally
-from distheat.verify.calibration import fit_calibration
 from distheat.verify.finish import finish
 from distheat.verify.paper.tuning import finish_tuning, sweep
 

@@ -17,6 +17,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from distheat.verify.calibration import fit_calibration
 from scipy import stats
 
 from distheat.cases.batch import Batch, Layout
@@ -34,7 +35,6 @@ from distheat.settings.model import NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
 from distheat.verify.accumulate import tally
-from distheat.verify.calibration import fit_calibration
 from distheat.verify.finish import finish
 from distheat.verify.paper.tuning import coarse_powers, fine_powers, finish_tuning, sweep
 

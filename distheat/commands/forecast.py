@@ -5,9 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from distheat.cases.network import network_batch
 from distheat.commands.applying import Applied, Inputs, in_test, method_rows
-from distheat.commands.forecast_history import predict_by
+from distheat.commands.forecast_history import Prediction, predict_by
 from distheat.commands.forecast_inputs import check_fit, read_inputs, target_words
 from distheat.commands.forecast_network import with_network
 from distheat.commands.forecast_output import Destination
@@ -30,7 +29,6 @@ from distheat.runs.outputs import FinishedRun, open_finished, open_postprocessor
 from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS
 from distheat.settings.model import HISTORY
-from distheat.verify.prediction import Prediction, predict
 
 
 @dataclass(frozen=True)
@@ -83,16 +81,15 @@ def make_forecast(finished: FinishedRun, archive: Archive, start: int, method: s
     check_fit(archive, predictor)
     inputs, target, warnings = read_inputs(archive, predictor, start)
     members = predictor.members(start, inputs, target)
-    if method == "power" and not settings.tune.debias:  # which a folder of any release can give
-        local = network_batch(climatology, np.array([start]), members[None], members[None, :, 0]).climatology
-        prediction = predict(study, finished.tuning, finished.calibration, members, local)
-        skill = finished.results.tables["probability"]
-    else:
-        prediction, notes = predict_by(
-            open_postprocessor(finished.out), method, predictor, archive, start, members
-        )
-        skill, warnings = method_rows(finished.results, method), [*warnings, *notes]
-
+    prediction, notes = predict_by(
+        open_postprocessor(finished.out), method, predictor, archive, start, members
+    )
+    skill = (
+        method_rows(finished.results, method)
+        if "methods" in finished.results.tables
+        else finished.results.tables["probability"]
+    )
+    warnings = [*warnings, *notes]
     leads = np.asarray(prediction.leads, np.int64)
     valid = start + leads
     mean, deviation = climatology.mean(valid), climatology.deviation(valid)

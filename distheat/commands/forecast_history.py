@@ -1,6 +1,7 @@
 """A run's forecast by a chosen method, with the earlier forecasts whose errors that method may use."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +13,16 @@ from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.problems import review
 from distheat.settings.model import HISTORY
 from distheat.settings.samples import TARGET_OFFSETS
-from distheat.verify.prediction import Prediction
+
+
+class Prediction(NamedTuple):
+    """One start's probabilities."""
+
+    leads: tuple[float, ...]
+    probability: np.ndarray
+    score: np.ndarray
+    threshold: np.ndarray
+    mean: np.ndarray
 
 
 def predict_by(

@@ -91,10 +91,10 @@ def score(request: ScoreRequest, out: Folder) -> Results:
             Display().say(f"Warning: what `distheat forecast` needs was not stored again. {error}")
         return Results.read(out / "results")
     from distheat.postprocess.study import Study
-    from distheat.verify.groups import Groups
+    from distheat.verify.groups import Subsets
 
     study = Study.of(settings, layout, ensemble.lead, validation, test)
-    Groups(study)  # refuses an unfit region
+    Subsets(study)  # refuses an unfit region
     compute, about = settings.compute, pipeline.about("score", _about(request, ensemble))
     wants_ray = compute.address is not None or compute.device == "gpu" or (settings.infer.workers or 1) > 1
     with (

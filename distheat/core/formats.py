@@ -14,7 +14,7 @@ VERSIONS = {
     "statistics": 2,
     "methods": 1,
     "calibration": 1,
-    "postprocessor": 1,
+    "postprocessor": 2,
     "results": 1,
     "forecast": 1,
     "search": 1,
@@ -24,11 +24,11 @@ VERSIONS = {
     "site_forecast": 1,
 }
 # Earlier versions that are still read. Shards of statistics 1 do not name their methods.
-_STILL_READ = {"statistics": (1,)}
+_STILL_READ = {"statistics": (1,), "postprocessor": (1,)}
 
 # Raise this when the tables that follow from the same stored statistics change. A finished folder that is run
 # again then gets new tables from those statistics, with no training and no inference.
-TABLES_REVISION = 3
+TABLES_REVISION = 4
 
 
 def check_version(kind: str, found: object, where: str) -> None:

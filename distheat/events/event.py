@@ -70,3 +70,8 @@ def thresholds(quantiles: Sequence[float] | np.ndarray) -> np.ndarray:
 def bands(margins: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """How many of the ascending thresholds each margin reaches."""
     return (margins >= levels.reshape(-1, *[1] * margins.ndim)).sum(axis=0)
+
+
+def at_quantiles(quantiles: Any) -> str:
+    """Some quantiles in words, such as "q = 0.8, 0.9"."""
+    return "q = " + ", ".join(f"{quantile:.10g}" for quantile in quantiles)

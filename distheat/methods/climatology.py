@@ -6,7 +6,6 @@ METHOD = Method(
     name="climatology",
     label="Climatology",
     description="An anomaly of zero, with the climate's own spread. It has errors but no AUC.",
-    score=None,
     kind="baseline",
     style=("#000000", "d", ":"),
 )

@@ -6,7 +6,6 @@ members are missing, the count is scaled up to the whole ensemble and rounded to
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -24,12 +23,12 @@ def count_then_mean(past: jax.Array, summary: Summary, thresholds: jax.Array, me
     Each count gets an interval of its own within (−1, 1), and the mean picks the place in it. Most cases
     have a count near zero or near all members, so the intervals there are the widest.
     """
-    count, excess = _count(past, summary, members), summary.mean - thresholds[:, None]
+    count, excess = whole_count(past, summary, members), summary.mean - thresholds[:, None]
     # Means crowd around the threshold where the spread is small, and around zero where the skill is.
-    place = (_squashed(excess, 0.5) + 2 * _squashed(summary.mean, 0.7)) / 3
+    place = (squashed(excess, 0.5) + 2 * squashed(summary.mean, 0.7)) / 3
     count = jnp.where(past == 0, -1, jnp.where(past == summary.size, members + 1, count))
     low, high = (_edge(count + side, members) for side in (-0.5, 0.5))
-    return _undoing_bins((low + high) / 2 + 0.49 * (high - low) * place)
+    return undoing_bins((low + high) / 2 + 0.49 * (high - low) * place)
 
 
 def _edge(count: jax.Array, members: float) -> jax.Array:
@@ -42,32 +41,23 @@ def _edge(count: jax.Array, members: float) -> jax.Array:
     return jnp.where(count < -1, -1, jnp.where(count > members + 1, 1, inner))
 
 
-@kernel
-def _on_even_intervals(past: jax.Array, summary: Summary, thresholds: jax.Array, members: float) -> jax.Array:
-    """The same order on the scale of some stored studies. Its bins break too few ties among small counts."""
-    excess = summary.mean - thresholds[:, None]
-    some = (_count(past, summary, members) + 0.49 * _squashed(excess, 0.5)) / members - 0.5
-    mean = 0.12 * (_squashed(summary.mean, 1.0) + _squashed(summary.mean, 0.05))
-    every = past == jnp.maximum(summary.size, 1)
-    return _undoing_bins(jnp.where(past == 0, mean - 0.75, jnp.where(every, mean + 0.75, some)))
-
-
-def _count(past: jax.Array, summary: Summary, members: float) -> jax.Array:
-    """Scaled up to the whole ensemble. The quarter rounds every exact half upward."""
+def whole_count(past: jax.Array, summary: Summary, members: float) -> jax.Array:
+    """The count, scaled up to the whole ensemble. The quarter rounds every exact half upward."""
     return jnp.floor((past * members + 0.25) / jnp.maximum(summary.size, 1) + 0.5)
 
 
-def _squashed(x: jax.Array, width: float) -> jax.Array:
+def squashed(x: jax.Array, width: float) -> jax.Array:
     """An increasing map onto (−1, 1), which reaches a half at `width`."""
     return x / (width + jnp.abs(x))
 
 
-def _undoing_bins(order: jax.Array) -> jax.Array:
+def undoing_bins(order: jax.Array) -> jax.Array:
     """From (−1, 1) to anomalies, so that even steps fall in about as many bins."""
     return 3 * order / (1 - jnp.abs(order))
 
 
 def score(chunk: Chunk, scale: Callable[..., jax.Array] = count_then_mean) -> jax.Array:
+    """The count and the mean of each case, as one number on that `scale`."""
     return scale(chunk.once(members_past), chunk.summary, chunk.thresholds, float(len(chunk.members)))
 
 
@@ -76,7 +66,7 @@ METHOD = Method(
     label="Fraction, ties by the mean",
     description="The count of members at or past the threshold, with ties broken by the ensemble mean.",
     score=score,
-    earlier_scales=(partial(score, scale=_on_even_intervals),),
+    scale=2,
     phrase="the fraction of members with ties broken by the mean (fraction_tiebreak)",
     style=("#117733", "1", ":"),
 )

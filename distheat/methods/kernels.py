@@ -1,10 +1,7 @@
-"""The size, extremes, mean and variance of an ensemble.
+"""Arithmetic on members that several methods share, compiled by JAX for the device that holds them.
 
-Members have shape (members, cases), and NaN marks a missing one.
-
-Runs compiled functions over many cases, on the device that holds the members.
-
-The cases are cut into chunks of one size, so that JAX compiles each function only once.
+Members have shape (members, cases), and NaN marks a missing one. The cases are cut into chunks of one size,
+so that JAX compiles each function only once.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -27,6 +24,7 @@ def kernel(function: Callable) -> Any:
 
 
 def on_accelerator(array: Any) -> bool:
+    """Whether an array lies on a GPU or the like."""
     return isinstance(array, jax.Array) and any(device.platform != "cpu" for device in array.devices())
 
 
@@ -104,9 +102,15 @@ def summarise(members: jax.Array) -> Summary:
     return Summary(size, lowest, highest, mean, log_cdf(highest))
 
 
-def size_and_mean(members: jax.Array) -> tuple[jax.Array, jax.Array]:
-    summary = summarise(members)
-    return summary.size, summary.mean
+def ensemble_mean(members: Any) -> np.ndarray:
+    """The mean of the members (..., members, sites) that are present, and NaN where none is."""
+
+    def size_and_mean(chunk: jax.Array) -> tuple[jax.Array, jax.Array]:
+        summary = summarise(chunk)
+        return summary.size, summary.mean
+
+    size, mean = over_chunks(size_and_mean, by_case(members))
+    return np.where(size > 0, mean, np.nan).reshape(*members.shape[:-2], members.shape[-1])
 
 
 def variance(members: jax.Array, summary: Summary) -> jax.Array:

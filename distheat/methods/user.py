@@ -32,7 +32,7 @@ class UserMethod:
     def as_method(self) -> Method:
         """The method that calls this code. A class gives a fitted one."""
         value = self.code.load()
-        fitting = Fitting(self.sums, self.fit, self._passes(value)) if isinstance(value, type) else None
+        fitting = _OwnFitting(self, self._passes(value)) if isinstance(value, type) else None
         lines = (getattr(value, "__doc__", None) or "").strip().splitlines()
         written = lines and hasattr(value, "__name__")  # else the text describes `partial`, or the like
         description = lines[0] if written else "A method of the user's own."
@@ -40,7 +40,7 @@ class UserMethod:
             name=self.name,
             label=self.name,
             description=description,
-            score=self.score,
+            score=None if fitting else self.score,
             kind="user",
             phrase=self.name,
             any_scale=True,
@@ -156,6 +156,23 @@ class UserMethod:
 
 
 _STARTS, _LEADS, _SITES = 67, (1.0, 2.0), 3
+
+
+@dataclass(frozen=True)
+class _OwnFitting(Fitting):
+    """A user's class as a fitted method. It knows only its own state."""
+
+    own: UserMethod
+    passes: int = 1
+
+    def sums(self, cases: "CaseTable", truth: np.ndarray, state: Arrays, fits: object) -> Arrays:
+        return self.own.sums(cases, truth, state)
+
+    def fit(self, sums: Arrays, state: Arrays, fits: object) -> Arrays:
+        return self.own.fit(sums, state)
+
+    def predict(self, cases: "Chunk", state: Arrays, fits: object) -> np.ndarray:
+        return self.own.score(cases, state)
 
 
 def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:

@@ -1,41 +1,72 @@
-"""The ensemble's bias at each lead and site, which `tune.debias` takes off the members before all else."""
+"""What `tune.debias` takes off the members before all else: a constant bias, and perhaps a running one."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
 
-from distheat.cases.batch import Batch
+from distheat.cases.batch import Batch, Cases, Layout, find_lead
 from distheat.core.storage import Arrays
-from distheat.methods.kernels import by_case, over_chunks, size_and_mean
+from distheat.methods.kernels import ensemble_mean
+from distheat.postprocess.history import History, with_errors
 from distheat.postprocess.regression import FOLDS, fold_edges, site_sums, site_terms
 from distheat.postprocess.study import Study
-from distheat.verify.roc import ratio
 
 
 def bias_sums(study: Study, batches: Iterable[Batch]) -> Arrays:
     """One shard's sums of the errors of the ensemble mean: (sums, leads, folds, sites)."""
     starts, layout = study.validation_starts, study.layout
     edges, shape = fold_edges(starts, np.ones(len(starts))), (len(layout.leads), FOLDS, layout.sites)
-    sums = np.zeros((4, *shape))
+    sums = np.zeros((4, np.prod(shape)))
     for batch in batches:
-        size, mean = over_chunks(size_and_mean, by_case(batch.members))
-        error = np.where(size > 0, mean, np.nan).reshape(batch.truth.shape).astype(float) - batch.truth
+        error = ensemble_mean(batch.members).astype(float) - batch.truth
         start, lead, site = np.nonzero(np.isfinite(error))
-        group = np.ravel_multi_index(
-            (lead, np.searchsorted(edges, batch.starts, "right")[start], site), shape
-        )
-        sums += site_sums(group, sums[0].size, error[start, lead, site], np.ones(len(site))).reshape(
-            sums.shape
-        )
-    return {"sums": sums}
+        fold = np.searchsorted(edges, batch.starts, "right")[start]
+        group = np.ravel_multi_index((lead, fold, site), shape)
+        sums += site_sums(group, sums.shape[1], error[start, lead, site], np.ones(len(site)))
+    return {"sums": sums.reshape(4, *shape)}
 
 
 def fit_bias(shards: Iterable[Arrays]) -> np.ndarray:
-    """(leads, sites). A site's bias is shrunk toward that of all sites, which one with no cases gets."""
+    """The bias (leads, sites). A site's is shrunk toward that of all sites, which one with no cases gets."""
     totals, biases = reduce(np.add, (shard["sums"] for shard in shards)), []
     for cases, _, errors, squares in np.moveaxis(totals, 1, 0):
-        pooled = np.nan_to_num(ratio(errors.sum(), cases.sum()))
+        pooled = errors.sum() / max(cases.sum(), 1)
         centred = [cases, cases, errors - pooled * cases, squares - 2 * pooled * errors + pooled**2 * cases]
         biases.append(pooled + site_terms(np.array(centred)).bias)
     return np.array(biases, np.float32)
+
+
+def with_running_bias(study: Study, batch: Batch, history: History) -> Batch:
+    """With `tune.debias=running`, the batch with the slow mean of recent errors to add to its members."""
+    if study.debias != "running":
+        return batch
+    leads = np.array([find_lead(study.layout.leads, day) for day in batch.leads])
+    recent = history.recent(batch.starts, leads, study.layout.sites)
+    return replace(batch, running_bias=np.nan_to_num(recent.slow_error))
+
+
+def debiased(cases: Cases, study: Study) -> Cases:
+    """The cases, each with its running bias if the study removes that. The constant bias must be fitted."""
+    return _WithRunningBias(cases, study) if study.debias == "running" else cases
+
+
+@dataclass(frozen=True, eq=False)
+class _WithRunningBias:
+    cases: Cases
+    study: Study
+
+    @property
+    def layout(self) -> Layout:
+        return self.cases.layout
+
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        return self.cases.starts(split, leads)
+
+    def batches(
+        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+    ) -> Iterator[Batch]:
+        history = History.of(self.study)
+        for batch in with_errors(self.study, self.cases, split, starts, leads, history):
+            yield with_running_bias(self.study, batch, history)

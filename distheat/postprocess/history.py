@@ -4,19 +4,30 @@ The errors are those of the shortest lead. They are the freshest, and the least 
 not be foreseen, so they tell the bias of a long lead better than its own errors do.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from distheat.methods.fitted.digest import Recent
+from distheat.cases.batch import UNSCORED, Batch, Cases, find_lead
+from distheat.methods.kernels import ensemble_mean
+from distheat.postprocess.study import Study
+from distheat.settings.samples import ERROR_WINDOW
 
-WINDOW = 60  # days for which an observation counts, once it is known
 FAST, SLOW = 2, 20  # half-lives in days
 _LEAST_WEIGHT = 0.5  # of a site's history, where the newest observation that could be known weighs 1
 _PRIOR_WEIGHT = 0.25  # with which the slow mean leans to zero, and the fast mean to the slow one
 _ROUNDING = 1e-7  # days
 _STARTS_AT_ONCE = 64
+
+
+class Recent(NamedTuple):
+    """What was known of each case's site before its start. NaN where too little was."""
+
+    fast_error: np.ndarray  # observation − ensemble mean, averaged over the last few days
+    slow_error: np.ndarray  # the same over the last few weeks
+    anomaly: np.ndarray  # the observation, averaged over the last few days
 
 
 class Errors(NamedTuple):
@@ -49,13 +60,18 @@ class History:
         self._known_after = np.asarray(leads, float)[sources] + wait  # from a start; NaN if never
         self._parts: list[Errors] = []
 
+    @classmethod
+    def of(cls, study: Study) -> "History":
+        """An empty history, which waits for each observation as long as the study must."""
+        return cls(study.layout.leads, study.layout.complete_after + study.evaluate.observation_delay)
+
     @property
     def days(self) -> float:
         """How long before a start another can lie whose error still counts."""
-        return float(np.nan_to_num(self._known_after.max() + WINDOW))
+        return float(np.nan_to_num(self._known_after.max() + ERROR_WINDOW))
 
     def add(self, errors: Errors) -> None:
-        """A start may come twice, if each time gives other observations."""
+        """Add the errors of some starts. A start may come twice, if each time gives other observations."""
         self._parts.append(errors)
 
     def recent(self, starts: np.ndarray, leads: np.ndarray, sites: int) -> Recent:
@@ -75,7 +91,7 @@ class History:
         apart = starts[:, None] - past.starts[near]
         age = apart - self._known_after[source]
         same_clock = np.abs(apart - np.rint(apart)) < _ROUNDING
-        known = (age > -_ROUNDING) & (age < WINDOW + _ROUNDING) & same_clock
+        known = (age > -_ROUNDING) & (age < ERROR_WINDOW + _ROUNDING) & same_clock
         fast, slow = (known * 0.5 ** (np.where(known, age, 0) / half_life) for half_life in (FAST, SLOW))
         error, observed = past.error[near, source], past.observed[near, source]
         slow_error, weight = _mean(slow, error, 0)
@@ -88,3 +104,59 @@ def _mean(weights: np.ndarray, values: np.ndarray, prior: np.ndarray | float) ->
     present = np.isfinite(values)
     weight = weights @ present
     return (weights @ np.where(present, values, 0) + _PRIOR_WEIGHT * prior) / (weight + _PRIOR_WEIGHT), weight
+
+
+def error_leads(study: Study) -> tuple[float, ...]:
+    """The `source_leads` of a study, in days."""
+    return tuple(study.layout.leads[place] for place in source_leads(study.layout.leads)[0])
+
+
+def errors_of(study: Study, batch: Batch) -> Errors:
+    """A batch's errors, before any running bias. Even a spell takes single days', which are known sooner."""
+    days = np.array([[find_lead(batch.leads, lead)] for lead in error_leads(study)])
+    observed = study.margins(batch.truth, batch, days)
+    mean = ensemble_mean(study.member_margins(replace(batch, running_bias=None), days))
+    return Errors(batch.starts, observed - mean, observed)
+
+
+def history_splits(split: str) -> tuple[str, ...]:
+    """The splits whose errors a split's forecasts may use: for the test, all that a forecaster would have."""
+    return ("validation", UNSCORED, "test") if split == "test" else (split,)
+
+
+def starts_in_reach(study: Study, cases: Cases, split: str, starts: np.ndarray) -> np.ndarray:
+    """Those of a split's starts whose errors may count for some of the ascending `starts`."""
+    earlier = cases.starts(split, error_leads(study))
+    return earlier[(earlier >= starts[0] - History.of(study).days) & (earlier <= starts[-1])]
+
+
+def with_errors(
+    study: Study,
+    cases: Cases,
+    split: str,
+    starts: np.ndarray,
+    leads: tuple[float, ...] | None,
+    history: History,
+) -> Iterator[Batch]:
+    """The batches of some starts of a split. As each is given, `history` holds all errors up to its starts.
+
+    The weeks before are read first. A batch may hold more leads than were asked for.
+    """
+    every, sources = study.layout.leads, error_leads(study)
+    for source in history_splits(split):
+        earlier = starts_in_reach(study, cases, source, starts)
+        earlier = np.setdiff1d(earlier, starts) if source == split else earlier
+        for batch in cases.batches(source, earlier, sources) if len(earlier) else ():
+            history.add(errors_of(study, batch))
+    wanted = leads and tuple(day for day in every if find_lead((*leads, *sources), day) is not None)
+    for batch in cases.batches(split, starts, wanted):
+        history.add(errors_of(study, batch))
+        yield batch
+
+
+def unknown_lead(consequence: str) -> str:
+    """The warning for forecasts that can have no history, because their lead is not stated."""
+    return (
+        "The forecasts' lead is not stated, so it is unknown which observations came before a start, and "
+        f"{consequence}. State the lead in days with tune.lead."
+    )

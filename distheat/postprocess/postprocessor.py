@@ -1,9 +1,8 @@
-"""All that a study learned about probabilities, in a form that can be stored and applied to new forecasts."""
+"""The postprocessor: all that a study learned, in a form that can be stored and applied to new forecasts."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtr
@@ -12,22 +11,20 @@ from distheat.cases.batch import Batch, Cases, Layout
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.methods.fitted.digest import Digest
 from distheat.methods.forecasts import Exponents, Forecasts
 from distheat.methods.kernels import joined
 from distheat.methods.method import Method
+from distheat.postprocess import fallbacks
+from distheat.postprocess.bias import with_running_bias
 from distheat.postprocess.built_in import built_in
-from distheat.postprocess.history import History
+from distheat.postprocess.calibration import Curves
+from distheat.postprocess.fitting import Fits, never_rising, prefix
+from distheat.postprocess.history import History, errors_of, with_errors
+from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
-from distheat.settings.methods import METHODS
+from distheat.postprocess.summary import EnsembleSummary, summarise_chunk
+from distheat.settings.methods import METHODS, YIELDING_METHODS
 from distheat.settings.verify import EvaluateSettings, EventSettings
-from distheat.verify.counting.digesting import as_digest, digest_chunk, errors_of, new_history, with_history
-from distheat.verify.drift import with_drift, with_errors
-from distheat.verify.plan import Plan
-from distheat.verify.postprocessing import fallbacks
-from distheat.verify.postprocessing.curves import Curves
-from distheat.verify.postprocessing.fitted import Fits, FittedScorer
-from distheat.verify.roc import ratio
 
 _EXPONENTS = ("p_opt", "p_fit", "by_lead")
 
@@ -40,160 +37,236 @@ class Probabilities:
     leads: tuple[float, ...]
     probability: np.ndarray  # strictly between 0 and 1, and not rising with the quantile; NaN with no member
     threshold: np.ndarray  # as an anomaly
-    score: np.ndarray  # Φ of the method's own score
+    physical_threshold: np.ndarray  # in the units of the batch's climatology, if it has one
+    score: np.ndarray  # Φ of the method's own score, or for a user's method that score itself
     mean: np.ndarray  # (starts, leads, sites): of the members as they were given, as an anomaly
     event: np.ndarray  # 1 or 0; NaN where it is not known
-    notes: tuple[str, ...]  # on the simpler forecasts that stood in for some of these
+    labels: tuple[str, ...]  # the method's name, and those of the forecasts that stood in for it
+    made_by: np.ndarray  # the position among `labels` of the forecast that made each probability
+    notes: tuple[str, ...]  # on why those stood in
 
 
-@dataclass(frozen=True, eq=False)
-class Postprocessor:
-    """A study's fits and curves. What is stored holds only arrays, and only built-in methods."""
+class Postprocessor(Fits):
+    """A study's finished fits, which turn any batch of its ensemble into probabilities.
 
-    study: Study
-    exponents: Exponents
-    curves: Curves
-    fits: Fits
+    The stored form holds only arrays. A user's method is in it without its code, which `with_code` supplies.
+    """
 
-    @cached_property
+    @property
     def methods(self) -> tuple[str, ...]:
-        """Those that can be applied to a new forecast."""
-        return tuple(one.name for one in self.study.methods if one.kind not in ("user", "baseline"))
+        """The names of the methods that can be applied to a new forecast."""
+        return tuple(
+            method.name for method in self.study.methods if method.ranks and method.kind != "baseline"
+        )
+
+    @property
+    def own_methods(self) -> dict[str, Method]:
+        """The user's own methods of the study by name, with or without their code."""
+        return {method.name: method for method in self.study.methods if method.kind == "user"}
 
     @property
     def leads(self) -> tuple[float, ...]:
-        return self._plan.study.leads
+        """The leads in days at which the event can begin."""
+        return self.study.leads
 
     def require(self, name: str) -> Method:
-        """The method of that name, if it can be applied."""
+        """The method of that name. Raises UserError, with the cause, if it cannot be applied."""
         if name in self.methods:
             return next(method for method in self.study.methods if method.name == name)
-        if name not in METHODS:
-            cause = f"{name!r} is not a built-in method. Your own cannot be applied, since no code is stored."
+        if name in self.own_methods:
+            cause = f"{name!r} is your own method, and no code is stored. Name it as --method FILE.py:NAME."
+        elif name not in METHODS:
+            cause = f"This study has no method {name!r}."
         elif built_in(name).kind == "baseline":
             cause = f"{name!r} is a baseline, which does not read the members."
+        elif taken := [
+            other for other in _needed_by(name) if other in YIELDING_METHODS and self._lost(other)
+        ]:
+            cause = (
+                f"This study has no built-in method {name!r}, because a method or a reference of your own "
+                f"took the name {taken[0]!r}. To have both, give yours another name, and run the study again."
+            )
         else:
             cause = (
-                f"This study has no built-in method {name!r}. If an earlier release began it, delete its "
-                "folders `evaluate` and `results`, and run the same command again."
+                f"This study has no method {name!r}, because an earlier release began it. To add that, delete "
+                "its folders `evaluate` and `results`, and run the same command again."
             )
         raise UserError(f"{cause} The methods to choose from are {', '.join(self.methods)}.")
 
+    def with_code(self, method: Method) -> tuple["Postprocessor", str]:
+        """The postprocessor that can apply a user's method, and the name that the study gave that method.
+
+        Raises UserError unless the code is that of one of the study's own methods, as it was when fitted.
+        """
+        own = self.own_methods
+        same = [name for name in own if own[name].fingerprint == method.fingerprint]
+        if not same:
+            held = f"which are {', '.join(map(repr, own))}" if own else "of which it has stored none"
+            raise UserError(
+                f"The method at {method.origin} is not among the study's own methods, {held}; or its code or "
+                "its data have changed since it was calibrated. Run the study again with it in "
+                "evaluate.methods, which trains nothing."
+            )
+        name = method.name if method.name in same else same[0]
+        methods = tuple(
+            replace(method, name=name) if held is own[name] else held for held in self.study.methods
+        )
+        return replace(self, study=replace(self.study, chosen_methods=methods)), name
+
+    def waiting(self, days: float) -> "Postprocessor":
+        """The postprocessor for observations that are complete only that many days after their valid time."""
+        layout = replace(self.study.layout, complete_after=max(days, self.study.layout.complete_after))
+        return replace(self, study=replace(self.study, layout=layout))
+
     def history_days(self, method: str) -> float:
         """How long before a start another can lie whose error counts. Zero if the method uses none."""
-        uses = fallbacks.uses_history(self.study, self.fits, self.require(method))
-        return new_history(self.study).days if uses.any() else 0.0
+        return (
+            History.of(self.study).days if fallbacks.uses_history(self, self.require(method)).any() else 0.0
+        )
 
     def predict(self, method: str, batch: Batch, recent: Iterable[Batch] = ()) -> Probabilities:
-        """The probabilities for a batch that holds all leads. Its truth is not read.
+        """The probabilities for new forecasts.
 
-        `recent` gives earlier forecasts with their observations. Any that was not complete before a start
-        plays no part in that start's forecast.
+        Args:
+            method: One of `methods`.
+            batch: The forecasts, at all leads. Their truth is not read.
+            recent: Earlier forecasts with their observations. Any that was not complete before a start plays
+                no part in that start's forecast.
         """
-        history = new_history(self.study)
+        history = History.of(self.study)
         for earlier in recent if self.history_days(method) else ():
-            history.add(errors_of(self._plan, earlier))
+            history.add(errors_of(self.study, earlier))
         unknown = np.full((*batch.members.shape[:2], batch.members.shape[3]), np.nan, np.float32)
         return self._apply(self.require(method), replace(batch, truth=unknown), history)
 
     def test_probabilities(self, method: str, cases: Cases) -> Iterator[Probabilities]:
-        """The test period's probabilities, batch by batch, with the history that its tables had."""
-        chosen, history, starts = self.require(method), new_history(self.study), cases.starts("test")
+        """The probabilities for the test period of `cases`, batch by batch, as its tables judged them."""
+        chosen, history, starts = self.require(method), History.of(self.study), cases.starts("test")
         batches = cases.batches("test", starts)
-        if self.history_days(method):
-            batches = with_errors(Plan(self.study, "test"), cases, starts, None, history)
+        if self.history_days(method) and len(starts):
+            batches = with_errors(self.study, cases, "test", starts, None, history)
         for batch in batches:
             yield self._apply(chosen, batch, history)
 
     def _apply(self, method: Method, batch: Batch, history: History) -> Probabilities:
-        plan = self._plan
-        forecasts, truth = self.study.forecasts(with_drift(self.study, batch, history), self.exponents)
-        scores, digest = self._scores(method, forecasts, history)
+        study, days = self.study, self.study.windows[:, 0]
+        forecasts, truth = study.forecasts(with_running_bias(study, batch, history), self.exponents)
+        scores, summary = self._scores(method, forecasts, history)
         probability = np.empty(scores.shape)
-        for q, lead in np.ndindex(len(scores), len(plan.study.leads)):
+        for lead, q in np.ndindex(study.shape):
             probability[q, :, lead] = self.curves.probability(method, lead, q, scores[q, :, lead])
-        members = np.asarray(batch.members)[:, plan.study.windows[:, 0]]
+        onset = study.event.onset(study.quantiles, batch.climatology)
+        onset = np.broadcast_to(onset, (len(scores), *batch.truth.shape))
+        members = np.asarray(batch.members)[:, days]
+        present = (~np.isnan(members)).sum(axis=2)
+        labels, made_by = fallbacks.made_by(self, method, summary)
         return Probabilities(
             starts=batch.starts,
-            leads=plan.study.leads,
-            # Each quantile has a curve of its own, but a rarer event cannot be likelier.
-            probability=np.where(np.isnan(scores), np.nan, np.minimum.accumulate(probability)),
-            threshold=self._thresholds(batch, scores.shape),
-            score=ndtr(scores),
-            mean=ratio(np.nansum(members, axis=2, dtype=float), (~np.isnan(members)).sum(axis=2)),
-            event=np.where(np.isnan(truth), np.nan, truth >= plan.study.thresholds[:, None, None, None]),
-            notes=fallbacks.forecast_notes(plan, self.curves, self.fits, method, digest),
+            leads=study.leads,
+            probability=np.where(np.isnan(scores), np.nan, never_rising(probability)),
+            threshold=onset[:, :, days],
+            physical_threshold=np.array([batch.physical(anomalies)[:, days] for anomalies in onset]),
+            score=scores if method.any_scale else ndtr(scores),
+            mean=np.nansum(members, axis=2, dtype=float) / np.where(present, present, np.nan),
+            event=np.where(np.isnan(truth), np.nan, truth >= study.thresholds[:, None, None, None]),
+            labels=labels,
+            made_by=made_by,
+            notes=fallbacks.forecast_notes(self, method, summary),
         )
 
-    def _scores(self, method: Method, forecasts: Forecasts, history: History) -> tuple[np.ndarray, Digest]:
-        """(quantiles, starts, leads, sites), with NaN where there is no member."""
-        plan, own = self._plan, [method] if method.score else []
-        parts = [[*digest_chunk(plan, one), *(m.scores(one) for m in own)] for one in forecasts.chunks()]
-        found = joined(parts, forecasts.members.shape[1])
-        scores = found.pop() if own else None
-        digest = with_history(plan, as_digest(plan, forecasts.starts, found), history)
-        if scores is None:
-            scores = self._scorer.scores(digest, self._scorer.normals(digest))[method.name]
-        scores = np.where(np.isnan(digest.mean), np.nan, scores.reshape(-1, *digest.mean.shape).astype(float))
-        return np.broadcast_to(scores, (len(plan.study.thresholds), *digest.mean.shape)), digest
+    def _scores(
+        self, method: Method, forecasts: Forecasts, history: History
+    ) -> tuple[np.ndarray, EnsembleSummary]:
+        """The scores (quantiles, starts, leads, sites), NaN where there is no member, and the summary."""
+        study, from_members = self.study, [method] if method.is_calibrated else []
+        chunks = [
+            [*summarise_chunk(study, chunk), *(self.scores(same, chunk) for same in from_members)]
+            for chunk in forecasts.chunks()
+        ]
+        parts = joined(chunks, forecasts.members.shape[1])
+        scores = parts.pop() if from_members else None
+        summary = EnsembleSummary.of(study, forecasts.starts, parts).with_history(study, history)
+        scores = self.scores(method, summary) if scores is None else scores.reshape(-1, *summary.mean.shape)
+        scores = np.where(np.isnan(summary.mean), np.nan, scores.astype(float))
+        return np.broadcast_to(scores, (len(study.quantiles), *summary.mean.shape)), summary
 
-    def _thresholds(self, batch: Batch, shape: tuple[int, ...]) -> np.ndarray:
-        onset = self.study.event.onset(self.study.quantiles, batch.climatology)
-        return np.broadcast_to(onset, (shape[0], *batch.truth.shape))[:, :, self.study.windows[:, 0]]
-
-    @cached_property
-    def _plan(self) -> Plan:
-        return Plan(self.study, "validation")
-
-    @cached_property
-    def _scorer(self) -> FittedScorer:
-        return FittedScorer(self._plan, self.curves, self.fits)
+    def _lost(self, name: str) -> bool:
+        """Whether a built-in method gave up its name. The first release had none of those that may."""
+        had_any = any(method.name in YIELDING_METHODS for method in self.study.methods)
+        taken = name in self.own_methods or name in self.study.layout.references
+        return taken or (had_any and name not in self.methods)
 
     def to_arrays(self) -> Arrays:
-        study, layout = self.study, self.study.layout
+        """The stored form, which `from_arrays` reads."""
+        study, layout, own = self.study, self.study.layout, self.own_methods
+        methods = [self.require(name) for name in self.methods]
         sizes = {"members": int(layout.members), "sites": int(layout.sites)}
         facts = {
             "calendar": layout.calendar.name,
             "layout": sizes | {"mirrored": layout.mirrored, "complete_after": layout.complete_after},
+            "references": layout.references,
             "event": study.event_settings.changed(),
             "debias": study.debias,
             "observation_delay": study.evaluate.observation_delay,
-            "methods": {self.require(name).stored_name: METHODS[name] for name in self.methods},
+            "methods": {m.stored_name: METHODS[m.name] for m in methods if m.name not in own},
+            "own": {name: method.fingerprint for name, method in own.items()},
         }
         return {
             "facts": np.array(json.dumps(facts)),
             "leads": np.array(layout.leads, float),
             "tuning_lead": np.array(study.lead, float),
             "quantiles": np.array(study.quantiles),
+            "rates": self.curves.rates,
+            "cases": self.cases,
             **({} if study.bias is None else {"bias": study.bias}),
             **{name: getattr(self.exponents, name) for name in _EXPONENTS},
-            **self.curves.to_arrays(self.methods),
-            **self.fits.to_arrays(),
+            **{_key("lines", m): self.curves.lines[m.name] for m in methods if m.is_calibrated},
+            **{_key("cuts", m): self.curves.rankings[m.name].cuts for m in methods if m.any_scale},
+            **self.state_arrays(methods),
         }
 
     @classmethod
-    def from_arrays(cls, arrays: Arrays) -> "Postprocessor":
-        facts, none = json.loads(str(arrays["facts"])), np.zeros(0)
-        known = {stored: one for name in METHODS for stored, one in built_in(name).by_stored_name().items()}
-        versions = {stored: METHODS[method.name] for stored, method in known.items()}
-        if changed := [name for name, version in facts["methods"].items() if versions.get(name) != version]:
-            raise UserError(
-                f"The folder's method {changed[0]!r} was fitted by another release of distheat, in which it "
-                "gave other numbers. Run the command that made the folder again."
-            )
+    def from_arrays(cls, arrays: Arrays, known: Mapping[str, Method]) -> "Postprocessor":
+        """The postprocessor that `to_arrays` stored. `known` has the built-in methods by `stored_name`."""
+        facts, no_starts = json.loads(str(arrays["facts"])), np.zeros(0)
+        for name, version in facts["methods"].items():
+            if name not in known or METHODS[known[name].name] != version:
+                raise UserError(
+                    f"The folder's method {name!r} was fitted by another release of distheat, in which it "
+                    "gave other numbers. Run the command that made the folder again."
+                )
+        own = [
+            Method(name, name, "", kind="user", any_scale=True, fingerprint=fingerprint)
+            for name, fingerprint in facts["own"].items()
+        ]
+        methods, leads = (*map(known.__getitem__, facts["methods"]), *own), tuple(arrays["leads"].tolist())
         study = Study(
-            Layout(Calendar(facts["calendar"]), tuple(arrays["leads"].tolist()), **facts["layout"]),
+            Layout(
+                Calendar(facts["calendar"]), leads, **facts["layout"], references=tuple(facts["references"])
+            ),
             lead=float(arrays["tuning_lead"]),
             quantiles=tuple(arrays["quantiles"].tolist()),
             powers=None,
             event_settings=EventSettings(**facts["event"]),
             evaluate=EvaluateSettings(observation_delay=facts["observation_delay"]),
             seed=0,
-            validation_starts=none,
-            test_starts=none,
-            chosen_methods=tuple(known[name] for name in facts["methods"]),
+            validation_starts=no_starts,
+            test_starts=no_starts,
+            chosen_methods=methods,
             debias=facts["debias"],
             bias=arrays.get("bias"),
         )
+        lines = {m.name: arrays[_key("lines", m)] for m in methods if m.kind != "fitted"}
+        curves = Curves(lines, arrays["rates"], {m.name: Ranking(arrays[_key("cuts", m)]) for m in own})
         exponents = Exponents(*(arrays[name] for name in _EXPONENTS))
-        return cls(study, exponents, Curves.from_arrays(arrays), Fits.from_arrays(study, arrays))
+        return cls(study, exponents, curves=curves, cases=arrays["cases"]).with_states(methods, arrays)
+
+
+def _needed_by(name: str) -> tuple[str, ...]:
+    """The method that a built-in one cannot do without, if there is one, and then that one itself."""
+    fitting = built_in(name).fitting
+    return (*(fitting.parts[:1] if fitting else ()), name)
+
+
+def _key(part: str, method: Method) -> str:
+    return f"{part}/{prefix(method)[:-1]}"

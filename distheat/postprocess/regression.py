@@ -1,13 +1,12 @@
 """The regression of EMOS: a normal whose mean, and the logarithm of whose deviation, are linear.
 
 It is fitted to one lead by maximum likelihood, with all sites together. Weighted least squares for the mean
-alternates with Fisher scoring for the deviation, and each site adds terms of its own to both.
+alternates with Fisher scoring for the deviation.
 
-Each site's own bias and spread, shrunk toward the fit that all sites share.
-
-A site is fitted as if it had some more cases that agree exactly with the pooled fit. Cross-validation over
-stretches of time chooses how many, so it allows for errors that last for days. Where sites do not differ
-beyond chance it chooses very many, and a site with no cases always gets the pooled fit.
+Each site adds its own bias and spread. It is fitted as if it had some more cases that agree exactly with the
+pooled fit. Cross-validation over stretches of time chooses how many, so it allows for errors that last for
+days. Where sites do not differ beyond chance it chooses very many, and a site with no cases gets the pooled
+fit.
 """
 
 from dataclasses import dataclass, replace
@@ -17,20 +16,20 @@ import numpy as np
 
 FOLDS = 5  # stretches of the validation period, each of which is left out in turn
 USUAL_SHRINKAGE = 30.0  # added cases, where there are too few stretches to choose
-_SHRINKAGES = (
-    1e9,
-    10_000.0,
-    3000.0,
-    1000.0,
-    300.0,
-    100.0,
-    USUAL_SHRINKAGE,
-    10.0,
-    3.0,
-)  # a tie takes the first
+_SHRINKAGES = (1e9, 1e4, 3000.0, 1000.0, 300.0, 100.0, USUAL_SHRINKAGE, 10.0, 3.0)  # a tie takes the first
+FULL, PLAIN, UNFITTED = 2, 1, 0  # every term; the first predictor and a constant deviation; no fit
+FEWEST_CASES = {FULL: 60, PLAIN: 15}
+FEWEST_STARTS = {FULL: 20, PLAIN: 5}
+SMALLEST_DEVIATION = 1e-3
+_ITERATIONS = 30
+_TOLERANCE = 1e-3  # of the coefficients of the deviation
+_RIDGE = 2.0  # cases' worth, toward zero, for each term but the intercepts and the first predictor
+_CONSTANT = 1e-4  # a predictor whose standard deviation is less than this says nothing
 
 
 class SiteTerms(NamedTuple):
+    """What each site adds to the pooled fit."""
+
     bias: np.ndarray  # (sites,), added to the mean
     log_factor: np.ndarray  # (sites,), added to the logarithm of the deviation
     shrinkage: np.ndarray  # the added cases for each of the two
@@ -44,7 +43,7 @@ def site_sums(group: np.ndarray, groups: int, residual: np.ndarray, deviation: n
 
 
 def site_terms(sums: np.ndarray) -> SiteTerms:
-    """From the `site_sums` (4, folds, sites) of the pooled fit's residuals."""
+    """Each site's terms, from the `site_sums` (4, folds, sites) of the pooled fit's residuals."""
     sums = sums[:, sums[0].any(axis=1)]
     if not sums.size:
         return SiteTerms(np.zeros(sums.shape[-1]), np.zeros(sums.shape[-1]), np.full(2, _SHRINKAGES[0]))
@@ -79,17 +78,7 @@ def fold_edges(starts: np.ndarray, cases: np.ndarray) -> np.ndarray:
     return starts.take(firsts, mode="clip")
 
 
-FULL, PLAIN, UNFITTED = 2, 1, 0  # every term; the first predictor and a constant deviation; no fit
-FEWEST_CASES = {FULL: 60, PLAIN: 15}
-FEWEST_STARTS = {FULL: 20, PLAIN: 5}
-SMALLEST_DEVIATION = 1e-3
-_ITERATIONS = 30
-_TOLERANCE = 1e-3  # of the coefficients of the deviation
-_RIDGE = 2.0  # cases' worth, toward zero, for each term but the intercepts and the first predictor
-_CONSTANT = 1e-4  # a predictor whose standard deviation is less than this says nothing
-
-
-class Sample(NamedTuple):
+class RegressionCases(NamedTuple):
     """Cases of one lead, each with its observation."""
 
     mean: np.ndarray  # (predictors, cases)
@@ -99,15 +88,17 @@ class Sample(NamedTuple):
     site: np.ndarray
     fold: np.ndarray
 
-    def take(self, chosen: np.ndarray) -> "Sample":
-        return Sample(*(values[..., chosen] for values in self))
+    def take(self, chosen: np.ndarray) -> "RegressionCases":
+        """The cases that a mask picks."""
+        return RegressionCases(*(values[..., chosen] for values in self))
 
-    def complete(self) -> "Sample":
+    def complete(self) -> "RegressionCases":
         """The cases in which every predictor of the mean is known."""
         known = np.isfinite(self.mean).all(axis=0)
         return self if known.all() else self.take(known)
 
     def supports(self, form: int) -> bool:
+        """Whether they are enough to fit that form."""
         return len(self.truth) >= FEWEST_CASES[form] and len(np.unique(self.start)) >= FEWEST_STARTS[form]
 
 
@@ -133,18 +124,18 @@ class Regression:
         deviation = deviation * np.exp(self.sites.log_factor[site])
         return centre + self.sites.bias[site], np.maximum(deviation, SMALLEST_DEVIATION)
 
-    def sums(self, cases: Sample, sites: int) -> np.ndarray:
+    def sums(self, cases: RegressionCases, sites: int) -> np.ndarray:
         """What `with_sites` needs of some cases. It adds up over batches."""
         centre, deviation = self.pooled(cases.mean, cases.spread)
         sums = site_sums(cases.fold * sites + cases.site, FOLDS * sites, cases.truth - centre, deviation)
         return sums.reshape(-1, FOLDS, sites)
 
     def with_sites(self, sums: np.ndarray) -> "Regression":
-        """With each site's own terms, from the `sums` of all cases. Only the full form has any."""
+        """The fit with each site's own terms, from the `sums` of all cases. Only the full form has any."""
         return replace(self, sites=site_terms(sums * (self.form == FULL)))
 
 
-def fit_regression(cases: Sample, sites: int, forms: tuple[int, ...] = (FULL, PLAIN)) -> Regression:
+def fit_regression(cases: RegressionCases, sites: int, forms: tuple[int, ...] = (FULL, PLAIN)) -> Regression:
     """The first of the forms that the cases can support. With no fit, it is the first predictor ± 1."""
     count, form = len(cases.truth), next(filter(cases.supports, forms), UNFITTED)
     ranges = np.array([_range(values) for values in cases.spread])
@@ -178,7 +169,7 @@ def fit_regression(cases: Sample, sites: int, forms: tuple[int, ...] = (FULL, PL
 
 
 def _least_squares(
-    x: np.ndarray, cases: Sample, weight: np.ndarray, ridge: np.ndarray, added: float
+    x: np.ndarray, cases: RegressionCases, weight: np.ndarray, ridge: np.ndarray, added: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and the residuals, with a bias for each site that is shrunk by `added` cases."""
     weighted = x * weight

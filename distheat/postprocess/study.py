@@ -14,6 +14,7 @@ from distheat.events.event import Event, thresholds
 from distheat.methods.forecasts import Exponents, Forecasts
 from distheat.methods.kernels import by_case
 from distheat.methods.method import Method
+from distheat.postprocess.bins import Bins
 from distheat.postprocess.built_in import study_methods
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
@@ -53,6 +54,11 @@ class Study:
         """The study with a user's own methods. `of` leaves them out: reading a run must not run its code."""
         return replace(self, chosen_methods=study_methods(self.layout, own))
 
+    def built_in(self, names: Sequence[str]) -> tuple[Method, ...]:
+        """Those of the named built-in methods that the study has, in the order of the names."""
+        methods = {method.name: method for method in self.methods if method.kind != "user"}
+        return tuple(methods[name] for name in names if name in methods)
+
     @cached_property
     def event(self) -> Event:
         """What counts as an extreme."""
@@ -62,6 +68,11 @@ class Study:
     def thresholds(self) -> np.ndarray:
         """The margin at which the event of each quantile begins."""
         return thresholds(self.quantiles)
+
+    @cached_property
+    def bins(self) -> Bins:
+        """The fixed bins of scores, which are the same whatever the size of a period."""
+        return Bins(self.thresholds, exact=False)
 
     @cached_property
     def windows(self) -> np.ndarray:

@@ -43,6 +43,11 @@ class Ledger:
             except DamagedFile:
                 continue
 
+    def clear(self) -> None:
+        """Remove every entry."""
+        for name in self.folder.names():
+            self.folder.remove(name)
+
     def write_shard(self, starts: np.ndarray, arrays: Arrays) -> None:
         """Store the result for these start dates, under a name that is made from them."""
         name = f"{starts[0]:g}-{fingerprint(starts.tolist())[:8]}"

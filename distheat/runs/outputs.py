@@ -1,4 +1,4 @@
-"""Opens the stored outputs of a run: its forecaster, tuned exponents, calibration and results."""
+"""Opens the stored outputs of a run: its forecaster, tuned exponents, postprocessor and results."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -22,12 +22,13 @@ from distheat.verify.results import Results
 
 if TYPE_CHECKING:
     from distheat.postprocess.postprocessor import Postprocessor
-    from distheat.verify.calibration import Calibration
     from distheat.verify.paper.tuning import Tuning
 
 
 @dataclass(frozen=True, eq=False)
 class FinishedRun:
+    """A finished run's folder. Each output is read when it is first asked for."""
+
     out: Folder
     settings: Settings
     prepared: Prepared
@@ -35,10 +36,12 @@ class FinishedRun:
 
     @property
     def simulated(self) -> bool:
+        """Whether its weather is simulated."""
         return self.prepared.cube.simulated
 
     @cached_property
     def predictor(self) -> Predictor:
+        """Its trained network."""
         cube, weights = self.prepared.cube, read_weights(self._folder("train"))
         return Predictor(
             self.settings,
@@ -52,18 +55,17 @@ class FinishedRun:
 
     @cached_property
     def study(self) -> Study:
+        """Its study, without a user's own methods."""
         return run_study(self.settings, self.prepared)
 
     @cached_property
     def tuning(self) -> "Tuning":
+        """Its choice of p."""
         return read_tuning(self._folder("tune"))
 
     @cached_property
-    def calibration(self) -> "Calibration":
-        return read_calibration(self._folder("evaluate"))
-
-    @cached_property
     def results(self) -> Results:
+        """Its tables and its summary."""
         return read_results(self.out)
 
     def _folder(self, stage: str) -> Folder:
@@ -81,6 +83,7 @@ def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) ->
 
 
 def open_finished(out: Folder) -> FinishedRun:
+    """The finished run in the folder `out`. Raises UserError if there is none."""
     record = RunRecord.existing(out)
     if record.kind == "score":
         raise UserError(
@@ -88,36 +91,39 @@ def open_finished(out: Folder) -> FinishedRun:
         )
     if record.finished is None:
         raise UserError(f"The run in {out} is not finished. Finish it with `distheat run` first.")
-    found = record.finished["addresses"]
+    addresses = record.finished["addresses"]
     return FinishedRun(
-        out, Settings.model_validate(record.finished["settings"]), open_prepared(out, found["prepare"]), found
+        out, Settings.model_validate(record.finished["settings"]), open_prepared(out, addresses["prepare"]), addresses
     )
 
 
 def open_postprocessor(out: Folder) -> "Postprocessor":
-    """The fitted methods and the calibration of a finished `run` or `score`. Only arrays are read."""
-    from distheat.postprocess.postprocessor import Postprocessor  # loads JAX
+    """The postprocessor of a finished `run` or `score` of any release. Only arrays are read."""
+    from distheat.runs.migrations.evaluation import (  # loads JAX
+        calibration_as_postprocessor,
+        stored_postprocessor,
+    )
 
     record = RunRecord.existing(out)
     again = f"`distheat {'score' if record.kind == 'score' else 'run'}`"
     if record.finished is None:
         raise UserError(f"The study in {out} is not finished. Finish it with {again} first.")
     folder = out / "evaluate" / record.finished["addresses"]["evaluate"]
-    if not folder.exists("postprocessor.npz"):
+    if folder.exists("postprocessor.npz"):
+        return stored_postprocessor(Ledger(folder, "postprocessor").read("postprocessor"))
+    if "methods" in read_results(out).tables or not folder.exists("calibration.npz"):
+        raise UserError(f"{folder}/postprocessor.npz is missing. Run the same {again} again to restore it.")
+    if record.kind == "score":
         raise UserError(
-            f"{out} holds no fitted methods: an earlier release made it, or they were deleted. Delete its "
-            f"folders `evaluate` and `results`, and run the same {again} again."
+            f"An earlier release made {out}, and kept too little for a forecast. Run the same {again} again; "
+            "finished work is kept."
         )
-    return Postprocessor.from_arrays(Ledger(folder, "postprocessor").read("postprocessor"))
+    run = open_finished(out)
+    return calibration_as_postprocessor(folder, run.study, run.tuning, run.results)
 
 
 def read_tuning(folder: Folder) -> "Tuning":
+    """The choice of p that the tune stage left in its folder."""
     from distheat.verify.paper.tuning import Tuning  # loads JAX
 
     return Tuning.from_arrays(Ledger(folder, "tuning").read("tuning"))
-
-
-def read_calibration(folder: Folder) -> "Calibration":
-    from distheat.verify.calibration import Calibration  # loads JAX
-
-    return Calibration.from_arrays(Ledger(folder, "calibration").read("calibration"))

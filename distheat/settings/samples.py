@@ -6,6 +6,7 @@ from distheat.core.calendars import Calendar
 from distheat.settings.data import Splits
 from distheat.settings.model import HISTORY, LEADS
 
+ERROR_WINDOW = 60  # days for which a forecast's error counts as recent, once it is known
 SPLITS = ("train", "validation", "test")
 INPUT_OFFSETS = np.arange(1 - HISTORY, 1)
 TARGET_OFFSETS = np.arange(1, LEADS + 1)
@@ -15,6 +16,16 @@ def needed_days(days: np.ndarray, calendar: Calendar, splits: Splits) -> np.ndar
     """Those of `days` that lie in a split, or are inputs to its first sample."""
     spans = [calendar.span(getattr(splits, split)) for split in SPLITS]
     return days[np.any([(days >= first - HISTORY) & (days <= last) for first, last in spans], axis=0)]
+
+
+def lead_in_days(days: np.ndarray, calendar: Calendar, splits: Splits, delay: float) -> np.ndarray:
+    """Those of `days` that no split needs, but the recent errors of the test's first forecasts do.
+
+    `delay` is `evaluate.observation_delay`.
+    """
+    first = calendar.span(splits.test)[0]
+    before = days[(days >= first - 1 - ERROR_WINDOW - np.ceil(delay) - HISTORY) & (days < first)]
+    return np.setdiff1d(before, needed_days(days, calendar, splits))
 
 
 def sample_starts(days: np.ndarray, calendar: Calendar, splits: Splits, split: str) -> np.ndarray:

@@ -1,30 +1,44 @@
 """evaluate: actors reduce members to additive statistics, and the driver finishes the scores from them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 
-from distheat.cases.batch import Cases
+import numpy as np
+
+from distheat.cases.batch import UNSCORED, Batch, Cases
 from distheat.core.storage import Folder
-from distheat.methods.forecasts import Exponents
+from distheat.methods.method import Method
+from distheat.postprocess.bias import debiased
+from distheat.postprocess.cross_validation import Design
+from distheat.postprocess.fitting import Fits, arrays_of, sample_rankings
+from distheat.postprocess.history import error_leads, starts_in_reach
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
+from distheat.runs.migrations.evaluation import continued_study
 from distheat.runtime.context import Runtime
 from distheat.settings.verify import EvaluateSettings, table_recipe
-from distheat.stages.evaluation.methods import fitted, rankings
-from distheat.stages.evaluation.postprocessing import Postprocessing, Shards
-from distheat.stages.passes import Passes, Tap
-from distheat.verify.accumulate import tally
-from distheat.verify.calibration import Calibration, calibration_of
-from distheat.verify.drift import drifting
+from distheat.stages.passes import Passes, Read, Reduce, Shards, Tap, advancing
+from distheat.stages.summaries import (
+    StoredSummaries,
+    forget_unsummarised,
+    keeping,
+    only_errors,
+    summary_files,
+)
+from distheat.verify.accumulate import accumulate, accumulate_fitted
 from distheat.verify.finish import finish
 from distheat.verify.paper.tuning import Tuning
 from distheat.verify.plan import Plan
-from distheat.verify.postprocessing.curves import fit_curves
-from distheat.verify.statistics import Totals, as_counted
+from distheat.verify.probability import calibrated
+from distheat.verify.statistics import Totals
+
+_SPLITS = ("validation", "test")
+_ON_SUMMARIES = "fitted-"  # begins the names of what is stored for the methods that read summaries
 
 
 def evaluate(
@@ -36,52 +50,48 @@ def evaluate(
     folder: Folder,
     test_tap: Tap | None = None,
 ) -> None:
-    """Scores both periods, and writes the tables.
+    """Score both periods, and write the postprocessor and the tables. Finished work in `folder` is used.
 
     Validation comes first, at all leads: methods are fitted and probabilities are calibrated on it before
     the test period is read.
+
+    Args:
+        runtime: The command's resources.
+        cases: The ensemble with its truth.
+        study: What is asked of it.
+        tuning: The output of the tune stage.
+        workers: How many actors to use. None gives one to each device.
+        folder: The stage's folder.
+        test_tap: Sees the test period's members as they pass.
     """
-    study = replace(study, bias=tuning.bias)
-    ledgers = {split: Ledger(folder / "ledger" / split, "statistics") for split in ("validation", "test")}
-    if begun := next((shard for ledger in ledgers.values() for _, shard in ledger.entries()), None):
-        study = as_counted(study, begun)
-    del begun
-    Postprocessing(study, folder).resume(ledgers)
-    if all(ledger.cover(cases.starts(split))[1].all() for split, ledger in ledgers.items()):
+    study = continued_study(folder, replace(study, bias=tuning.bias), cases)
+    post, stored = Postprocessor(study, tuning.exponents(study)), _Stored(folder)
+    on_summaries = [fitted.method for fitted in post.on_summaries()]
+    if on_summaries and not stored.needs_no_summaries(study, on_summaries):
+        for split in _SPLITS:
+            forget_unsummarised(stored.statistics(split), summary_files(folder, split))
+    if stored.covers(study, ""):
         runtime = copy(runtime)
         runtime.inline = True  # no member is left to read, and the rest needs no workers
     with runtime.pool(workers) as run:
-        passes = Passes(drifting(cases, study), run, runtime.workers(workers))
-        study = fitted(passes, study, folder)
-        postprocessing = Postprocessing(study, folder)
-
-        def tallied(
-            split: str, calibration: Calibration | None, tap: Tap | None
-        ) -> tuple[Shards, Mapping[str, Ranking]]:
-            bins = rankings(passes, study, split, folder)
-            reduce = partial(tally, study, tuning, split, calibration=calibration, rankings=bins)
-            title, keeping = f"evaluate ({split} days)", postprocessing.keeping_digests(split, reduce)
-            return passes.reduce(title, split, ledgers[split], keeping, tap), bins
-
-        validation, bins = tallied("validation", None, None)
-        plan, totals = Plan(study, "validation"), Totals.of(validation())
-        calibration = calibration_of(plan, tuning, totals)
-        exponents = Exponents(tuning.p_opt, tuning.p_fit, calibration.lead_powers)
-        curves, counts = (
-            fit_curves(plan, tuning, exponents, totals, bins),
-            totals.cases(len(plan.study.leads)),
-        )
-        del totals
-        postprocessor = Postprocessor(
-            study, exponents, curves, postprocessing.fit(passes, validation, counts)
-        )
-        Ledger(folder, "calibration").write("calibration", calibration.to_arrays())
-        Ledger(folder, "postprocessor").write("postprocessor", postprocessor.to_arrays(), compress=True)
-        validation = postprocessing.count(passes, "validation", validation, curves, postprocessor.fits)
-        test, bins = tallied("test", calibration, test_tap)
-        test = postprocessing.count(passes, "test", test, curves, postprocessor.fits)
-    results = finish(study, tuning, calibration, validation, test, postprocessor, bins)
-    postprocessing.clear()
+        work = _Evaluation(Passes(run, runtime.workers(workers), study.layout.calendar), cases, stored)
+        on_members = [method for method in study.methods if method.fitting and method.is_calibrated]
+        post = work.fitted(post, on_members, work.members(study, "validation"), "")
+        validation, rankings = work.counted(post, "validation")
+        post = calibrated(post, Totals.of(validation()), rankings)
+        if on_summaries:
+            known = StoredSummaries.of(study, summary_files(folder, "validation"), validation())
+            post = work.fitted(
+                replace(post, design=_design(known)), on_summaries, known.batches, _ON_SUMMARIES
+            )
+            validation = work.with_fitted(post, "validation", validation, known)
+        Ledger(folder, "postprocessor").write("postprocessor", post.to_arrays(), compress=True)
+        test, rankings = work.counted(post, "test", test_tap)
+        if on_summaries:
+            summaries = StoredSummaries.of(study, summary_files(folder, "test"), test())
+            test = work.with_fitted(post, "test", test, summaries.after(known, *work.unscored_errors(study)))
+    results = finish(post, tuning, validation, test, rankings)
+    stored.clear_summaries(on_summaries)
     (folder / "tables").remove("summary.json")  # so that an interruption cannot mix old and new tables
     results.write(folder / "tables")
 
@@ -92,3 +102,138 @@ def is_evaluated(folder: Folder, settings: EvaluateSettings) -> bool:
     return tables.exists("summary.json") and tables.read_json("summary.json").get(
         "made_with"
     ) == table_recipe(settings)
+
+
+@dataclass(frozen=True)
+class _Stored:
+    """The stage's folder: a ledger for each pass, and in `methods` the states and bins that those gave."""
+
+    folder: Folder
+
+    @property
+    def methods(self) -> Ledger:
+        return Ledger(self.folder / "methods", "methods")
+
+    def statistics(self, name: str) -> Ledger:
+        return Ledger(self.folder / "ledger" / name, "statistics")
+
+    def sums(self, name: str) -> Ledger:
+        return Ledger(self.folder / "ledger" / name, "methods")
+
+    def covers(self, study: Study, kind: str, splits: tuple[str, ...] = _SPLITS) -> bool:
+        """Whether these periods are wholly counted, for the methods whose ledgers begin with `kind`."""
+        return all(
+            self.statistics(kind + split).cover(Plan(study, split).starts)[1].all() for split in splits
+        )
+
+    def needs_no_summaries(self, study: Study, methods: list[Method]) -> bool:
+        """Whether the methods that read summaries are fitted and counted."""
+        last = f"{_ON_SUMMARIES}state{_passes(methods) - 1}"
+        return last in dict(self.methods.entries()) and self.covers(study, _ON_SUMMARIES)
+
+    def clear_summaries(self, methods: list[Method]) -> None:
+        """Free the room of all that only an unfinished evaluation needs."""
+        fitting = [self.sums(f"{_ON_SUMMARIES}fit{number}") for number in range(_passes(methods))]
+        for ledger in (
+            *(summary_files(self.folder, split) for split in _SPLITS),
+            self.sums(UNSCORED),
+            *fitting,
+        ):
+            ledger.clear()
+        for number in range(_passes(methods) - 1):
+            self.methods.folder.remove(f"{_ON_SUMMARIES}state{number}.npz")
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluation:
+    """The passes of an evaluation. Each stores what it finds, so an interrupted run goes on with the same."""
+
+    passes: Passes
+    cases: Cases
+    stored: _Stored
+
+    def members(self, study: Study, split: str) -> Read:
+        return partial(debiased(self.cases, study).batches, split)
+
+    def fitted(self, post: Postprocessor, methods: list[Method], read: Read, kind: str) -> Postprocessor:
+        """The postprocessor with these methods fitted to validation, whose batches `read` gives."""
+        states, starts = dict(self.stored.methods.entries()), post.study.validation_starts
+        names = [f"{kind}state{number}" for number in range(_passes(methods))]
+        done = max((number + 1 for number, name in enumerate(names) if name in states), default=0)
+        post = post.with_states(methods, states[names[done - 1]]) if done else post
+        for number in range(done, len(names)):
+            going = [method for method in methods if _passes([method]) > number]
+            title, ledger = (
+                f"evaluate (fitting methods, pass {number + 1}, days)",
+                self.stored.sums(f"{kind}fit{number}"),
+            )
+            shards = self.passes.reduce(title, starts, read, partial(post.pass_sums, going), ledger)
+            post = post.after_pass(going, shards())
+            self.stored.methods.write(names[number], post.state_arrays(methods))
+        return post
+
+    def counted(self, fits: Fits, split: str, tap: Tap | None = None) -> tuple[Shards, Mapping[str, Ranking]]:
+        """A period's statistics from its members, and its bins for the methods on any scale."""
+        starts, read = Plan(fits.study, split).starts, self.members(fits.study, split)
+        rankings = self._rankings(fits, split, starts, read)
+        reduce: Reduce = partial(accumulate, fits, split, rankings=rankings)
+        if fits.on_summaries():
+            reduce = partial(keeping, reduce, summary_files(self.stored.folder, split))
+        tapped = (lambda some: tap(read(some))) if tap else read
+        return self.passes.reduce(
+            f"evaluate ({split} days)", starts, tapped, reduce, self.stored.statistics(split)
+        ), rankings
+
+    def with_fitted(self, fits: Fits, split: str, shards: Shards, summaries: StoredSummaries) -> Shards:
+        """A period's shards, followed by those of the methods that read its summaries."""
+        starts, ledger = Plan(fits.study, split).starts, self.stored.statistics(_ON_SUMMARIES + split)
+        reduce = partial(accumulate_fitted, fits, split)
+        more = self.passes.reduce(
+            f"evaluate (EMOS on {split} days)", starts, summaries.batches, reduce, ledger
+        )
+        return lambda: chain(shards(), more())
+
+    def unscored_errors(self, study: Study) -> tuple[Ledger, np.ndarray]:
+        """The errors that the test's history has from outside both periods: where they lie, and the starts."""
+        starts, ledger = (
+            starts_in_reach(study, self.cases, UNSCORED, study.test_starts),
+            self.stored.sums(UNSCORED),
+        )
+        if len(starts) and not self.stored.covers(study, _ON_SUMMARIES, ("test",)):
+            read = partial(self.cases.batches, UNSCORED, leads=error_leads(study))
+            self.passes.reduce(
+                "evaluate (days before the test)", starts, read, partial(only_errors, study), ledger
+            )
+        return ledger, starts
+
+    def _rankings(self, fits: Fits, split: str, starts: np.ndarray, read: Read) -> Mapping[str, Ranking]:
+        methods, name = [method for method in fits.study.methods if method.any_scale], f"ranking-{split}"
+        if methods and name not in dict(self.stored.methods.entries()):
+            task = partial(_sample_rankings, fits, read, self.stored.methods, name)
+            self.passes.run(f"evaluate (sampling {split} days)", task, [starts], len(starts))
+        return {m.name: Ranking(arrays_of(m, self.stored.methods.read(name))["cuts"]) for m in methods}
+
+
+def _passes(methods: list[Method]) -> int:
+    return max((method.fitting.passes for method in methods if method.fitting), default=0)
+
+
+def _design(validation: StoredSummaries) -> Design:
+    plan = Plan(validation.study, "validation")
+    weights = np.ones(plan.study.layout.sites) if plan.weights is None else plan.weights / plan.unit
+    return Design.of(plan.study, validation.by_start, validation.by_site, weights, plan.blocks.edges)
+
+
+def _sample_rankings(
+    fits: Fits, read: Read, stored: Ledger, name: str, starts: np.ndarray, advance: Callable[[int], None]
+) -> None:
+    """A worker's task: store the bins that a sample of these starts gives."""
+    unread = len(starts)
+
+    def some_batches(some: np.ndarray) -> Iterator[Batch]:
+        nonlocal unread
+        unread -= len(some)
+        return advancing(read(some), advance)
+
+    stored.write(name, sample_rankings(fits, starts, some_batches), compress=True)
+    advance(unread)

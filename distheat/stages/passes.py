@@ -2,46 +2,37 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Layout
+from distheat.cases.batch import Batch
+from distheat.core.calendars import Calendar
 from distheat.core.errors import RunError
 from distheat.core.storage import Arrays
+from distheat.postprocess.summary import SummaryBatch
 from distheat.runs.ledger import Ledger
 from distheat.runtime.shards import ShardTask, year_shards
-from distheat.verify.counting.digesting import Digested
 
 Tap = Callable[[Iterable[Batch]], Iterable[Batch]]  # sees the batches on their way, and passes them on
+Read = Callable[[np.ndarray], Iterable[Any]]  # gives the batches of some starts, and holds no values itself
 Reduce = Callable[[Iterable[Any]], Arrays]
-Dated = TypeVar("Dated", Batch, Digested)
-
-
-class Source(Protocol):
-    """What a pass reads: the `Cases` of a study, or their stored digests."""
-
-    @property
-    def layout(self) -> Layout: ...
-
-    def starts(self, split: str) -> np.ndarray: ...
-
-    def batches(self, split: str, starts: np.ndarray) -> Iterator[Any]: ...
+Shards = Callable[[], Iterator[Arrays]]  # reads a finished pass's shards, in order of time
+Dated = TypeVar("Dated", Batch, SummaryBatch)
 
 
 @dataclass(frozen=True, eq=False)
 class Passes:
-    cases: Source
+    """A stage's workers, ready to pass over periods."""
+
     run: Callable[[str, ShardTask, Sequence[np.ndarray], int], None]  # of `Runtime.pool`
     workers: int
+    calendar: Calendar
 
-    def reduce(
-        self, title: str, split: str, ledger: Ledger, reduce: Reduce, tap: Tap | None = None
-    ) -> Callable[[], Iterator[Arrays]]:
-        """Does the shards that the ledger lacks. Returns a function that reads all, in order of time."""
-        starts = self.cases.starts(split)
-        shards = year_shards(starts, ledger.cover(starts)[1], self.cases.layout.calendar, self.workers)
-        self.run(title, _Shard(self.cases, split, ledger, reduce, tap), shards, len(starts))
+    def reduce(self, title: str, starts: np.ndarray, read: Read, reduce: Reduce, ledger: Ledger) -> Shards:
+        """Reduce the batches of those `starts` that the ledger lacks, under a progress bar."""
+        shards = year_shards(starts, ledger.cover(starts)[1], self.calendar, self.workers)
+        self.run(title, _Shard(read, reduce, ledger), shards, len(starts))
         names, done = ledger.cover(starts)
         if not done.all():
             raise RunError(
@@ -59,13 +50,9 @@ def advancing(batches: Iterable[Dated], advance: Callable[[int], None]) -> Itera
 
 @dataclass(frozen=True, eq=False)
 class _Shard:
-    cases: Source
-    split: str
-    ledger: Ledger
+    read: Read
     reduce: Reduce
-    tap: Tap | None
+    ledger: Ledger
 
     def __call__(self, starts: np.ndarray, advance: Callable[[int], None]) -> None:
-        batches = self.cases.batches(self.split, starts)
-        tapped = self.tap(batches) if self.tap else batches
-        self.ledger.write_shard(starts, self.reduce(advancing(tapped, advance)))
+        self.ledger.write_shard(starts, self.reduce(advancing(self.read(starts), advance)))

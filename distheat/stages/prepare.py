@@ -1,6 +1,7 @@
 """prepare: from a latitude-longitude archive to the daily cube, and the climate of its training years."""
 
 import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,7 @@ from distheat.runs.ledger import Ledger
 from distheat.runs.migrations.readings import mark_current
 from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
-from distheat.settings.samples import SPLITS, needed_days, sample_days, sample_starts
+from distheat.settings.samples import SPLITS, lead_in_days, needed_days, sample_days, sample_starts
 from distheat.settings.schema import Settings
 from distheat.stages.sizes import PROCESS_BYTES, size_text
 
@@ -53,18 +54,34 @@ class _Filler:
 
 
 def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dict[str, str]) -> None:
+    """Fill the cube with the days that the splits need, and store which of them each split uses.
+
+    `address` holds the fingerprints of the cube and of that selection.
+    """
     folder = runtime.out / "prepare" / address["cube"]
     mark_current(folder)
     cube = CubeStore.create(folder, archive)
     days = needed_days(archive.days, archive.calendar, settings.splits)
-    known = fill_cube(runtime, archive, cube, days)
-    facts = {name.removeprefix("facts."): values for name, values in known.items() if "." in name}
+    earlier = lead_in_days(
+        archive.days, archive.calendar, settings.splits, settings.evaluate.observation_delay
+    )
+    filled = fill_cube(runtime, archive, cube, np.union1d(days, earlier))
+    known, lead_in = (
+        {name: rows[np.isin(filled["days"], some)] for name, rows in filled.items()}
+        for some in (days, earlier)
+    )
+    facts = _facts(known)
     reviewed = review(archive, days, facts)
     usable = {name: known[name][reviewed.usable] for name in ("days", "moments", "digests")}
     selection = _select(runtime.out, settings, cube, usable)
     selection["warnings"] = [*reviewed.warnings, *selection["warnings"]]
     sound = {name: values[reviewed.usable] for name, values in facts.items()}
     selection["read"] = numbered(what_was_read(archive, sound))
+    with suppress(UserError):  # the test can do without a lead-in that is unsound
+        if (sound_days := review(archive, earlier, _facts(lead_in)).usable).any():
+            selection["lead_in"] = to_spans(earlier[sound_days])
+            content = _digest(earlier[sound_days], lead_in["digests"][sound_days])
+            selection["digests"]["test"] = fingerprint(selection["digests"]["test"], content)
     folder.write_json(selection_file(address), selection)
 
 
@@ -102,6 +119,10 @@ def fill_cube(runtime: Runtime, archive: Archive, cube: CubeStore, days: np.ndar
     rows = _rows(ledger)
     found, places = np.unique(rows["days"], return_index=True)
     return {name: values[places[np.searchsorted(found, days)]] for name, values in rows.items()}
+
+
+def _facts(rows: Arrays) -> Arrays:
+    return {name.removeprefix("facts."): values for name, values in rows.items() if "." in name}
 
 
 def _shards(pieces: list[np.ndarray]) -> list[list[np.ndarray]]:

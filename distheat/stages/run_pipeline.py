@@ -77,13 +77,13 @@ class RunPipeline(Pipeline):
             if self.stages[-1] == "prepare":
                 return None
             from distheat.runs.outputs import run_study
-            from distheat.verify.groups import Groups
+            from distheat.verify.groups import Subsets
 
             for stage in STAGES[1 : STAGES.index(self.stages[0])]:
                 if not self._is_done(stage):
                     raise self._missing(stage)
             study, about = run_study(self.settings, self.prepared), self.about_run("run")
-            Groups(study)  # refuses an unfit region now, not after training
+            Subsets(study)  # refuses an unfit region now, not after training
             with self.tracked(self.identity, about):
                 self._stage("train", self._train)
                 try:

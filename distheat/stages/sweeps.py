@@ -42,5 +42,5 @@ class Sweeps:
         batches = self.cases.batches("validation", study.validation_starts, study.tuning_leads)
         swept = tuning.sweep(study, batches, powers)
         self.ledger.write(fingerprint(powers), swept, compress=True)
-        aucs = tuning.sweep_aucs(study, swept)
+        aucs = tuning.sweep_aucs(swept)
         return {f"auc_q{q}": float(row.max()) for q, row in zip(study.quantiles, aucs, strict=True)}

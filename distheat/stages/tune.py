@@ -7,20 +7,19 @@ import numpy as np
 
 from distheat.cases.batch import Cases
 from distheat.core.storage import Folder
-from distheat.postprocess.bias import bias_sums, fit_bias
+from distheat.postprocess.bias import bias_sums, debiased, fit_bias
 from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
 from distheat.stages.passes import Passes
 from distheat.stages.sweeps import Sweeps
-from distheat.verify.drift import drifting
 from distheat.verify.paper import tuning
 
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:
     if study.debias:
         study = replace(study, bias=_bias(runtime, cases, study, workers, folder))
-    sweeps = Sweeps(drifting(cases, study), study, Ledger(folder / "ledger", "tuning"))
+    sweeps = Sweeps(debiased(cases, study), study, Ledger(folder / "ledger", "tuning"))
     if runtime.inline or not (sweeps.missing(sweeps.coarse()) or sweeps.missing(sweeps.fine())):
         for trials in (sweeps.coarse, sweeps.fine):
             for powers in sweeps.missing(trials()):
@@ -39,8 +38,14 @@ def _bias(runtime: Runtime, cases: Cases, study: Study, workers: int | None, fol
     stored = Ledger(folder, "tuning")
     if "bias" not in stored.names():
         with runtime.pool(workers, needed_again=True) as run:
-            passes, ledger = Passes(cases, run, runtime.workers(workers)), Ledger(folder / "bias", "tuning")
-            shards = passes.reduce("tune (bias, days)", "validation", ledger, partial(bias_sums, study))
+            passes, read = (
+                Passes(run, runtime.workers(workers), study.layout.calendar),
+                partial(cases.batches, "validation"),
+            )
+            ledger = Ledger(folder / "bias", "tuning")
+            shards = passes.reduce(
+                "tune (bias, days)", study.validation_starts, read, partial(bias_sums, study), ledger
+            )
         stored.write("bias", {"bias": fit_bias(shards())})
     return stored.read("bias")["bias"]
 

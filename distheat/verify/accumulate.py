@@ -1,39 +1,90 @@
-"""Reduces one shard of forecasts to additive statistics (see `statistics`). No member is kept.
-
-Scores a batch with each of a study's methods, and turns the scores into the codes of histogram bins.
-"""
+"""Reduces one shard of forecasts to additive statistics (see `statistics`). No member is kept."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from distheat.cases.batch import Batch
 from distheat.core.storage import Arrays
-from distheat.events import event as events
+from distheat.events import event
 from distheat.methods import power
-from distheat.methods.forecasts import Chunk, Exponents
+from distheat.methods.forecasts import Chunk
 from distheat.methods.kernels import cut, first_members, joined, namespace, over_chunks
-from distheat.postprocess.history import Errors
+from distheat.postprocess.fitting import Fits, one_blas_thread
+from distheat.postprocess.history import Errors, errors_of
 from distheat.postprocess.ranking import Ranking
-from distheat.postprocess.study import Study
+from distheat.postprocess.summary import EnsembleSummary, SummaryBatch, summarise_chunk
 from distheat.verify import statistics, tails
-from distheat.verify import tails as tail_crps
 from distheat.verify.accuracy import accuracy_sums
-from distheat.verify.calibration import Calibration
-from distheat.verify.counting.digesting import Digested, as_digest, digest_chunk, errors_of
 from distheat.verify.counts import Counter
 from distheat.verify.encoding import stamp
-from distheat.verify.groups import Groups
-from distheat.verify.paper.tuning import Tuning, mean_and_powers
+from distheat.verify.groups import Subsets
+from distheat.verify.paper.tuning import PAIR, mean_and_powers
 from distheat.verify.plan import Plan
 from distheat.verify.scales import scale_sums
-from distheat.verify.tails import tail_sums
+
+
+def accumulate(
+    fits: Fits,
+    split: str,
+    batches: Iterable[Batch],
+    rankings: Mapping[str, Ranking] | None = None,
+    keep: Callable[[SummaryBatch, Errors], None] | None = None,
+) -> Arrays:
+    """The statistics of the methods that read members, as one shard.
+
+    Args:
+        fits: The study, with its members' methods fitted, and for the test each lead's p.
+        split: "validation" or "test".
+        batches: Consecutive batches that hold all leads.
+        rankings: This split's bins for each method whose scores may have any scale.
+        keep: Is given what the methods that read summaries will need of each batch.
+    """
+    plan = Plan(fits.study, split)
+    scorer, shard = Scorer(plan, fits, rankings or {}), Shard(plan)
+    for batch in batches:
+        shard.add_sums(accuracy_sums(batch, plan.study.layout, scorer.references))
+        shard.add_sums(scale_sums(batch, plan))
+        scored = scorer.score(batch)
+        shard.add_sums(tails.tail_sums(plan, scored.tails, scored.valid))
+        if keep and scored.summarised:
+            keep(scored.summarised, errors_of(plan.study, batch))
+        for span, starts in plan.spans(batch.starts):
+            shard.add(span, scored, starts)
+    return shard.arrays()
+
+
+def accumulate_fitted(fits: Fits, split: str, batches: Iterable[SummaryBatch]) -> Arrays:
+    """The statistics of the methods that read summaries, in the rows that `accumulate` left empty."""
+    plan, thresholds = Plan(fits.study, split), fits.study.thresholds
+    shard = Shard(plan)
+    with one_blas_thread():
+        for batch in batches:
+            summary, valid, codes, tail_scores = batch.summary, batch.valid, {}, {}
+            for method, fitting, state in fits.on_summaries():
+                codes[method.name] = _codes(plan, fits.scores(method, summary))
+                if split == "test" and (normal := fitting.normal(summary, state, fits)):
+                    flat = map(np.ravel, (normal.mean, normal.deviation, batch.truth))
+                    (scores,) = over_chunks(lambda *chunk: [tails.of_normal(*chunk, thresholds)], *flat)
+                    tail_scores[method.name] = scores.reshape(-1, *valid.shape)
+            bands = event.bands(batch.truth, thresholds)
+            for span, starts in plan.spans(batch.starts):
+                shard.add_methods(span, codes, bands, valid, batch.covered, starts)
+            shard.add_sums(tails.tail_sums(plan, tail_scores, valid))
+            shard.add_sums({"no_history": (valid & summary.lacks_history).sum(axis=(0, 2))})
+    return shard.arrays()
+
+
+def _codes(plan: Plan, scores: np.ndarray) -> np.ndarray:
+    """The histogram codes of scores (quantiles or 1, ...) on the scale of anomalies."""
+    (codes,) = over_chunks(lambda chunk: [plan.bins.codes(chunk)], scores.reshape(len(scores), -1))
+    return codes.reshape(scores.shape)
 
 
 @dataclass(frozen=True, eq=False)
-class Scored:
+class ScoredBatch:
     """A batch as the codes of its scores. The last axes are (starts, leads, sites), unless said otherwise."""
 
     starts: np.ndarray
@@ -45,95 +96,81 @@ class Scored:
     grid: np.ndarray  # (candidates, ...): the power means among which each lead chooses its own p
     sizes: list[list[np.ndarray]]  # of mean and power at the tuning lead: (quantiles or 1, starts, sites)
     tails: dict[str, np.ndarray]  # (quantiles, ...): the threshold-weighted CRPS, in the test period
-    digested: Digested | None  # if the study has fitted methods
+    summarised: SummaryBatch | None  # if a method of the study reads summaries
 
 
 class Scorer:
-    """Does the part of a tally that needs the members, on the device that holds them."""
+    """Does the part of the counting that needs the members, on the device that holds them."""
 
-    def __init__(
-        self,
-        plan: Plan,
-        tuning: Tuning,
-        calibration: Calibration | None,
-        rankings: Mapping[str, Ranking] | None = None,
-    ) -> None:
-        self._plan, self._rankings, study = plan, rankings or {}, plan.study
-        self._methods = [method for method in statistics.counted(study, plan.split) if method.score]
-        self._digests = any(method.kind == "fitted" for method in study.methods)
-        if unready := [
-            m.name for m in self._methods if m.fitting or m.any_scale > (m.name in self._rankings)
-        ]:
-            raise ValueError(f"The methods {unready} need their fit or their ranking before a tally.")
-        testing = plan.split == "test"
-        self.references = study.layout.references if testing else ()
-        self._sizes = statistics.ensemble_sizes(study.layout) if testing else []
-        chosen = Exponents(tuning.p_opt, tuning.p_fit)
-        if testing and calibration is not None:
-            self._exponents = replace(chosen, by_lead=calibration.lead_powers)
-        else:
-            self._exponents = replace(chosen, candidates=statistics.lead_candidates(study, tuning))
+    def __init__(self, plan: Plan, fits: Fits, rankings: Mapping[str, Ranking]) -> None:
+        self._plan, self._fits, self._rankings, study = plan, fits, rankings, plan.study
+        self._methods = [method for method in statistics.counted(study, plan.split) if method.is_calibrated]
+        self._summarises, self._testing = bool(fits.on_summaries()), plan.split == "test"
+        self.references = study.layout.references if self._testing else ()
 
-    def score(self, batch: Batch) -> Scored:
-        plan = self._plan
-        forecasts, truth = plan.study.forecasts(batch, self._exponents)
-        chunks = ((self._chunk(chunk, truth), self._digest(chunk)) for chunk in forecasts.chunks())
-        parts, digest = (joined(side, truth.size) for side in zip(*chunks, strict=True))
-        size, grid, tail, *found = (part.reshape(-1, *truth.shape) for part in parts)
-        references = [self._reference(batch.deterministic[name], batch) for name in self.references]
-        covered = np.array([own for _, own in references], bool).reshape(-1, *truth.shape)
-        scores = {"mean": tail} if len(tail) else {}
-        for name, values in forecasts.baselines.items() if scores else ():
-            scores[name] = tails.of_single(values.reshape(truth.shape), truth, plan.study.thresholds)
+    def score(self, batch: Batch) -> ScoredBatch:
+        """The codes of every method's scores, and the batch's summary."""
+        plan, study = self._plan, self._plan.study
+        forecasts, truth = study.forecasts(batch, self._fits.exponents)
+        chunks = (
+            (self._chunk(chunk, truth), summarise_chunk(study, chunk) if self._summarises else [])
+            for chunk in forecasts.chunks()
+        )
+        parts, summary = (joined(side, truth.size) for side in zip(*chunks, strict=True))
+        size, grid, tail, *scores = (part.reshape(-1, *truth.shape) for part in parts)
+        references = [
+            study.margins(batch.deterministic[name], batch, study.windows) for name in self.references
+        ]
+        covered = np.isfinite(references).reshape(-1, *truth.shape)
+        tail_scores = {PAIR[0]: tail} if len(tail) else {}
+        for name, values in forecasts.baselines.items() if tail_scores else ():
+            tail_scores[name] = tails.of_deterministic(values.reshape(truth.shape), truth, study.thresholds)
         methods = {
             method.name: self._rankings[method.name].codes(values, plan.bins) if method.any_scale else values
-            for method, values in zip(self._methods, found, strict=True)
+            for method, values in zip(self._methods, scores, strict=True)
         }
-        return Scored(
+        summarised = (
+            SummaryBatch(EnsembleSummary.of(study, batch.starts, summary), truth, covered)
+            if summary
+            else None
+        )
+        return ScoredBatch(
             starts=batch.starts,
             valid=np.isfinite(truth) & (size[0] > 0),
-            bands=events.bands(truth, plan.study.thresholds),
-            daily_bands=events.bands(
-                plan.study.margins(batch.truth, batch, plan.study.windows[:, :1]), plan.study.thresholds
+            bands=event.bands(truth, study.thresholds),
+            daily_bands=event.bands(
+                study.margins(batch.truth, batch, study.windows[:, :1]), study.thresholds
             ),
             methods=methods,
-            references=references,
+            references=[(_codes(plan, values[None]), np.isfinite(values)) for values in references],
             grid=grid,
-            sizes=self._smaller(forecasts.members.reshape(-1, *truth.shape)[:, :, plan.study.tuning_lead]),
-            tails=scores,
-            digested=Digested(as_digest(plan, batch.starts, digest), truth, covered) if digest else None,
+            sizes=self._smaller(forecasts.members.reshape(-1, *truth.shape)[:, :, study.tuning_lead]),
+            tails=tail_scores,
+            summarised=summarised,
         )
-
-    def _digest(self, chunk: Chunk) -> list[Any]:
-        return digest_chunk(self._plan, chunk) if self._digests else []
 
     def _chunk(self, chunk: Chunk, truth: np.ndarray) -> list[Any]:
         """The number of members, the grid's codes, the members' threshold-weighted CRPS, and each method's
         codes, or its scores if they are on any scale."""
-        observed = cut(truth.ravel(), chunk.span)
-        codes, candidates = self._plan.bins.codes, self._exponents.candidates
-        none = np.zeros((0, chunk.members.shape[1]), np.uint32)
-        found = [
-            chunk.summary.size,
-            codes(power.shared_power_means(chunk, candidates)) if len(candidates) else none,
-            tail_crps.of_members(chunk.members, chunk.summary, observed, chunk.thresholds)
-            if self._plan.split == "test"
-            else none,
-        ]
+        codes, candidates = self._plan.bins.codes, self._fits.exponents.candidates
+        grid: Any = np.zeros((0, chunk.members.shape[1]), np.uint32)
+        tail = grid
+        if self._testing:
+            tail = tails.of_members(
+                chunk.members, chunk.summary, cut(truth.ravel(), chunk.span), chunk.thresholds
+            )
+        else:
+            grid = codes(power.shared_power_means(chunk, candidates))
+        parts = [chunk.summary.size, grid, tail]
         for method in self._methods:
-            scores = method.scores(chunk)
-            found.append(scores if method.any_scale else codes(scores))
-        return found
-
-    def _reference(self, forecast: np.ndarray, batch: Batch) -> tuple[np.ndarray, np.ndarray]:
-        values = self._plan.study.margins(forecast, batch, self._plan.study.windows)
-        (codes,) = over_chunks(lambda chunk: [self._plan.bins.codes(chunk)], values.ravel())
-        return codes.reshape(1, *values.shape), np.isfinite(values)
+            scores = self._fits.scores(method, chunk)
+            parts.append(scores if method.any_scale else codes(scores))
+        return parts
 
     def _smaller(self, members: Any) -> list[list[np.ndarray]]:
         """The mean and the power mean of each smaller ensemble, from members (members, starts, sites)."""
         flat, shape = namespace(members).reshape(members, (len(members), -1)), (-1, *members.shape[1:])
-        p_opt, bins = self._exponents.p_opt, self._plan.bins
+        p_opt, bins = self._fits.exponents.p_opt, self._plan.bins
         powers = power.padded_powers(p_opt)
 
         def scores(size: int) -> list[np.ndarray]:
@@ -142,37 +179,7 @@ class Scorer:
             )
             return [mean.reshape(shape), tuned[: len(p_opt)].reshape(shape)]
 
-        return [scores(size) for size in self._sizes]
-
-
-def tally(
-    study: Study,
-    tuning: Tuning,
-    split: str,
-    batches: Iterable[Batch],
-    calibration: Calibration | None = None,
-    rankings: Mapping[str, Ranking] | None = None,
-    keep: Callable[[Digested, Errors], None] | None = None,
-) -> Arrays:
-    """The statistics of consecutive batches that hold all leads.
-
-    The test split needs the calibration, and a method whose scores have any scale needs its ranking.
-    `keep` is given what the study's fitted methods will need of each batch.
-    """
-    if split == "test" and calibration is None:
-        raise ValueError("The test split is tallied with the calibration that validation gave.")
-    plan = Plan(study, split)
-    scorer, shard = Scorer(plan, tuning, calibration, rankings), Shard(plan)
-    for batch in batches:
-        shard.add_sums(accuracy_sums(batch, study.layout, scorer.references))
-        shard.add_sums(scale_sums(batch, plan))
-        scored = scorer.score(batch)
-        shard.add_sums(tail_sums(plan, scored.tails, scored.valid))
-        if keep and scored.digested:
-            keep(scored.digested, errors_of(plan, batch))
-        for span, starts in plan.spans(batch.starts):
-            shard.add(span, scored, starts)
-    return shard.arrays()
+        return [scores(size) for size in statistics.ensemble_sizes(self._plan.study.layout) if self._testing]
 
 
 class Shard:
@@ -180,7 +187,7 @@ class Shard:
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._quantiles = plan, len(plan.study.thresholds)
-        self._groups = Groups(plan.study)  # on validation too, so that a bad region is refused early
+        self._subsets = Subsets(plan.study)  # on validation too, so that a bad region is refused early
         self._methods = statistics.methods(plan.study, plan.split)
         self._span = -1
         self._counters: dict[str, Counter] = {}
@@ -188,10 +195,12 @@ class Shard:
         self._arrays = stamp("statistics") | {"methods": names}
 
     def add_sums(self, sums: Arrays) -> None:
+        """Add to the small sums of these names."""
         for name, value in sums.items():
             self._arrays[f"sums/{name}"] = np.asarray(self._arrays.get(f"sums/{name}", 0) + value)
 
-    def add(self, span: int, scored: Scored, starts: slice) -> None:
+    def add(self, span: int, scored: ScoredBatch, starts: slice) -> None:
+        """Count those `starts` of a batch that lie in one of the plan's spans of time."""
         self._enter(span)
         for lead in range(len(self._plan.study.leads)):
             self._add_lead(lead, scored, starts)
@@ -207,7 +216,7 @@ class Shard:
         covered: np.ndarray,
         starts: slice,
     ) -> None:
-        """Fills in more methods for cases that another shard has counted. Arrays are as in `Scored`."""
+        """Count more methods for cases that another shard has counted. Arrays are as in `ScoredBatch`."""
         self._enter(span)
         for lead in range(len(self._plan.study.leads)):
             methods, scored = self._rows(codes, starts, lead), valid[starts, lead]
@@ -216,6 +225,7 @@ class Shard:
                 self._count(name, methods, bands[starts, lead], chosen, is_new=False)
 
     def arrays(self) -> Arrays:
+        """The finished shard."""
         self._pack()
         return self._arrays
 
@@ -230,7 +240,7 @@ class Shard:
         """Each method's codes in the order of a table's rows. None for one that this shard does not count."""
         return [codes[name][:, starts, lead] if name in codes else None for name in self._methods]
 
-    def _add_lead(self, lead: int, scored: Scored, starts: slice) -> None:
+    def _add_lead(self, lead: int, scored: ScoredBatch, starts: slice) -> None:
         valid, bands = scored.valid[starts, lead], scored.bands[starts, lead]
         methods = self._rows(scored.methods, starts, lead)
         self._count(statistics.lead_table(lead), methods, bands, valid)
@@ -246,11 +256,11 @@ class Shard:
             counter = self._counter(statistics.grid_table(lead), len(scored.grid) * width)
             counter.add(rows, _picked(scored.grid[:, starts, lead], valid), weights)
 
-    def _add_groups_and_sizes(self, scored: Scored, starts: slice) -> None:
-        lead, sites = self._plan.study.tuning_lead, self._groups.sites
+    def _add_groups_and_sizes(self, scored: ScoredBatch, starts: slice) -> None:
+        lead, sites = self._plan.study.tuning_lead, self._subsets.sites
         valid, bands = scored.valid[starts, lead], scored.bands[starts, lead]
-        pair = [scored.methods[name][:, starts, lead] for name in ("mean", "power")]
-        groups = (self._groups.of(scored.starts[starts]), len(self._groups.labels))
+        pair = [scored.methods[name][:, starts, lead] for name in PAIR]
+        groups = (self._subsets.of(scored.starts[starts]), len(self._subsets.labels))
         self._count(
             "groups", [part[..., sites] for part in pair], bands[:, sites], valid[:, sites], sites, groups
         )

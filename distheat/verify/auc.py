@@ -1,4 +1,4 @@
-"""The tables of AUC and RI."""
+"""The AUC and the RI of every method in one split: `auc.csv` and `events.csv`."""
 
 from collections.abc import Iterable, Mapping
 
@@ -9,8 +9,8 @@ from distheat.core.storage import Arrays
 from distheat.verify import statistics
 from distheat.verify.bootstrap import Bootstrap, Gain
 from distheat.verify.encoding import table
-from distheat.verify.groups import Groups
-from distheat.verify.paper.verdict import judge, size_of
+from distheat.verify.groups import Subsets
+from distheat.verify.paper.tuning import PAIR
 from distheat.verify.plan import FIRST_SHORT_BLOCK, Plan
 from distheat.verify.roc import ByClass, Placements, ratio, relative_improvement
 from distheat.verify.statistics import Totals, lead_table
@@ -37,12 +37,12 @@ class SplitScores:
         self.plan, self.totals, self.powers = plan, totals, powers
         self._quantiles, layout = np.array(plan.study.quantiles), plan.study.layout
         self.references = layout.references if plan.split == "test" else ()
-        self._groups, self._sizes = Groups(plan.study), statistics.ensemble_sizes(layout)
+        self.subsets, self.sizes = Subsets(plan.study), statistics.ensemble_sizes(layout)
         self.losses: dict[str, np.ndarray] = {}
-        self._placements = self._place(shards, losses or {})
+        self.placements = self._place(shards, losses or {})
         self.bootstrap = None
         if shards is not None:
-            pair = self.method("power"), self.method("mean")
+            pair = self.method(PAIR[1]), self.method(PAIR[0])
             self.bootstrap = Bootstrap(plan.blocks, pair, plan.study.evaluate, plan.study.seed)
 
     def _place(
@@ -54,7 +54,7 @@ class SplitScores:
             lead_table(lead, reference): (len(self.methods(reference)), count)
             for lead, reference in np.ndindex(len(self.plan.study.leads), len(self.references) + 1)
         }
-        shapes |= {"groups": (len(self._groups.labels), 2, count), "sizes": (len(self._sizes), 2, count)}
+        shapes |= {"groups": (len(self.subsets.labels), 2, count), "sizes": (len(self.sizes), 2, count)}
         whole, short = (1, 0) if shards is None else (len(self.plan.blocks), len(self.plan.short_blocks))
         tables = {
             name: ByClass(self.totals.table(name), shape, whole + short, losses.get(name))
@@ -74,16 +74,22 @@ class SplitScores:
             {name: placed.placements() for name, placed in tables.items()}, whole, self.plan
         )
 
+    @property
+    def classes(self) -> Placements:
+        """Placements whose weights are those of the non-events and events, which all methods share."""
+        return self.method(self.methods()[0])
+
     def methods(self, reference: int = 0) -> tuple[str, ...]:
+        """The names of the methods in a lead's table. That of a reference, counted from 1, ends with it."""
         own = (self.references[reference - 1],) if reference else ()
         return statistics.methods(self.plan.study, self.plan.split) + own
 
     def method(self, name: str, reference: int = 0) -> Placements:
         """A method's placements (leads, quantiles), on all cases or on a reference's. These count from 1."""
         row, leads = self.methods(reference).index(name), range(len(self.plan.study.leads))
-        parts = [self._placements[lead_table(lead, reference)][row] for lead in leads]
-        found = Placements(*(np.stack([getattr(p, side) for p in parts], 1) for side in ("sums", "weights")))
-        return _only_with(found, self.powers[name]) if name in self.powers else found
+        parts = [self.placements[lead_table(lead, reference)][row] for lead in leads]
+        placed = Placements(*(np.stack([getattr(p, side) for p in parts], 1) for side in ("sums", "weights")))
+        return only_with(placed, self.powers[name]) if name in self.powers else placed
 
     def gain(self, method: Placements, baseline: Placements) -> Gain:
         """RI, with its interval if this split has intervals."""
@@ -94,10 +100,10 @@ class SplitScores:
 
     def cases(self, reference: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """Events (leads, quantiles) and cases (leads, 1)."""
-        found = [
+        counts = [
             self.totals.events(lead_table(lead, reference)) for lead in range(len(self.plan.study.leads))
         ]
-        events, cases = map(np.array, zip(*found, strict=True))
+        events, cases = map(np.array, zip(*counts, strict=True))
         return events, cases
 
     def rows(self, name: str, auc: np.ndarray, gain: Gain, reference: int = 0) -> pd.DataFrame:
@@ -122,7 +128,7 @@ class SplitScores:
         """This split's rows of `auc.csv`: every method on all cases, and again on those of each reference."""
         parts = []
         for reference in range(len(self.references) + 1):
-            mean = self.method("mean", reference)
+            mean = self.method(PAIR[0], reference)
             for name in self.methods(reference):
                 method = self.method(name, reference)
                 parts.append(self.rows(name, method.auc, self.gain(method, mean), reference))
@@ -131,24 +137,12 @@ class SplitScores:
                 parts.append(parts[-1][parts[-1]["lead"].isin(whole)].assign(split="test"))
         return pd.concat(parts, ignore_index=True)
 
-    def lead_table(self) -> pd.DataFrame:
-        """`leads.csv`: at each lead, the gain with the one p_opt and with the lead's own."""
-        mean = self.method("mean").auc
-        (by_lead,) = (method.name for method in self.plan.study.methods if method.tuned_by_lead)
-        return table(
-            quantile=self._quantiles[:, None],
-            lead=self.plan.study.leads,
-            p_opt=self.powers[by_lead].T,
-            ri_power=relative_improvement(self.method("power").auc, mean).T,
-            ri_power_lead=relative_improvement(self.method(by_lead).auc, mean).T,
-        )
-
     def event_table(self) -> pd.DataFrame:
         """This split's rows of `events.csv`.
 
         Rates are weighted, as the AUC is. Events and cases are plain counts.
         """
-        weights, (events, cases) = self.method("mean").weights.sum(axis=0), self.cases()
+        weights, (events, cases) = self.classes.weights.sum(axis=0), self.cases()
         daily = [ratio(*self.totals.events(f"daily{lead}")) for lead in range(len(self.plan.study.leads))]
         return table(
             split=self.plan.split,
@@ -161,61 +155,26 @@ class SplitScores:
             daily_rate=np.transpose(daily),
         )
 
-    def breakdown_table(self) -> pd.DataFrame:
-        """`breakdown.csv`: the gain at the tuning lead in each season and each set of sites."""
-        kinds, names = np.array(self._groups.labels, object).T[..., None]
-        events, cases = self.totals.events("groups")
-        where = {"quantile": self._quantiles, "lead": self.plan.study.leads[self.plan.study.tuning_lead]}
-        rows = table(group=kinds, name=names, **where, **self._pairs("groups"), events=events, cases=cases)
-        gain = Gain(*rows[["ri", "ri_low", "ri_high"]].to_numpy().T)
-        rows = rows.assign(
-            verdict=judge(gain), size=size_of(gain.low, gain.high, self.plan.study.evaluate.meaningful_gain)
-        )
-        return rows[rows["cases"] > 0].reset_index(drop=True)
-
-    def size_table(self) -> pd.DataFrame:
-        """`sizes.csv`: the gain at the tuning lead when only the first members are used."""
-        lead = self.plan.study.tuning_lead
-        whole = self._compare(self.method("mean")[lead], self.method("power")[lead])
-        smaller = self._pairs("sizes")
-        return table(
-            members=np.array([*self._sizes, self.plan.study.layout.members])[:, None],
-            quantile=self._quantiles,
-            **{name: np.vstack([smaller[name], whole[name]]) for name in whole},
-        )
-
-    def _pairs(self, name: str) -> dict[str, np.ndarray]:
-        both, powers = self._placements[name], self.powers["power"][self.plan.study.tuning_lead]
-        return self._compare(both[:, 0], _only_with(both[:, 1], powers))
-
-    def _compare(self, mean: Placements, power: Placements) -> dict[str, np.ndarray]:
-        return {"auc_mean": mean.auc, "auc_power": power.auc, **_interval(self.gain(power, mean))}
-
 
 def _in_own_blocks(tables: dict[str, Placements], whole: int, plan: Plan) -> dict[str, Placements]:
-    """From tables that hold `whole` whole blocks and then the short ones, each with just the kind that it
-    uses.
+    """Tables that hold `whole` whole blocks and then the short ones, each with just the kind that it uses.
 
-    Shards of the first release have no short blocks. If there is any such shard, all tables get whole blocks.
+    If any shard of a table has no short blocks, as in format 1, all tables get whole blocks.
     """
     subsets = [name for name in tables if plan.stored_block(name, 0) >= FIRST_SHORT_BLOCK]
-    found = {name: placed.in_blocks(slice(whole)) for name, placed in tables.items()}
-    all_short = not any(found[name].weights.any() for name in subsets)
+    own = {name: placed.in_blocks(slice(whole)) for name, placed in tables.items()}
+    all_short = not any(own[name].weights.any() for name in subsets)
     for name in subsets:
         short = tables[name].in_blocks(slice(whole, None))
         if all_short:
-            found[name] = short
+            own[name] = short
         else:
             within = plan.blocks.of(plan.short_blocks.edges)
-            np.add.at(found[name].sums, within, short.sums)
-            np.add.at(found[name].weights, within, short.weights)
-    return found
+            np.add.at(own[name].sums, within, short.sums)
+            np.add.at(own[name].weights, within, short.weights)
+    return own
 
 
-def _only_with(placements: Placements, powers: np.ndarray) -> Placements:
+def only_with(placements: Placements, powers: np.ndarray) -> Placements:
     """The placements of a power mean, made undefined wherever it has no p."""
     return Placements(np.where(np.isnan(powers)[..., None], np.nan, placements.sums), placements.weights)
-
-
-def _interval(gain: Gain) -> dict[str, np.ndarray]:
-    return {"ri": gain.ri, "ri_low": gain.low, "ri_high": gain.high}

@@ -1,9 +1,4 @@
-"""What a forecaster asks first: how skilful the probabilities are, to which lead, and which method to use.
-
-The method is the one that validation chose. The test period only says how it did.
-
-`methods.csv`: how good each method's calibrated probabilities are in the test period.
-"""
+"""How good each method's probabilities are in the test period: `methods.csv`, and the summary's advice."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -13,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distheat.postprocess.postprocessor import Postprocessor
+from distheat.postprocess.blend import Blend
+from distheat.postprocess.calibration import Curves
+from distheat.postprocess.fallbacks import fallbacks_of
+from distheat.postprocess.fitting import Fits, Fitted
 from distheat.postprocess.ranking import Ranking
 from distheat.verify import statistics
 from distheat.verify.auc import SplitScores
 from distheat.verify.bootstrap import Estimate, Gain
 from distheat.verify.encoding import by_quantile, plain, table
 from distheat.verify.plan import Plan
-from distheat.verify.postprocessing import fallbacks
-from distheat.verify.postprocessing.curves import Curves
-from distheat.verify.postprocessing.fitted import Fits, candidates
 from distheat.verify.roc import ratio
 from distheat.verify.statistics import Totals, lead_table
 from distheat.verify.tails import mean_tail_score
@@ -59,6 +54,7 @@ class Skill:
 
     @classmethod
     def of(cls, period: SplitScores, left_out: Collection[str]) -> "Skill":
+        """The skill of a test period's methods, but for those that are `left_out`."""
         rows = [row for row, name in enumerate(period.methods()) if name not in left_out]
         leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.plan.study.leads))]
         return cls(period, tuple(period.methods()[row] for row in rows), np.stack(leads, axis=2))
@@ -71,15 +67,15 @@ class Skill:
             return 1 - ratio(loss * (others + events), others * events)
 
         assert self.period.bootstrap is not None
-        classes = self.period.method("mean")
+        classes = self.period.classes
         others, events = np.moveaxis(classes.weights[:, None], -1, 0)
         return self.period.bootstrap.jackknife(skill, [self.losses, others, events], classes)
 
     @cached_property
     def each(self) -> Gain:
         """Each method's own skill, whose interval ends at that of a perfect forecast."""
-        found = self.estimate.interval()
-        return Gain(found.ri, found.low, np.minimum(found.high, 1))
+        skill = self.estimate.interval()
+        return Gain(skill.ri, skill.low, np.minimum(skill.high, 1))
 
     def over(self, name: str) -> Estimate:
         """Each method's skill less that of the named one, on the same cases."""
@@ -87,26 +83,25 @@ class Skill:
         return self.estimate.combined(lambda skill: skill - skill[..., row : row + 1, :, :])
 
 
-def method_table(skill: Skill, postprocessor: Postprocessor) -> pd.DataFrame:
+def method_table(skill: Skill, fits: Fits, baseline: str) -> pd.DataFrame:
+    """`methods.csv`. Each method's skill is also given less that of `baseline`, and of the blend."""
     period, study = skill.period, skill.period.plan.study
-    weights, (events, cases) = period.method("mean").weights.sum(axis=0), period.cases()
+    weights, (events, cases) = period.classes.weights.sum(axis=0), period.cases()
     methods, shape = {method.name: method for method in study.methods}, events.shape
     columns = {
         "auc": np.array([period.method(name).auc for name in skill.names]),
         "brier": ratio(skill.losses.sum(axis=0), weights.sum(axis=-1)),
         **_with_ends("brier_skill", skill.each),
     }
-    for rival in ("power", *postprocessor.fits.choices):
-        columns |= _with_ends(f"skill_over_{rival}", skill.over(rival).interval())
+    for other in (baseline, *(blend.method.name for blend in _blends(fits))):
+        columns |= _with_ends(f"skill_over_{other}", skill.over(other).interval())
     tails = [mean_tail_score(period.totals.sums, name, cases[:, 0]) for name in skill.names]
     notes = np.full((len(skill.names), *shape), "", object)
     for row, name in enumerate(skill.names):
-        for phrase, _, where in fallbacks.of_method(
-            study, postprocessor.curves, postprocessor.fits, methods[name]
-        ):
+        for phrase, _, where in fallbacks_of(fits, methods[name]):
             notes[row][where] = [f"{before}, {phrase}" if before else phrase for before in notes[row][where]]
     columns |= {
-        "twcrps": np.array([np.broadcast_to(one, shape) for one in tails]),
+        "twcrps": np.array([np.broadcast_to(own, shape) for own in tails]),
         "base_rate": ratio(weights[..., 1], weights.sum(axis=-1)),
         "events": events,
         "cases": cases,
@@ -120,15 +115,23 @@ def method_table(skill: Skill, postprocessor: Postprocessor) -> pd.DataFrame:
     )
 
 
+def _blends(fits: Fits) -> list[Fitted]:
+    return [fitted for fitted in fits.on_summaries() if isinstance(fitted.fitting, Blend)]
+
+
 def _with_ends(name: str, gain: Gain) -> dict[str, np.ndarray]:
     return {name: gain.ri, f"{name}_low": gain.low, f"{name}_high": gain.high}
 
 
-def advice(skill: Skill, fits: Fits) -> dict[str, Any]:
-    """The key `advice` of `summary.json`. A study with no blend is advised on the power mean."""
+def advice(skill: Skill, fits: Fits, baseline: str) -> dict[str, Any]:
+    """The key `advice` of `summary.json`: which method to use, and to which lead it has skill.
+
+    The method is the blend that validation chose, or `baseline` in a study that has none. The test period
+    only says how it did.
+    """
     study, leads = skill.period.plan.study, np.array(skill.period.plan.study.leads, float)
-    blend = next((method for method in study.methods if method.blends), None)
-    name = blend.name if blend else "power"
+    blend = next(iter(_blends(fits)), None)
+    name = blend.method.name if blend else baseline
     row, scored = skill.names.index(name), skill.period.cases()[1][:, 0] > 0
     # The last of the unbroken run of leads, from the first, whose interval lies above zero.
     clear = np.logical_and.accumulate(skill.each.low[row][scored] > 0).sum(axis=0)
@@ -138,18 +141,22 @@ def advice(skill: Skill, fits: Fits) -> dict[str, Any]:
     def over_leads(values: np.ndarray) -> np.ndarray:
         return (np.where(known, values[..., row, :, :], 0) * shares).sum(axis=-2)
 
-    gain = skill.over("power").combined(over_leads).interval()
-    found = {
+    gain = skill.over(baseline).combined(over_leads).interval()
+    advised = {
         "method": name,
         "skilful_leads": by_quantile(study.quantiles, clear.tolist()),
         "skilful_to": by_quantile(
             study.quantiles, (plain(leads[scored][n - 1]) if n else None for n in clear)
         ),
-        "skill_over_power": by_quantile(study.quantiles, map(plain, gain.ri)),
-        "skill_over_power_interval": by_quantile(study.quantiles, map(plain, np.c_[gain.low, gain.high])),
+        f"skill_over_{baseline}": by_quantile(study.quantiles, map(plain, gain.ri)),
+        f"skill_over_{baseline}_interval": by_quantile(
+            study.quantiles, map(plain, np.c_[gain.low, gain.high])
+        ),
     }
     if blend:
-        names, weights = [one.name for one in candidates(study, blend)], fits.choices[name].weights[scored]
-        mixes = (dict(zip(names, own.tolist(), strict=True)) for own in weights.mean(axis=0))
-        found["weights"] = by_quantile(study.quantiles, mixes)
-    return found
+        weights = {
+            part: own[scored].mean(axis=0) for part, own in blend.fitting.weights(blend.state, fits).items()
+        }
+        mixes = ({part: float(own[q]) for part, own in weights.items()} for q in range(len(study.quantiles)))
+        advised["weights"] = by_quantile(study.quantiles, mixes)
+    return advised

@@ -1,8 +1,7 @@
-"""Arrays as the tables and the JSON values of the results, and as stored files."""
+"""Arrays as the tables and the JSON values of the results, and the version stamp of stored ones."""
 
 from collections.abc import Sequence
-from dataclasses import MISSING, fields
-from typing import Any, ClassVar, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,26 +35,3 @@ def check_stamp(kind: str, arrays: Arrays) -> None:
     """Refuses arrays whose format this release cannot read."""
     found = arrays.get("format_version")
     check_version(kind, None if found is None else int(found), "The run folder")
-
-
-class Stored:
-    """A dataclass of arrays, stored with the version of its `kind`.
-
-    A field that earlier releases did not store has the default None, which it takes when their files are
-    read.
-    """
-
-    kind: ClassVar[str]
-    __dataclass_fields__: ClassVar[dict[str, Any]]
-
-    def to_arrays(self) -> Arrays:
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
-        return {name: np.asarray(value) for name, value in values.items() if value is not None} | stamp(
-            self.kind
-        )
-
-    @classmethod
-    def from_arrays(cls, arrays: Arrays) -> Self:
-        check_stamp(cls.kind, arrays)
-        names = [field.name for field in fields(cls) if field.name in arrays or field.default is MISSING]
-        return cls(**{name: arrays[name][()] for name in names})

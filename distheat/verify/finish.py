@@ -8,83 +8,78 @@ import pandas as pd
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.methods.forecasts import Exponents
-from distheat.postprocess.postprocessor import Postprocessor
+from distheat.postprocess.fallbacks import study_notes
+from distheat.postprocess.fitting import Fits
 from distheat.postprocess.ranking import Ranking
-from distheat.postprocess.study import Study
 from distheat.settings.verify import table_recipe
 from distheat.verify import cautions
 from distheat.verify.accuracy import MISSING, error_table, rank_table
 from distheat.verify.auc import SplitScores
 from distheat.verify.bootstrap import Gain
 from distheat.verify.brier import Skill, advice, brier_losses, method_table
-from distheat.verify.calibration import Calibration, best_by_lead
-from distheat.verify.encoding import by_quantile, plain
+from distheat.verify.encoding import by_quantile, plain, table
 from distheat.verify.paper import verdict
 from distheat.verify.paper.claims import claim_summary
-from distheat.verify.paper.gains import rival_tables
-from distheat.verify.paper.tuning import Tuning
+from distheat.verify.paper.gains import gain_tables
+from distheat.verify.paper.tuning import PAIR, Tuning, best_by_lead
 from distheat.verify.plan import Plan
-from distheat.verify.postprocessing.fallbacks import study_notes
-from distheat.verify.probability import probability_tables
+from distheat.verify.probability import probability_tables, warning_cuts
 from distheat.verify.results import Results
 from distheat.verify.roc import relative_improvement
 from distheat.verify.scales import scale_tables
-from distheat.verify.statistics import Totals, as_counted
-from distheat.verify.tables.fits import fit_tables
+from distheat.verify.statistics import Totals
 
 Shards = Callable[[], Iterable[Arrays]]
 
 
 def finish(
-    study: Study,
-    tuning: Tuning,
-    calibration: Calibration,
-    validation: Shards,
-    test: Shards,
-    postprocessor: Postprocessor | None = None,
-    rankings: Mapping[str, Ranking] | None = None,
+    fits: Fits, tuning: Tuning, validation: Shards, test: Shards, rankings: Mapping[str, Ranking]
 ) -> Results:
-    """Looks at the first shard, then reads validation's once and the test's twice, one shard at a time.
+    """The results of a study.
 
-    With a postprocessor, every method's probabilities are judged too. `rankings` are then the test's.
+    Args:
+        fits: All that validation taught it.
+        tuning: The choice of p.
+        validation: Gives that period's shards of statistics, which are read once, one at a time.
+        test: The same for the test period, whose shards are read twice.
+        rankings: The test period's bins for each method whose scores may have any scale.
     """
-    study = as_counted(study, next(iter(validation()), {}))
-    chosen, shape = (
-        Exponents(tuning.p_opt, tuning.p_fit, calibration.lead_powers),
-        calibration.lead_powers.shape,
-    )
+    study, (paper_method,) = fits.study, fits.study.built_in(PAIR[1:])
     powers = {
-        one.name: np.broadcast_to(one.exponents(chosen), shape) for one in study.methods if one.exponents
+        method.name: np.broadcast_to(method.exponents(fits.exponents), study.shape)
+        for method in study.methods
+        if method.exponents
     }
-    earlier, missing = _validation_tables(Plan(study, "validation"), tuning, powers, validation)
+    plan = Plan(study, "validation")
+    period = SplitScores(plan, _totals(plan, validation), powers)
+    earlier, missing = _validation_tables(period, tuning), {"validation": _missing(period.totals)}
+    cuts = warning_cuts(fits, paper_method, period.totals)
+    del period
+
     plan = Plan(study, "test")
     totals = _totals(plan, test)
-    losses = brier_losses(plan, totals, postprocessor.curves, rankings or {}) if postprocessor else None
-    period = SplitScores(plan, totals, powers, test(), losses)
-    later = {"auc": period.auc_table(), "errors": _error_table(period), "events": period.event_table()}
-    tables = tuning.tables()
-    later |= scale_tables(plan, totals.sums)
+    period = SplitScores(plan, totals, powers, test(), brier_losses(plan, totals, fits.curves, rankings))
+    tables, later = tuning.tables(), _split_tables(period)
     for name in earlier | later:
         tables[name] = pd.concat([earlier.get(name), later.get(name)], ignore_index=True)
-    undefined = [one.name for one in study.methods if one.optional and np.isnan(powers[one.name]).all()]
+    undefined = [m.name for m in study.methods if m.optional and np.isnan(powers[m.name]).all()]
     tables["auc"] = tables["auc"][~tables["auc"]["method"].isin(undefined)].reset_index(drop=True)
+    skill = Skill.of(period, undefined)
     tables |= {
-        **rival_tables(period, tuning.summary()["floor_fit"], identical=not totals.sums["spread_cases"]),
-        "leads": period.lead_table(),
-        "breakdown": period.breakdown_table(),
-        "sizes": period.size_table(),
+        **gain_tables(period, tuning.summary()["floor_fit"], identical=not totals.sums["spread_cases"]),
         "ranks": rank_table(totals.sums["ranks"], study.layout),
-        **probability_tables(plan, calibration, totals),
+        **probability_tables(fits, paper_method, cuts, totals),
+        "methods": method_table(skill, fits, paper_method.name),
     }
-    summary = _summary(period, tuning, tables, {"validation": missing, "test": _missing(totals)})
-    if postprocessor:
-        skill, fits = Skill.of(period, undefined), postprocessor.fits
-        tables |= {"methods": method_table(skill, postprocessor), **fit_tables(plan, fits)}
-        cases = totals.cases(len(plan.study.leads))
-        notes = study_notes(plan, postprocessor.curves, fits, totals.sums.get("no_history", 0 * cases), cases)
-        summary |= {"advice": advice(skill, fits), "warnings": [*summary["warnings"], *dict.fromkeys(notes)]}
-    return Results(tables, summary)
+    for method, fitting, state in fits.on_summaries():
+        name, columns = fitting.table(method.name, state, fits)
+        tables[name] = pd.concat([tables.get(name), table(**columns)], ignore_index=True)
+    summary, cases = (
+        _summary(period, tuning, tables, missing | {"test": _missing(totals)}),
+        totals.cases(len(study.leads)),
+    )
+    summary["warnings"] += study_notes(fits, totals.sums.get("no_history", 0 * cases), cases)
+    return Results(tables, summary | {"advice": advice(skill, fits, paper_method.name)})
 
 
 def _totals(plan: Plan, shards: Shards) -> Totals:
@@ -101,21 +96,21 @@ def _missing(totals: Totals) -> dict[str, int]:
     return dict(zip(MISSING, totals.sums["missing"].tolist(), strict=True))
 
 
-def _validation_tables(
-    plan: Plan, tuning: Tuning, powers: dict[str, np.ndarray], shards: Shards
-) -> tuple[dict[str, pd.DataFrame], dict[str, int]]:
-    """Validation's rows of the tables, and its counts of missing cases.
+def _split_tables(period: SplitScores) -> dict[str, pd.DataFrame]:
+    """A split's rows of the tables that hold both splits."""
+    tables = {"auc": period.auc_table(), "events": period.event_table(), "errors": _error_table(period)}
+    return tables | scale_tables(period.plan, period.totals.sums)
 
-    They have no intervals, since p was chosen to do well on these very cases.
-    """
-    period = SplitScores(plan, _totals(plan, shards), powers)
-    auc = best_by_lead(plan, tuning, period.totals)[1]
-    ri = relative_improvement(auc, period.method("mean").auc)
-    (by_lead,) = (method.name for method in plan.study.methods if method.tuned_by_lead)
-    per_lead = period.rows(by_lead, auc, Gain(ri, ri * np.nan, ri * np.nan))
-    tables = {"auc": pd.concat([period.auc_table(), per_lead]), "events": period.event_table()}
-    tables |= {"errors": _error_table(period), **scale_tables(plan, period.totals.sums)}
-    return tables, _missing(period.totals)
+
+def _validation_tables(period: SplitScores, tuning: Tuning) -> dict[str, pd.DataFrame]:
+    """Validation's rows. They have no intervals, since p was chosen to do well on these very cases."""
+    study, tables = period.plan.study, _split_tables(period)
+    auc = best_by_lead(study, tuning.exponents(study).candidates, period.totals)[1]
+    ri = relative_improvement(auc, period.method(PAIR[0]).auc)
+    (by_lead,) = (method.name for method in study.methods if method.tuned_by_lead)
+    return tables | {
+        "auc": pd.concat([tables["auc"], period.rows(by_lead, auc, Gain(ri, ri * np.nan, ri * np.nan))])
+    }
 
 
 def _error_table(period: SplitScores) -> pd.DataFrame:
@@ -136,11 +131,11 @@ def _summary(
     """The content of `summary.json`."""
     study, bootstrap, summary = period.plan.study, period.bootstrap, tuning.summary()
     assert bootstrap is not None
-    gains = tables["rivals"][tables["rivals"]["rival"] == "mean"]
+    gains = tables["rivals"][tables["rivals"]["rival"] == PAIR[0]]
     lead = period.plan.study.leads[period.plan.study.tuning_lead]
     auc, events = (tables[name][tables[name]["lead"].isin([lead])] for name in ("auc", "events"))
     note = bootstrap.note("test")
-    phrases = {method.name: method.phrase for method in study.methods if method.in_verdict}
+    phrases = {method.name: method.phrase for method in study.methods if method.phrase}
     warnings = [
         *cautions.skill_warnings(auc, tables["rivals"], study.layout.baselines),
         *summary["warnings"],

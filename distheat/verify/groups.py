@@ -13,7 +13,7 @@ _BANDS = ("90°S–60°S", "60°S–30°S", "30°S–30°N", "30°N–60°N", "6
 _BAND_EDGES = (-60, -30, 30, 60)
 
 
-class Groups:
+class Subsets:
     """The rows of `breakdown.csv`: the four seasons, and then sets of sites, which may overlap.
 
     `labels` gives each group's kind and name. `sites` lists every site once, for the seasons, and then the

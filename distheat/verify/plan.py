@@ -33,11 +33,6 @@ class Plan:
         )
 
     @cached_property
-    def fixed_bins(self) -> Bins:
-        """Those of a digest, which are the same whatever the size of the split."""
-        return Bins(self.study.thresholds, False) if self.bins.exact else self.bins
-
-    @cached_property
     def least_block_days(self) -> float:
         """Forecasts share weather for as long as they overlap, and for its memory beyond that."""
         longest = np.nan_to_num(self.study.layout.leads[-1], nan=WEATHER_MEMORY)

@@ -1,24 +1,119 @@
-"""Scores of the calibrated probabilities on the test period, from its histograms."""
+"""Probabilities from histograms: the curves that validation's give, and how those do in the test's."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from distheat.verify.calibration import COST_LOSS, Calibration, Outcomes, power_outcomes
+from distheat.methods.method import Method
+from distheat.postprocess.calibration import (
+    Curves,
+    Outcomes,
+    calibration_line,
+    on_curve,
+    stacked_lines,
+    usual_rate,
+)
+from distheat.postprocess.fitting import Fits
+from distheat.postprocess.ranking import Ranking, ranks_of_columns
+from distheat.verify import statistics
 from distheat.verify.encoding import table
+from distheat.verify.paper.tuning import best_by_lead
 from distheat.verify.plan import Plan
 from distheat.verify.roc import ratio
 from distheat.verify.statistics import Totals
 
+SomeFits = TypeVar("SomeFits", bound=Fits)
+COST_LOSS = np.array([0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9])
 RELIABILITY_BINS = 10
 
 
+def calibrated(fits: SomeFits, totals: Totals, rankings: Mapping[str, Ranking]) -> SomeFits:
+    """The fits with each lead's own p and every method's curves, from validation's totals and bins."""
+    study, plan, candidates = fits.study, Plan(fits.study, "validation"), fits.exponents.candidates
+    by_lead, lines = best_by_lead(study, candidates, totals)[0], {}
+    exponents, bands = (
+        replace(fits.exponents, by_lead=by_lead, candidates=np.zeros(0)),
+        len(study.quantiles) + 1,
+    )
+
+    def histogram(method: Method, lead: int, quantile: int) -> Outcomes:
+        if not method.tuned_by_lead:
+            return outcomes_of(plan, totals, method, lead, quantile)
+        row = int(np.searchsorted(candidates, by_lead[lead, quantile])) * bands
+        columns, by_band = totals.table(statistics.grid_table(lead)).take(row, bands).dense(bands)
+        return _outcomes(plan, method, columns, np.add.reduceat(by_band, [0, quantile + 1]))
+
+    for method in (method for method in study.methods if method.is_calibrated):
+        has_p, own = np.isfinite(method.exponents(exponents)) if method.exponents else True, {}
+        for lead, quantile in np.argwhere(np.broadcast_to(has_p, study.shape)).tolist():
+            if (outcomes := histogram(method, lead, quantile)).two_classes:
+                own[lead, quantile] = calibration_line(
+                    outcomes._replace(scores=on_curve(method, outcomes.scores))
+                )
+        lines[method.name] = stacked_lines(own, study.shape)
+    events = np.array([totals.events(statistics.lead_table(lead))[0] for lead in range(len(study.leads))])
+    cases, priors = (
+        totals.cases(len(study.leads)),
+        np.array([study.event.prior_rate(q) for q in study.quantiles]),
+    )
+    curves = Curves(lines, usual_rate(events, cases[:, None], priors), rankings)
+    return replace(fits, exponents=exponents, curves=curves, cases=cases)
+
+
+def outcomes_of(plan: Plan, totals: Totals, method: Method, lead: int, quantile: int) -> Outcomes:
+    """A method's histogram of events and non-events at one lead and quantile, which are positions."""
+    row = 2 * (
+        statistics.methods(plan.study, plan.split).index(method.name) * len(plan.study.quantiles) + quantile
+    )
+    return _outcomes(plan, method, *totals.table(statistics.lead_table(lead)).take(row, 2).dense(2))
+
+
+def _outcomes(plan: Plan, method: Method, columns: np.ndarray, weights: np.ndarray) -> Outcomes:
+    used = weights.any(axis=0)
+    scores = (
+        ranks_of_columns(columns[used], plan.bins) if method.any_scale else plan.bins.scores(columns[used])
+    )
+    return Outcomes(scores, *(weights[:, used] / plan.unit))
+
+
+def warning_cuts(fits: Fits, method: Method, totals: Totals) -> np.ndarray:
+    """The scores from which to act, by validation's totals: (leads, quantiles, `COST_LOSS` + 1).
+
+    For each cost/loss ratio it is the cheapest. The last gives as many warnings as there were events. They
+    are NaN where the method has no curve.
+    """
+    plan, chosen = Plan(fits.study, "validation"), np.full((*fits.study.shape, len(COST_LOSS) + 1), np.nan)
+    for lead, quantile in np.argwhere(~fits.curves.is_constant(method.name)).tolist():
+        outcomes = outcomes_of(plan, totals, method, lead, quantile)
+        cuts, hits, actions = _every_cut(outcomes.cautious())
+        chosen[lead, quantile, :-1] = cuts[(hits - COST_LOSS[:, None] * actions).argmax(axis=1)]
+        cuts, hits, actions = _every_cut(outcomes)
+        chosen[lead, quantile, -1] = cuts[np.abs(actions - hits[0]).argmin()]
+    return chosen
+
+
+def _every_cut(outcomes: Outcomes) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cuts midway between scores, with the events and the cases above each. −inf acts always, inf never."""
+    cuts = np.concatenate([[-np.inf], (outcomes.scores[1:] + outcomes.scores[:-1]) / 2, [np.inf]])
+    hits, actions = (
+        np.append(weights[::-1].cumsum()[::-1], 0)
+        for weights in (outcomes.events, outcomes.events + outcomes.others)
+    )
+    return cuts, hits, actions
+
+
 def brier(outcomes: Outcomes, probabilities: np.ndarray) -> float:
+    """The Brier score of giving each score its probability."""
     squares = outcomes.events @ (1 - probabilities) ** 2 + outcomes.others @ probabilities**2
     return float(ratio(squares, outcomes.events.sum() + outcomes.others.sum()))
 
 
 def base_rate(outcomes: Outcomes) -> float:
+    """The share of the cases that are events."""
     return float(ratio(outcomes.events.sum(), outcomes.events.sum() + outcomes.others.sum()))
 
 
@@ -59,6 +154,7 @@ def economic_value(hit: np.ndarray, false: np.ndarray, base: float, cost_loss: n
 
 
 def reliability(outcomes: Outcomes, probabilities: np.ndarray) -> dict[str, np.ndarray]:
+    """A reliability diagram: the mean forecast and the event rate in each bin that has cases."""
     bins = np.minimum((probabilities * RELIABILITY_BINS).astype(int), RELIABILITY_BINS - 1)
     weights = outcomes.events + outcomes.others
     cases, forecast, observed = (
@@ -74,29 +170,39 @@ def reliability(outcomes: Outcomes, probabilities: np.ndarray) -> dict[str, np.n
     }
 
 
-def probability_tables(plan: Plan, calibration: Calibration, totals: Totals) -> dict[str, pd.DataFrame]:
-    scores, curves, values = [], [], []
-    for q, lead in np.ndindex(len(plan.study.thresholds), len(plan.study.leads)):
-        where = {"quantile": plan.study.quantiles[q], "lead": plan.study.leads[lead]}
-        outcomes, cuts = power_outcomes(plan, totals, lead, q), calibration.cuts[lead, q]
-        base, probabilities = base_rate(outcomes), calibration.probability(lead, q, outcomes.scores)
-        calibrated = not np.isnan(cuts[0])
-        judged = calibrated and outcomes.two_classes
-        error = brier(outcomes, probabilities)
+def probability_tables(
+    fits: Fits, method: Method, warnings: np.ndarray, totals: Totals
+) -> dict[str, pd.DataFrame]:
+    """`probability.csv`, `reliability.csv` and `value.csv` of a method, from the test's totals.
+
+    `warnings` are its `warning_cuts`. Where it has no curve, its rows are empty.
+    """
+    study, plan, scores, curves, values = fits.study, Plan(fits.study, "test"), [], [], []
+    for q, lead in np.ndindex(study.shape[::-1]):
+        where = {"quantile": study.quantiles[q], "lead": study.leads[lead]}
+        outcomes, cuts, alarm = (
+            outcomes_of(plan, totals, method, lead, q),
+            warnings[lead, q, :-1],
+            warnings[lead, q, -1],
+        )
+        base, probabilities = base_rate(outcomes), fits.curves.probability(method, lead, q, outcomes.scores)
+        has_curve = not np.isnan(alarm)
+        judged = has_curve and outcomes.two_classes
+        error = brier(outcomes, probabilities) if has_curve else np.nan
         scores.append(
             where
             | {
                 "brier": error,
                 "brier_skill": 1 - error / (base * (1 - base)) if judged else np.nan,
                 "average_precision": average_precision(outcomes, not plan.bins.exact) if judged else np.nan,
-                "sedi": sedi(*rates(outcomes, np.array(calibration.alarms[lead, q]))) if judged else np.nan,
+                "sedi": sedi(*rates(outcomes, np.array(alarm))) if judged else np.nan,
                 "base_rate": base,
             }
         )
-        if calibrated:
+        if has_curve:
             curves.append(table(**where, **reliability(outcomes, probabilities)))
         worth = economic_value(*rates(outcomes, cuts), base, COST_LOSS) if judged else np.nan
-        threshold = np.where(np.isinf(cuts), ndtr(cuts), calibration.probability(lead, q, cuts))
+        threshold = np.where(np.isfinite(cuts), fits.curves.probability(method, lead, q, cuts), ndtr(cuts))
         values.append(
             table(**where, cost_loss=COST_LOSS, value=worth, threshold=threshold, score_threshold=ndtr(cuts))
         )

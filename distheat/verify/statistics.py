@@ -11,36 +11,33 @@ stored names of the study's methods, as `methods`.
 | `groups`       | group, mean or power, quantile, class                    | test, tuning lead |
 | `sizes`        | ensemble size, mean or power, quantile, class            | test, tuning lead |
 
-A fitted method's rows of the `lead` tables come from shards of their own, which `postprocessing` counts.
+A fitted method's rows of the `lead` tables come from shards of their own, which `accumulate_fitted` counts.
 Only the test period is divided into blocks, which `Plan.stored_block` numbers.
 `sums/cases/<table>` counts cases by band, without weights.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
 
 import numpy as np
 
 from distheat.cases.batch import Layout
-from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
 from distheat.methods.method import Method
 from distheat.postprocess.study import Study
-from distheat.settings.methods import FIRST_METHODS
 from distheat.verify.counts import Counts
 from distheat.verify.encoding import check_stamp
-from distheat.verify.paper.tuning import Tuning, coarse_powers
-
-_LEAD_CANDIDATES = 16
 
 
 def lead_table(lead: int, reference: int = 0) -> str:
+    """The name of a lead's table: on all cases, or on those of a reference, which count from 1."""
     return f"lead{lead}.{reference}"
 
 
 def grid_table(lead: int) -> str:
+    """The name of the table of a lead's candidate powers."""
     return f"grid{lead}"
 
 
@@ -55,32 +52,8 @@ def methods(study: Study, split: str) -> tuple[str, ...]:
     return tuple(method.name for method in counted(study, split))
 
 
-def as_counted(study: Study, shard: Arrays) -> Study:
-    """The study with just the methods that a stored shard holds.
-
-    A shard of an earlier release lacks the built-in methods added since. The rest of its study is then
-    counted without them too, so that all shards add up and no method is scored on only part of a period.
-    """
-    known = {name: one for method in study.methods for name, one in method.by_stored_name().items()}
-    names = shard["methods"].tolist() if "methods" in shard else [n for n in FIRST_METHODS if n in known]
-    if unknown := [name for name in names if name not in known]:
-        raise UserError(
-            f"The run folder's statistics hold the method {unknown[0]!r}, which this study lacks. "
-            "If a later release wrote them, upgrade distheat."
-        )
-    layout = replace(study.layout, baselines=tuple(name for name in names if name in study.layout.baselines))
-    return replace(study, layout=layout, chosen_methods=tuple(known[name] for name in names))
-
-
-def lead_candidates(study: Study, tuning: Tuning) -> np.ndarray:
-    """The powers among which each lead chooses its own: a coarse grid, and each quantile's p_opt."""
-    coarse = np.array(coarse_powers(study))
-    thinned = coarse[np.linspace(0, len(coarse) - 1, _LEAD_CANDIDATES).round().astype(int)]
-    return np.union1d(thinned, tuning.p_opt[np.isfinite(tuning.p_opt)])
-
-
 def ensemble_sizes(layout: Layout) -> list[int]:
-    """2, 5, 10, 20, 50... below the whole ensemble. Mirrored pairs stay whole, so there 4 stands for 5."""
+    """2, 5, 10, 20, 50... below the whole ensemble. Antithetic pairs stay whole, so there 4 stands for 5."""
     sizes = (step * 10**decade for decade in range(5) for step in (1, 2, 5))
     whole = (size - size % 2 if layout.mirrored else size for size in sizes)
     return [size for size in whole if 1 < size < layout.members]
@@ -109,6 +82,7 @@ class Totals:
 
     @classmethod
     def of(cls, shards: Iterable[Arrays]) -> "Totals":
+        """The sum of some shards."""
         counts: dict[str, Counts] = {}
         sums: Arrays = {}
         for shard in shards:
@@ -122,6 +96,7 @@ class Totals:
         return cls(counts, sums)
 
     def table(self, name: str) -> Counts:
+        """The counts of a table, which are empty if no shard holds it."""
         return self.counts.get(name) or Counts.merged([])
 
     def events(self, name: str) -> tuple[np.ndarray, np.ndarray]:

@@ -1,8 +1,6 @@
-"""The sums from which each forecast's threshold-weighted CRPS is found, for each lead and quantile.
+"""The threshold-weighted CRPS, ∫ (F(x) − 1[y ≤ x])² dx from a threshold upward, and its sums.
 
-The threshold-weighted CRPS, ∫ (F(x) − 1[y ≤ x])² dx from a threshold upward.
-
-It is the plain CRPS once every value below the threshold has been raised to it. Results are (thresholds,
+It is the plain CRPS once every value below the threshold has been raised to it. Scores are (thresholds,
 cases).
 """
 
@@ -20,7 +18,7 @@ from distheat.verify.roc import ratio
 
 
 def of_members(members: jax.Array, summary: Summary, truth: jax.Array, thresholds: np.ndarray) -> jax.Array:
-    """By the paper's estimator, which takes the members (members, cases) as the whole distribution."""
+    """The score of members (members, cases), which the paper's estimator takes as the whole distribution."""
     return _of_ordered(in_order(members), summary.size, truth, thresholds)
 
 
@@ -40,7 +38,7 @@ def _of_ordered(ordered: jax.Array, size: jax.Array, truth: jax.Array, threshold
 
 @kernel
 def of_normal(mean: jax.Array, deviation: jax.Array, truth: jax.Array, thresholds: jax.Array) -> jax.Array:
-    """In closed form: ∫ Φ² from the threshold up to the observation, and ∫ (1 − Φ)² beyond."""
+    """The score of a normal: ∫ Φ² from the threshold up to the observation, and ∫ (1 − Φ)² beyond."""
     floor, observed = (thresholds[:, None] - mean) / deviation, (truth - mean) / deviation
     # ∫ (1 − Φ)² from x upward is `_area(−x)`.
     passed = _area(observed) - _area(floor) + _area(-observed)
@@ -53,14 +51,14 @@ def _area(x: jax.Array) -> jax.Array:
     return below * (x * below + 2 * density(x)) - cdf(np.sqrt(2) * x) / np.sqrt(np.pi)
 
 
-def of_single(forecast: np.ndarray, truth: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """For a forecast of one value it is the absolute error, once both are raised to the threshold."""
+def of_deterministic(forecast: np.ndarray, truth: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
+    """The score of one value: its absolute error, once it and the truth are raised to the threshold."""
     floor = thresholds.reshape(-1, *[1] * truth.ndim)
     return np.abs(np.maximum(forecast, floor) - np.maximum(truth, floor))
 
 
 def tail_sums(plan: Plan, scores: Mapping[str, np.ndarray], valid: np.ndarray) -> Arrays:
-    """From each forecast's scores (quantiles, starts, leads, sites), by the name of its method."""
+    """The sums by lead of some methods' scores, each (quantiles, starts, leads, sites)."""
     weights = valid * (1.0 if plan.weights is None else plan.weights / plan.unit)
     sums = {}
     for name, own in scores.items():
@@ -71,7 +69,7 @@ def tail_sums(plan: Plan, scores: Mapping[str, np.ndarray], valid: np.ndarray) -
 
 
 def mean_tail_score(sums: Arrays, name: str, cases: np.ndarray) -> np.ndarray | float:
-    """(leads, quantiles). NaN unless it covers all `cases` (leads,): shards of an earlier release lack it."""
+    """A method's mean score (leads, quantiles). NaN unless its sums cover all `cases` (leads,)."""
     if f"tail/{name}" not in sums or not np.array_equal(sums[f"tail_cases/{name}"][1], cases):
         return np.nan
     return ratio(sums[f"tail/{name}"], sums[f"tail_cases/{name}"][0][:, None])

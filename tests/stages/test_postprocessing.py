@@ -9,6 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distheat.stages.evaluation import digests
+from distheat.verify.postprocessing import sampling
 from scipy.special import ndtri
 from scores.probability import tail_tw_crps_for_ensemble
 from sklearn.metrics import brier_score_loss, roc_auc_score
@@ -17,8 +19,6 @@ from distheat.core.errors import UserError
 from distheat.report.page import render_page
 from distheat.report.skill_wording import opening
 from distheat.settings.verify import EvaluateSettings
-from distheat.stages.evaluation import digests
-from distheat.verify.postprocessing import sampling
 from tests.methods.test_user_methods import own
 from tests.stages.held import HeldCases, drifting, staged, stored_postprocessor
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from distheat.verify.calibration import Calibration, fit_calibration
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
@@ -13,7 +14,6 @@ from distheat.postprocess.study import Study
 from distheat.settings.verify import EvaluateSettings, EventSettings
 from distheat.verify import preparation
 from distheat.verify.accumulate import tally
-from distheat.verify.calibration import Calibration, fit_calibration
 from distheat.verify.finish import finish
 from distheat.verify.paper.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep
 

@@ -3,10 +3,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from distheat.verify.prediction import predict
 from scipy.special import ndtr, ndtri
 
 from distheat.core.errors import UserError
-from distheat.verify.prediction import predict
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, run
 
 LEVELS = ndtri([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])

@@ -21,8 +21,8 @@ import numpy as np
 import pandas as pd
 
 from distheat.core.digits import with_interval, written
+from distheat.events.event import at_quantiles
 from distheat.verify.bootstrap import Estimate
-from distheat.verify.paper.law import at_quantiles
 from distheat.verify.paper.verdict import size_of
 
 _ROUNDING = 1e-6  # days

@@ -1,4 +1,4 @@
-"""The power mean against its rivals on the test period: `rivals.csv`, `pooled.csv` and `claims.csv`."""
+"""The power mean's gain in the test period: over each other method, and by lead, subset and ensemble size."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -6,20 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from distheat.verify.auc import SplitScores
-from distheat.verify.bootstrap import Estimate
+from distheat.verify.auc import SplitScores, only_with
+from distheat.verify.bootstrap import Estimate, Gain
 from distheat.verify.encoding import table
 from distheat.verify.paper.claims import LeadRange, claim_table, lead_ranges, pooled
 from distheat.verify.paper.verdict import IDENTICAL, discounting_ties, judge, size_of
+from distheat.verify.roc import Placements, relative_improvement
 
 
-def rival_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> dict[str, pd.DataFrame]:
-    """`law` is the summary's `floor_fit`. `identical` says that the members never differ from each other."""
+def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> dict[str, pd.DataFrame]:
+    """`rivals.csv`, `pooled.csv`, `claims.csv`, `leads.csv`, `breakdown.csv` and `sizes.csv`.
+
+    `law` is the summary's `floor_fit`. `identical` says that the members never differ from each other.
+    """
     plan, study = period.plan, period.plan.study
     leads, quantiles = np.array(plan.study.leads, float), np.array(study.quantiles)
     tuned = LeadRange.of(leads, np.array([plan.study.tuning_lead]))
     ranges = lead_ranges(leads, period.cases()[1][:, 0] > 0, study.evaluate.lead_ranges)
-    gains, fitted = dict(_gains(period)), [one.name for one in study.methods if one.kind == "fitted"]
+    gains, fitted = dict(_gains(period)), [m.name for m in study.methods if m.kind == "fitted"]
 
     def compared(spans: list[LeadRange]) -> pd.DataFrame:
         parts = [
@@ -46,16 +50,16 @@ def rival_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> d
             drop=True
         )
     claims = claim_table(gains["mean"], quantiles, leads, tuned, ranges, law, study.evaluate.meaningful_gain)
-    return tables | {"claims": claims}
+    others = {"leads": _by_lead(period), "breakdown": _by_subset(period), "sizes": _by_size(period)}
+    return tables | {"claims": claims} | others
 
 
 def _gains(period: SplitScores) -> Iterator[tuple[str, Estimate]]:
-    """The power mean's RI (leads, quantiles) over each rival. Over a reference, it is on the cases
-    covered."""
+    """The power mean's RI (leads, quantiles) over each other method; over a reference, on its cases."""
     assert period.bootstrap is not None
-    rivals = [(name, 0) for name in period.methods() if name not in period.powers]
-    rivals += [(name, number) for number, name in enumerate(period.references, 1)]
-    for name, reference in rivals:
+    others = [(name, 0) for name in period.methods() if name not in period.powers]
+    others += [(name, number) for number, name in enumerate(period.references, 1)]
+    for name, reference in others:
         yield (
             name,
             period.bootstrap.estimate(period.method("power", reference), period.method(name, reference)),
@@ -73,4 +77,61 @@ def _judged(gains: Estimate, meaningful: float) -> dict[str, np.ndarray]:
         "size": size_of(each.low, each.high, meaningful),
         "ri_joint_low": joint.low,
         "ri_joint_high": joint.high,
+    }
+
+
+def _by_lead(period: SplitScores) -> pd.DataFrame:
+    """`leads.csv`: at each lead, the gain with the one p_opt and with the lead's own."""
+    mean = period.method("mean").auc
+    (by_lead,) = (method.name for method in period.plan.study.methods if method.tuned_by_lead)
+    return table(
+        quantile=np.array(period.plan.study.quantiles)[:, None],
+        lead=period.plan.study.leads,
+        p_opt=period.powers[by_lead].T,
+        ri_power=relative_improvement(period.method("power").auc, mean).T,
+        ri_power_lead=relative_improvement(period.method(by_lead).auc, mean).T,
+    )
+
+
+def _by_subset(period: SplitScores) -> pd.DataFrame:
+    """`breakdown.csv`: the gain at the tuning lead in each season and each set of sites."""
+    kinds, names = np.array(period.subsets.labels, object).T[..., None]
+    events, cases = period.totals.events("groups")
+    where = {
+        "quantile": np.array(period.plan.study.quantiles),
+        "lead": period.plan.study.leads[period.plan.study.tuning_lead],
+    }
+    rows = table(group=kinds, name=names, **where, **_pairs(period, "groups"), events=events, cases=cases)
+    gain = Gain(*rows[["ri", "ri_low", "ri_high"]].to_numpy().T)
+    rows = rows.assign(
+        verdict=judge(gain), size=size_of(gain.low, gain.high, period.plan.study.evaluate.meaningful_gain)
+    )
+    return rows[rows["cases"] > 0].reset_index(drop=True)
+
+
+def _by_size(period: SplitScores) -> pd.DataFrame:
+    """`sizes.csv`: the gain at the tuning lead when only the first members are used."""
+    lead = period.plan.study.tuning_lead
+    whole = _compare(period, period.method("mean")[lead], period.method("power")[lead])
+    smaller = _pairs(period, "sizes")
+    return table(
+        members=np.array([*period.sizes, period.plan.study.layout.members])[:, None],
+        quantile=np.array(period.plan.study.quantiles),
+        **{name: np.vstack([smaller[name], whole[name]]) for name in whole},
+    )
+
+
+def _pairs(period: SplitScores, name: str) -> dict[str, np.ndarray]:
+    both, powers = period.placements[name], period.powers["power"][period.plan.study.tuning_lead]
+    return _compare(period, both[:, 0], only_with(both[:, 1], powers))
+
+
+def _compare(period: SplitScores, mean: Placements, power: Placements) -> dict[str, np.ndarray]:
+    gain = period.gain(power, mean)
+    return {
+        "auc_mean": mean.auc,
+        "auc_power": power.auc,
+        "ri": gain.ri,
+        "ri_low": gain.low,
+        "ri_high": gain.high,
     }

@@ -6,11 +6,11 @@ flatten the line. `fit_clipped_line` allows for that, and is the one by which th
 """
 
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from distheat.core import limits
+from distheat.events.event import at_quantiles
 from distheat.verify.roc import ratio
 
 
@@ -129,8 +129,3 @@ def fit_note(quantiles: np.ndarray, powers: np.ndarray, flags: np.ndarray) -> st
     elif used == 2:
         doubts.append("any two points lie on a line")
     return f"The plain fit of ln p_opt on q is unreliable: {'; '.join(doubts)}." if doubts else ""
-
-
-def at_quantiles(quantiles: Any) -> str:
-    """Such as "q = 0.8, 0.9"."""
-    return "q = " + ", ".join(f"{quantile:.10g}" for quantile in quantiles)

@@ -1,12 +1,9 @@
-"""Chooses p for each quantile, on the validation period and at one lead.
-
-The ensemble mean and power means of a chunk of cases, as the columns of a histogram.
-"""
+"""Chooses p for each quantile on the validation period: at the tuning lead, and for each lead alone."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,17 +12,19 @@ import pandas as pd
 from distheat.cases.batch import Batch, find_lead
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.events import event
+from distheat.events.event import at_quantiles, bands
+from distheat.methods.forecasts import Exponents
 from distheat.methods.kernels import by_case, over_chunks, summarise
 from distheat.methods.power import POWERS_AT_ONCE, log_ratios, padded_powers, power_mean
 from distheat.postprocess.bins import Bins
 from distheat.postprocess.study import Study
 from distheat.verify.bootstrap import LEVEL, Bootstrap
 from distheat.verify.counts import Counter
-from distheat.verify.encoding import Stored, by_quantile, check_stamp, plain, stamp, table
-from distheat.verify.paper import law as fit
+from distheat.verify.encoding import by_quantile, check_stamp, plain, stamp, table
+from distheat.verify.paper import law
 from distheat.verify.plan import Plan
 from distheat.verify.roc import Placements, by_band, relative_improvement
+from distheat.verify.statistics import Totals, grid_table
 
 
 def mean_and_powers(members: jax.Array, powers: np.ndarray, bins: Bins) -> tuple[jax.Array, ...]:
@@ -38,15 +37,15 @@ def mean_and_powers(members: jax.Array, powers: np.ndarray, bins: Bins) -> tuple
 # From 1 to 1000 in steps of a tenth. Every fifth is tried for all quantiles, the others around each best.
 _GRID = tuple(float(f"{10 ** (step / 25):.4g}") for step in range(76))
 _STRIDE = 5
+_LEAD_CANDIDATES = 16
+PAIR = ("mean", "power")  # the paper's comparison: its baseline, and its method
 _MOST_REFITS = 2000  # resamples to which the clipped line is fitted again
 _FLAT = 1e-5  # a range of AUC that rounding and binning can explain
 
 
 @dataclass(frozen=True, eq=False)
-class Tuning(Stored):
+class Tuning:
     """The p chosen for each quantile, the validation curves behind it, and the fits. NaN is undefined."""
-
-    kind: ClassVar[str] = "tuning"
 
     lead: float
     quantiles: np.ndarray
@@ -63,29 +62,49 @@ class Tuning(Stored):
     clipped_slope_interval: np.ndarray | None = None  # (2,); an end may be infinite
     bias: np.ndarray | None = None  # (leads, sites): with tune.debias, what was taken off the members first
 
+    def to_arrays(self) -> Arrays:
+        """The stored form, which leaves out what is None."""
+        return {
+            name: np.asarray(value) for name in _FIELDS if (value := getattr(self, name)) is not None
+        } | stamp("tuning")
+
+    @classmethod
+    def from_arrays(cls, arrays: Arrays) -> "Tuning":
+        """The tuning that `to_arrays` stored."""
+        check_stamp("tuning", arrays)
+        return cls(**{name: arrays[name][()] for name in _FIELDS if name in arrays})
+
+    def exponents(self, study: Study) -> Exponents:
+        """The values of p for counting validation. Each lead chooses among a grid and every p_opt."""
+        coarse = np.array(coarse_powers(study))
+        thinned = coarse[np.linspace(0, len(coarse) - 1, _LEAD_CANDIDATES).round().astype(int)]
+        return Exponents(
+            self.p_opt, self.p_fit, candidates=np.union1d(thinned, self.p_opt[np.isfinite(self.p_opt)])
+        )
+
     @property
     def p_fit(self) -> np.ndarray:
         """The p that the paper's regression gives at each quantile."""
-        return fit.fitted_powers(self.line, self.quantiles)
+        return law.fitted_powers(self.line, self.quantiles)
 
     @cached_property
     def clipped_line(self) -> np.ndarray:
         """Slope, intercept and r² of the fit that allows for the first and last power tried."""
         defined, bounds = np.isfinite(self.p_opt), self.powers[[0, -1]]
-        line = fit.fit_clipped_line(self.quantiles[defined], self.p_opt[defined], *bounds)
-        return np.where(fit.pins_slope(self.quantiles[defined], line, *bounds), line, np.nan)
+        line = law.fit_clipped_line(self.quantiles[defined], self.p_opt[defined], *bounds)
+        return np.where(law.pins_slope(self.quantiles[defined], line, *bounds), line, np.nan)
 
     @property
     def p_clipped(self) -> np.ndarray:
         """The p that `clipped_line` gives at each quantile."""
-        return np.clip(fit.fitted_powers(self.clipped_line, self.quantiles), *self.powers[[0, -1]])
+        return np.clip(law.fitted_powers(self.clipped_line, self.quantiles), *self.powers[[0, -1]])
 
     @property
     def law_rejected(self) -> bool | None:
         """Whether no exponential law is compatible with the p_opt. None without three intervals to test."""
         if self.p_bands is None or (known := np.isfinite(self.p_bands[:, 0])).sum() < 3:
             return None
-        return not fit.some_line_passes(self.quantiles[known], self.p_bands[known], *self.powers[[0, -1]])
+        return not law.some_line_passes(self.quantiles[known], self.p_bands[known], *self.powers[[0, -1]])
 
     def summary(self) -> dict[str, Any]:
         """The part of `summary.json` that validation alone decides."""
@@ -94,12 +113,12 @@ class Tuning(Stored):
         plain_fit |= {
             f"{name}_interval": plain(ends) for name, ends in zip(names, self.line_intervals, strict=True)
         }
-        note = fit.fit_note(self.quantiles, self.p_opt, self.flags)
+        note = law.fit_note(self.quantiles, self.p_opt, self.flags)
         undefined = self.quantiles[self.flags == "undefined"]
         warnings = [note, str(self.interval_note)]
         if undefined.size:
             warnings.append(
-                f"At {fit.at_quantiles(undefined)} the validation period has only events or none, so AUC is "
+                f"At {at_quantiles(undefined)} the validation period has only events or none, so AUC is "
                 "undefined and no p is chosen. Use a longer period or other quantiles."
             )
         return {
@@ -131,7 +150,7 @@ class Tuning(Stored):
     def tables(self) -> dict[str, pd.DataFrame]:
         """`sweep.csv` and `tuning.csv`."""
         best = self.aucs.max(axis=1)
-        bands = np.full_like(self.p_intervals, np.nan) if self.p_bands is None else self.p_bands
+        joint = np.full_like(self.p_intervals, np.nan) if self.p_bands is None else self.p_bands
         return {
             "sweep": table(
                 quantile=self.quantiles[:, None],
@@ -149,10 +168,13 @@ class Tuning(Stored):
                 ri=relative_improvement(best, self.mean_aucs),
                 flag=self.flags,
                 p_floor_fit=self.p_clipped,
-                p_joint_low=bands[:, 0],
-                p_joint_high=bands[:, 1],
+                p_joint_low=joint[:, 0],
+                p_joint_high=joint[:, 1],
             ),
         }
+
+
+_FIELDS = [field.name for field in fields(Tuning)]
 
 
 def coarse_powers(study: Study) -> tuple[float, ...]:
@@ -163,28 +185,26 @@ def coarse_powers(study: Study) -> tuple[float, ...]:
 def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Arrays:
     """One pass over validation: the placements, block by block, of the ensemble mean and of some powers."""
     plan = Plan(study, "validation")
-    curves, blocks, bands = 1 + len(powers), len(plan.blocks), len(study.quantiles) + 1
-    counter, padded = Counter(curves * blocks * bands, plan.bins), padded_powers(powers)
-    spell = [study.layout.leads[day] for day in plan.study.windows[plan.study.tuning_lead]]
+    curves, blocks, width = 1 + len(powers), len(plan.blocks), len(study.quantiles) + 1
+    counter, padded = Counter(curves * blocks * width, plan.bins), padded_powers(powers)
+    spell = [study.layout.leads[day] for day in study.windows[study.tuning_lead]]
     for batch in batches:
         window = np.array([[find_lead(batch.leads, lead) for lead in spell]], int)
-        truth = plan.study.margins(batch.truth, batch, window)[:, 0]
+        truth = study.margins(batch.truth, batch, window)[:, 0]
         sizes, mean, scores = over_chunks(
             lambda chunk: mean_and_powers(chunk, padded, plan.bins),
-            by_case(plan.study.member_margins(batch, window)),
+            by_case(study.member_margins(batch, window)),
         )
         valid = np.isfinite(truth) & (sizes.reshape(truth.shape) > 0)
-        rows = (plan.blocks.of(batch.starts)[:, None] * bands + event.bands(truth, plan.study.thresholds))[
-            valid
-        ]
+        rows = (plan.blocks.of(batch.starts)[:, None] * width + bands(truth, study.thresholds))[valid]
         codes = np.vstack([mean, scores[: len(powers)]]).compress(valid.ravel(), axis=1)
-        counter.add(np.arange(curves)[:, None] * blocks * bands + rows, codes, plan.weights_of(valid))
-    found = by_band(counter.counts(), curves, blocks, bands - 1)
-    arrays = {"powers": np.array(powers, float), "sums": found.sums, "weights": found.weights}
+        counter.add(np.arange(curves)[:, None] * blocks * width + rows, codes, plan.weights_of(valid))
+    placed = by_band(counter.counts(), curves, blocks, width - 1)
+    arrays = {"powers": np.array(powers, float), "sums": placed.sums, "weights": placed.weights}
     return arrays | stamp("tuning")
 
 
-def sweep_aucs(study: Study, swept: Arrays) -> np.ndarray:
+def sweep_aucs(swept: Arrays) -> np.ndarray:
     """The AUCs (quantiles, powers) of one sweep. NaN where there are only events, or none."""
     return Placements(swept["sums"], swept["weights"])[1:].auc.T
 
@@ -223,9 +243,9 @@ def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
         if (winners := bootstrap.best(curves[:, q])) is not None:
             resampled[:, q] = powers[winners]
     p_opt = np.where(defined, powers[best], np.nan)
-    line = fit.fit_line(quantiles[defined], p_opt[defined])
+    line = law.fit_line(quantiles[defined], p_opt[defined])
     p_intervals = _percentiles(resampled, p_opt)
-    p_bands, bounds = fit.joint_bands(powers, resampled, p_opt, LEVEL), powers[[0, -1]]
+    p_bands, bounds = law.joint_bands(powers, resampled, p_opt, LEVEL), powers[[0, -1]]
     level = defined & (np.ptp(aucs, axis=1) < _FLAT) & bootstrap.possible  # there, any p is as good
     p_intervals[level] = p_bands[level] = bounds
     refitted = resampled[:_MOST_REFITS, defined]
@@ -239,14 +259,22 @@ def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
         p_intervals=p_intervals,
         flags=np.array(flags),
         line=line,
-        line_intervals=_percentiles(fit.fit_line(quantiles[defined], resampled[:, defined]), line),
+        line_intervals=_percentiles(law.fit_line(quantiles[defined], resampled[:, defined]), line),
         interval_note=bootstrap.note("validation"),
         p_bands=p_bands,
-        clipped_slope_interval=fit.clipped_slope_interval(
+        clipped_slope_interval=law.clipped_slope_interval(
             quantiles[defined], refitted, bounds[0], bounds[1], LEVEL
         ),
         bias=study.bias,
     )
+
+
+def best_by_lead(study: Study, candidates: np.ndarray, totals: Totals) -> tuple[np.ndarray, np.ndarray]:
+    """Each lead's best power among the candidates, and its AUC in validation's totals: (leads, quantiles)."""
+    tables = (totals.table(grid_table(lead)) for lead in range(len(study.leads)))
+    aucs = np.array([by_band(table, len(candidates), 1, len(study.quantiles)).auc for table in tables])
+    best = aucs.max(axis=1)
+    return np.where(np.isnan(best), np.nan, candidates[aucs.argmax(axis=1)]), best
 
 
 def _gather(sweeps: Iterable[Arrays]) -> tuple[np.ndarray, Placements, Placements]:

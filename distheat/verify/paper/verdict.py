@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from distheat.core.digits import rounded
+from distheat.events.event import at_quantiles
 from distheat.verify.bootstrap import LEVEL, Gain
-from distheat.verify.paper.law import at_quantiles
 
 IDENTICAL = "identical members"
 # The count of members is 0 in most cases of a rare event, so any score that ranks those cases beats it.

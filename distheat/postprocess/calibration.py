@@ -1,0 +1,92 @@
+"""Calibration: for each method, lead and quantile, an isotonic curve from its score to a probability."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+from scipy.special import ndtr
+
+from distheat.methods.method import Method
+from distheat.postprocess.ranking import Ranking
+
+_LEAST_PROBABILITY = 1e-12
+
+
+class Outcomes(NamedTuple):
+    """The distinct scores of some cases, ascending, with the cases at each. An average site weighs 1."""
+
+    scores: np.ndarray
+    others: np.ndarray
+    events: np.ndarray
+
+    @property
+    def two_classes(self) -> bool:
+        """Whether there are both events and non-events."""
+        return bool(self.events.any() and self.others.any())
+
+    def cautious(self) -> "Outcomes":
+        """These and an event at the lowest score and a non-event at the highest, so no rate is 0 or 1."""
+        others, events = self.others.copy(), self.events.copy()
+        others[-1] += 1
+        events[0] += 1
+        return Outcomes(self.scores, others, events)
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """The curves of all methods of a study. A method of the kind "fitted" needs none."""
+
+    lines: Mapping[
+        str, np.ndarray
+    ]  # (2, leads, quantiles, points): scores and probabilities; NaN if unfitted
+    rates: np.ndarray  # (leads, quantiles): the event's rate in validation, which stands in for a line
+    rankings: Mapping[str, Ranking] = field(default_factory=dict)  # validation's, for scores of any scale
+
+    def probability(self, method: Method, lead: int, quantile: int, scores: np.ndarray) -> np.ndarray:
+        """The calibrated probability for each score, strictly between 0 and 1. Both indices are positions."""
+        if method.kind == "fitted":
+            return np.clip(ndtr(np.asarray(scores, float)), _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
+        points, probabilities = self.lines[method.name][:, lead, quantile]
+        if np.isnan(points[0]):
+            return np.full(np.shape(scores), self.rates[lead, quantile])
+        if method.any_scale:
+            scores = self.rankings[method.name].ranks(scores, lead, quantile)
+        return np.interp(on_curve(method, scores), points, probabilities)
+
+    def is_constant(self, name: str) -> np.ndarray:
+        """(leads, quantiles): whether validation had only events or none, and so gave the method no line."""
+        return np.isnan(self.lines[name][0, ..., 0])
+
+
+def calibration_line(outcomes: Outcomes) -> np.ndarray:
+    """The mean score and the event rate of each step of an isotonic regression: (2, steps)."""
+    scores, others, events = outcomes.cautious()
+    cases = events + others
+    fitted = isotonic_regression(events / cases, weights=cases)
+    firsts = fitted.blocks[:-1]
+    return np.array([np.add.reduceat(scores * cases, firsts) / fitted.weights, fitted.x[firsts]])
+
+
+def stacked_lines(lines: dict[tuple[int, int], np.ndarray], shape: tuple[int, int]) -> np.ndarray:
+    """The lines as one array (2, leads, quantiles, points). A short one repeats its last point."""
+    points = np.full((2, *shape, max((line.shape[1] for line in lines.values()), default=1)), np.nan)
+    for (lead, quantile), line in lines.items():
+        points[:, lead, quantile] = line[:, -1:]
+        points[:, lead, quantile, : line.shape[1]] = line
+    return points
+
+
+def on_curve(method: Method, scores: np.ndarray) -> np.ndarray:
+    """Scores on the scale over which a curve runs straight.
+
+    Some methods give a huge score when no member passes the threshold, or all do, so theirs are drawn in.
+    """
+    scores = np.asarray(scores, float)
+    return scores if method.any_scale or method.exponents else scores / (3 + np.abs(scores))
+
+
+def usual_rate(events: Any, cases: Any, prior: Any) -> np.ndarray:
+    """The rate of events, with one more case in which the `prior` rate held, so that it is not 0 or 1."""
+    return np.asarray((events + prior) / (cases + 1))

@@ -1,0 +1,249 @@
+"""Ensemble model output statistics: a normal distribution, regressed on the members' mean and spread.
+
+`emos_running` also knows each site's recent errors and observations, and so follows a bias as it drifts. The
+first pass fits the pooled coefficients to a sample, and the second each site's own terms to all of its cases.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from distheat.core.normal import cdf
+from distheat.core.storage import Arrays
+from distheat.methods.kernels import kernel, over_chunks
+from distheat.methods.method import Method
+from distheat.postprocess.cross_validation import Folds, fit_shifts, gathered
+from distheat.postprocess.fitting import Fallback, Fits, SummaryFitting, never_rising
+from distheat.postprocess.history import Recent, unknown_lead
+from distheat.postprocess.regression import (
+    FEWEST_CASES,
+    FEWEST_STARTS,
+    FULL,
+    PLAIN,
+    UNFITTED,
+    Regression,
+    RegressionCases,
+    SiteTerms,
+    fit_regression,
+)
+from distheat.postprocess.summary import EnsembleSummary
+
+_TRUSTED_CASES = (20, 10_000)  # the least and the most that a fit counts as
+_COEFFICIENTS = ("form", "mean", "spread", "ranges")
+
+
+class Normal(NamedTuple):
+    """A regression's forecast of some cases."""
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    is_own: np.ndarray  # false where its fallback stands in
+
+
+@dataclass(frozen=True)
+class Emos(SummaryFitting):
+    """A `Regression` at each lead, and a shift of its probabilities at each lead and quantile.
+
+    With `parts`, it reads recent errors too, and that plainer method serves the cases that have none.
+    """
+
+    parts: tuple[str, ...] = ()
+    passes: int = 2
+
+    def sums(self, cases: EnsembleSummary, truth: np.ndarray, state: Arrays, fits: Fits) -> Arrays:
+        assert fits.design
+        arrays = self._predictors(cases) | {"truth": truth}
+        if not state:
+            return fits.design.sampled(cases.starts, **arrays)
+        arrays["starts"], sites = cases.starts, fits.study.layout.sites
+        by_lead = enumerate(regressions(state))
+        return {
+            "sites": np.array(
+                [fit.sums(fits.design.cases(arrays, n).complete(), sites) for n, fit in by_lead]
+            )
+        }
+
+    def fit(self, sums: Arrays, state: Arrays, fits: Fits) -> Arrays:
+        assert fits.design
+        if state:
+            whole = map(Regression.with_sites, regressions(state), sums["sites"])
+            return _as_state(list(whole)) | {"shifts": state["shifts"]}
+        sample, pooled, state = gathered(sums), [], {"shifts": np.zeros(fits.study.shape)}
+        for lead in range(len(fits.study.leads)):
+            cases = fits.design.cases(sample, lead)
+            pooled.append(self._regression(cases, len(fits.design.sites)))
+            if folds := Folds.of(fits.study, fits.design, cases):
+                state[f"held_out{lead}"], state["shifts"][lead] = self._held_out(cases, folds, lead, fits)
+        return _as_state(pooled) | state
+
+    def normal(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> Normal:
+        if (key := (self, "normal")) not in cases.computed:
+            predictors, own = self._predictors(cases), np.empty((2, *cases.mean.shape), np.float32)
+            for lead, fit in enumerate(regressions(state)):
+                mean, spread = (side[:, :, lead] for side in predictors.values())
+                own[:, :, lead] = fit.normal(mean, spread, np.arange(own.shape[-1]))
+            is_own = np.ones(cases.mean.shape, bool)
+            for _, fitting, plain in fits.on_summaries(self.parts):
+                is_own = ~np.isnan(own[0]) & (state["form"] != UNFITTED)[:, None]
+                own = np.where(is_own, own, fitting.normal(cases, plain, fits)[:2])
+            cases.computed[key] = Normal(own[0], own[1], is_own)
+        return cases.computed[key]
+
+    def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
+        if (key := (self, "chances")) not in cases.computed:
+            normal, shifts = self.normal(cases, state, fits), state["shifts"].T[:, None, :, None]
+            chances = _event_chances(normal, shifts, np.s_[:, None], fits)
+            for _, fitting, plain in fits.on_summaries(self.parts):
+                chances = np.where(normal.is_own, chances, fitting.chances(cases, plain, fits))
+            cases.computed[key] = chances
+        return cases.computed[key]
+
+    def own_history(self, state: Arrays) -> np.ndarray:
+        return (state["form"] != UNFITTED) & bool(self.parts)
+
+    def weights(self, state: Arrays, fits: Fits) -> dict[str, np.ndarray]:
+        return dict.fromkeys(self.parts, (state["form"] == UNFITTED)[:, None] * 1.0)
+
+    def stand_ins(
+        self, cases: EnsembleSummary, state: Arrays, fits: Fits
+    ) -> Iterator[tuple[str, np.ndarray]]:
+        return ((name, ~self.normal(cases, state, fits).is_own) for name in self.parts)
+
+    def fallbacks(self, name: str, state: Arrays, fits: Fits) -> Iterator[Fallback]:
+        form = state["form"][:, None]
+        few = {
+            needed: f"{{where}}, validation has under {cases} cases or {FEWEST_STARTS[needed]} starts"
+            for needed, cases in FEWEST_CASES.items()
+        }
+        if self.parts and np.isnan(fits.study.layout.leads[0]):
+            text = unknown_lead(f"{name} is {self.parts[0]}")
+            yield Fallback(f"lead unknown: as {self.parts[0]}", text, form == UNFITTED)
+        elif self.parts:
+            text = f"{few[FULL]} with recent errors, so {name} is {self.parts[0]}."
+            yield Fallback(f"too little history: as {self.parts[0]}", text, form == UNFITTED)
+        else:
+            text = (
+                f"{few[PLAIN]}, so {name} is not fitted: it is the members' mean with the climate's spread."
+            )
+            yield Fallback("too few cases: not fitted", text, form == UNFITTED)
+            text = f"{few[FULL]}, so {name} has one spread for all cases and no terms for each site."
+            yield Fallback("few cases: constant spread", text, form == PLAIN)
+        text = "{where}, the members are identical or always equally spread, so EMOS ignores their spread."
+        unused = ~state["spread"][:, 1:].any(axis=1, keepdims=True)
+        yield Fallback("members' spread does not vary: ignored", text, (form == FULL) & unused)
+
+    def table(self, name: str, state: Arrays, fits: Fits) -> tuple[str, dict[str, Any]]:
+        recent = [f"recent_{term}" for term in Recent._fields] if self.parts else []
+        terms = [("mean", term) for term in ("intercept", "ensemble_mean", *recent)]
+        terms += [("log_deviation", term) for term in ("intercept", "log_spread")]
+        terms += [(of, f"site_{what}") for what in ("rms", "shrinkage") for of in ("mean", "log_deviation")]
+        terms += [("probability", f"shift_q{quantile:.10g}") for quantile in fits.study.quantiles]
+        sizes = [np.sqrt(np.mean(np.square(state[term]), axis=1)) for term in ("bias", "log_factor")]
+        values = np.column_stack(
+            [state["mean"], state["spread"], *sizes, state["shrinkage"], state["shifts"]]
+        )
+        (of, term), leads = np.array(terms).T, np.array(fits.study.leads)[:, None]
+        return "emos", {"method": name, "lead": leads, "of": of, "term": term, "value": values}
+
+    def _predictors(self, cases: EnsembleSummary) -> Arrays:
+        """Those of the mean and those of the log deviation, each (predictors, starts, leads, sites)."""
+        assert cases.recent is not None, "the history is looked up before a fitted method scores"
+        spread = np.where(cases.spread > 0, cases.spread, np.nan)  # identical members say nothing of it
+        return {
+            "mean": np.array([cases.mean, *(cases.recent if self.parts else ())]),
+            "spread": np.log(spread)[None],
+        }
+
+    def _regression(self, cases: RegressionCases, sites: int) -> Regression:
+        """The fit to some cases of one lead. A method that has a fallback needs no simpler form."""
+        return fit_regression(cases.complete(), sites, (FULL,) if self.parts else (FULL, PLAIN))
+
+    def _held_out(
+        self, cases: RegressionCases, folds: Folds, lead: int, fits: Fits
+    ) -> tuple[np.ndarray, ...]:
+        """Its probabilities (quantiles, cases) for each fold from the others, and the shifts of all."""
+        assert fits.design
+        (mean, deviation), is_own = np.empty((2, len(cases.truth))), np.ones(len(cases.truth), bool)
+        for fold in np.unique(cases.fold):
+            out = cases.fold == fold
+            fit = self._regression(cases.take(~out), len(fits.design.sites))
+            mean[out], deviation[out] = fit.normal(cases.mean[:, out], cases.spread[:, out], cases.site[out])
+            is_own[out] = not self.parts or ~np.isnan(mean[out]) & (fit.form != UNFITTED)
+        scores = np.nan_to_num((mean - fits.study.thresholds[:, None]) / deviation)
+        by_quantile = zip(scores, folds.events, strict=True)
+        shifts = np.array([fit_shifts(*pair, folds.weight * is_own, folds) for pair in by_quantile])
+        chances = _event_chances(Normal(mean, deviation, is_own), shifts[:, cases.fold], lead, fits)
+        for plain in fits.on_summaries(self.parts):
+            chances = np.where(is_own, chances, plain.state[f"held_out{lead}"])
+        return chances, shifts[:, -1]
+
+
+def regressions(state: Arrays) -> list[Regression]:
+    """The fit at each lead that a state holds."""
+    by_lead = zip(*(state[part] for part in (*_COEFFICIENTS, *SiteTerms._fields)), strict=True)
+    return [
+        Regression(int(form), mean, spread, ranges, SiteTerms(*sites))
+        for form, mean, spread, ranges, *sites in by_lead
+    ]
+
+
+def _as_state(by_lead: list[Regression]) -> Arrays:
+    state = {part: np.array([getattr(fit, part) for fit in by_lead]) for part in _COEFFICIENTS}
+    return state | {
+        part: np.array([getattr(fit.sites, part) for fit in by_lead]) for part in SiteTerms._fields
+    }
+
+
+def _event_chances(normal: Normal, shifts: np.ndarray, lead: Any, fits: Fits) -> np.ndarray:
+    """The chance (quantiles, ...) of each event. `lead` indexes the leads so that they fit the normal's axes.
+
+    A normal's tail is not believed beyond the evidence: it is as if one more case had had the event's own
+    rate, which is validation's where the event's definition does not give one.
+    """
+    study, shape = fits.study, normal.mean.shape
+    trust = 1 - 1 / (np.clip(fits.cases, *_TRUSTED_CASES) + 1)
+    expected = np.array([study.event.expected_rate(quantile) for quantile in study.quantiles])
+    rates = np.where(np.isnan(expected), fits.curves.rates, expected)
+
+    def flat(values: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(values, shape).astype(np.float32).ravel()
+
+    def of_chunk(*chunk: np.ndarray) -> list[jax.Array]:
+        return [_chances(*chunk, study.thresholds, rates.T.astype(np.float32))]
+
+    leads = np.broadcast_to(np.arange(len(rates), dtype=np.int32)[lead], shape).ravel()
+    shifts = np.broadcast_to(shifts.astype(np.float32), (len(expected), *shape)).reshape(len(expected), -1)
+    (chances,) = over_chunks(
+        of_chunk, flat(normal.mean), flat(normal.deviation), flat(trust[lead]), leads, shifts
+    )
+    return never_rising(chances.reshape(-1, *shape))
+
+
+@kernel
+def _chances(*arrays: jax.Array) -> jax.Array:
+    mean, deviation, trust, lead, shifts, thresholds, rates = arrays
+    standard = jnp.where(jnp.isnan(mean), 0, (mean - thresholds[:, None]) / deviation + shifts)
+    return trust * cdf(standard) + (1 - trust) * rates.take(lead, axis=1, mode="clip")
+
+
+EMOS = Method(
+    name="emos",
+    label="EMOS",
+    description="A normal regressed on the members' mean and spread, with each site's own bias and spread.",
+    kind="fitted",
+    fitting=Emos(),
+    phrase="a normal regressed on the members (emos)",
+    style=("#8C510A", "P", "--"),
+)
+EMOS_RUNNING = Method(
+    name="emos_running",
+    label="EMOS with recent errors",
+    description="EMOS that also uses the site's errors and observations from before the forecast's start.",
+    kind="fitted",
+    fitting=Emos(parts=(EMOS.name,)),
+    style=("#01665E", "X", "--"),
+)
