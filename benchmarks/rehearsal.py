@@ -2,6 +2,7 @@
 
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -16,9 +17,9 @@ from distheat.core.storage import Folder
 from distheat.data.time_chunks import ROUND, TimeChunk
 from distheat.model.forecaster import nested
 from distheat.readers.archive.archive import open_archive
-from distheat.runs.outputs import open_finished
+from distheat.runs.outputs import open_finished, open_postprocessor
 from distheat.runs.record import STAGES
-from distheat.verify.accumulate import Scorer, tally
+from distheat.verify.accumulate import Scorer, accumulate
 from distheat.verify.plan import Plan
 
 DAYS = {2001: 56, 2002: 28, 2003: 28}
@@ -54,14 +55,15 @@ def rehearse(scratch):
     prepared, archive = finished.prepared, open_archive(finished.settings.data)
     starts, piece = prepared.starts["train"][:ROUND], archive.pieces(archive.days)[0]
     slot = TimeChunk.load(prepared, starts)
-    study, tuning, calibration = finished.study, finished.tuning, finished.calibration
+    study = finished.study
+    fits = replace(open_postprocessor(finished.out), study=study)
     cases = RunCases(finished.settings, prepared, study.layout, f"{out}/train/{finished.addresses['train']}")
     (batch,) = cases.batches("test", study.test_starts[:1])
-    scorer, batches = Scorer(Plan(study, "test"), tuning, calibration), [batch] * 8
-    scoring, tallying, reading, loading, stacking = side_by_side(
+    scorer, batches = Scorer(Plan(study, "test"), fits, {}), [batch] * 8
+    scoring, counting, reading, loading, stacking = side_by_side(
         3,
         lambda: [scorer.score(batch) for batch in batches],
-        lambda: tally(study, tuning, "test", batches, calibration),
+        lambda: accumulate(fits, "test", batches),
         lambda: archive.read(piece),
         lambda: TimeChunk.load(prepared, starts),
         lambda: np.stack([slot.sample(place)[0] for place in range(ROUND)]),
@@ -72,7 +74,7 @@ def rehearse(scratch):
         "core_seconds_to_prepare_a_day": reading / len(piece),
         "core_seconds_to_load_a_sample": loading / ROUND,
         "core_seconds_to_stack_a_sample": stacking / ROUND,
-        "core_seconds_to_count_a_forecast": (tallying - scoring) / len(batches),  # on the host, beside a GPU
+        "core_seconds_to_count_a_forecast": (counting - scoring) / len(batches),  # on the host, beside a GPU
         "bytes_shipped_a_sample": sum(array.nbytes for array in slot.arrays().values()) / ROUND,
         "operations_to_train_a_sample": 3 * (shared + 2 * member) - first,
         "operations_a_forecast": shared + 50 * member,

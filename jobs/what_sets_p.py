@@ -17,7 +17,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from distheat.verify.calibration import fit_calibration
 from scipy import stats
 
 from distheat.cases.batch import Batch, Layout
@@ -27,6 +26,7 @@ from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.climatology import fit_climatology
 from distheat.data.prepared import Prepared
+from distheat.postprocess.fitting import Fits
 from distheat.postprocess.study import Study
 from distheat.runs.outputs import run_study
 from distheat.runs.record import RunRecord
@@ -34,9 +34,11 @@ from distheat.settings.loading import with_overrides
 from distheat.settings.model import NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
-from distheat.verify.accumulate import tally
+from distheat.verify.accumulate import accumulate
 from distheat.verify.finish import finish
 from distheat.verify.paper.tuning import coarse_powers, fine_powers, finish_tuning, sweep
+from distheat.verify.probability import calibrated
+from distheat.verify.statistics import Totals
 
 QUANTILES = (0.9, 0.98)
 SPLITS = ("validation", "test")
@@ -90,10 +92,12 @@ def judged(name: str, study: Study, ensemble: Ensemble) -> pd.DataFrame:
     sweeps = [sweep(study, validation, coarse_powers(study))]
     sweeps += [sweep(study, validation, powers) for powers in fine_powers(study, sweeps)]
     tuning = finish_tuning(study, sweeps)
-    earlier = [tally(study, tuning, "validation", validation)]
-    calibration = fit_calibration(study, tuning, earlier)
-    later = [tally(study, tuning, "test", test, calibration)]
-    tables = finish(study, tuning, calibration, lambda: earlier, lambda: later).tables
+    on_members = tuple(method for method in study.methods if method.kind != "fitted")
+    fits = Fits(replace(study, chosen_methods=on_members), tuning.exponents(study))
+    earlier = [accumulate(fits, "validation", validation)]
+    fits = calibrated(fits, Totals.of(earlier), {})
+    later = [accumulate(fits, "test", test)]
+    tables = finish(fits, tuning, lambda: earlier, lambda: later, {}).tables
     errors = tables["errors"].query("split == 'test' and method == 'mean'").iloc[0]
     rows = tables["tuning"][["quantile", "p_opt", "p_low", "p_high", "flag"]].assign(
         validation_ri=tables["tuning"]["ri"],

@@ -101,7 +101,7 @@ class Blend(SummaryFitting):
         study, sample, trials = fits.study, gathered(sums), []
         for lead in range(len(study.leads)):
             folds = Folds.of(study, fits.design, fits.design.cases(sample, lead))
-            trials.append(folds and self._trial(sample, folds, lead, fits))
+            trials.append(self._trial(sample, folds, lead, fits) if folds else None)
         return choose(trials, len(study.quantiles), np.eye(len(study.built_in(self.parts)))[0])._asdict()
 
     def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:

@@ -88,8 +88,8 @@ class Postprocessor(Fits):
             )
         else:
             cause = (
-                f"This study has no method {name!r}, because an earlier release began it. To add that, delete "
-                "its folders `evaluate` and `results`, and run the same command again."
+                f"This study has no method {name!r}, because an earlier release began it. To add that, "
+                "delete its folders `evaluate` and `results`, and run the same command again."
             )
         raise UserError(f"{cause} The methods to choose from are {', '.join(self.methods)}.")
 

@@ -93,7 +93,10 @@ def open_finished(out: Folder) -> FinishedRun:
         raise UserError(f"The run in {out} is not finished. Finish it with `distheat run` first.")
     addresses = record.finished["addresses"]
     return FinishedRun(
-        out, Settings.model_validate(record.finished["settings"]), open_prepared(out, addresses["prepare"]), addresses
+        out,
+        Settings.model_validate(record.finished["settings"]),
+        open_prepared(out, addresses["prepare"]),
+        addresses,
     )
 
 

@@ -194,7 +194,7 @@ class _Evaluation:
         return lambda: chain(shards(), more())
 
     def unscored_errors(self, study: Study) -> tuple[Ledger, np.ndarray]:
-        """The errors that the test's history has from outside both periods: where they lie, and the starts."""
+        """The ledger and the starts of the errors that the test's history has from outside both periods."""
         starts, ledger = (
             starts_in_reach(study, self.cases, UNSCORED, study.test_starts),
             self.stored.sums(UNSCORED),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from distheat.methods.best import OF_LEAD, OF_QUANTILE, UNCHOSEN, Trial, choose
+from distheat.postprocess.blend import OF_LEAD, OF_QUANTILE, UNCHOSEN, Trial, choose
 
 DEFAULT = np.array([0.0, 1.0])
 

@@ -6,8 +6,8 @@ from scipy.optimize import minimize
 from scipy.signal import lfilter
 from scipy.stats import norm
 
-from distheat.methods.fitted.shifts import Groups, fit_shifts
-from distheat.postprocess.regression import FOLDS, FULL, PLAIN, UNFITTED, Sample, fit_regression
+from distheat.postprocess.cross_validation import Folds, fit_shifts
+from distheat.postprocess.regression import FOLDS, FULL, PLAIN, UNFITTED, RegressionCases, fit_regression
 
 MEAN, SPREAD = (0.3, 0.8), (-0.2, 0.6)
 
@@ -19,7 +19,7 @@ def simulated(days, sites, bias=0.0, log_factor=0.0, memory=0.0, seed=0):
     noise = lfilter([np.sqrt(1 - memory**2)], [1, -memory], random.normal(size=start.shape), axis=0)
     truth = MEAN[0] + MEAN[1] * mean + bias + noise * np.exp(SPREAD[0] + SPREAD[1] * log_spread + log_factor)
     flat = (one.ravel() for one in (truth, start, site, start * FOLDS // days))
-    return Sample(mean.reshape(1, -1), log_spread.reshape(1, -1), *flat)
+    return RegressionCases(mean.reshape(1, -1), log_spread.reshape(1, -1), *flat)
 
 
 def test_it_recovers_known_coefficients_and_each_sites_bias_and_spread():
@@ -88,7 +88,7 @@ def shifts_for(noise, seed=0):
     random, case = np.random.default_rng(seed), np.arange(20_000)
     mean = 0.8 * random.normal(size=len(case))
     scores, events = (mean - 2.05) / 0.6, mean + 0.6 * noise(random, len(case)) >= 2.05
-    groups = Groups(case // 4000, case // 500, case % 7, 0.0)
+    groups = Folds(events[None], np.ones(len(case)), case // 4000, case // 500, case % 7, 0.0)
     return fit_shifts(scores, events, np.ones(len(case)), groups), scores, events
 
 

@@ -75,7 +75,7 @@ def test_any_scale_gets_the_auc_of_scikit_learn_in_any_shards(sites):
         worst = max(worst, abs(row.auc - oracle_auc(ranks, truth, row.quantile)))
     print(f"largest error {worst:.1e}")
     assert 0 < worst < 2e-5
-    others = run(data, data.study(quantiles=(0.5, 0.98)).with_methods(study.methods[-2:]), shards=3, size=37)
+    others = run(data, data.study(quantiles=(0.5, 0.98)).with_methods(study.methods[-2:]), workers=3, size=37)
     kept = done.tables["auc"][done.tables["auc"]["method"].isin(others.tables["auc"]["method"])]
     pd.testing.assert_frame_equal(kept.reset_index(drop=True), others.tables["auc"], rtol=1e-9, atol=1e-10)
 
@@ -86,7 +86,7 @@ def test_the_examples_score_as_they_say():
     data.members += bias
     names = ("upper_decile", "soft_count", "SiteBias")
     study = data.study().with_methods(own(**{name: f"{EXAMPLES}:{name}" for name in names}))
-    done = run(data, study, shards=2)
+    done = run(data, study, workers=2)
     error = np.ma.masked_invalid(data.members[:200, 0].astype(float)).mean(1) - data.truth[:200, 0]
     fitted = (error.sum(0) / (error.count(0) + 30)).data
     np.testing.assert_allclose(fitted, bias * 200 / 230, atol=0.2)  # shrunk, and three errors wide

@@ -8,12 +8,11 @@ import pytest
 
 from distheat.core.storage import Folder
 from distheat.runs import fingerprints
-from distheat.runs.outputs import read_calibration, read_tuning
+from distheat.runs.outputs import read_tuning
 from distheat.settings.loading import load_settings
 from distheat.settings.methods import FIRST_METHODS, METHODS
 from tests.methods.test_user_methods import EXAMPLES, own
-from tests.stages.held import staged
-from tests.verify.studies import forecasts
+from tests.verify.studies import forecasts, run
 
 
 def test_the_test_period_decides_nothing(tmp_path):
@@ -22,13 +21,12 @@ def test_the_test_period_decides_nothing(tmp_path):
     study = data.study().with_methods(own(bias=f"{EXAMPLES}:SiteBias"))
     decided, results = [], []
     for name, held in {"first": data, "second": other}.items():
-        results.append(staged(held, study, tmp_path / name))
+        results.append(run(held, study, tmp_path / name))
         out, auc = Folder(tmp_path / name), results[-1].tables["auc"]
         state = dict(np.load(tmp_path / name / "methods/state1.npz"))
         decided.append(
             {
                 "tuning": read_tuning(out).to_arrays(),
-                "calibration": read_calibration(out).to_arrays(),
                 "fitted": state,
                 "postprocessor": dict(np.load(tmp_path / name / "postprocessor.npz")),
                 "validation": auc["auc"][auc["split"] == "validation"].to_numpy(),
@@ -41,20 +39,18 @@ def test_the_test_period_decides_nothing(tmp_path):
     assert poor == [False, True]
 
 
-def test_a_study_that_the_first_release_began_finishes_with_its_methods(tmp_path, monkeypatch):
+def test_a_study_that_the_first_release_began_finishes_with_its_methods(tmp_path):
     data = forecasts()
     study = data.study()
     first = replace(study, chosen_methods=tuple(m for m in study.methods if m.name in FIRST_METHODS))
-    with monkeypatch.context() as earlier:
-        earlier.setattr(type(study), "with_fitted_methods", lambda study: study)
-        expected = staged(data, first, tmp_path).tables["auc"]
+    expected = run(data, first, tmp_path).tables["auc"]
     shards = sorted(tmp_path.glob("ledger/validation/*.npz"))
     for lost in (*shards[2:], *tmp_path.glob("ledger/test/*.npz")):
         lost.unlink()
     for shard in shards[:2]:
         arrays = {key: array for key, array in np.load(shard).items() if key != "methods"}
         np.savez(shard, **arrays | {"format_version": 1, "ledger.version": 1})
-    results = staged(data, study, tmp_path)
+    results = run(data, study, tmp_path)
     pd.testing.assert_frame_equal(results.tables["auc"], expected)
     assert results.summary["advice"]["method"] == "power"
     assert set(results.tables["methods"]["method"]) == set(expected["method"])

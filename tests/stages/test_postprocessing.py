@@ -3,24 +3,24 @@
 import shutil
 from copy import deepcopy
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from distheat.stages.evaluation import digests
-from distheat.verify.postprocessing import sampling
 from scipy.special import ndtri
 from scores.probability import tail_tw_crps_for_ensemble
 from sklearn.metrics import brier_score_loss, roc_auc_score
 
 from distheat.core.errors import UserError
+from distheat.postprocess import cross_validation
+from distheat.postprocess.emos import regressions
 from distheat.report.page import render_page
 from distheat.report.skill_wording import opening
 from distheat.settings.verify import EvaluateSettings
+from distheat.stages import summaries
 from tests.methods.test_user_methods import own
-from tests.stages.held import HeldCases, drifting, staged, stored_postprocessor
+from tests.verify.studies import HeldCases, drifting, run
 
 WEIGHTS = np.array([1, 2, 3, 1, 2, 3.0])
 
@@ -34,11 +34,9 @@ def done(tmp_path_factory):
     data.deterministic["other"] = np.where(np.arange(500)[:, None, None] < 400, data.members[:, :, 0], np.nan)
     study = data.study(weights=WEIGHTS, references=("other",))
     study = study.with_methods(own(scaled=lambda x, t: 1e6 + np.exp(5 * np.nanmean(x, 1))))
-    results = staged(data, study, path)
-    methods = results.tables["methods"].set_index(["method", "quantile", "lead"]).sort_index()
-    return SimpleNamespace(
-        data=data, study=study, path=path, results=results, methods=methods, post=stored_postprocessor(path)
-    )
+    done = run(data, study, path)
+    done.methods = done.tables["methods"].set_index(["method", "quantile", "lead"]).sort_index()
+    return done
 
 
 def exported(post, method, data):
@@ -156,22 +154,22 @@ def test_a_method_that_cannot_be_applied_is_refused(done, name, cause):
 
 
 def test_results_do_not_depend_on_workers_batches_or_files(done, tmp_path, monkeypatch):
-    monkeypatch.setattr(digests, "_FILE_CASES", 200)
-    tables = staged(done.data, done.study, tmp_path, workers=3, batch=17).tables
+    monkeypatch.setattr(summaries, "_FILE_CASES", 200)
+    tables = run(done.data, done.study, tmp_path, workers=3, size=17).tables
     for name in ("methods", "auc", "emos", "blend"):
         pd.testing.assert_frame_equal(tables[name], done.results.tables[name], rtol=0, atol=1e-7)
 
 
-def test_digests_are_removed_and_made_again_if_needed(done, tmp_path):
+def test_summaries_are_removed_and_made_again_if_needed(done, tmp_path):
     assert not list(done.path.glob("digests/*/*"))
     shutil.copytree(done.path, tmp_path, dirs_exist_ok=True)
     min(tmp_path.glob("ledger/fitted-test/*.npz")).unlink()
-    tables = staged(done.data, done.study, tmp_path).tables
+    tables = run(done.data, done.study, tmp_path).tables
     pd.testing.assert_frame_equal(tables["methods"], done.results.tables["methods"])
 
 
 def test_known_coefficients_are_recovered_from_members_though_only_a_sample_is_held(tmp_path, monkeypatch):
-    monkeypatch.setattr(sampling, "SAMPLE_CASES", 8000)
+    monkeypatch.setattr(cross_validation, "SAMPLE_CASES", 8000)
     data, random = drifting(500, 60, (1,)), np.random.default_rng(1)
     data.members[:] = random.normal(size=(500, 1, 1, 60)) + data.members / 4 * random.uniform(
         0.1, 3, (500, 1, 1, 60)
@@ -179,12 +177,13 @@ def test_known_coefficients_are_recovered_from_members_though_only_a_sample_is_h
     data.members[:] += random.normal(0, random.uniform(0.1, 1, (500, 1, 1, 60)), data.members.shape)
     mean, spread, bias = data.members.mean(2), data.members.std(2, ddof=1), np.tile([-0.3, 0.3], 30)
     data.truth[:] = random.normal(bias - 0.2 + 0.7 * mean, np.exp(-0.3 + 0.6 * np.log(spread)))
-    terms = staged(data, data.study(), tmp_path).tables["emos"].set_index(["method", "of", "term"])["value"]
+    done = run(data, data.study(), tmp_path)
+    terms = done.tables["emos"].set_index(["method", "of", "term"])["value"]
     found = terms["emos"].loc[
         [("mean", "ensemble_mean"), ("log_deviation", "intercept"), ("log_deviation", "log_spread")]
     ]
     np.testing.assert_allclose(found, [0.7, -0.3, 0.6], atol=0.04)
-    (fit,) = stored_postprocessor(tmp_path).fits.regressions["emos"]
+    (fit,) = regressions(done.post.states["emos"])
     np.testing.assert_allclose(fit.mean[0] + fit.sites.bias, bias - 0.2, atol=0.1)  # sampled or not
 
 
@@ -195,8 +194,9 @@ def test_spells_of_cold_by_local_quantiles_are_forecast_as_they_are_judged(tmp_p
         np.float32
     )
     study = data.study(event={"tail": "cold", "spell_days": 2, "thresholds": "empirical"})
-    row = staged(data, study, tmp_path).tables["methods"].query("method == 'best'").iloc[0]
-    (issued,) = stored_postprocessor(tmp_path).test_probabilities("best", HeldCases(data, study.layout, 250))
+    done = run(data, study, tmp_path)
+    row = done.tables["methods"].query("method == 'best'").iloc[0]
+    (issued,) = done.post.test_probabilities("best", HeldCases(data, study.layout, 250))
     np.testing.assert_allclose(issued.threshold[1, 9, 1], np.arange(6) / 10 - 0.8 * ndtri(0.8), atol=1e-6)
     events = (data.truth[250:, :2] <= np.arange(6) / 10).all(axis=1)
     np.testing.assert_array_equal(issued.event[0, :, 0], events)
@@ -207,12 +207,13 @@ def test_spells_of_cold_by_local_quantiles_are_forecast_as_they_are_judged(tmp_p
 def test_with_debias_the_paper_is_asked_of_an_unbiased_ensemble(tmp_path):
     data = drifting(drift=0)
     data.truth[:250, :, 2] = np.nan
-    results, post = staged(data, replace(data.study(), debias=True), tmp_path), stored_postprocessor(tmp_path)
+    done = run(data, replace(data.study(), debias=True), tmp_path)
+    results, post = done.results, done.post
     expected = np.linspace(-0.2, 0.8, 6)
     expected[2] = np.delete(expected, 2).mean()  # a site with no history gets the bias of all
     np.testing.assert_allclose(post.study.bias, [expected] * 2, atol=0.08)
     data.members -= post.study.bias[:, None]
-    by_hand = staged(data, data.study(), tmp_path / "by hand")
+    by_hand = run(data, data.study(), tmp_path / "by hand")
     for name in ("tuning", "auc", "claims", "methods"):
         pd.testing.assert_frame_equal(results.tables[name], by_hand.tables[name])
     assert "once its bias is removed" in render_page(results, {})
@@ -221,8 +222,9 @@ def test_with_debias_the_paper_is_asked_of_an_unbiased_ensemble(tmp_path):
 def test_a_running_debias_follows_the_drift_from_earlier_observations_only(tmp_path):
     data = drifting(drift=1)
     study = replace(data.study(lead=2), debias="running")
-    auc = staged(data, study, tmp_path, workers=3).tables["auc"].query("split == 'test' and lead == 2")
-    post, events = stored_postprocessor(tmp_path), data.truth[250:, 1].ravel() >= 0
+    done = run(data, study, tmp_path, workers=3)
+    auc = done.tables["auc"].query("split == 'test' and lead == 2")
+    post, events = done.post, data.truth[250:, 1].ravel() >= 0
     mean = data.members.mean(axis=2) - post.study.bias
     ages = np.arange(500)[:, None] - np.arange(500) - 2  # a day's lead, and a day until it is complete
     weights = np.where((ages >= 0) & (ages <= 60), 0.5 ** (ages / 20), 0)
@@ -240,7 +242,7 @@ def test_a_running_debias_follows_the_drift_from_earlier_observations_only(tmp_p
 def test_a_users_method_may_keep_a_name_that_is_now_built_in(tmp_path):
     data = drifting(120, leads=(1,))
     study = data.study().with_methods(own(efi=lambda x, t: -x[:, 0], emos_running=lambda x, t: -x[:, 1]))
-    tables = staged(data, study, tmp_path).tables
+    tables = run(data, study, tmp_path).tables
     assert set(tables["blend"]["method"]) == {"emos", "power"}
     assert (tables["auc"].query("method in ('efi', 'emos_running')")["auc"] < 0.5).all()
 
@@ -281,7 +283,8 @@ def test_a_fit_that_falls_back_says_so_and_is_never_undefined_or_certain(
     data = drifting(120, leads=(1,))
     spoil(data)
     study = data.study()
-    results, post = staged(data, study, tmp_path), stored_postprocessor(tmp_path)
+    done = run(data, study, tmp_path)
+    results, post = done.results, done.post
     rows = results.tables["methods"]
     assert (
         rows["brier"].notna().all() and rows[rows["method"] == method]["fallback"].str.contains(phrase).all()

@@ -1,22 +1,33 @@
-"""Small studies held in memory, and float64 oracles that share no code with distheat."""
+"""Small studies of simulated forecasts that are held in memory, and float64 oracles to check them by.
 
+A study goes through the real tune and evaluate stages, in this process. The oracles share no code with those.
+"""
+
+import tempfile
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
 
 import numpy as np
-from distheat.verify.calibration import Calibration, fit_calibration
+from scipy.signal import lfilter
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
-from distheat.cases.batch import Batch, Layout, LocalClimate
+from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate
 from distheat.core.calendars import Calendar
-from distheat.core.storage import pack_arrays, unpack_arrays
+from distheat.core.storage import Folder
 from distheat.postprocess.study import Study
+from distheat.runs.ledger import Ledger
+from distheat.runs.migrations.evaluation import stored_postprocessor
+from distheat.runs.outputs import read_tuning
+from distheat.runtime.context import runtime_for
+from distheat.settings.compute import ComputeSettings
 from distheat.settings.verify import EvaluateSettings, EventSettings
-from distheat.verify import preparation
-from distheat.verify.accumulate import tally
-from distheat.verify.finish import finish
-from distheat.verify.paper.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep
+from distheat.stages import tune as tune_stage
+from distheat.stages.evaluate import evaluate
+from distheat.verify.results import Results
 
+_SCRATCH = tempfile.TemporaryDirectory(prefix="distheat-studies-")
 QUANTILES = (0.5, 0.8, 0.95)
 MEMBERS = 12
 
@@ -34,10 +45,12 @@ class Forecasts:
     local_quantiles: np.ndarray | None = None
     quantile_levels: np.ndarray | None = None
     first_test: int | None = None
+    gap: int = 0  # starts at the end of the first half that lie in neither period
 
     def rows(self, split):
         half = self.first_test or len(self.starts) // 2
-        return np.arange(half) if split == "validation" else np.arange(half, len(self.starts))
+        validation, unscored, test = np.split(np.arange(len(self.starts)), [half - self.gap, half])
+        return {"validation": validation, UNSCORED: unscored, "test": test}[split]
 
     def batches(self, rows, size=64, wrap=np.asarray):
         for part in np.split(rows, range(size, len(rows), size)):
@@ -76,26 +89,60 @@ def forecasts(days=400, sites=6, leads=(1, 2, 3), seed=0):
     return Forecasts(11_000 + np.arange(days), leads, draws[:, :, 1:], draws[:, :, 0])
 
 
-def stored(arrays):
-    return unpack_arrays(pack_arrays(arrays), "a test")
+def drifting(days=500, sites=6, leads=(1, 2), drift=0.5, seed=0):
+    """An ensemble with too little spread, whose bias differs by site and wanders over weeks."""
+    random = np.random.default_rng(seed)
+    valid, shape = np.arange(days)[:, None] + np.array(leads), (days + max(leads), sites)
+    signal, surprise = 0.85 * random.normal(size=shape), 0.5 * random.normal(size=shape)
+    bias = np.linspace(-0.2, 0.8, sites) + drift * lfilter([0.243], [1, -0.97], random.normal(size=shape), 0)
+    noise = 0.3 * random.normal(size=(days, len(leads), MEMBERS, sites))
+    members, truth = (signal + bias)[valid][:, :, None] + noise, (signal + surprise)[valid]
+    return Forecasts(11_000 + np.arange(days), leads, members.astype(np.float32), truth.astype(np.float32))
 
 
-def tune(data, study):
-    study, rows = replace(study, test_starts=np.zeros(0, int)), data.rows("validation")
-    powers = coarse_powers(study)
-    groups = [powers[first : first + 8] for first in range(0, len(powers), 8)]
-    sweeps = [stored(sweep(study, data.batches(rows), group)) for group in groups]
-    sweeps += [sweep(study, data.batches(rows), group) for group in fine_powers(study, sweeps)]
-    return Tuning.from_arrays(stored(finish_tuning(study, sweeps).to_arrays()))
+@dataclass
+class HeldCases:
+    """Serves whichever starts are asked for, so that a stage can read what it should not."""
+
+    data: Forecasts
+    layout: Layout
+    size: int = 64
+    wrap: object = np.asarray
+
+    def starts(self, split, leads=None):
+        return self.data.starts[self.data.rows(split)]
+
+    def batches(self, split, starts, leads=None):
+        return self.data.batches(np.searchsorted(self.data.starts, starts), self.size, self.wrap)
 
 
 @dataclass
 class Done:
+    """A finished study, as it was stored."""
+
+    data: Forecasts
     study: Study
-    tuning: Tuning
-    calibration: Calibration
-    tables: dict
-    summary: dict
+    path: Path
+
+    @cached_property
+    def results(self):
+        return Results.read(Folder(self.path) / "tables")
+
+    @property
+    def tables(self):
+        return self.results.tables
+
+    @property
+    def summary(self):
+        return self.results.summary
+
+    @cached_property
+    def tuning(self):
+        return read_tuning(Folder(self.path))
+
+    @cached_property
+    def post(self):
+        return stored_postprocessor(Ledger(Folder(self.path), "postprocessor").read("postprocessor"))
 
     def rows(self, table, **where):
         rows = self.tables[table]
@@ -108,33 +155,20 @@ class Done:
         return row
 
 
-def run(data, study=None, shards=1, **batching):
-    study = study or data.study()
-    tuning = tune(data, study)
+def run(data, study=None, path=None, workers=1, evaluated=True, **batching):
+    """The periods are cut into shards as they would be for that many workers."""
+    study, path = study or data.study(), Path(path or tempfile.mkdtemp(dir=_SCRATCH.name))
+    out, cases = Folder(path), HeldCases(data, study.layout, **batching)
+    with runtime_for(ComputeSettings(), out, inline=True) as runtime:
+        runtime.workers = lambda wanted: workers
+        tune_stage.tune(runtime, cases, replace(study, test_starts=study.test_starts[:0]), None, out)
+        if evaluated:
+            evaluate(runtime, cases, study, read_tuning(out), None, out)
+    return Done(data, study, path)
 
-    def parts(split):
-        return [data.batches(part, **batching) for part in np.array_split(data.rows(split), shards)]
 
-    states = {}
-    for number in range(preparation.fitting_passes(study)):
-        sums = [stored(preparation.fitting_sums(study, number, states, part)) for part in parts("validation")]
-        states = stored(preparation.fitted_states(study, number, states, sums))
-    study = preparation.with_states(study, states)
-
-    def read(starts):
-        return data.batches(np.searchsorted(data.starts, starts), **batching)
-
-    def tallies(split, calibration=None):
-        any_scale = any(method.any_scale for method in study.methods)
-        cuts = stored(preparation.sample_rankings(study, split, read)) if any_scale else {}
-        rankings = preparation.rankings_of(study, cuts)
-        return [tally(study, tuning, split, part, calibration, rankings) for part in parts(split)]
-
-    validation = list(map(stored, tallies("validation")))
-    calibration = Calibration.from_arrays(stored(fit_calibration(study, tuning, validation).to_arrays()))
-    test = tallies("test", calibration)
-    results = finish(study, tuning, calibration, lambda: iter(validation), lambda: iter(test))
-    return Done(study, tuning, calibration, results.tables, results.summary)
+def tune(data, study):
+    return run(data, study, evaluated=False).tuning
 
 
 def log_power_mean(members, p, axis=-1):

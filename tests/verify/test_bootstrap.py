@@ -1,4 +1,5 @@
 import weakref
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,8 +7,9 @@ from scipy import signal, stats
 from sklearn.metrics import roc_auc_score
 
 from benchmarks import coverage
+from distheat.core.storage import Folder
+from distheat.runs.ledger import Ledger
 from distheat.settings.verify import EvaluateSettings
-from distheat.verify.accumulate import tally
 from distheat.verify.bootstrap import MOST_BLOCKS, Blocks, Bootstrap
 from distheat.verify.finish import finish
 from distheat.verify.roc import Placements
@@ -116,16 +118,19 @@ def test_the_driver_holds_one_shard_at_a_time():
     data = forecasts()
     done, alive = run(data), []
 
-    def shards(split, calibration=None):
-        for rows in np.array_split(data.rows(split), 4):
-            assert not any(shard() is not None for shard in alive)
-            yield remembered(tally(done.study, done.tuning, split, data.batches(rows), calibration))
+    def shards(split):
+        for name in (split, f"fitted-{split}"):
+            ledger = Ledger(Folder(done.path) / "ledger" / name, "statistics")
+            for entry in ledger.names():
+                assert not any(shard() is not None for shard in alive)
+                yield remembered(ledger.read(entry))
 
     def remembered(shard):
         alive.append(weakref.ref(next(array for name, array in shard.items() if name.endswith("/columns"))))
         return shard
 
-    validation, test = (lambda: shards("validation")), (lambda: shards("test", done.calibration))
-    results = finish(done.study, done.tuning, done.calibration, validation, test)
-    assert len(alive) == 1 + 3 * 4  # a look at the first shard, and three passes
+    fits = replace(done.post, study=done.study)
+    results = finish(fits, done.tuning, lambda: shards("validation"), lambda: shards("test"), {})
+    stored = [len(list(done.path.glob(f"ledger/*{split}/*.npz"))) for split in ("validation", "test")]
+    assert len(alive) == stored[0] + 2 * stored[1] and min(stored) >= 4  # the test's are read twice
     assert results.summary["test_ri"] == pytest.approx(done.summary["test_ri"])

@@ -1,14 +1,14 @@
 """The tests of the paper's claims, on gains whose truth is known, and in whole studies."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from distheat.settings.verify import EvaluateSettings
 from distheat.verify import plan
-from distheat.verify.accumulate import tally
 from distheat.verify.bootstrap import Estimate
-from distheat.verify.finish import finish
 from distheat.verify.paper.claims import LeadRange, claim_summary, claim_table, lead_ranges
 from tests.verify.studies import forecasts, run
 
@@ -131,24 +131,15 @@ def test_a_short_reference_and_the_seasons_have_blocks_of_their_own(decade):
     assert done.rows("breakdown", group="season")["ri_low"].notna().sum() == 8
 
 
-def test_shards_without_short_blocks_mix_with_those_that_have_them(decade, monkeypatch):
+def test_shards_without_short_blocks_mix_with_those_that_have_them(decade, monkeypatch, tmp_path):
     data, done = decade
-
-    def shard(split, rows):
-        return tally(
-            done.study,
-            done.tuning,
-            split,
-            data.batches(rows, 700),
-            done.calibration if split == "test" else None,
-        )
-
-    first, second = np.array_split(data.rows("test"), 2)
-    validation, new = [shard("validation", data.rows("validation"))], shard("test", second)
-    with monkeypatch.context() as patch:
-        patch.setattr(plan, "_MOST_SHORT_BLOCKS", 1)
-        old = shard("test", first)
-    tables = finish(done.study, done.tuning, done.calibration, lambda: validation, lambda: [old, new]).tables
+    shutil.copytree(done.path, tmp_path, dirs_exist_ok=True)
+    min(tmp_path.glob("ledger/test/*.npz")).unlink()
+    with monkeypatch.context() as earlier:
+        earlier.setattr(plan, "_MOST_SHORT_BLOCKS", 1)
+        earlier.setattr("distheat.stages.evaluate.finish", lambda *given: done.results)
+        run(data, done.study, tmp_path, size=700)
+    tables = run(data, done.study, tmp_path).tables
     for name in ("auc", "breakdown", "rivals"):
         same = [column for column in ("auc", "auc_power", "ri", "events", "cases") if column in tables[name]]
         pd.testing.assert_frame_equal(tables[name][same], done.tables[name][same])

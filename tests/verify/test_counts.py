@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 from sklearn.metrics import roc_auc_score
 
+from distheat.core.storage import pack_arrays, unpack_arrays
 from distheat.events.event import thresholds
 from distheat.postprocess.bins import OFFSET_BITS, Bins
 from distheat.verify import counts as counts_module
 from distheat.verify.counts import Counter, Counts
 from distheat.verify.roc import ByClass, by_band
-from tests.verify.studies import QUANTILES, stored
+from tests.verify.studies import QUANTILES
 
 BINNED, EXACT = (Bins(thresholds(QUANTILES), exact) for exact in (False, True))
 
@@ -54,7 +55,9 @@ def test_ties_count_half(bins):
 
 def test_counts_pass_32_bits_and_survive_storage():
     part = counted(BINNED, [0, 0, 1, 1], [0.3, 0.7, 0.7, 0.7], np.full(4, 2**33 + 1))
-    total = Counts.from_arrays(stored(Counts.merged([part, part]).to_arrays("t")), "t")
+    total = Counts.from_arrays(
+        unpack_arrays(pack_arrays(Counts.merged([part, part]).to_arrays("t")), "a test"), "t"
+    )
     assert total.weights.tolist() == [2**34 + 2, 2**34 + 2, 2**35 + 4]
     assert area(total) == pytest.approx(0.75)
 

@@ -3,13 +3,18 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from distheat.verify.prediction import predict
 from scipy.special import ndtr, ndtri
 
 from distheat.core.errors import UserError
+from distheat.methods import power
 from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, run
 
 LEVELS = ndtri([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])
+
+
+def outlook(done, data):
+    """The power mean's forecast from the first start."""
+    return done.post.predict("power", next(data.batches(np.array([0]))))
 
 
 def skewed(data):
@@ -31,9 +36,7 @@ def test_cold_extremes_mirror_hot_ones():
     cold = run(mirror, data.study(baselines=("persistence",), event={"tail": "cold"}))
     for name in ("sweep", "auc", "probability"):
         pd.testing.assert_frame_equal(cold.tables[name], hot.tables[name])
-    warm, chill = (
-        predict(d.study, d.tuning, d.calibration, s.members[0]) for d, s in ((hot, data), (cold, mirror))
-    )
+    warm, chill = outlook(hot, data), outlook(cold, mirror)
     np.testing.assert_array_equal(chill.probability, warm.probability)
     np.testing.assert_array_equal(chill.threshold, -warm.threshold)
     np.testing.assert_array_equal(chill.mean, -warm.mean)
@@ -54,7 +57,7 @@ def test_a_spell_needs_every_day_past_the_threshold():
     )
     rates = done.row("events", split="test", quantile=0.8, lead=2)
     assert rates["rate"] < rates["daily_rate"] == pytest.approx((truth >= ndtri(0.8)).mean())
-    assert predict(done.study, done.tuning, done.calibration, data.members[0]).leads == (1, 2)
+    assert outlook(done, data).leads == (1, 2)
 
 
 def test_a_spell_past_the_last_lead_is_refused():
@@ -71,9 +74,9 @@ def test_empirical_thresholds_restore_the_events_of_skewed_weather(tail, places)
     pd.testing.assert_frame_equal(done.tables["events"], plain.tables["events"])
     counted = (result.rows("auc", method="fraction")["auc"] for result in (done, plain))
     np.testing.assert_allclose(*counted, atol=1e-12)
-    ahead = predict(done.study, done.tuning, done.calibration, bent.members[0], bent.climatology([0]))
+    ahead = outlook(done, bent)
     np.testing.assert_allclose(
-        ahead.threshold, np.moveaxis(bent.local_quantiles[0][..., places], -1, 0), rtol=1e-5
+        ahead.threshold[:, 0], np.moveaxis(bent.local_quantiles[0][..., places], -1, 0), rtol=1e-5
     )
 
 
@@ -87,16 +90,18 @@ def test_an_event_rate_that_parts_from_its_quantile_is_warned_of():
 
 def test_an_outlook_is_the_calibrated_power_mean_and_never_rises_with_the_quantile():
     data = forecasts()
-    done, members = run(data), forecasts(1, 500, seed=5).members[0]
+    done, new = run(data), forecasts(1, 6, seed=5)
+    members = new.members[0]
     members[0, :, 0] = np.nan
-    ahead = predict(done.study, done.tuning, done.calibration, members)
-    assert np.isnan([*ahead.probability[:, 0, 0], *ahead.score[:, 0, 0], ahead.mean[0, 0]]).all()
-    probability = ahead.probability[..., 1:]
-    assert (np.diff(probability, axis=0) <= 0).all() and ((probability > 0) & (probability < 1)).all()
+    ahead = outlook(done, new)
+    probability, score = ahead.probability[:, 0], ahead.score[:, 0]
+    assert np.isnan([*probability[:, 0, 0], *score[:, 0, 0], ahead.mean[0, 0, 0]]).all()
+    many = done.post.predict("power", next(forecasts(90, seed=6).batches(np.arange(90), 90))).probability
+    assert (np.diff(many, axis=0) <= 0).all() and ((many > 0) & (many < 1)).all()
     for q, p in enumerate(done.tuning.p_opt):
-        np.testing.assert_allclose(ahead.score[q, 1], np.exp(log_power_mean(members[1], p, 0)), atol=2e-6)
+        np.testing.assert_allclose(score[q, 1], np.exp(log_power_mean(members[1], p, 0)), atol=2e-6)
     np.testing.assert_allclose(
-        ahead.probability[0, 1], done.calibration.probability(1, 0, ndtri(ahead.score[0, 1]))
+        probability[0, 1], done.post.curves.probability(power.METHOD, 1, 0, ndtri(score[0, 1]))
     )
-    np.testing.assert_allclose(ndtr(ahead.threshold[:, 2, 7]), QUANTILES)
-    np.testing.assert_allclose(ahead.mean[1], members[1].mean(axis=0), atol=1e-6)
+    np.testing.assert_allclose(ndtr(ahead.threshold[:, 0, 2, 4]), QUANTILES)
+    np.testing.assert_allclose(ahead.mean[0, 1], members[1].mean(axis=0), atol=1e-6)

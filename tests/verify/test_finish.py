@@ -191,7 +191,7 @@ def test_the_summary_repeats_the_tables_and_counts_what_is_missing(world):
 
 
 def test_shards_and_batches_do_not_change_the_results(world):
-    again = run(world.data, world.study, shards=3, size=37)
+    again = run(world.data, world.study, workers=3, size=37)
     for name, table in world.done.tables.items():
         pd.testing.assert_frame_equal(again.tables[name], table, rtol=1e-9, atol=1e-10)
 

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -7,7 +9,10 @@ from sklearn.calibration import calibration_curve
 from sklearn.isotonic import IsotonicRegression
 from sklearn.metrics import average_precision_score, brier_score_loss
 
+from distheat.methods import power
 from distheat.verify.plan import Plan
+from distheat.verify.probability import warning_cuts
+from distheat.verify.statistics import Totals
 from tests.verify.studies import flat, forecasts, log_power_mean, run
 
 WHERE = {"quantile": 0.8, "lead": 2}
@@ -24,7 +29,10 @@ class Judged:
             members, truth = flat(data, split, 2)
             self.scores[split] = ndtri_exp(log_power_mean(members, self.done.tuning.p_opt[1]))
             self.labels[split] = truth >= ndtri(0.8)
-        self.probabilities = self.done.calibration.probability(1, 1, self.scores["test"])
+        self.probabilities = self.probability(self.scores["test"])
+
+    def probability(self, scores):
+        return self.done.post.curves.probability(power.METHOD, 1, 1, scores)
 
     def value(self, split, cut, cost):
         """From the expense of each case, with a loss of 1."""
@@ -46,8 +54,8 @@ def judged(request):
 def test_calibration_joins_the_steps_of_an_isotonic_regression(judged):
     scores, labels = judged.scores["validation"], judged.labels["validation"]
     fitted = IsotonicRegression().fit([*scores, scores.min(), scores.max()], [*labels, 1, 0])
-    points = np.unique(judged.done.calibration.scores[1, 1])
-    found = judged.done.calibration.probability(1, 1, points)
+    points = np.unique(judged.done.post.curves.lines["power"][0, 1, 1])
+    found = judged.probability(points)
     assert np.median(np.abs(found - fitted.predict(points))) < judged.tolerance
     assert (np.diff(found) >= 0).all()
 
@@ -72,7 +80,9 @@ def test_reliability_agrees_with_scikit_learn(judged):
 
 
 def test_sedi_agrees_with_scores_at_the_threshold_that_warns_as_often_as_events_occur(judged):
-    alarm = judged.done.calibration.alarms[1, 1]
+    done = judged.done
+    totals = Totals.of(dict(np.load(path)) for path in done.path.glob("ledger/validation/*.npz"))
+    alarm = warning_cuts(replace(done.post, study=done.study), power.METHOD, totals)[1, 1, -1]
     frequency = (judged.scores["validation"] >= alarm).mean()
     assert frequency == pytest.approx(judged.labels["validation"].mean(), abs=2 * judged.tolerance)
     warned, observed = (

@@ -54,9 +54,7 @@ def test_trials_may_finish_in_any_order_and_the_fine_grid_ends():
     assert fine_powers(study, sweeps) == []
     tuning = finish_tuning(study, sweeps)
     assert finish_tuning(study, sweeps[::-1]).summary() == tuning.summary()
-    np.testing.assert_array_equal(
-        sweep_aucs(study, sweeps[0]), tuning.aucs[:, np.isin(tuning.powers, coarse[:8])]
-    )
+    np.testing.assert_array_equal(sweep_aucs(sweeps[0]), tuning.aucs[:, np.isin(tuning.powers, coarse[:8])])
 
 
 def test_an_optimum_on_the_edge_is_flagged_and_the_fit_says_so(data):

@@ -31,7 +31,7 @@ from distheat.verify.results import Results
 def stored_postprocessor(arrays: Arrays) -> Postprocessor:
     """The postprocessor that any release stored. Format 1 holds no user's method and names no reference."""
     facts = {"own": {}, "references": []} | json.loads(str(arrays["facts"]))
-    known = _by_stored_name(tuple(map(built_in, METHODS)))
+    known = by_stored_name(tuple(map(built_in, METHODS)))
     return Postprocessor.from_arrays(arrays | {"facts": np.array(json.dumps(facts))}, known)
 
 
@@ -94,7 +94,7 @@ def _keeps_no_fits(folder: Folder, study: Study, cases: Cases) -> bool:
 
 def _as_counted(study: Study, shard: Arrays) -> Study:
     """The study with just the methods that a stored shard holds. Format 1 does not name its methods."""
-    known = _by_stored_name(study.methods)
+    known = by_stored_name(study.methods)
     names = shard["methods"].tolist() if "methods" in shard else [n for n in FIRST_METHODS if n in known]
     if unknown := [name for name in names if name not in known]:
         raise UserError(
@@ -105,7 +105,7 @@ def _as_counted(study: Study, shard: Arrays) -> Study:
     return replace(study, layout=layout, chosen_methods=tuple(known[name] for name in names))
 
 
-def _by_stored_name(methods: tuple[Method, ...]) -> dict[str, Method]:
+def by_stored_name(methods: tuple[Method, ...]) -> dict[str, Method]:
     """Each method on every scale that it has had. A stored study goes on with the one that it began on."""
     if fraction_tiebreak.METHOD in methods:
         first = partial(fraction_tiebreak.score, scale=_on_even_intervals)

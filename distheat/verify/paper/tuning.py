@@ -72,7 +72,8 @@ class Tuning:
     def from_arrays(cls, arrays: Arrays) -> "Tuning":
         """The tuning that `to_arrays` stored."""
         check_stamp("tuning", arrays)
-        return cls(**{name: arrays[name][()] for name in _FIELDS if name in arrays})
+        values: dict[str, Any] = {name: arrays[name][()] for name in _FIELDS if name in arrays}
+        return cls(**values)
 
     def exponents(self, study: Study) -> Exponents:
         """The values of p for counting validation. Each lead chooses among a grid and every p_opt."""

@@ -13,16 +13,16 @@ import pytest
 
 from distheat.cases.batch import Batch
 from distheat.core.storage import Folder
-from distheat.postprocess.postprocessor import Postprocessor
 from distheat.runs.ledger import Ledger
-from tests.stages.held import drifting, staged
+from distheat.runs.migrations.evaluation import stored_postprocessor
+from tests.verify.studies import drifting, run
 
 HERE = Path(__file__).parent
 
 
 def issued(name, starts, members, truth):
     """Each method's forecast from the last start."""
-    post = Postprocessor.from_arrays(Ledger(Folder(HERE), "postprocessor").read(name))
+    post = stored_postprocessor(Ledger(Folder(HERE), "postprocessor").read(name))
     earlier, last = (
         Batch(starts[rows], post.leads, members[rows], truth[rows]) for rows in (slice(-1), slice(-1, None))
     )
@@ -32,7 +32,7 @@ def issued(name, starts, members, truth):
 def keep(name):
     data = drifting(sites=3, drift=0.2)
     with TemporaryDirectory() as scratch:
-        staged(data, replace(data.study(), debias=True), scratch)
+        run(data, replace(data.study(), debias=True), scratch)
         shutil.copy(Path(scratch, "postprocessor.npz"), HERE / f"{name}.npz")
     given = {key: getattr(data, key)[-20:] for key in ("starts", "members", "truth")}
     np.savez_compressed(HERE / f"{name}-forecast.npz", **given, **issued(name, **given))
