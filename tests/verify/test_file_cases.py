@@ -57,7 +57,7 @@ def test_an_observed_day_from_08_utc_counts_from_its_own_end(tmp_path, of_foreca
     found = opened(saved(forecast, tmp_path / "f.nc"), "data.units.time=day", obs=str(tmp_path / "obs*.nc"))
     hours = 8 if of_forecast == (24, 0) else 32  # from the stamp of the forecast's day
     assert 24 * found.cases.layout.complete_after == pytest.approx(hours)
-    assert any("ends 32 hours after the start" in note for note in found.notes) == (hours == 32)
+    assert any(f"ends {hours} hours after the start" in note for note in found.notes)
     assert found.cases.ends_late == (of_forecast is not None or stamp != 0)
     series = found.cases.anomalies.files.obs
     end = series.times[10] + 3600 * hours

@@ -76,7 +76,7 @@ def with_baselines(anomalies: Anomalies, climatology: Period | None) -> tuple[An
         notes.append("Damped persistence is left out: too few observations are there to fit it on.")
     if lag:
         notes.append(f"Persistence is the observation stamped {lag / 3600:g} hours before the start.")
-    if (late := max(timing.complete_after for timing in files.obs.timings) - lag) > DAY:
+    if (late := max(timing.complete_after for timing in files.obs.timings) - lag) >= 60:
         notes.append(
             f"The observation that persists ends {late // 60 / 60:g} hours after the start, so both "
             "persistence baselines look better than they could be in practice."

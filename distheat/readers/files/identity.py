@@ -70,7 +70,7 @@ def _local_identities(paths: Sequence[str]) -> list[str]:
         cost > REMEMBERED_BYTES
         and max(file.status.st_ctime for file in files) < time.time() - _SETTLED_SECONDS
     ):
-        with suppress(DistheatError, ValueError):  # without a cache, they are hashed every time
+        with suppress(DistheatError, OSError, ValueError):  # without a cache, they are hashed every time
             key = f"hash-{local_stamp(files)}"
             (kept,) = os.listdir(kept_copy(key, 0, paths[0], lambda folder: (folder / hashed()).touch()))
             return [kept]
