@@ -37,13 +37,14 @@ def test_units_are_converted_and_errors_are_scaled_to_kelvin(tmp_path):
         forecast=(whole.forecast + 273.15).assign_attrs(units="kelvin"),
         obs=(whole.obs * 1.8 + 32).assign_attrs(units="°F"),
     )
-    one, other = (
-        next(cases.batches("test", cases.starts("test")))
+    ours, theirs = (
+        (batch.members, batch.truth, batch.climatology.deviation * cases.layout.unit_factor)
         for name, data in (("a.nc", whole), ("b.nc", mixed))
         for cases in [opened(saved(data, tmp_path / name), **YEARS).cases]
+        for batch in [next(cases.batches("test", cases.starts("test")))]
     )
-    for key in ("members", "truth", "scale"):
-        np.testing.assert_allclose(getattr(one, key), getattr(other, key), atol=1e-4)
+    for expected, converted in zip(ours, theirs, strict=True):
+        np.testing.assert_allclose(converted, expected, atol=1e-4)
 
 
 @pytest.mark.parametrize("flags", [YEARS, {"validation": "2000", "test": "2001"}])
