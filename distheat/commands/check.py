@@ -29,12 +29,12 @@ def findings(settings: Settings) -> Iterator[Line]:
     """Labelled lines, each as soon as it is known. Raises UserError after them if a run would fail."""
     data = settings.data
     yield "Source", redact(", ".join(data.source))
-    found = inventory(data)
-    yield from contents(found, data)
+    holdings = inventory(data)
+    yield from contents(holdings, data)
     try:
-        archive = Archive(found, data)
+        archive = Archive(holdings, data)
     except Unusable as error:
-        if short := shortness(found, data):
+        if short := shortness(holdings, data):
             raise Unusable([short, *error.reasons]) from error
         raise
     yield from what_was_read(archive)
@@ -139,7 +139,7 @@ def _values(archive: Archive, settings: Settings, days: np.ndarray) -> Iterator[
     read = np.concatenate(chosen)
     rest = "" if len(read) == len(days) else "; prepare examines the rest"
     yield "Values", f"examined on {dated(read, archive.calendar)}{rest}"
-    joined = {key: np.concatenate([one[key] for one in facts]) for key in facts[0]}
+    joined = {key: np.concatenate([piece[key] for piece in facts]) for key in facts[0]}
     for place, (channel, needs, _) in enumerate(archive.catalog.recipes):
         low, high = np.fmin.reduce(joined["low"][:, place]), np.fmax.reduce(joined["high"][:, place])
         if len(needs) == 1:

@@ -97,15 +97,15 @@ def _measured(
     training, forecasting = train.max_steps * step.seconds, starts * forecast.seconds / actors
     yield "Projected", f"{duration(training)} for {train.max_steps:,} steps, unless training stops early"
     yield "Projected", f"{duration(forecasting)} for {starts:,} forecasts, {actors} at a time"
-    exchange = ", the exchange of gradients" * (train.workers > 1)
+    exchange = ", the exchange of gradients" if train.workers > 1 else ""
     yield "Projected", f"Reading the data, validation{exchange} and scoring come on top."
 
 
-def judged(found: "Measurement", on_cpu: "Measurement | None", settings: Settings) -> Iterator[Line]:
+def judged(measured: "Measurement", on_cpu: "Measurement | None", settings: Settings) -> Iterator[Line]:
     """A line for each kind of value that was compared, or is no number. A fault is labelled "Wrong"."""
     asked = os.environ.get("JAX_DEFAULT_MATMUL_PRECISION", "highest")
     is_full = settings.model.precision == "float32" and asked in ("highest", "float32")
-    for name, values in found.values.items():
+    for name, values in measured.values.items():
         if not np.isfinite(values).all():
             yield "Wrong", f"{name}: NaN or infinite"
         elif on_cpu:
@@ -123,15 +123,15 @@ def duration(seconds: float) -> str:
     return f"{1000 * seconds:,.1f} ms"
 
 
-def _rate(found: "Measurement", work: str) -> str:
+def _rate(measured: "Measurement", work: str) -> str:
     return (
-        f"{duration(found.seconds)} for {work}, in {size_text(found.memory)} of memory; "
-        f"{duration(found.first_seconds)} the first time"
+        f"{duration(measured.seconds)} for {work}, in {size_text(measured.memory)} of memory; "
+        f"{duration(measured.first_seconds)} the first time"
     )
 
 
 def _daily_fields(settings: Settings, archive: Archive) -> int:
     """The network's inputs for each day, besides the target's anomaly."""
     extras = settings.model.extra_inputs
-    varying = [one for one in archive.channels if one.name != INSOLATION and one != archive.target]
+    varying = [field for field in archive.channels if field.name != INSOLATION and field != archive.target]
     return len(archive.channels) + 2 * ("season" in extras) + len(varying) * ("anomalies" in extras)

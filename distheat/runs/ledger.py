@@ -20,7 +20,7 @@ class Ledger:
     """
 
     folder: Folder
-    kind: str  # of the stored format
+    kind: str  # of the stored format, as core/formats.py names it
 
     def names(self) -> list[str]:
         """The names of the entries."""

@@ -2,9 +2,7 @@
 
 from typing import Annotated, Literal
 
-from pydantic import (
-    Field,
-)
+from pydantic import Field
 
 from distheat.settings.fields import Int, Real, Section, Text
 
@@ -12,6 +10,8 @@ STALL_SECONDS = 3600
 
 
 class ComputeSettings(Section):
+    """The section `compute`: the cluster, the devices and the time limits."""
+
     address: Text | None = None
     device: Literal["auto", "cpu", "gpu"] = "auto"
     cores: Annotated[Int, Field(ge=1)] | None = None
@@ -24,6 +24,8 @@ class ComputeSettings(Section):
 
 
 class TrackingSettings(Section):
+    """The section `tracking`: the MLflow store, experiment and run name."""
+
     uri: Text | None = None
     experiment: Text = "distheat"
     name: Text | None = None

@@ -3,26 +3,11 @@
 from itertools import combinations
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from distheat.core import limits
 from distheat.core.periods import Period
-from distheat.settings.fields import (
-    Int,
-    Listed,
-    Real,
-    Section,
-    Sources,
-    Span,
-    Text,
-    ascending,
-    distinct,
-)
+from distheat.settings.fields import Int, Listed, Real, Section, Sources, Span, Text, ascending, distinct
 
 # The values of data.source that select built-in simulated weather: a toy planet, and one with three zones.
 SIMULATED, SIMULATED_ZONES = PLANETS = ("simulated", "simulated-zones")
@@ -90,6 +75,8 @@ class ReadingSettings(Section):
 
 
 class DataSettings(ReadingSettings):
+    """The section `data`: the archive, the fields that are taken from it, and the grid that they are put on."""
+
     source: Sources = (ERA5,)
     inputs: Annotated[tuple[Text, ...], Listed, Field(min_length=1), AfterValidator(distinct)] = PAPER_INPUTS
     levels: Annotated[
@@ -114,22 +101,26 @@ class DataSettings(ReadingSettings):
 
 
 class Splits(Section):
+    """The section `splits`: the periods of training, validation and test, which must not overlap."""
+
     train: Span = Period.parse([1990, 2009])
     validation: Span = Period.parse([2010, 2014])
     test: Span = Period.parse([2015, 2018])
 
     @model_validator(mode="after")
     def _apart(self) -> Self:
-        for (one, first), (other, second) in combinations(self, 2):
+        for (name, first), (other, second) in combinations(self, 2):
             if first.overlaps(second):
                 raise ValueError(
-                    f"{one} ({first}) and {other} ({second}) overlap. Periods include both ends; "
+                    f"{name} ({first}) and {other} ({second}) overlap. Periods include both ends; "
                     "give each day to one split"
                 )
         return self
 
 
 class ClimatologySettings(Section):
+    """The section `climatology`: how the seasonal mean and deviation are fitted."""
+
     window_days: Int = Field(default=91, ge=7, le=365)
     trend: bool = False
     floor: Real = Field(default=0.05, gt=0, le=1)

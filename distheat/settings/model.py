@@ -3,25 +3,12 @@
 import json
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    Field,
-    JsonValue,
-    model_validator,
-)
+from pydantic import AfterValidator, Field, JsonValue, model_validator
 
 from distheat.core import limits
 from distheat.core.errors import did_you_mean
 from distheat.core.plugins.user_code import split_reference
-from distheat.settings.fields import (
-    Frequency,
-    Int,
-    Listed,
-    Real,
-    Section,
-    Text,
-    ascending,
-)
+from distheat.settings.fields import Frequency, Int, Listed, Real, Section, Text, ascending
 
 HISTORY = 4  # days that the network sees
 LEADS = 12  # days that it predicts
@@ -46,6 +33,8 @@ def _network(name: str) -> str:
 
 
 class ModelSettings(Section):
+    """The section `model`: the network, its noise and its inputs."""
+
     network: Annotated[Text, AfterValidator(_network)] = "paper"
     options: dict[Text, JsonValue] = {}
     width: Int = Field(default=32, ge=2, le=limits.WIDTH, multiple_of=2)
@@ -66,6 +55,8 @@ class ModelSettings(Section):
 
 
 class TrainSettings(Section):
+    """The section `train`: the loss, the optimiser, and when to stop."""
+
     max_steps: Int = Field(default=100_000, ge=1, le=limits.STEPS)
     batch_size: Int = Field(default=8, ge=1, le=limits.BATCH_SIZE)
     workers: Int = Field(default=1, ge=1, le=limits.WORKERS)
@@ -84,6 +75,8 @@ class TrainSettings(Section):
 
 
 class InferSettings(Section):
+    """The section `infer`: the ensemble's members, and the workers that make or read them."""
+
     members: Int = Field(default=50, ge=2, le=limits.MEMBERS)
     workers: Annotated[Int, Field(ge=1, le=limits.WORKERS)] | None = None
     store: Literal["tuning_lead", "all"] = "tuning_lead"
@@ -100,6 +93,8 @@ class InferSettings(Section):
 
 
 class Range(Section):
+    """The interval from which a search draws a setting, evenly or on a log scale."""
+
     low: Real
     high: Real
     log: bool = False
@@ -112,6 +107,8 @@ class Range(Section):
 
 
 class SearchSettings(Section):
+    """The section `search`: the candidates to try, and how soon poor ones are stopped."""
+
     trials: Int = Field(default=12, ge=1, le=10_000)
     space: dict[str, Range | Annotated[list[Any], Field(min_length=1)]] = {}
     ablation: bool = False

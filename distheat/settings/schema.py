@@ -3,11 +3,7 @@
 from collections.abc import Mapping
 from typing import Self
 
-from pydantic import (
-    Field,
-    PrivateAttr,
-    model_validator,
-)
+from pydantic import Field, PrivateAttr, model_validator
 
 from distheat.core.errors import UserError
 from distheat.core.plugins.user_code import UserCode

@@ -2,12 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    model_validator,
-)
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from distheat.core import limits
 from distheat.core.formats import TABLES_REVISION
@@ -29,12 +24,16 @@ from distheat.settings.methods import FIRST_METHODS
 
 
 class EventSettings(Section):
+    """The section `event`: which tail is extreme, for how many days, and by which thresholds."""
+
     tail: Literal["hot", "cold"] = "hot"
     spell_days: Int = Field(default=1, ge=1, le=366)
     thresholds: Literal["normal", "empirical"] = "normal"
 
 
 class TuneSettings(Section):
+    """The section `tune`: the lead, the quantiles and the powers over which p is chosen."""
+
     lead: Days = 7
     quantiles: Annotated[
         tuple[Quantile, ...],
@@ -95,6 +94,8 @@ TABLE_SETTINGS = ("lead_ranges", "meaningful_gain")
 
 
 class EvaluateSettings(Section):
+    """The section `evaluate`: what is compared, where, and how the intervals are made."""
+
     methods: dict[Text, CodeReference] = {}
     references: dict[Text, Reference] = {}
     regions: dict[Text, Region] = Field(default={}, max_length=limits.REGIONS)

@@ -64,6 +64,8 @@ def format_yaml(value: Any) -> str:
 
 
 class _Dumper(yaml.SafeDumper):
+    """Writes lists on one line, and quotes text that would be read as something else."""
+
     def represent_list(self, data: Any) -> yaml.SequenceNode:
         return self.represent_sequence(_TAG + "seq", data, flow_style=True)
 
@@ -85,14 +87,15 @@ class _Builder:
         self.size = 0
 
     def document(self) -> Any:
-        found = None
+        """The value of the one document that is not empty."""
+        content = None
         for event in self.events:
             if isinstance(event, yaml.NodeEvent):
                 value = self._value(event, depth=0)
-                if found is not None and value is not None:
+                if content is not None and value is not None:
                     self._refuse(event, "a second document begins. Remove the `---` above it")
-                found = found if value is None else value
-        return found
+                content = content if value is None else value
+        return content
 
     def _value(self, event: Any, depth: int) -> Any:
         if isinstance(event, yaml.AliasEvent):

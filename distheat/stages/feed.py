@@ -58,7 +58,7 @@ def _bytes_of(column: pa.ChunkedArray, row: int) -> pa.Buffer:
 
 
 def time_chunks_of(tables: Sequence[pa.Table]) -> list[TimeChunk]:
-    """Views of the tables' memory."""
+    """The chunks that the feed's tables hold, as views of their memory."""
     return [
         TimeChunk(
             **{
@@ -90,7 +90,7 @@ class Feed:
             yield from self._load(starts, range(begin, min(begin + length, end)), held)
 
     def validation(self, starts: np.ndarray) -> Shares:
-        """Each slot of the batch takes an equal run of `starts`; the last ones are filled up with repeats."""
+        """The validation samples. Each slot takes an equal run of `starts`, filled up with repeats."""
         padded = np.pad(starts, (0, -len(starts) % self.slots), mode="edge").reshape(self.slots, -1)
         (shares,) = self._load(lambda _: padded, range(1), np.inf)
         return shares

@@ -233,7 +233,7 @@ class Pipeline:
             if self._is_done(stage):
                 others = f", as are {len(damaged) - 1:,} more files" if len(damaged) > 1 else ""
                 self.runtime.display.say(
-                    f"{stage}: {self.folder(stage)}/{damaged[0]} is damaged or missing{others}. Repairing."
+                    f"{stage}: {self.folder(stage) / damaged[0]} is damaged or missing{others}. Repairing."
                 )
             self._discard(stage, damaged)
         if not self._is_done(stage):

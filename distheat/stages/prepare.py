@@ -10,7 +10,7 @@ import numpy as np
 from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS
-from distheat.core.storage import Arrays, Folder, fingerprint
+from distheat.core.storage import Arrays, DamagedFile, Folder, fingerprint
 from distheat.core.text import numbered
 from distheat.data.climate import Climate, daily_moments, fit_climate, with_input_climatologies
 from distheat.data.cube import CubeStore
@@ -171,9 +171,9 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
     address = fingerprint(content(days[training]), settings.climatology.changed())
     with_inputs = needs_input_anomalies(settings)
     folder, name = out / "climate" / address, f"{settings.event.thresholds}{'-inputs' * with_inputs}.npz"
-    if folder.exists(name):
+    try:
         climate = Climate.read(folder, name)
-    else:
+    except DamagedFile:  # or missing
         empirical = settings.event.thresholds == "empirical"
         climate = fit_climate(
             cube, days[training], usable["moments"][training], settings.climatology, empirical

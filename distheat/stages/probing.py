@@ -24,11 +24,13 @@ class _Probe:
     """The actor. It imports JAX only once its device is chosen."""
 
     def start(self, device: Device, replicas: int) -> None:
+        """Take the device."""
         use_device(device, replicas)
         if device.gpu:
             require_gpu()
 
     def measure(self, work: str, *arguments: Any) -> "Measurement":
+        """The result of the function `work` of model/probe.py."""
         from distheat.model import probe
 
         with memory_explained():
@@ -40,7 +42,12 @@ class _Probe:
 
 @dataclass(frozen=True)
 class Probing:
-    """Each measurement comes with a CPU's of the same work if `compared`, and else with None."""
+    """Timed trials of a run's network on the cluster's devices.
+
+    Attributes:
+        fields: The number of daily input fields.
+        compared: Whether each measurement comes with a CPU's of the same work, rather than with None.
+    """
 
     cluster: Cluster
     settings: Settings
@@ -77,10 +84,10 @@ class Probing:
                     asked.append(probe.start.remote(device, copies))
                     asked.append(probe.measure.remote(work, settings, self.domain, self.fields, timed))
                 gather(asked[::2], seconds)
-                found = gather(asked[1::2], seconds)
+                measured = gather(asked[1::2], seconds)
             except LOST as error:
                 raise gave_up("the self-check", 0, error) from error
-        return found[0], found[1] if self.compared else None
+        return measured[0], measured[1] if self.compared else None
 
     @contextmanager
     def _placed(self, options: dict[str, Any]) -> Iterator[Any]:

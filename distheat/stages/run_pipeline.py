@@ -234,7 +234,7 @@ class RunPipeline(Pipeline):
             raise self._missing("prepare")
         elif self._lost_source:
             raise UserError(
-                f"{self.folder('prepare')}/{self._damaged('prepare')[0]} is damaged or missing, and the "
+                f"{self.folder('prepare') / self._damaged('prepare')[0]} is damaged or missing, and the "
                 f"source is needed to rebuild it. {self._lost_source}"
             )
         else:
@@ -277,10 +277,12 @@ class RunPipeline(Pipeline):
     # Damage
 
     def _damaged(self, stage: str, days: np.ndarray | None = None) -> list[str]:
-        if stage == "evaluate" and self._is_done(stage) and not self.folder(stage).exists("example.npz"):
-            return sorted({*super()._damaged(stage), "example.npz"})
-        if stage != "prepare" or not self._is_done(stage):
+        if stage not in ("prepare", "evaluate") or not self._is_done(stage):
             return super()._damaged(stage)
+        if stage == "evaluate":
+            example = [] if self.folder(stage).exists("example.npz") else ["example.npz"]
+            linear = damage.damaged_files(self.out / "linear") if self.settings.evaluate.linear else []
+            return sorted({*super()._damaged(stage), *example, *(f"../../linear/{name}" for name in linear)})
         try:
             prepared = damage.open_prepared(self.out, self.addresses[stage])
         except DamagedFile:

@@ -26,6 +26,8 @@ PROCESS_BYTES = 500_000_000  # Python with its libraries
 
 @dataclass(frozen=True)
 class Sizes:
+    """The estimated size of a run: its samples, and the bytes that it downloads, stores and holds."""
+
     samples: dict[str, int]  # by split
     download: int
     disk: dict[str, int]  # by what is stored
@@ -33,6 +35,7 @@ class Sizes:
 
 
 def estimate(settings: Settings, archive: "Archive") -> Sizes:
+    """The size of a run of these settings on this archive."""
     cells, width, channels = archive.domain.cells, settings.model.width, len(archive.channels)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     samples = {split: len(sample_starts(days, archive.calendar, settings.splits, split)) for split in SPLITS}
@@ -81,6 +84,7 @@ def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = N
 
 
 def size_text(size: float) -> str:
+    """A number of bytes in words, such as "1.5 GB"."""
     for unit, length in (("TB", 1e12), ("GB", 1e9), ("MB", 1e6)):
         if size >= length:
             return f"{size / length:,.{0 if size >= 10 * length else 1}f} {unit}"

@@ -32,13 +32,14 @@ class Trainer:
         self._stacks: deque[tuple[np.ndarray, np.ndarray]] = deque()  # of the last batches
 
     def address(self) -> str:
-        """Where the others can find this trainer."""
+        """The host and a free port at which the other trainers can find this one."""
         host = ray.util.get_node_ip_address()
         with socket.socket() as probe:
             probe.bind((host, 0))
             return f"{host}:{probe.getsockname()[1]}"
 
     def start(self, coordinator: str, saved: Arrays | None) -> None:
+        """Take the device, join the trainer at `coordinator`, and begin from any `saved` state."""
         use_device(self.device, 1 if self.device.gpu else even_chunk(self.own, self.device.cores))
         if self.settings.train.workers > 1:
             self._join(coordinator)
@@ -64,6 +65,7 @@ class Trainer:
             return [float(loss) for loss in losses]
 
     def gradient(self, step: int, *tables: Any) -> Arrays:
+        """The gradient of a step's loss, without taking the step."""
         return self.learner.gradient(self._batch(time_chunks_of(tables), step % ROUND), step)
 
     def validate(self, samples: int, *tables: Any) -> float:
@@ -79,6 +81,7 @@ class Trainer:
         return total / samples
 
     def state(self) -> Arrays:
+        """The weights, their average and the optimiser's state, for a checkpoint."""
         return self.learner.arrays()
 
     def _batch(self, slots: Sequence[TimeChunk], place: int) -> Any:

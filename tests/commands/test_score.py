@@ -201,3 +201,29 @@ def test_other_table_settings_score_no_member_again(tmp_path, no_figures):
         written.append({path: path.stat().st_mtime_ns for path in tmp_path.glob("out/*/*/ledger/**/*.npz")})
     assert sizes[0] != "negligible" == sizes[1]
     assert written[0] == written[1] != {}
+
+
+@pytest.mark.slow
+def test_a_spell_may_be_longer_and_later_than_the_network_s_leads(tmp_path, no_figures):
+    forecast, obs = ensemble(leads=range(1, 28), first="2000-01-01", last="2001-12-31")
+    files = [saved(forecast, tmp_path / "f.nc"), "--obs", saved(obs, tmp_path / "o.nc"), *YEARS[:5]]
+    event = ["event.spell_days=14", "tune.lead=13", "--quantiles", "0.05", "--powers", "1,5"]
+    succeed("score", *files, *event, "infer.workers=1", "--out", tmp_path / "out")
+    results = Results.read(Folder(tmp_path / "out/results"))
+    assert results.summary["tuning_lead"] == 13 and set(results.tables["auc"].lead) == set(range(1, 15))
+    succeed("export", tmp_path / "out", "--out", tmp_path / "e.csv")
+    succeed("forecast", tmp_path / "out", "--date", "2001-06-01", "--out", tmp_path / "f.csv")
+    assert pd.read_csv(tmp_path / "f.csv").probability.notna().any()
+
+
+@pytest.mark.slow
+def test_workers_that_are_asked_for_score_even_a_small_ensemble(
+    tmp_path, monkeypatch, no_figures, ray_running
+):
+    from distheat.runtime.pool import Pool
+
+    asked, start = [], Pool.__init__
+    monkeypatch.setattr(Pool, "__init__", lambda *given: asked.append(given[2]) or start(*given))
+    path = saved(paired(*ensemble(leads=(1,), first="2000-01-01", last="2001-12-30")), tmp_path / "f.nc")
+    succeed("score", path, *YEARS, "infer.workers=2", "--out", tmp_path / "out")
+    assert asked == [2]

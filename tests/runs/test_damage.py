@@ -23,7 +23,7 @@ from tests.running import TINY, command, succeed
 
 RELEASED = Path(__file__).parents[1] / "released"
 STUDY = ["--validation", "2000", "--test", "2001", "--anomalies", "--quantiles", "0.8", "--powers", "1,5"]
-REMEDY = "command again"
+REMEDY = " again"
 
 
 def cut(path):
@@ -55,7 +55,9 @@ HARMS = [cut, emptied, altered, deleted]
 @pytest.fixture(autouse=True, scope="module")
 def one_figure():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(figures, "draw_figures", lambda results, example=None: {"a.png": b"a picture"})
+        patch.setattr(
+            figures, "draw_figures", lambda results, example=None: {"a.png": b"a picture IEND\xaeB`\x82"}
+        )
         yield
 
 

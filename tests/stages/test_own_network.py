@@ -11,6 +11,8 @@ import xarray as xr
 
 import distheat
 from distheat.core.storage import Folder
+from distheat.settings.loading import load_settings
+from distheat.stages.run_pipeline import RunPipeline
 from distheat.tracking.state import store_of
 from tests.running import TINY, command, succeed
 
@@ -83,3 +85,20 @@ def test_its_logged_model_gives_the_run_s_members(run, tmp_path, monkeypatch):
     days = {"date": np.array([DATE])} | {name: field.values[None] for name, field in fields.items()}
     stored = distheat.open_ensemble(run, "validation").forecast.sel(time=DATE, lead=2)
     np.testing.assert_allclose(model.predict(days)["anomaly"][0, 1], stored, atol=1e-5)
+
+
+def test_a_network_s_data_file_is_part_of_its_address(finished_run, tmp_path):
+    out, file = shutil.copytree(finished_run, tmp_path / "run"), tmp_path / "network.py"
+    file.write_text(
+        "import flax.linen as nn, numpy as np\nclass Net(nn.Module):\n    @nn.compact\n"
+        f"    def __call__(self, x, key): return nn.Dense(12)(x) * np.load('{tmp_path}/scale.npy')\n"
+    )
+    addresses = []
+    for scale in (1.0, 2.0, 1.0):
+        np.save(tmp_path / "scale.npy", scale)
+        pipeline = RunPipeline(
+            load_settings(str(TINY), [f"model.network={file}:Net"]), Folder(out), ["prepare"]
+        )
+        with pipeline.with_cube():
+            addresses.append(pipeline.addresses["train"])
+    assert addresses[0] == addresses[2] != addresses[1]

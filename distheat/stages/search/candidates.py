@@ -30,7 +30,7 @@ _TYPES = {
 
 
 def candidates(settings: Settings) -> list[dict[str, Any]]:
-    """Distinct, valid values. Lists alone are tried in every combination, if search.trials allows."""
+    """Each trial's values, by dotted key. Lists alone are tried in every combination, if trials allow."""
     space = settings.search.space or DEFAULT_SPACE
     for key, values in space.items():
         if key.startswith("model.options."):
@@ -88,6 +88,8 @@ def _draw(key: str, values: Range | list[Any], random: np.random.Generator) -> A
 
 @dataclass
 class Outcome:
+    """One trial of a search: the values that it tries, how it ended, and its losses."""
+
     name: str
     values: dict[str, Any]
     status: str = "waiting"  # then finished, stopped (by ASHA) or diverged
@@ -95,8 +97,10 @@ class Outcome:
 
     @property
     def loss(self) -> float:
+        """The least validation loss so far."""
         return min((row["validation_loss"] for row in self.history), default=math.inf)
 
     @property
     def steps(self) -> int:
+        """The step of the last validation."""
         return int(self.history[-1]["step"]) if self.history else 0

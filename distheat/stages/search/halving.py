@@ -24,7 +24,7 @@ Report = tuple[list[dict[str, float]], str]  # the history so far, and the statu
 
 
 class _Candidate(tune.Trainable):
-    """Leads its own trainers. A step of the trial is one validation."""
+    """A trial of Ray Tune, which leads its own trainers. Each of its steps is one validation."""
 
     def setup(self, config: dict, **shared: Any) -> None:
         self.shared = shared
@@ -79,6 +79,8 @@ def _reports(
 
 
 class _Ends(OnTheDriver, tune.Callback):
+    """Tells the driver of each trial that has ended."""
+
     def __init__(self, ended: Callable[[int, dict[str, Any]], None]) -> None:
         self.ended = ended
 
@@ -93,7 +95,7 @@ def run_halving(
     outcomes: list[Outcome],
     ended: Callable[[Outcome], None],
 ) -> None:
-    """Fills in the outcomes that are waiting."""
+    """Train the trials that are waiting, fill in their outcomes, and call `ended` with each."""
     cluster, search = runtime.cluster, settings.search
     waiting = [number for number, outcome in enumerate(outcomes) if outcome.status == "waiting"]
     order = [number for number in range(len(outcomes)) if number not in waiting] + waiting
