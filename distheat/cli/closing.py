@@ -18,7 +18,7 @@ _WIDEST_PROSE = 100  # columns
 
 
 def print_closing(results: "Results", out: "Folder") -> None:
-    """First the skill and the paper's question, for any reader. Then its claims, the rivals and warnings."""
+    """Print a study's findings: the skill, the paper's question and claims, other methods, and warnings."""
     from distheat.report import wording  # loads pandas
 
     summary = results.summary
@@ -42,7 +42,7 @@ def print_closing(results: "Results", out: "Folder") -> None:
     if summary.get("paper"):
         _print_paper(results)
     if warnings := [
-        one for one in summary.get("warnings", []) if one != (summary.get("fit") or {}).get("note")
+        text for text in summary.get("warnings", []) if text != (summary.get("fit") or {}).get("note")
     ]:
         _line("".join(f"\nWarning: {warning}" for warning in warnings))
     _line(f"\nResults: {out}/results\nReport:  {out}/results/report.html")
@@ -51,7 +51,7 @@ def print_closing(results: "Results", out: "Folder") -> None:
 
 
 def print_tuning(results: "Results") -> None:
-    """The chosen powers, when there is no test yet."""
+    """Print the chosen powers, when there is no test yet."""
     from distheat.report import wording  # loads pandas
 
     summary = results.summary
@@ -72,19 +72,19 @@ def print_tuning(results: "Results") -> None:
 
 
 def _print_opening(results: "Results") -> None:
-    from distheat.report.skill_wording import QUESTION, opening
+    from distheat.report.wording import SKILL_QUESTION, opening
 
-    if (found := opening(results)) is None:
+    if (skill := opening(results)) is None:
         return
-    _prose(f"\n{QUESTION}", "bold")
-    for answer in found.answers:
+    _prose(f"\n{SKILL_QUESTION}", "bold")
+    for answer in skill.answers:
         _prose(answer)
-    _line(f"\n{found.title}")
-    table = _right_aligned(*found.columns)
-    for row in found.rows:
+    _line(f"\n{skill.title}")
+    table = _right_aligned(*skill.columns)
+    for row in skill.rows:
         table.add_row(*row)
     console.print(table)
-    _prose(found.note)
+    _prose(skill.note)
 
 
 def _at_lead(summary: dict[str, Any]) -> str:
@@ -139,7 +139,7 @@ def _print_claims(summary: dict[str, Any]) -> None:
         _line("\nThe four claims of the paper that proposed the power mean (95% intervals in brackets)")
         for number, claim in enumerate(claims.values(), 1):
             _line(f"{number}. {claim['statement']}: {claim['verdict']}. {claim['evidence']}")
-    if sentences := [one for one in (fit_sentence(summary), (summary.get("fit") or {}).get("note")) if one]:
+    if sentences := list(filter(None, (fit_sentence(summary), (summary.get("fit") or {}).get("note")))):
         _line(" ".join(sentences))
 
 
@@ -162,10 +162,10 @@ def _flag(row: dict[str, Any]) -> str:
 
 def _print_aucs_beside_others(results: "Results") -> None:
     """A table for the user's own methods, and one for each reference, on the cases that it covers."""
-    from distheat.report.labels import beside_reference, described
+    from distheat.report.labels import PAPERS_METHOD, beside_reference, of_kind
 
-    if own := [name for name, method in described(results).items() if method["kind"] == "user"]:
-        _print_aucs(results, "test", ["mean", "power", *own], "Test AUC of your methods")
+    if own := of_kind(results, "user"):
+        _print_aucs(results, "test", ["mean", PAPERS_METHOD, *own], "Test AUC of your methods")
     for split in results.tables["auc"]["split"].unique():
         if (name := split.removeprefix("test:")) != split:
             _print_aucs(

@@ -1,25 +1,35 @@
 """`distheat forecast` and `distheat export`."""
 
-from collections.abc import Iterable
-from typing import Annotated
+from collections import Counter
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from distheat.cli.closing import console
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from distheat.report.forecast.product import Product
+
+_MOST_METHODS = 5  # that are listed
 
 Run = Annotated[str, typer.Argument(metavar="DIR", help="The folder of a finished `run` or `score`.")]
 Overrides = Annotated[
     list[str] | None,
     typer.Argument(
         metavar="[KEY=VALUE]...",
-        help="For a folder of `score`: how to read the files, such as data.units.forecast=K.",
+        help="For a folder of `score`, how to read the files, such as data.units.forecast=K. For any, the "
+        "code of your own --method, as evaluate.methods.NAME=FILE.py:name.",
         show_default=False,
     ),
 ]
 Method = Annotated[
     str | None,
     typer.Option(
-        metavar="NAME", help="Such as emos. Default: best for a folder of `score`, power for `run`."
+        metavar="NAME",
+        help="Such as emos, or FILE.py:name for one of your own that the study judged. Default: for a folder "
+        "of `score`, the one that its results advise, which is best; for `run`, power.",
     ),
 ]
 Network = Annotated[
@@ -32,17 +42,18 @@ Network = Annotated[
 
 def forecast(
     run: Run,
-    date: Annotated[
-        str,
-        typer.Option(
-            metavar="DAY",
-            help="The ensemble's start, such as 2020-07-01 or 2020-07-01T12; or a run's last input day.",
-        ),
-    ],
     out: Annotated[
         str, typer.Option(metavar="FILE", help="The file to write, .nc or .csv. Pictures go beside it.")
     ],
     overrides: Overrides = None,
+    date: Annotated[
+        str,
+        typer.Option(
+            metavar="DAY",
+            help="The ensemble's start, such as 2020-07-01 or 2020-07-01T12; or a run's last input day. "
+            "`latest` is the last that the source holds.",
+        ),
+    ] = "latest",
     source: Annotated[
         list[str] | None,
         typer.Option(
@@ -52,29 +63,35 @@ def forecast(
         ),
     ] = None,
     obs: Annotated[
-        str | None,
+        list[str] | None,
         typer.Option("--obs", metavar="OBS", help="Recent observations, for methods that use recent errors."),
     ] = None,
     method: Method = None,
     network: Network = None,
 ) -> None:
     """Write probabilities of extremes for a new forecast, and pictures of them."""
-    from distheat.commands.applying import Inputs
-    from distheat.commands.forecast import issue_forecast
+    from distheat.commands.forecast import Issuer, Request
     from distheat.core.storage import Folder
+    from distheat.report.forecast.dataset import methods_used, valid_times
+    from distheat.report.forecast.pictures import draw_pictures
 
-    issued = issue_forecast(
-        Folder(run), date, out, method, Inputs(source or (), obs, overrides or (), network)
+    issuer = Issuer(Folder(run), Request(source or (), obs or (), overrides or (), method, network))
+    destination = issuer.destination(out)
+    product, dataset = issuer.forecast(date)
+    file, *pictures = destination.write(product, [dataset], draw_pictures(product, dataset))
+    days = " to ".join(dict.fromkeys(map(product.date, valid_times(product, dataset)[0, [0, -1]])))
+    if product.event.spell_days > 1:
+        days = f"beginning {days}"
+    _say(
+        product,
+        f"Forecast of {product.noun(plural=True)} of {product.target}, {days}.",
+        methods_used(dataset),
+        [f"Note: {note}" for note in product.notes],
+        [
+            f"File: {file}",
+            *(f"{'Chart:' if path.endswith('_chart.png') else 'Map: '} {path}" for path in pictures),
+        ],
     )
-    made = issued.product
-    valid = made.valid(issued.fields.starts)[0]
-    days = " to ".join(dict.fromkeys(map(made.date, valid[[0, -1]])))
-    lines = [f"Forecast of {made.event.tail} extremes of {made.target}, {days}.", f"Method: {made.method}"]
-    lines += [f"Note: {note}" for note in made.notes]
-    lines += [f"Warning: {warning}" for warning in made.warnings]
-    lines.append(f"File: {issued.file}")
-    lines += [f"{'Chart:' if path.endswith('_chart.png') else 'Map: '} {path}" for path in issued.pictures]
-    _say(made.simulated, lines)
 
 
 def export(
@@ -85,26 +102,43 @@ def export(
         list[str] | None, typer.Option(metavar="SRC", help="The scored ensemble, if its files have moved.")
     ] = None,
     obs: Annotated[
-        str | None, typer.Option("--obs", metavar="OBS", help="Its observations, likewise.")
+        list[str] | None, typer.Option("--obs", metavar="OBS", help="Its observations, likewise.")
     ] = None,
     method: Method = None,
     network: Network = None,
 ) -> None:
     """Write the probability and the outcome of every case of the test period."""
-    from distheat.commands import export as command
-    from distheat.commands.applying import Inputs
+    from distheat.commands.forecast import Issuer, Request
     from distheat.core.storage import Folder
+    from distheat.report.forecast.dataset import methods_used
 
-    done = command.export(Folder(run), out, method, Inputs(source or (), obs, overrides or (), network))
-    made = done.product
-    lines = [f"{done.cases:,} cases of the test period, for each quantile.", f"Method: {made.method}"]
-    _say(made.simulated, [*lines, *(f"Warning: {one}" for one in made.warnings), f"File: {done.file}"])
+    issuer = Issuer(Folder(run), Request(source or (), obs or (), overrides or (), method, network))
+    destination, made = issuer.destination(out), Counter[str]()
+    product, pieces = issuer.export()
+
+    def counted(piece: "xr.Dataset") -> "xr.Dataset":
+        made.update(methods_used(piece))
+        return piece
+
+    (file,) = destination.write(product, map(counted, pieces))
+    cases = f"{made.total() // len(product.quantiles):,} cases of the test period, for each quantile."
+    _say(product, cases, dict(made.most_common()), [], [f"File: {file}"])
 
 
-def _say(simulated: bool, lines: Iterable[str]) -> None:
-    """Names from files cannot steer the terminal."""
+def _say(product: "Product", heading: str, made: dict[str, int], notes: list[str], files: list[str]) -> None:
+    """Print what was written. `made` counts each method's probabilities. Names cannot steer the terminal."""
     from distheat.core.redaction import redact
     from distheat.report.labels import SIMULATED_LABEL
 
-    for line in (*[f"{SIMULATED_LABEL}."] * simulated, *lines):
-        console.print("".join(one if one.isprintable() else " " for one in redact(line)), soft_wrap=True)
+    shares = (
+        [f"{name} ({count:,} probabilities)" for name, count in made.items()] if len(made) > 1 else list(made)
+    )
+    method = ", ".join(shares[:_MOST_METHODS]) + (" and others" if len(shares) > _MOST_METHODS else "")
+    if product.method not in made:
+        method += f", in place of {product.method}"
+    lines = [f"{SIMULATED_LABEL}."] if product.simulated else []
+    lines += [heading, f"Event: {product.event_words}", f"Method: {method}", *notes]
+    for line in (*lines, *(f"Warning: {warning}" for warning in product.warnings), *files):
+        console.print(
+            "".join(letter if letter.isprintable() else " " for letter in redact(line)), soft_wrap=True
+        )

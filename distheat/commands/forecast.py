@@ -1,173 +1,159 @@
-"""`distheat forecast`, and the forecast from a finished run and four days of weather. It needs no Ray."""
+"""`distheat forecast` and `distheat export`: one path from members to a Dataset, which needs no Ray.
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+A source yields batches, the study's postprocessor turns them into probabilities, and those become a Dataset.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+import xarray as xr
 
-from distheat.commands.applying import Applied, Inputs, in_test, method_rows
-from distheat.commands.forecast_history import Prediction, predict_by
-from distheat.commands.forecast_inputs import check_fit, read_inputs, target_words
-from distheat.commands.forecast_network import with_network
-from distheat.commands.forecast_output import Destination
-from distheat.commands.forecast_scored import forecast_start
-from distheat.core.calendars import describe_days
+from distheat.commands.forecast_network import NetworkSource
+from distheat.commands.forecast_scored import ScoredSource
 from distheat.core.errors import UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder
-from distheat.data.ensemble_files.new_start import parse_start
-from distheat.grids.domain import Domain
-from distheat.grids.region import Region
-from distheat.grids.regrid import to_latlon
-from distheat.readers.archive.archive import Archive, open_archive
-from distheat.report.forecast_fields import Forecast
-from distheat.report.forecast_file import forecast_netcdf
-from distheat.report.forecast_maps import draw_forecast
-from distheat.report.site_forecast.fields import Fields, Product
-from distheat.report.site_forecast.pictures import draw_pictures
-from distheat.runs.outputs import FinishedRun, open_finished, open_postprocessor
-from distheat.runs.record import RunRecord
-from distheat.settings.data import PLANETS
-from distheat.settings.model import HISTORY
+from distheat.data.ensemble_files.new_start import LATEST, parse_start
+from distheat.methods.user import user_methods
+from distheat.postprocess.postprocessor import Postprocessor
+from distheat.report.forecast.dataset import forecast_dataset, test_period_datasets
+from distheat.report.forecast.files import Destination
+from distheat.report.forecast.product import Product, Subject
+from distheat.report.labels import PAPERS_METHOD, lookup, of_kind
+from distheat.runs.outputs import open_postprocessor
+from distheat.runs.record import STAGES, RunRecord
+from distheat.runs.results import read_results
+from distheat.runtime.progress import Display
+from distheat.settings.loading import load_settings
+from distheat.settings.methods import METHODS
+
+_OWN_FOLDERS = (*STAGES, "climate", "linear", "search", "results", "inputs", "logs")
 
 
 @dataclass(frozen=True)
-class Issued:
-    product: Product
-    fields: Fields
-    file: str
-    pictures: list[str]
+class Request:
+    """The arguments that say which files to read, how, and by which method.
+
+    Attributes:
+        sources: The ensemble, or the network's input days. By default, the folder's own.
+        obs: The observations of an ensemble.
+        overrides: `key=value` settings: those of `data` on how to read the files, and `evaluate.methods`.
+        method: A method's name, its code as FILE.py:name, or the function or class itself.
+        network: The code of the run's network, as FILE.py:Class.
+    """
+
+    sources: Sequence[str] = ()
+    obs: Sequence[str] = ()
+    overrides: Sequence[str] = ()
+    method: str | Callable[..., Any] | None = None
+    network: str | None = None
 
 
-def issue_forecast(folder: Folder, date: str, out: str, method: str | None, inputs: Inputs) -> Issued:
-    """Writes the forecast from `date` to `out`, after its pictures. No `method` means the default."""
-    parse_start(date)
-    destination = Destination.of(out)
-    if RunRecord.existing(folder).kind != "score":
-        return _from_run(folder, date, destination, method, inputs)
-    applied = Applied.open(folder, method, inputs)
-    destination.keep_out_of(applied.locations, "the ensemble's files")
-    product, fields = forecast_start(applied, date)
-    pictures = destination.write_pictures(draw_pictures(product, fields))
-    destination.write(product, [fields])
-    return Issued(product, fields, str(destination), pictures)
+class Issuer:
+    """A finished `run` or `score`, with the method to apply and the source of members to apply it to."""
 
-
-def _from_run(run: Folder, date: str, destination: Destination, method: str | None, inputs: Inputs) -> Issued:
-    if inputs.obs or inputs.overrides:
-        raise UserError(
-            f"{'--obs' if inputs.obs else repr(redact(inputs.overrides[0]))} is for a folder of `score`, "
-            f"and {run} is one of `run`. Remove it, and give all the days with --source."
-        )
-    finished = with_network(open_finished(run), inputs.network)
-    data = finished.settings.data
-    destination.keep_out_of([one for one in data.source if one not in PLANETS], "the run's data.source")
-    start = finished.predictor.calendar.day(date)
-    if inputs.sources:
-        data = data.model_copy(update={"source": tuple(inputs.sources)})
-    archive = open_archive(data, finished.predictor.domain)
-    forecast = make_forecast(finished, archive, start, "power" if method is None else method)
-    (product, fields), pictures = forecast.at_sites(), destination.write_pictures(draw_forecast(forecast))
-    if destination.is_table:
-        destination.write(product, [fields])
-    else:
-        destination.folder.write_bytes(destination.name, forecast_netcdf(forecast))
-    return Issued(product, fields, str(destination), pictures)
-
-
-def make_forecast(finished: FinishedRun, archive: Archive, start: int, method: str = "power") -> Forecast:
-    predictor, settings, study = finished.predictor, finished.settings, finished.study
-    climatology = predictor.climatology
-    check_fit(archive, predictor)
-    inputs, target, warnings = read_inputs(archive, predictor, start)
-    members = predictor.members(start, inputs, target)
-    prediction, notes = predict_by(
-        open_postprocessor(finished.out), method, predictor, archive, start, members
-    )
-    skill = (
-        method_rows(finished.results, method)
-        if "methods" in finished.results.tables
-        else finished.results.tables["probability"]
-    )
-    warnings = [*warnings, *notes]
-    leads = np.asarray(prediction.leads, np.int64)
-    valid = start + leads
-    mean, deviation = climatology.mean(valid), climatology.deviation(valid)
-    latitude, longitude, regrid = _output_grid(predictor.domain, archive)
-
-    def on_grid(field: np.ndarray) -> np.ndarray:
-        """The network also gives values where the target has none, such as soil water at sea."""
-        return regrid(np.where(np.isfinite(mean), field, np.nan))
-
-    event_days = valid[:, None] + np.arange(settings.event.spell_days)
-    invented = any(source in PLANETS for source in (*settings.data.source, *archive.data.source))
-    land = archive.land_mask() if invented else None
-    return Forecast(
-        calendar=predictor.calendar,
-        start=start,
-        quantiles=study.quantiles,
-        leads=leads,
-        latitude=latitude,
-        longitude=longitude,
-        probability=on_grid(prediction.probability),
-        score=on_grid(prediction.score),
-        threshold=on_grid(mean + deviation * prediction.threshold),
-        mean_anomaly=on_grid(prediction.mean),
-        brier_skill=in_test(skill, "brier_skill", study.quantiles, prediction.leads),
-        event_rate=in_test(skill, "base_rate", study.quantiles, prediction.leads),
-        in_season=np.all(climatology.covers(event_days), axis=1),
-        target=target_words(predictor),
-        units=predictor.target[2],
-        event=settings.event,
-        members=members.shape[1],
-        simulated=finished.simulated or archive.simulated,
-        run=str(finished.out),
-        source=", ".join(archive.data.source),
-        warnings=(
-            *_cautions(finished, start, event_days),
-            *_uncalibrated(study.quantiles, prediction),
-            *warnings,
-        ),
-        invented_land=None if land is None else regrid(land),
-        method=method,
-    )
-
-
-def _output_grid(domain: Domain, archive: Archive) -> tuple[np.ndarray, np.ndarray, Callable]:
-    """The latitudes and longitudes of the file, and the way there: a region's own, or else the source's."""
-    if isinstance(domain, Region):
-        shape = domain.field_shape
-        return (
-            np.array(domain.rows),
-            np.array(domain.columns),
-            lambda field: field.reshape(*field.shape[:-1], *shape),
-        )
-    latitude, longitude = (np.asarray(axis, np.float64) for axis in (archive.latitude, archive.longitude))
-    return latitude, longitude, to_latlon(domain, latitude, longitude)
-
-
-def _cautions(finished: FinishedRun, start: int, event_days: np.ndarray) -> Iterator[str]:
-    calendar, climatology = finished.predictor.calendar, finished.predictor.climatology
-    days = np.arange(start - HISTORY + 1, event_days.max() + 1)
-    if len(outside := days[~climatology.covers(days)]):
-        yield (
-            f"Training did not cover the time of year of {describe_days(outside, calendar)}. The climatology "
-            "there is a straight line between the ends of the covered season, so thresholds and "
-            "probabilities are unreliable. To forecast this season, train on data that cover it."
-        )
-    for split, use in (("train", "trained"), ("validation", "tuned and calibrated")):
-        period = getattr(finished.settings.splits, split)
-        if calendar.within(event_days, period).any():
-            yield (
-                f"The run was {use} on {period}, which holds days of this forecast. "
-                "It may look better than a forecast of unseen days."
+    def __init__(self, folder: Folder, request: Request) -> None:
+        if "" in (*request.sources, *request.obs):
+            raise UserError("The name of a file is empty. Check the command, and any shell variable in it.")
+        is_scored = RunRecord.existing(folder).kind == "score"
+        named = [setting for setting in request.overrides if setting.strip().startswith("evaluate.methods")]
+        reading = [setting for setting in request.overrides if setting not in named]
+        if is_scored and request.network:
+            raise UserError(f"--network is for a folder of `run`, and {folder} is one of `score`. Remove it.")
+        if not is_scored and (request.obs or reading):
+            raise UserError(
+                f"{'--obs' if request.obs else repr(redact(reading[0]))} is for a folder of `score`, and "
+                f"{folder} is one of `run`. Remove it; the network reads all that it needs from one source."
             )
-
-
-def _uncalibrated(quantiles: tuple[float, ...], prediction: Prediction) -> Iterator[str]:
-    blank = np.isnan(prediction.probability).all(axis=2).any(axis=1)
-    if blank.any():
-        yield (
-            f"At q = {', '.join(f'{q:.10g}' for q in np.compress(blank, quantiles))} the validation period "
-            "had only events or none, so probabilities are undefined. Run again with a longer one."
+        post = open_postprocessor(folder)
+        self.folder, self.results = folder, read_results(folder)
+        advised = lookup(self.results.summary, "advice", "method") if is_scored else None
+        post, self.method = self._choose(post, request.method, named, advised or PAPERS_METHOD)
+        self.source = (
+            ScoredSource(folder, post, request.sources, request.obs, reading)
+            if is_scored
+            else NetworkSource(folder, post, request.sources, request.network)
         )
+
+    def destination(self, out: str) -> Destination:
+        """The file `out`, unless it lies among the inputs or the folder's own outputs."""
+        own = {(self.folder / name).url: "the study's own files" for name in _OWN_FOLDERS}
+        return Destination.of(out, self.source.inputs | own)
+
+    def forecast(self, date: str = LATEST) -> tuple[Product, xr.Dataset]:
+        """The forecast from one start. No observation plays a part unless it was complete before then."""
+        if date != LATEST:
+            parse_start(date)  # a mistake is found before any file is read
+        subject, batch, recent = self.source.new_start(date, self.method)
+        probabilities = self.source.post.predict(self.method, batch, recent)
+        product = self._product(replace(subject, warnings=(*subject.warnings, *probabilities.notes)))
+        dataset = forecast_dataset(product, probabilities)
+        if np.isnan(dataset["probability"].values).all():
+            raise UserError(f"No case has a probability. {' '.join(product.warnings)}")
+        return product, dataset
+
+    def export(self) -> tuple[Product, Iterator[xr.Dataset]]:
+        """The cases of the test period. The members are read, or made, again, a few starts at a time."""
+        subject, cases = self.source.test_period()
+        product = self._product(subject)
+
+        def pieces() -> Iterator[xr.Dataset]:
+            done, has_cases = 0, False
+            probabilities = self.source.post.test_probabilities(self.method, cases)
+            with Display().bar("Exporting starts", len(cases.starts("test"))) as update:
+                for piece in test_period_datasets(product, probabilities):
+                    yield piece
+                    has_cases |= bool(np.isfinite(piece["probability"].values).any())
+                    update(done := done + piece.sizes["start"])
+            if not has_cases:
+                raise UserError("These files hold no case of the test period. Give those that were scored.")
+
+        return product, pieces()
+
+    def _product(self, subject: Subject) -> Product:
+        study, tables = self.source.post.study, self.results.tables
+        # The first release judged the probabilities of its one method in a table of their own.
+        scores = (
+            tables["methods"] if "methods" in tables else tables["probability"].assign(method=self.method)
+        )
+        return Product(
+            **vars(replace(subject, warnings=tuple(dict.fromkeys(subject.warnings)))),
+            method=self.method,
+            event=study.event_settings,
+            quantiles=study.quantiles,
+            scores=scores,
+            run=str(self.folder),
+        )
+
+    def _choose(
+        self, post: Postprocessor, method: str | Callable[..., Any] | None, named: list[str], default: str
+    ) -> tuple[Postprocessor, str]:
+        """A postprocessor that can apply the method, and its name. Only code that the user names is run."""
+        references = load_settings(None, named).evaluate.methods
+        if method is None and references:
+            raise UserError(
+                f"The code of a method is named, but not chosen. Add --method {next(iter(references))}."
+            )
+        method = default if method is None else method
+        code: str | Callable[..., Any] = method
+        if not isinstance(method, str):
+            name = getattr(method, "__name__", "yours")
+        elif method in references:
+            name, code = method, references[method]
+        elif method in of_kind(self.results, "user"):
+            raise UserError(
+                f"{method!r} is a method of your own, and code that a folder names is never run unasked. If "
+                "you have that code and trust it, name it with --method FILE.py:name."
+            )
+        elif ":" in method:
+            name = method.rpartition(":")[2]
+        else:
+            post.require(method)
+            return post, method
+        if name in METHODS and name not in references:  # a function may be called `mean`
+            name = f"my_{name}"
+        values = {"evaluate": {"methods": {name: code}}, "tune.quantiles": list(post.study.quantiles)}
+        (own,) = user_methods(load_settings(None, values=values), post.study.layout.members)
+        return post.with_code(own)

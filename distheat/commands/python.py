@@ -1,4 +1,4 @@
-"""`distheat.run` and `distheat.score`: the commands of the same names, called from Python."""
+"""`distheat.run`, `score`, `forecast` and `export`: the commands of the same names, called from Python."""
 
 from __future__ import annotations
 
@@ -7,10 +7,11 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import cftime
 import numpy as np
 import pandas as pd
 
@@ -31,9 +32,9 @@ Data: TypeAlias = "PathLike | xr.Dataset | xr.DataArray | pd.DataFrame | pd.Seri
 PeriodLike: TypeAlias = int | str | Sequence[int | str | datetime.date]
 SettingsLike: TypeAlias = Mapping[str, Any] | Sequence[str]
 
-_FLAG = re.compile(
-    r"(?<![^\s(`])--(out|obs|climatology|anomalies|validation|test|quantiles|powers)\b(?![-/])"
-)
+MethodLike: TypeAlias = str | Callable[..., object]
+
+_STUDY_FLAGS = ("out", "obs", "climatology", "anomalies", "validation", "test", "quantiles", "powers")
 
 
 def run(
@@ -158,18 +159,132 @@ def score(
     return results
 
 
+def forecast(
+    folder: PathLike,
+    date: str | datetime.date | np.datetime64 = "latest",
+    *,
+    source: Data | Sequence[PathLike] | None = None,
+    obs: Data | Sequence[PathLike] | None = None,
+    method: MethodLike | None = None,
+) -> xr.Dataset:
+    """Issue calibrated probabilities of extremes for one start, as `distheat forecast` does.
+
+    The folder is only read, and no file is left behind. Each warning of the command is a `UserWarning`.
+
+    Args:
+        folder: The folder of a finished `run` or `score`.
+        date: The ensemble's start, or the last input day of a run's network: text such as `"2020-07-01"` or
+            `"2020-07-01T12"`, a date, or a time in UTC. `"latest"` is the last that the source holds.
+        source: The ensemble, or the network's input days: one or several paths, globs or URLs, or an xarray
+            or pandas object. The default is the folder's own source.
+        obs: For a folder of `score`, recent observations in any of those forms.
+        method: A built-in method's name. For one of your own that the study judged, `"FILE.py:name"` or the
+            function or class itself. The default is `best` for `score`, and `power` for `run`.
+
+    Returns:
+        What the command's NetCDF file holds: `probability` and `threshold` over quantile, lead and the sites,
+        the method that made each case, and its skill in the test period.
+
+    Raises:
+        DistheatError: For a mistake in the arguments or the data.
+
+    Example:
+        >>> distheat.forecast("runs/demo", "2008-07-01")["probability"].dims
+        ('quantile', 'lead', 'latitude', 'longitude')
+    """
+    import xarray as xr
+
+    from distheat.commands.forecast import Issuer, Request
+
+    flags = ("date", "source", "obs", "method")
+    with ExitStack() as stack:
+        scratch = Folder(
+            stack.enter_context(tempfile.TemporaryDirectory(prefix="distheat-", ignore_cleanup_errors=True))
+        )
+        reworded = stack.enter_context(_called_from_python(f"{scratch}/inputs/", flags, "source", "forecast"))
+        start, run = _start(date), Folder(_path(folder, "folder"))
+        sources, observed = _as_files(source, "source", scratch, stack), _as_files(obs, "obs", scratch, stack)
+        product, dataset = Issuer(run, Request(sources, observed, method=_method(method))).forecast(start)
+    for warning in product.warnings:
+        warn(reworded(warning))
+    texts = {key: dataset.attrs[key] for key in ("input", "warnings", "comment") if key in dataset.attrs}
+    dataset.attrs |= {
+        key: _without_copies(text, f"{scratch}/inputs/", "source") for key, text in texts.items()
+    }
+    return xr.decode_cf(dataset).load()
+
+
+def export(folder: PathLike, *, method: MethodLike | None = None) -> xr.Dataset:
+    """Give the probability and the outcome of every case of the test period, as `distheat export` does.
+
+    The members are read, or made by the network, again. The result is held in memory, so for a large study
+    use the command, which writes its file a few starts at a time.
+
+    Args:
+        folder: The folder of a finished `run` or `score`.
+        method: A built-in method's name, or the code of your own, as for `forecast`.
+
+    Returns:
+        What the command's NetCDF file holds: the variables of a forecast over a further dimension `start`,
+        with `event`, which is 1 if it occurred, and each site's `weight` unless all count alike.
+
+    Raises:
+        DistheatError: For a mistake in the arguments, or if the scored files have gone.
+
+    Example:
+        >>> distheat.export("runs/demo")["event"].dims
+        ('start', 'quantile', 'lead', 'site')
+    """
+    import xarray as xr
+
+    from distheat.commands.forecast import Issuer, Request
+
+    with _called_from_python(flags=("method",), command="export") as reworded:
+        product, stream = Issuer(Folder(_path(folder, "folder")), Request(method=_method(method))).export()
+        pieces = list(stream)
+    for warning in product.warnings:
+        warn(reworded(warning))
+    whole = xr.concat(
+        pieces, "start", "minimal", "minimal", "override", combine_attrs=lambda each, context: each[-1]
+    )
+    return xr.decode_cf(whole).load()
+
+
 @contextmanager
-def _called_from_python(copies: str | None = None) -> Iterator[None]:
-    """Rewords errors to name the function's arguments, in place of the command's flags and our copies."""
+def _called_from_python(
+    copies: str = "", flags: Sequence[str] = _STUDY_FLAGS, ensemble: str = "forecast", command: str = ""
+) -> Iterator[Callable[[str], str]]:
+    """Reword errors to name the function's arguments, and give the function that rewords any message.
+
+    Args:
+        copies: The folder of our copies of objects, whose paths become the names of the arguments.
+        flags: The flags of the command that the function has as arguments.
+        ensemble: The name of the argument that holds the forecasts.
+        command: The command to turn to, where a message names a flag or a setting that only it takes.
+    """
+
+    def reworded(message: str) -> str:
+        message = redact(message).replace("--anomalies", "`anomalies=True`")
+        message = re.sub(rf"(?<![^\s(`])--({'|'.join(flags)})\b(?![-/])", r"`\1`", message)
+        if command and re.search(r"\s--[a-z]|(?<!run's) data\.[a-z]", message):
+            message += f" Flags and settings are for the command `distheat {command}`."
+        return _without_copies(message, copies, ensemble)
+
     try:
         with in_callers_process():
-            yield
+            yield reworded
     except DistheatError as error:
-        message = _FLAG.sub(r"`\1`", redact(str(error)).replace("--anomalies", "`anomalies=True`"))
-        if copies:
-            message = re.sub(re.escape(copies) + r"(forecast|obs)-[0-9a-f]{16}\.(nc|csv)", r"`\1`", message)
-        error.args = (message,)
+        error.args = (reworded(str(error)),)
         raise
+
+
+def _without_copies(text: str, copies: str, ensemble: str) -> str:
+    pattern = re.escape(copies) + r"(forecast|obs)-[0-9a-f]{16}\.(nc|csv)"
+    return (
+        re.sub(pattern, lambda copy: "`obs`" if copy[1] == "obs" else f"`{ensemble}`", text)
+        if copies
+        else text
+    )
 
 
 @contextmanager
@@ -184,17 +299,24 @@ def _removed_if_empty(*folders: Folder) -> Iterator[None]:
                 os.rmdir(path)
 
 
-def _as_file(data: object, role: str, out: Folder, stack: ExitStack) -> str:
+def _as_files(data: object, name: str, out: Folder, stack: ExitStack) -> list[str]:
+    if isinstance(data, list | tuple) and not data:
+        raise UserError(f"`{name}` is an empty list. Give at least one file, or leave it out.")
+    parts = data if isinstance(data, list | tuple) else [] if data is None else [data]
+    return [_as_file(part, name, out, stack) for part in parts]
+
+
+def _as_file(data: object, name: str, out: Folder, stack: ExitStack) -> str:
     import xarray as xr
 
     if isinstance(data, str | os.PathLike):
-        return _path(data, role)
+        return _path(data, name)
     if isinstance(data, xr.Dataset | xr.DataArray) or is_pandas(data):
         from distheat.commands.copies import copied
 
-        return stack.enter_context(copied(data, role, out / "inputs"))
+        return stack.enter_context(copied(data, "obs" if name == "obs" else "forecast", out / "inputs"))
     raise UserError(
-        f"`{role}` is of type {type(data).__name__}. Give a Dataset, a DataArray, a DataFrame, or one path "
+        f"`{name}` is of type {type(data).__name__}. Give a Dataset, a DataArray, a DataFrame, or one path "
         "or glob. Plain arrays have no dates to split by: score those with distheat.auc_sweep."
     )
 
@@ -206,12 +328,33 @@ def _path(value: object, name: str) -> str:
     return path
 
 
+def _start(date: object) -> str:
+    """A date or a time of any usual type, as `--date` takes it. A time stands for its very hour, in UTC."""
+    if getattr(date, "ndim", None) == 0 and hasattr(date, "__array__"):  # such as `dataset.time[-1]`
+        date = np.asarray(date)[()]
+    if isinstance(date, np.datetime64):
+        date = str(date) if np.datetime_data(date.dtype)[0] in ("Y", "M", "D") else pd.Timestamp(date)
+    if isinstance(date, datetime.datetime) and date.tzinfo:
+        date = date.astimezone(datetime.UTC).replace(tzinfo=None)
+    if not isinstance(date, str | datetime.date | cftime.datetime):
+        raise UserError(f"`date` should be a date or 'latest', but is {redact(repr(date))[:80]}.")
+    return str(date)
+
+
+def _method(method: MethodLike | None) -> MethodLike | None:
+    if method is None or isinstance(method, str) or callable(method):
+        return method
+    raise UserError(
+        f"`method` is a name, 'FILE.py:name', a function or a class, not {type(method).__name__}."
+    )
+
+
 def _changes(settings: object) -> tuple[list[str], dict[str, Any]]:
     """`settings` as the two kinds that `load_settings` takes: key=value strings, and a mapping."""
     if settings is None or isinstance(settings, Mapping):
         return [], _plain(settings or {})
     listed = [settings] if isinstance(settings, str) else settings
-    if not isinstance(listed, list | tuple) or not all(isinstance(one, str) for one in listed):
+    if not isinstance(listed, list | tuple) or not all(isinstance(setting, str) for setting in listed):
         raise UserError(
             "`settings` is a mapping such as {'tune.lead': 5}, or a list such as ['tune.lead=5']."
         )
@@ -248,4 +391,4 @@ def _listed(numbers: object) -> str | None:
     if numbers is None or isinstance(numbers, str):
         return numbers
     plain = _plain(numbers)
-    return ",".join(str(_plain(one)) for one in plain) if isinstance(plain, Iterable) else str(plain)
+    return ",".join(str(_plain(number)) for number in plain) if isinstance(plain, Iterable) else str(plain)

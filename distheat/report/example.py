@@ -9,7 +9,7 @@ from distheat.grids.domain import Domain
 
 @dataclass(frozen=True, eq=False)
 class Example:
-    """Fields on the run's domain, as standardised anomalies."""
+    """The truth, members and noise of one forecast, as standardised anomalies on the run's domain."""
 
     domain: Domain
     start: str  # the last input day, as an ISO date

@@ -1,4 +1,4 @@
-"""The words that figures and the report page share."""
+"""The words that the figures, the page and the forecasts share."""
 
 import math
 from collections.abc import Mapping
@@ -10,6 +10,7 @@ from distheat.settings.methods import FIRST_METHODS, METHODS
 from distheat.verify.results import Results
 
 SIMULATED_LABEL = "Simulated weather"
+PAPERS_METHOD = "power"  # the power mean at its tuned p, which the paper's tables and figures are about
 
 
 def described(results: Results | None) -> dict[str, dict[str, str]]:
@@ -20,6 +21,11 @@ def described(results: Results | None) -> dict[str, dict[str, str]]:
     stored = results.summary.get("methods") if results else None
     methods = stored or {name: built_in(name).described() for name in FIRST_METHODS}
     return dict(sorted(methods.items(), key=lambda item: item[1]["kind"] != "power"))
+
+
+def of_kind(results: Results, kind: str) -> list[str]:
+    """The names of a study's methods of one `methods.method.Kind`."""
+    return [name for name, method in described(results).items() if method["kind"] == kind]
 
 
 def method_label(method: str, results: Results | None = None) -> str:
@@ -37,24 +43,24 @@ def reference_names(results: Results) -> list[str]:
 
 
 def beside_reference(results: Results, reference: str) -> list[str]:
-    """What a reference is shown with: the paper's pair and its first baseline, and a user's own methods."""
-    kinds = {name: method["kind"] for name, method in described(results).items()}
-    baselines, own = ([name for name in kinds if kinds[name] == kind] for kind in ("baseline", "user"))
-    return ["mean", "power", *own, reference, *baselines[:1]]
+    """The methods shown with a reference: the paper's pair, a user's own, and the first baseline."""
+    return ["mean", PAPERS_METHOD, *of_kind(results, "user"), reference, *of_kind(results, "baseline")[:1]]
 
 
 def lead_label(lead: float | None) -> str:
-    """Empty for a file with one lead that does not say which."""
+    """A lead in words, such as "lead 3 days". It is empty for the one lead of a file that states none."""
     if lead is None or math.isnan(lead):
         return ""
     return f"lead {lead:.4g} day" + ("" if lead == 1 else "s")
 
 
 def at_lead(words: str, lead: float | None) -> str:
+    """The words, followed by the lead if it is known."""
     return ", ".join(filter(None, (words, lead_label(lead))))
 
 
 def quantile_label(quantile: float) -> str:
+    """A quantile in words, such as "q = 0.9"."""
     return f"q = {quantile:.10g}"
 
 
@@ -78,3 +84,11 @@ def event_label(event: Mapping[str, Any]) -> str:
     spell = f" on each of {days} days in a row" if days > 1 else ""
     basis = "empirical" if event.get("thresholds") == "empirical" else "of a normal distribution"
     return f"a value {side} ({basis}){spell}"
+
+
+def event_noun(event: Mapping[str, Any], plural: bool = False) -> str:
+    """The kind of event: "a hot extreme" or "a hot spell of 3 days"; "hot extremes" or "3-day hot spells"."""
+    tail, days = event.get("tail", "hot"), event.get("spell_days", 1)
+    if days == 1:
+        return f"{tail} extremes" if plural else f"a {tail} extreme"
+    return f"{days}-day {tail} spells" if plural else f"a {tail} spell of {days} days"

@@ -10,6 +10,7 @@ from xarray.core import indexing
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
+from distheat.data.climatology import Climatology
 from distheat.data.day_store import COORDINATE_UNITS, DayStore
 from distheat.data.ensemble import EnsembleStore
 from distheat.runs.damage import open_prepared
@@ -62,23 +63,28 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
     return dataset.assign_coords(level=("level", levels, {"units": "hPa"})) if levels else dataset
 
 
-def open_ensemble(run: str | os.PathLike[str], split: str = "validation") -> xr.Dataset:
+def open_ensemble(
+    run: str | os.PathLike[str], split: str = "validation", *, physical: bool = False
+) -> xr.Dataset:
     """Open the members that a run stored, and their observations. Values are read when they are used.
 
     Args:
         run: A folder of `distheat run`.
         split: `"validation"` or `"test"`. Only a run with `infer.store=all` keeps the test members, and
             leads other than the one at which p is tuned.
+        physical: True for values in the target's units, such as kelvin, in place of standardised anomalies.
 
     Returns:
-        `forecast` (time, lead, member, face, y, x) and `obs` (time, lead, face, y, x), as standardised
-        anomalies. `time` is the last input day, and `valid_time` the day that is forecast. On a region,
-        latitude and longitude take the place of face, y and x.
+        `forecast` (time, lead, member, face, y, x) and `obs` (time, lead, face, y, x). `time` is the last
+        input day, and `valid_time` the day that is forecast. On a region, latitude and longitude take the
+        place of face, y and x.
 
     Example:
         >>> ensemble = distheat.open_ensemble("runs/demo")
         >>> distheat.crps(ensemble["forecast"], ensemble["obs"]).dims
         ('time', 'lead', 'face', 'y', 'x')
+        >>> distheat.open_ensemble("runs/demo", physical=True)["forecast"].units
+        'K'
     """
     out = Folder(run)
     if split not in ("validation", "test"):
@@ -92,19 +98,36 @@ def open_ensemble(run: str | os.PathLike[str], split: str = "validation") -> xr.
     if split == "test" and Settings.model_validate(record.settings).infer.store != "all":
         raise UserError(f"{out} holds no test members. Run it again with infer.store=all to keep them.")
     ensemble = EnsembleStore.open(out / stage / record.latest[stage] / f"{split}.zarr")
-    store = ensemble.store
+    store, leads, read, about = ensemble.store, np.array(ensemble.leads), ensemble.store.read, {}
+    if physical:
+        prepared = open_prepared(out, record.latest["prepare"])
+        name, _, units = prepared.cube.target
+        read = partial(_physical, store, prepared.climate.climatology, leads)
+        about = {"units": units, "long_name": name}
     variables = {
         name: _lazy(
-            store, store.days, dict(zip(("lead", "member"), sizes, strict=False)), partial(store.read, name)
+            store,
+            store.days,
+            dict(zip(("lead", "member"), sizes, strict=False)),
+            partial(read, name),
+            **about,
         )
         for name, sizes in store.leading.items()
     }
-    leads = np.array(ensemble.leads)
     return _dataset(store, store.days, variables).assign_coords(
         lead=("lead", leads, {"long_name": "days after the last input day"}),
         member=np.arange(store.leading["forecast"][1]),
         valid_time=(("time", "lead"), store.calendar.times(store.days[:, None] + leads)),
     )
+
+
+def _physical(
+    store: DayStore, climatology: Climatology, leads: np.ndarray, name: str, starts: np.ndarray
+) -> np.ndarray:
+    """Stored anomalies (starts, leads, [members,] cells) as values, by their valid days' climatology."""
+    anomalies = store.read(name, starts)
+    valid = (starts[:, None] + leads).reshape(len(starts), len(leads), *[1] * (anomalies.ndim - 3))
+    return (climatology.mean(valid) + climatology.deviation(valid) * anomalies).astype(np.float32)
 
 
 def _dataset(store: DayStore, days: np.ndarray, variables: dict[str, xr.Variable]) -> xr.Dataset:
@@ -130,6 +153,8 @@ def _lazy(
 
 
 class _ByDay(xr.backends.BackendArray):
+    """An array whose first axis is days, which are read a bounded number at a time when it is indexed."""
+
     def __init__(
         self, days: np.ndarray, day_shape: tuple[int, ...], read: Callable[[np.ndarray], np.ndarray]
     ) -> None:

@@ -1,5 +1,6 @@
 """`distheat forecast` on a real, tiny run."""
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +10,15 @@ import xarray as xr
 from scipy.stats import norm
 
 import distheat
-from distheat.commands import forecast as forecasting
-from distheat.commands.forecast import make_forecast
-from distheat.commands.forecast_output import takes_in
+from distheat.commands.forecast import Issuer, Request
 from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import to_latlon
-from distheat.readers.archive.archive import open_archive
 from distheat.readers.archive.simulated import simulated_weather
+from distheat.report.forecast import pictures
+from distheat.report.forecast.files import takes_in
 from distheat.runs.outputs import open_finished
-from distheat.settings.loading import with_overrides
+from distheat.settings.verify import EventSettings
 from tests.report.conventions import cf_complaints
 from tests.running import TINY, command, succeed
 
@@ -48,12 +48,12 @@ def issued(finished_run, tmp_path_factory):
     return xr.load_dataset(folder / "f.nc"), folder, text
 
 
-def made(finished, date=DATE, weather=None, folder=None):
-    data = finished.settings.data
-    if weather is not None:
-        weather.to_netcdf(folder / "latest.nc")
-        data = data.model_copy(update={"source": (str(folder / "latest.nc"),)})
-    return make_forecast(finished, open_archive(data), finished.predictor.calendar.day(date))
+def made(run, date=DATE, **options):
+    """The Dataset from Python, and the warnings that reach the caller."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        forecast = distheat.forecast(run, date, **options)
+    return forecast, [str(warning.message) for warning in caught if warning.category is UserWarning]
 
 
 def on_grid(file, field):
@@ -100,49 +100,68 @@ def test_the_threshold_is_in_kelvin_and_of_the_valid_day(issued, finished):
     np.testing.assert_allclose(file["threshold"].sel(quantile=0.9, lead=7), on_grid(file, kelvin), atol=1e-3)
 
 
-def test_four_days_in_another_layout_give_the_same_forecast(issued, finished, four_days, tmp_path):
+def test_four_days_in_another_layout_give_the_same_forecast(issued, finished_run, four_days):
     weather = four_days.isel(latitude=slice(None, None, -1))
     weather = weather.assign(
         {"2m_temperature": (weather["2m_temperature"] - 273.15).assign_attrs(units="degC")}
     )
-    forecast = made(finished, DATE, weather, tmp_path)
+    forecast, _ = made(finished_run, source=weather)
+    assert forecast.input == "`source`"
     np.testing.assert_allclose(forecast.mean_anomaly, issued[0]["mean_anomaly"], atol=1e-3)
 
 
-def test_a_coarser_source_with_a_hole_is_used_with_warnings(finished, four_days, tmp_path):
+def test_a_coarser_source_with_a_hole_is_used_with_warnings(finished_run, four_days):
     weather = four_days.coarsen(latitude=2, longitude=2).mean(keep_attrs=True)
     weather["2m_temperature"] = weather["2m_temperature"].where(weather["latitude"] < 30)
-    forecast = made(finished, DATE, weather, tmp_path)
+    forecast, warned = made(finished_run, source=weather)
     assert forecast.probability.shape == (3, 12, 16, 32) and np.isfinite(forecast.probability).all()
-    assert "grid is 32 × 16" in " ".join(forecast.warnings) and "is missing in" in " ".join(forecast.warnings)
+    assert "grid is 32 × 16" in " ".join(warned) and "is missing in" in " ".join(warned)
 
 
-def test_days_past_the_covered_season_are_forecast_and_flagged(finished):
-    forecast = made(finished, "2002-08-27")
+def test_days_past_the_covered_season_are_forecast_and_flagged(finished_run):
+    forecast, (warning,) = made(finished_run, "2002-08-27")
     assert forecast.in_season[:4].all() and not forecast.in_season[-1]
-    (warning,) = forecast.warnings
     assert "2002-09-08" in warning and "unreliable" in warning
     assert np.isfinite(forecast.threshold).all() and np.isfinite(forecast.probability).all()
-    assert made(finished, "2002-06-10").warnings == ()
+    assert made(finished_run, "2002-06-10")[1] == []
 
 
-def test_a_cold_spell_has_fewer_leads_and_thresholds_that_fall(issued, finished):
-    settings = with_overrides(finished.settings, {"event.tail": "cold", "event.spell_days": 3})
-    forecast, hot = made(replace(finished, settings=settings)), issued[0]["threshold"].values[:, :10]
-    assert forecast.leads.tolist() == list(range(1, 11))
+def test_python_gives_what_the_file_holds(issued, finished_run):
+    forecast, warned = made(finished_run, pd.Timestamp(DATE))
+    xr.testing.assert_identical(forecast.assign_attrs(history=issued[0].history), issued[0])
+    assert warned == forecast.warnings.split("\n")
+
+
+def test_the_latest_date_is_the_last_with_usable_input_days(finished_run, tmp_path):
+    weather = simulated_weather(2002, 2002).sel(time=slice("2002-06-01", "2002-06-12")).copy(deep=True)
+    forecast, warned = made(finished_run, "latest", source=weather)
+    assert forecast.forecast_reference_time == np.datetime64("2002-06-12") and warned == []
+    weather["geopotential"] = weather["geopotential"].where(weather["time.day"] < 8)
+    forecast, (warning,) = made(finished_run, "latest", source=weather)
+    assert forecast.forecast_reference_time == np.datetime64("2002-06-07") and "runs to 2002-06-12" in warning
+
+
+def test_a_cold_spell_has_fewer_leads_and_thresholds_that_fall(issued, finished_run):
+    issuer, event = Issuer(Folder(finished_run), Request()), EventSettings(tail="cold", spell_days=3)
+    post = issuer.source.post
+    issuer.source.post = replace(post, study=replace(post.study, event_settings=event))
+    (_, forecast), hot = issuer.forecast(DATE), issued[0]["threshold"].values[:, :10]
+    assert forecast.lead.values.tolist() == list(range(1, 11))
     np.testing.assert_allclose(forecast.threshold, 2 * hot[0] - hot, atol=1e-3)  # mirrored about the median
+    assert (forecast.time_bounds.diff("ends") == 3).all()
 
 
-def test_a_quantile_that_could_not_be_tuned_is_undefined_and_named(finished):
-    untuned, p_opt = replace(finished), np.append(finished.tuning.p_opt[:2], np.nan)
-    vars(untuned)["tuning"] = replace(finished.tuning, p_opt=p_opt)
-    forecast = made(untuned, "2002-06-10")
-    assert np.isnan(forecast.probability[2]).all() and np.isfinite(forecast.probability[:2]).all()
-    assert forecast.warnings[0].startswith("At q = 0.9 ")
+def test_members_in_physical_units_are_those_whose_truth_the_cube_holds(finished_run):
+    anomalies, kelvin = (distheat.open_ensemble(finished_run, physical=flag) for flag in (False, True))
+    assert kelvin["forecast"].units == "K" and not kelvin["forecast"].variable._in_memory
+    target = distheat.open_cube(finished_run)["target"].sel(time=kelvin["valid_time"].rename(time="start"))
+    np.testing.assert_allclose(kelvin["obs"], target, atol=1e-3)
+    warmer = [(day["forecast"] - day["obs"]).isel(time=3) for day in (anomalies, kelvin)]
+    assert (warmer[1] / warmer[0]).where(abs(warmer[0]) > 0.1).std("member").max() < 0.01  # the deviation
 
 
 def test_a_table_holds_the_same_forecast(issued, finished_run, tmp_path, monkeypatch):
-    monkeypatch.setattr(forecasting, "draw_forecast", lambda forecast: {})
+    monkeypatch.setattr(pictures, "draw_pictures", lambda product, forecast: {})
     succeed("forecast", finished_run, "--date", DATE, "--method", "power", "--out", tmp_path / "f.csv")
     rows = pd.read_csv(tmp_path / "f.csv")
     table = rows.set_index(list(issued[0]["probability"].dims))[["probability", "threshold"]].to_xarray()
@@ -159,13 +178,12 @@ def test_a_method_with_recent_errors_gives_what_the_test_period_judged(finished,
     np.testing.assert_allclose(errors.mean(["start", "site"]), table["brier"], atol=1e-4)
 
     case = cases.isel(start=-1)
-    start = finished.predictor.calendar.day(str(case["start"].values)[:10])
-    forecast = make_forecast(finished, open_archive(finished.settings.data), start, "emos_running")
+    forecast, warned = made(finished_run, case["start"], method="emos_running")
     regrid = to_latlon(Cube(4), forecast.latitude, forecast.longitude)
     np.testing.assert_allclose(forecast.probability, regrid(case["probability"].values), atol=2e-3)
     np.testing.assert_allclose(forecast.threshold, regrid(case["threshold"].values), atol=1e-3)
     np.testing.assert_allclose(forecast.brier_skill[2], table["brier_skill"])
-    assert forecast.warnings == ()
+    assert warned == []
 
 
 def blank_day(weather):
@@ -204,12 +222,25 @@ def test_an_unfit_source_is_refused_with_its_cause(finished_run, four_days, tmp_
         ("10/05/2001", "f.nc", "not a date"),
         ("2001-02-29", "f.nc", "does not exist"),
         ("2010-01-02", "f.nc", "2010-01-01, 2010-01-02"),
+        (f"{DATE}T06", "f.nc", "Give only the date"),
         (DATE, "maps", "does not end in .nc"),
     ],
 )
 def test_a_mistaken_argument_is_refused(finished_run, tmp_path, date, out, cause):
     status, text = command("forecast", finished_run, "--date", date, "--out", tmp_path / out)
     assert status == 2 and cause in text and not list(tmp_path.iterdir())
+
+
+def test_nothing_is_written_into_a_source_or_the_run(finished_run, four_days, tmp_path):
+    four_days.to_netcdf(tmp_path / "latest.nc")
+    before = stamps(finished_run)
+    for out, whose in (
+        (tmp_path / "f.nc", "the --source"),
+        (finished_run / "results/f.csv", "the study's own"),
+    ):
+        status, text = command("forecast", finished_run, "--source", tmp_path, "--out", out)
+        assert status == 2 and f"would become part of {whose}" in text
+    assert len(list(tmp_path.iterdir())) == 1 and stamps(finished_run) == before
 
 
 def test_only_an_earlier_forecast_is_replaced(issued, finished_run, four_days, tmp_path):

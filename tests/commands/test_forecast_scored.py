@@ -1,5 +1,7 @@
 """`distheat forecast` and `distheat export` on a folder of `score`, whose own files have gone."""
 
+import datetime
+import runpy
 import shutil
 from types import SimpleNamespace
 
@@ -9,14 +11,35 @@ import pytest
 import xarray as xr
 
 import distheat
-from distheat.commands import forecast as forecasting
 from distheat.report import figures
+from distheat.report.forecast import pictures
 from tests.readers.forecasts.ensembles import DAY, STATIONS, ensemble, saved
 from tests.report.conventions import cf_complaints
 from tests.running import command, succeed
 
 START = np.datetime64("2001-01-20")  # whose recent errors reach back into the validation period
 PERIODS = ["--climatology", "2000", "--validation", "2000", "--test", "2001"]
+
+IDEAS = """
+import numpy as np
+
+def top(members, threshold):
+    return np.sort(members, axis=1)[:, -2:].mean(axis=1)
+
+def lowest(members, threshold):
+    return members.min(axis=1)
+
+class Unbiased:
+    def sums(self, cases, truth):
+        errors = np.bincount(cases.site, cases.members.mean(1) - truth, cases.sites)
+        return {"errors": errors, "cases": np.bincount(cases.site, minlength=cases.sites)}
+
+    def fit(self, sums):
+        return {"bias": sums["errors"] / sums["cases"]}
+
+    def score(self, cases, threshold):
+        return cases.members.mean(1) - self.state["bias"][cases.site]
+"""
 
 
 def biased_ensemble():
@@ -35,8 +58,8 @@ def no_pictures():
     """They take most of the time, and one test here draws them."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(figures, "draw_figures", lambda results, example=None: {})
-        original = forecasting.draw_pictures
-        patch.setattr(forecasting, "draw_pictures", lambda product, fields: {})
+        original = pictures.draw_pictures
+        patch.setattr(pictures, "draw_pictures", lambda product, forecast: {})
         yield original
 
 
@@ -46,18 +69,23 @@ def study(tmp_path_factory):
     (folder / "old").mkdir()
     paths = saved(FORECAST, folder / "old/forecast.nc"), saved(OBS, folder / "old/obs.nc")
     small = ["--quantiles", "0.8,0.9", "--powers", "1,5", "evaluate.resamples=100", "data.simulated=true"]
+    (folder / "ideas.py").write_text(IDEAS)
+    small += [f"evaluate.methods.{name}={folder}/ideas.py:{name}" for name in ("top", "Unbiased")]
     line = ["score", paths[0], "--obs", paths[1], *PERIODS, *small, "--out"]
     succeed(*line, folder / "run")
     shutil.copytree(folder / "run", folder / "earlier", ignore=shutil.ignore_patterns("reading"))
     lacking = command("forecast", folder / "earlier", "--date", START, "--out", folder / "f.nc")
     succeed(*line, folder / "earlier")
     succeed("export", folder / "earlier", "--out", folder / "cases.nc")
+    exported = distheat.export(folder / "earlier")
     (folder / "old").rename(folder / "moved")
     return SimpleNamespace(
         run=folder / "run",
         files=["--source", folder / "moved/forecast.nc", "--obs", folder / "moved/obs.nc"],
         cases=folder / "cases.nc",
+        exported=exported,
         lacking=lacking,
+        ideas=folder / "ideas.py",
     )
 
 
@@ -67,7 +95,7 @@ def issued(study, out, *arguments):
 
 
 def test_a_forecast_is_what_the_test_period_judged(study, tmp_path, no_pictures, monkeypatch):
-    monkeypatch.setattr(forecasting, "draw_pictures", no_pictures)
+    monkeypatch.setattr(pictures, "draw_pictures", no_pictures)
     file, text = issued(study, tmp_path / "f.nc", *study.files)
     cases = xr.load_dataset(study.cases)
     assert file.method == "best" and "Warning" not in text and "Simulated weather" in text
@@ -127,6 +155,89 @@ def test_a_lone_start_is_forecast_without_recent_errors_and_says_so(study, tmp_p
         rows.probability, file.probability.sel(station="NA").T.values.ravel(), atol=1e-5
     )
     assert set(rows.start) == {"2001-01-20"} and set(rows.valid) == {"2001-01-21", "2001-01-22"}
+    assert file.method == "emos" and "Method: emos, in place of emos_running" in text
+    np.testing.assert_allclose(rows.brier_skill.astype(float), file.brier_skill.T.values.ravel(), rtol=1e-6)
+
+
+def test_python_gives_what_the_files_hold(study, tmp_path):
+    file, _ = issued(study, tmp_path / "f.nc", *study.files)
+    forecast = distheat.forecast(study.run, START, source=study.files[1], obs=[study.files[3]])
+    for dataset, stored in ((forecast, file), (study.exported, xr.load_dataset(study.cases))):
+        xr.testing.assert_identical(dataset.assign_attrs(history=stored.history), stored)
+    xr.testing.assert_equal(distheat.forecast(study.run, START, source=FORECAST, obs=OBS), file)
+    assert list(tmp_path.iterdir()) == [tmp_path / "f.nc"]
+
+
+@pytest.mark.parametrize(
+    "date",
+    [
+        "latest",
+        datetime.date(2001, 1, 20),
+        datetime.datetime(2001, 1, 20),
+        START.astype("M8[ns]"),
+        pd.Timestamp("2001-01-20T09:00+09:00"),
+    ],
+)
+def test_a_date_may_have_any_usual_type(study, date):
+    forecast = distheat.forecast(
+        study.run, date, source=FORECAST.sel(time=slice(START - DAY, START)), method="emos"
+    )
+    assert forecast.forecast_reference_time == START
+
+
+def test_warnings_and_errors_reach_python_with_its_own_names(study):
+    with pytest.warns(UserWarning) as caught:
+        distheat.forecast(study.run, source=FORECAST, method="emos_running")
+    assert "Give the observations with `obs`" in str(caught[0].message) and caught[0].filename == __file__
+    with pytest.raises(distheat.DistheatError, match=r"`source`.* has no start on 2002.* Change `date`"):
+        distheat.forecast(study.run, "2002-01-01", source=FORECAST)
+    with pytest.raises(distheat.DistheatError, match=r"--source.* the command `distheat export`"):
+        distheat.export(study.run)
+
+
+@pytest.mark.parametrize("name", ["top", "Unbiased"])
+def test_an_own_method_gives_the_cases_that_were_judged_once_its_code_is_named(study, tmp_path, name):
+    code = f"{study.ideas}:{name}"
+    status, text = command("export", study.run, *study.files, "--method", name, "--out", tmp_path / "e.nc")
+    assert status == 2 and "name it with --method FILE.py:name" in text
+    succeed("export", study.run, *study.files, "--method", code, "--out", tmp_path / "e.nc")
+    cases = xr.load_dataset(tmp_path / "e.nc")
+    table = distheat.open_results(study.run).tables["methods"].query("method == @name")
+    brier = ((cases.probability - cases.event) ** 2).mean(["start", "station"])
+    np.testing.assert_allclose(brier.values.ravel(), table.sort_values(["quantile", "lead"]).brier, atol=1e-3)
+
+    file, _ = issued(
+        study, tmp_path / "f.nc", *study.files, "--method", name, f"evaluate.methods.{name}={code}"
+    )
+    assert file.method == cases.method == name and file.brier_skill.notnull().all()
+    np.testing.assert_array_equal(file.probability, cases.probability.sel(start=START))
+    itself = runpy.run_path(str(study.ideas))[name]
+    xr.testing.assert_equal(distheat.forecast(study.run, START, source=FORECAST, method=itself), file)
+
+
+def test_code_that_is_not_chosen_or_was_not_judged_is_refused(study, tmp_path):
+    status, text = command(
+        "export", study.run, f"evaluate.methods.top={study.ideas}:top", "--out", tmp_path / "e.nc"
+    )
+    assert status == 2 and "Add --method top" in text
+    with pytest.raises(distheat.DistheatError, match="lowest"):
+        distheat.forecast(study.run, source=FORECAST, method=f"{study.ideas}:lowest")
+
+
+def test_an_observation_that_new_files_end_after_the_start_is_not_used(study, tmp_path):
+    def probability(obs, hours):
+        obs = obs.to_dataset(name="obs")
+        ends = obs.time.values[:, None] + np.array([hours, hours + 24], "m8[h]")
+        obs = obs.assign(time_bounds=(("time", "ends"), ends))
+        obs.time.attrs["bounds"], obs.time.encoding["units"] = "time_bounds", "hours since 2000-01-01"
+        obs.to_netcdf(path := tmp_path / "obs.nc")
+        return distheat.forecast(
+            study.run, START, source=FORECAST, obs=path, method="emos_running"
+        ).probability
+
+    changed = OBS.where(OBS.time != START - DAY, OBS + 4)
+    assert abs(probability(changed, 0) - probability(OBS, 0)).max() > 0.01
+    np.testing.assert_array_equal(probability(changed, 8), probability(OBS, 8))
 
 
 def test_a_folder_that_lacks_its_reading_says_how_to_add_it(study):

@@ -1,7 +1,7 @@
 """Made-up results with the shape of real ones, for tests of figures and the page."""
 
-from dataclasses import replace
 from itertools import product
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,8 @@ import pandas as pd
 from distheat.core.calendars import Calendar
 from distheat.grids.cube import Cube, unit_vectors
 from distheat.report.example import Example
-from distheat.report.forecast_fields import Forecast
+from distheat.report.forecast.dataset import forecast_dataset
+from distheat.report.forecast.product import Places, Product
 from distheat.settings.verify import EventSettings
 from distheat.verify.results import Results
 
@@ -203,32 +204,39 @@ def made_up_example(face_size=16):
     return Example(Cube(face_size), "2011-07-01", 7, waves(3), members, noise, (2, 4, 8, 16))
 
 
-def made_up_forecast(**changes):
-    """Warm around Paris, more faintly at each lead and quantile."""
-    latitude, longitude = np.linspace(-90, 90, 37), np.arange(72) * 5.0
-    quantiles, leads = (0.8, 0.9), np.arange(1, 5)
-    warmth = np.exp(40 * (unit_vectors(latitude[:, None], longitude) @ unit_vectors(49, 2) - 1))
-    anomaly = warmth / leads[:, None, None]
-    probability = np.array([(1 - q) * (1 + 4 * anomaly) for q in quantiles])
-    fields = {"probability": probability, "score": probability**0.5, "threshold": 290 + probability}
-    forecast = Forecast(
-        Calendar(),
-        Calendar().day("2015-08-31"),
-        quantiles,
-        leads,
-        latitude,
-        longitude,
-        **fields,
-        mean_anomaly=anomaly,
-        brier_skill=np.array([[0.4, 0.1, -0.001, np.nan]] * 2),
-        event_rate=np.array([[0.21] * 4, [0.11] * 4]),
-        in_season=leads < 3,
-        target="2m_temperature",
-        units="K",
-        event=EventSettings(),
-        members=50,
-        simulated=False,
-        run="runs/made-up",
-        source="weather/*.nc",
+def made_up_product(places, leads, skill, **changes):
+    """For the quantiles 0.8 and 0.9. `skill` holds that of each method at each lead, or each quantile too."""
+    scores = table(
+        "method quantile lead brier_skill base_rate",
+        (
+            (method, q, lead, value, 1.01 - q)
+            for method, values in skill.items()
+            for q, row in zip((0.8, 0.9), np.broadcast_to(values, (2, len(leads))), strict=True)
+            for lead, value in zip(leads, row, strict=True)
+        ),
     )
-    return replace(forecast, **changes)
+    facts = {"calendar": Calendar(), "target": "2m_temperature", "units": "K", "members": 50}
+    facts |= {"simulated": False, "source": "weather/*.nc", "run": "runs/made-up", "event": EventSettings()}
+    facts |= {"method": next(iter(skill)), "quantiles": (0.8, 0.9), "scores": scores}
+    return Product(places=places, leads=np.array(leads, float), **facts | changes)
+
+
+def made_up_probabilities(product, starts, probability, **changes):
+    """As a postprocessor gives them, from `probability` (quantiles, starts, leads, sites)."""
+    fields = {"starts": np.array(starts), "leads": product.leads, "probability": probability}
+    fields |= {"score": probability**0.5, "physical_threshold": 290 + probability, "mean": probability[0]}
+    fields |= {"labels": (product.method,), "made_by": np.zeros(probability.shape, np.uint8)}
+    return SimpleNamespace(**fields | changes)
+
+
+def made_up_forecast(longitude=None, probability=None, **changes):
+    """A network's product and its Dataset: warm around Paris, more faintly at each lead and quantile."""
+    longitude, leads = np.arange(72) * 5.0 if longitude is None else longitude, np.arange(1, 5)
+    points = np.stack(np.meshgrid(np.linspace(-90, 90, 37), longitude, indexing="ij"), axis=-1).reshape(-1, 2)
+    if probability is None:
+        anomaly = np.exp(40 * (unit_vectors(*points.T) @ unit_vectors(49, 2) - 1)) / leads[:, None]
+        probability = np.array([(1 - q) * (1 + 4 * anomaly) for q in (0.8, 0.9)])
+    places, skill = Places(len(points), points=points, on_axes=True), {"power": [0.4, 0.1, -0.001, np.nan]}
+    made = made_up_product(places, leads, skill, format="forecast", in_season=leads < 3, **changes)
+    given = made_up_probabilities(made, [Calendar().day("2015-08-31")], probability.reshape(2, 1, 4, -1))
+    return made, forecast_dataset(made, given)

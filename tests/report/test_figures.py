@@ -10,7 +10,7 @@ from PIL import Image
 
 from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
-from distheat.report.figures import draw_figures, gain, scales, sheets, skill, tuning
+from distheat.report.figures import draw_figures, gain, sheets, skill, tuning
 from distheat.report.figures.projections import map_of_domain, mollweide
 from distheat.report.figures.style import house_style, method_style
 from distheat.verify.results import Results
@@ -82,6 +82,13 @@ def test_scattered_undefined_values_cost_no_figure():
     assert len(holed) == 15
     for name, sheet in holed.items():
         assert_nothing_is_cut_off(name, sheet)
+
+
+def test_a_spell_is_named_where_it_is_the_event():
+    results = only(made_up_results(), "probability", "training")
+    results.summary["about"]["event"] = {"spell_days": 3}
+    named = {name: "hot spell of 3 days" in words(sheet) for name, sheet in sheets(results)}
+    assert named == {"brier_skill": True, "loss_curve": False}
 
 
 def test_nothing_is_drawn_of_nothing():
@@ -198,7 +205,7 @@ def test_the_spectrum_shows_the_test_rows_of_members_and_truth_without_the_globa
         for degree in range(6)
     ]
     columns = ["split", "lead", "degree", "members", "truth", "mean"]
-    sheet = scales.spectrum(Results({"spectrum": pd.DataFrame(rows, columns=columns)}, {}))
+    sheet = skill.spectrum(Results({"spectrum": pd.DataFrame(rows, columns=columns)}, {}))
     assert [panel.get_title() for panel in sheet.panels] == ["Lead 1 day", "Lead 7 days"]
     truth, members, _ = (line.get_xydata() for line in sheet.panels[1].lines)
     np.testing.assert_allclose(truth, [(degree, 0.8**degree) for degree in range(1, 6)])

@@ -1,18 +1,23 @@
+from pathlib import Path
+
 import netCDF4
 import numpy as np
 import pytest
 import xarray as xr
+from PIL import Image
 
 from distheat.core.calendars import Calendar
-from distheat.core.storage import Folder
-from distheat.report.forecast_file import forecast_netcdf, is_forecast
+from distheat.core.errors import RunError, UserError
+from distheat.core.storage import Folder, explained
+from distheat.report.figures.sheet import Sheet
+from distheat.report.forecast.files import Destination, is_ours, write_netcdf
 from distheat.settings.verify import EventSettings
 from tests.report.conventions import cf_complaints
 from tests.report.made_up import made_up_forecast
 
 
 def saved(folder, **changes):
-    (folder / "f.nc").write_bytes(forecast_netcdf(made_up_forecast(**changes)))
+    write_netcdf(folder / "f.nc", [made_up_forecast(**changes)[1]])
     return folder / "f.nc"
 
 
@@ -37,7 +42,7 @@ def test_the_checker_notices_a_fault(tmp_path):
 def test_xarray_reads_the_fields_and_their_dates(tmp_path):
     with xr.open_dataset(saved(tmp_path)) as file:
         assert file["probability"].dims == ("quantile", "lead", "latitude", "longitude")
-        np.testing.assert_allclose(file["probability"], made_up_forecast().probability, rtol=1e-6)
+        np.testing.assert_allclose(file["probability"], made_up_forecast()[1].probability, rtol=1e-6)
         day = file.sel(quantile=0.9, lead=2)
         assert day["time"] == np.datetime64("2015-09-02")
         assert day["forecast_reference_time"] == np.datetime64("2015-08-31")
@@ -58,7 +63,39 @@ def test_the_file_carries_its_warnings_and_no_credential(tmp_path):
 def test_a_forecast_is_told_from_other_files(tmp_path, remote):
     folder = Folder(f"memory://{tmp_path}" if remote else tmp_path)
     other = bytes(xr.Dataset({"probability": ("x", [0.5])}).to_netcdf(engine="h5netcdf"))
-    files = {"ours.nc": forecast_netcdf(made_up_forecast()), "other.nc": other, "a.nc": b"text", "b.nc": b""}
+    files = {"ours.nc": saved(tmp_path).read_bytes(), "other.nc": other, "a.nc": b"text", "b.nc": b""}
     for name, content in files.items():
         folder.write_bytes(name, content)
-    assert [name for name in files if is_forecast(folder, name)] == ["ours.nc"]
+    assert [name for name in files if is_ours(folder, name)] == ["ours.nc"]
+
+
+def test_the_bounds_of_a_spell_span_its_days(tmp_path):
+    file = xr.load_dataset(saved(tmp_path, event=EventSettings(spell_days=3)))
+    assert file["time_bounds"][0].values.astype("M8[D]").astype(str).tolist() == ["2015-09-01", "2015-09-04"]
+    assert "3-day hot spells" in file.title and "spell of 3 days" in file["probability"].long_name
+
+
+def test_a_picture_replaces_only_one_of_ours(tmp_path):
+    sheet, (product, dataset) = Sheet("Ours"), made_up_forecast()
+    sheet.finish(simulated=True)
+    destination, pictures = (
+        Destination.of(tmp_path / "f.nc", {}),
+        {"_q0.9.png": b"", "_anomaly.png": sheet.png()},
+    )
+    for write in (
+        lambda path: path.write_text("notes"),
+        lambda path: Image.new("RGB", (2160, 600)).save(path),
+        lambda path: sheet.figure.savefig(path),
+    ):
+        write(theirs := tmp_path / "f_anomaly.png")
+        content = theirs.read_bytes()
+        with pytest.raises(UserError, match=r"f_anomaly\.png exists and is not a distheat picture"):
+            destination.write(product, [dataset], pictures)
+        assert list(tmp_path.iterdir()) == [theirs] and theirs.read_bytes() == content
+    theirs.write_bytes(sheet.png())
+    assert len(destination.write(product, [dataset], pictures)) == 3
+
+
+def test_a_full_disk_is_named_although_netcdf_does_not_tell():
+    with pytest.raises(RunError, match="the disk is full"), explained("write"):
+        write_netcdf(Path("/dev/full"), [made_up_forecast()[1]])

@@ -4,13 +4,14 @@ from matplotlib.text import Text
 
 from distheat.report.figures.projections import mollweide
 from distheat.report.figures.style import house_style
-from distheat.report.forecast_maps import forecast_sheets
+from distheat.report.forecast.pictures import forecast_sheets
+from distheat.settings.verify import EventSettings
 from tests.report.made_up import made_up_forecast
 
 
 def first_sheet(**changes):
     with house_style():
-        return next(forecast_sheets(made_up_forecast(**changes)))[1]
+        return next(forecast_sheets(*made_up_forecast(**changes)))[1]
 
 
 def colour_at(panel, longitude, latitude):
@@ -47,5 +48,10 @@ def test_panels_give_the_valid_day_its_skill_and_whether_it_is_out_of_season():
 def test_an_invented_planet_gets_its_own_coasts():
     land = np.zeros((37, 72))
     land[20:24, 2:6] = 1  # 10° to 25°, north and east
-    x, y = first_sheet(invented_land=land).panels[0].lines[0].get_data()
+    x, y = first_sheet(invented_land=land.ravel()).panels[0].lines[0].get_data()
     assert 0 < np.nanmin(x) < np.nanmax(x) < 0.35 and 0 < np.nanmin(y) < np.nanmax(y) < 0.4
+
+
+def test_a_spell_is_called_a_spell():
+    sheet = first_sheet(event=EventSettings(spell_days=3, tail="cold"))
+    assert sheet.title == "Probability of a cold spell of 3 days at q = 0.8"

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from distheat.report.figures.probability import skill_by_method
-from distheat.report.skill_wording import opening
+from distheat.report.wording import explanation, opening
 from distheat.verify.encoding import table
 from distheat.verify.results import Results
 
@@ -30,6 +30,13 @@ def results(skills=(0.5, 0.4, 0.3, 0.1), reach=0.05, leads=(1, 2, 3), **changes)
         "tuning_lead": 2,
     }
     return Results({"methods": rows}, summary)
+
+
+def test_a_spell_is_not_called_a_day():
+    spells = results()
+    spells.summary["about"] = {"event": {"spell_days": 3}}
+    assert opening(spells).answers[0].startswith("For 3 days in a row, each in the top 10%")
+    assert "is 3 days in a row, each in the top 10% for its place" in explanation(spells.summary)[0]
 
 
 def test_it_gives_the_skill_the_lead_and_the_method():

@@ -3,8 +3,7 @@ import re
 import numpy as np
 
 from distheat.core.storage import Folder
-from distheat.report.page import render_page
-from distheat.report.page_tables import MOST_ROWS, detail_tables, headline
+from distheat.report.page import MOST_ROWS, detail_tables, headline, render_page
 from distheat.verify.results import Results
 from tests.report.made_up import made_up_results
 

@@ -16,7 +16,7 @@ from distheat.core.errors import UserError
 from distheat.postprocess import cross_validation
 from distheat.postprocess.emos import regressions
 from distheat.report.page import render_page
-from distheat.report.skill_wording import opening
+from distheat.report.wording import opening
 from distheat.settings.verify import EvaluateSettings
 from distheat.stages import summaries
 from tests.methods.test_user_methods import own

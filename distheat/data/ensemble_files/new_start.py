@@ -13,10 +13,11 @@ from distheat.readers.conventions.dates import DAY, clock, extent, moment
 from distheat.readers.forecasts.description import describe_leads
 from distheat.readers.forecasts.series import Series
 
+LATEST = "latest"  # as a date: the last start that a source holds
 _OTHER_SIZE = 1.2  # a factor in the number of members that gets a warning, as it does between the periods
 _FEWEST_SHARE = 1 / 3  # of the scored number of members
 _ODD, _ABSURD = 4.0, 8.0  # standard deviations, in the median over all leads
-_LATEST = 30  # observations that are examined
+_EXAMINED = 30  # of the latest observations
 _STALE = 4 * DAY
 
 
@@ -29,25 +30,30 @@ def parse_start(text: str) -> tuple[Date, int | None]:
 
 
 def find_start(scored: Scored, forecast: Series, text: str) -> int:
-    """The start that the user means, in seconds."""
-    (date, second), calendar, reading = parse_start(text), forecast.calendar, scored.reading
-    starts, day = np.unique(forecast.records[0]), calendar.day(date)
-    found = starts[(starts // DAY == day) & ((second is None) | (starts % DAY == second))]
-    if not len(found):
+    """The start, in seconds, that the user means by a date, a date with an hour, or `LATEST`."""
+    starts, calendar, reading = np.unique(forecast.records[0]), forecast.calendar, scored.reading
+    if text == LATEST:
+        day, second = divmod(starts[-1].item(), DAY)
+    else:
+        date, second = parse_start(text)
+        day = calendar.day(date)
+    matches = starts[(starts // DAY == day) & ((second is None) | (starts % DAY == second))]
+    if not len(matches):
         nearest = starts[np.abs(starts - day * DAY - (second or 0)).argmin()]
         what = "start" if reading.lead_known else "valid time"
         held = f"{what}s run from {extent(starts, calendar)}, and the nearest is" if len(starts) > 1 else ""
-        dated = " Its own dates are valid times, but --date is the start, which is one lead earlier."
+        hint = ""
+        if reading.lead_known and reading.meaning == "valid":
+            hint = " Its own dates are valid times, but --date is the start, which is one lead earlier."
         raise UserError(
             f"{forecast.first} has no {what} on {text.strip()}. Its {held or f'only {what} is'} "
-            f"{moment(nearest, calendar)}.{dated * (reading.lead_known and reading.meaning == 'valid')} "
-            "Change --date or --source."
+            f"{moment(nearest, calendar)}.{hint} Change --date or --source."
         )
-    known = [start for start in found.tolist() if len(reading.leads_from(start))]
+    known = [start for start in matches.tolist() if len(reading.leads_from(start))]
     if not known:
         scored_clocks = ", ".join(map(clock, sorted({second for second, _ in reading.schedule})))
         raise UserError(
-            f"The forecast starts at {clock(found[0])} UTC, and the scored ones at {scored_clocks}. Its "
+            f"The forecast starts at {clock(matches[0])} UTC, and the scored ones at {scored_clocks}. Its "
             "leads and errors are not theirs. Give a start at that hour, or score starts at this one."
         )
     if len(known) > 1:
@@ -70,9 +76,9 @@ def compare_start(scored: Scored, forecast: Series, start: int, members: np.ndar
             f"{describe_leads(leads[expected])}. Give a forecast of those; or, if the unit of its leads is "
             "misread, set data.units.lead."
         )
-    found = []
+    concerns = []
     if len(extra := np.setdiff1d(own, before)):
-        found.append(f"Left out, since nothing was scored there: {describe_leads(extra)}.")
+        concerns.append(f"Left out, since nothing was scored there: {describe_leads(extra)}.")
     covered = np.isfinite(scored.moments(start + leads)[0]) & expected[:, None]
     present = np.isfinite(members).sum(axis=1) * expected[:, None]
     if not covered[held].any():
@@ -87,12 +93,16 @@ def compare_start(scored: Scored, forecast: Series, start: int, members: np.ndar
         )
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of sites with no values
         typical = np.nanmedian(np.nanmean(members, axis=1), axis=0)
-        found += _check_values(forecast, typical - scored.usual, "the scored forecasts")
-    return [*found, *_check_members(scored.members, present), *_gaps(scored, expected, covered, present > 0)]
+        concerns += _check_values(forecast, typical - scored.usual, "the scored forecasts")
+    return [
+        *concerns,
+        *_check_members(scored.members, present),
+        *_gaps(scored, expected, covered, present > 0),
+    ]
 
 
 def _gaps(scored: Scored, expected: np.ndarray, covered: np.ndarray, present: np.ndarray) -> Iterator[str]:
-    """Names every case (leads, sites) that gets no probability."""
+    """Warnings that name every case (leads, sites) that gets no probability."""
     leads, sites = np.array(scored.reading.leads), scored.reading.sites
     for lacking, cause in (
         (expected[:, None] & ~covered, "the observations gave no climatology for this time of year"),
@@ -112,7 +122,8 @@ def _gaps(scored: Scored, expected: np.ndarray, covered: np.ndarray, present: np
 
 def _check_members(scored: int, present: np.ndarray) -> Iterator[str]:
     usual = int(np.quantile(present[present > 0], 0.5, method="higher"))
-    text = f"The forecast has {usual} member{'s' * (usual > 1)}, and the scored ensemble had {scored}."
+    noun = "members" if usual > 1 else "member"
+    text = f"The forecast has {usual} {noun}, and the scored ensemble had {scored}."
     if usual < max(2, _FEWEST_SHARE * scored):
         raise UserError(
             f"{text} The calibration does not hold for so few. Give all the members, or score again with as "
@@ -128,28 +139,31 @@ def _check_members(scored: int, present: np.ndarray) -> Iterator[str]:
 
 
 def check_observations(scored: Scored, obs: Series, start: int) -> list[str]:
-    """Examines the latest observations, whose mistakes would pass for a bias of the forecasts."""
+    """Warnings about the latest observations, whose mistakes would pass for a bias of the forecasts."""
     if not obs.files:
         return []
-    times = obs.times[-_LATEST:]
+    times = obs.times[-_EXAMINED:]
     anomalies = obs.at(times, strict=False) if len(times) else np.zeros((0, obs.sites.count))
     mean, deviation = scored.moments(times)
     anomalies = (anomalies - mean) / deviation
     known = np.isfinite(anomalies).any(axis=1)
-    found = []
+    concerns = []
     if not known.any() or start - times[known][-1] > _STALE:
         latest = (
             f"after {moment(times[known][-1], obs.calendar)}" if known.any() else "shortly before the start"
         )
-        found.append(f"{obs.first} has no value {latest}, so the latest errors are not known.")
+        concerns.append(f"{obs.first} has no value {latest}, so the latest errors are not known.")
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of sites with no values
         for some in (anomalies[known], anomalies[known][-1:]) if known.any() else ():
-            found += _check_values(obs, np.nanmedian(some, axis=0), "the climate")
-    return found
+            concerns += _check_values(obs, np.nanmedian(some, axis=0), "the climate")
+    return concerns
 
 
 def _check_values(series: Series, apart: np.ndarray, usual: str) -> Iterator[str]:
-    """`apart` is in standard deviations, by site. A record heat wave may reach five, and is not refused."""
+    """Warnings about values that lie `apart` from the usual, in standard deviations by site.
+
+    Absurd values are refused. A record heat wave may reach five, and is not.
+    """
     first = series.first
     if first.stated("limits"):
         return

@@ -20,7 +20,7 @@ ANY_TIME = "any time"  # a split that holds every case
 
 @dataclass(frozen=True)
 class Origin:
-    """Where the scored files lay, and the user's word on them."""
+    """Where the scored files lay, and the settings with which they were read."""
 
     forecast: str  # an absolute path or a URL; a relative path lies in the run folder
     obs: str | None
@@ -30,6 +30,8 @@ class Origin:
 
 @dataclass(frozen=True, eq=False)
 class Scored:
+    """What a folder of `score` keeps about its ensemble: how the files were read, and their climatology."""
+
     origin: Origin
     reading: Reading
     periods: dict[str, Period]  # "validation", "test", and "climatology" unless the files hold anomalies
@@ -40,6 +42,7 @@ class Scored:
 
     @classmethod
     def of(cls, origin: Origin, anomalies: Anomalies, climatology: Period | None, sample: Sample) -> "Scored":
+        """The record of an ensemble that was opened for scoring, with a `sample` of its forecasts."""
         files, standard = anomalies.files, anomalies.standard
         valid = sample.starts[:, None] + sample.leads
         inside = anomalies.within("validation", valid)
@@ -70,6 +73,7 @@ class Scored:
         return 0 * ones, ones
 
     def to_arrays(self) -> Arrays:
+        """The record as arrays of numbers, with its other facts as JSON."""
         reading, arrays = self.reading.stored()
         climatologies = self.standard.climatologies if self.standard else {}
         facts = {
@@ -86,6 +90,8 @@ class Scored:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays) -> "Scored":
+        """The record that `to_arrays` stored."""
+
         def group(name: object) -> Arrays:
             return {key.partition("/")[2]: one for key, one in arrays.items() if key.startswith(f"{name}/")}
 

@@ -24,7 +24,11 @@ from distheat.readers.forecasts.series import Series
 
 
 def read_again(
-    reading: Reading, sources: Sequence[str], observations: str | None, options: ReadOptions, with_obs: bool
+    reading: Reading,
+    sources: Sequence[str],
+    observations: Sequence[str],
+    options: ReadOptions,
+    with_obs: bool,
 ) -> Matched:
     """The forecasts at the scored sites and leads, in the scored units.
 
@@ -46,7 +50,7 @@ def read_again(
     obs, paired, theirs = replace(forecast, files=(), labels=("",), days=None, stencil=None), False, []
     if with_obs and observations:
         like = reading.conversion.described(reading.forecast.about)
-        theirs = open_variables([observations], options, "obs", like)
+        theirs = open_variables(observations, options, "obs", like)
         observed = select_variables(_as_before(theirs, reading.obs), "obs", like)
     else:
         observed = [pair for pair in ours if with_obs and reading.beside and pair[1].key in reading.obs.keys]

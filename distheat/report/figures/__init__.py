@@ -3,12 +3,10 @@
 from collections.abc import Iterator
 
 from distheat.report.example import Example
-from distheat.report.figures import gain, maps, probability, scales, skill, tuning
-from distheat.report.figures import gain as leads
-from distheat.report.figures import probability as methods
+from distheat.report.figures import gain, maps, probability, skill, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
-from distheat.report.labels import lookup, planet
+from distheat.report.labels import event_noun, lookup, planet
 from distheat.verify.results import Results
 
 # The paper's line figures, which are also saved as vectors.
@@ -20,6 +18,16 @@ _VECTORS = (
     "auc_reference",
     "skill_by_method",
 )
+# The figures in which the event plays no part.
+_OF_SINGLE_DAYS = (
+    "rmse_by_lead",
+    "loss_curve",
+    "spectrum",
+    "roughness",
+    "rank_histogram",
+    "noise",
+    "members",
+)
 _FROM_TABLES = (
     tuning.auc_against_p,
     tuning.ri_over_p_and_q,
@@ -27,13 +35,13 @@ _FROM_TABLES = (
     tuning.p_by_lead,
     gain.ri_against_q,
     gain.ri_against_members,
-    leads.ri_by_lead,
+    gain.ri_by_lead,
     skill.auc_by_lead,
     skill.rmse_by_lead,
     skill.loss_curve,
-    scales.spectrum,
-    scales.roughness,
-    methods.skill_by_method,
+    skill.spectrum,
+    skill.roughness,
+    probability.skill_by_method,
     probability.reliability,
     probability.brier_skill,
     probability.economic_value,
@@ -54,8 +62,11 @@ def draw_figures(results: Results, example: Example | None = None) -> dict[str, 
 
 def sheets(results: Results, example: Example | None = None) -> Iterator[tuple[str, Sheet]]:
     """Each figure, laid out, with its name. Use it within `house_style`."""
+    event = lookup(results.summary, "about", "event") or {}
     for name, sheet in _drafts(results, example):
         if sheet is not None:
+            if event.get("spell_days", 1) > 1 and not name.startswith(_OF_SINGLE_DAYS):
+                sheet.add_note(f"The event is {event_noun(event)}.")
             sheet.finish(bool(lookup(results.summary, "about", "simulated")))
             yield name, sheet
 

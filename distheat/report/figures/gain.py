@@ -1,7 +1,4 @@
-"""What the power mean gains in the test period, and where.
-
-The gain against the lead, at single leads and pooled over ranges of them.
-"""
+"""The figures of what the power mean gains in the test period: by lead, quantile, members and place."""
 
 from collections.abc import Iterator
 
@@ -32,19 +29,20 @@ from distheat.report.figures.style import (
     ordered_style,
     quantile_axis,
 )
-from distheat.report.labels import described, quantile_label
+from distheat.report.labels import PAPERS_METHOD, described, quantile_label
 from distheat.verify.results import Results
 
 _EACH: Style = {"color": ACCENT, "marker": "o"}
 _POOLED: Style = {"color": INK, "linewidth": 1.2}
+MOST_NAMED = 16  # a larger group of the breakdown is drawn by rank, in a figure of its own
 
 
 def ri_by_lead(results: Results) -> Sheet | None:
-    """Ranges that overlap a shorter one, as all leads together do, are left to `pooled.csv`."""
+    """The gain over the mean at each lead, and pooled over ranges of leads that overlap no shorter one."""
     rows = defined(results, "auc", "lead", "ri")
     if (
         rows.empty
-        or (rows := rows[(rows["split"] == "test") & (rows["method"] == "power")])["lead"].nunique() < 2
+        or (rows := rows[(rows["split"] == "test") & (rows["method"] == PAPERS_METHOD)])["lead"].nunique() < 2
     ):
         return None
     quantiles, pooled = panel_quantiles(rows), defined(results, "pooled", "ri")
@@ -74,24 +72,22 @@ def ri_by_lead(results: Results) -> Sheet | None:
     return sheet
 
 
-MOST_NAMED = 16  # a larger group of the breakdown is drawn by rank, in a figure of its own
-
-
 def _with_intervals(results: Results, rows: pd.DataFrame) -> str:
     bars = "Bars are 95% intervals" if rows["ri_low"].notna().any() else "No interval could be given"
     return f"{at_tuning_lead(results, 'Test')}. {bars}"
 
 
 def ri_against_q(results: Results) -> Sheet | None:
+    """The gain over the mean, the other methods and the baselines, at each quantile."""
     rows = defined(results, "rivals", "ri")
     if rows.empty:
         return None
     known, labels, quantiles = described(results), legend_labels(results), distinct(rows["quantile"])
-    rivals = [name for name in methods(results, rows["rival"]) if name in known]
+    competing = [name for name in methods(results, rows["rival"]) if name in known]
     # The scale of these would hide the rest.
-    baselines = [name for name in rivals if known[name]["kind"] == "baseline"]
-    others = [name for name in rivals if name not in ("mean", *baselines)]
-    groups = [group for group in (["mean"] if "mean" in rivals else [], others, baselines) if group]
+    baselines = [name for name in competing if known[name]["kind"] == "baseline"]
+    others = [name for name in competing if name not in ("mean", *baselines)]
+    groups = [group for group in (["mean"] if "mean" in competing else [], others, baselines) if group]
     if not groups:
         return None
     sheet = Sheet("What the power mean gains in AUC", _with_intervals(results, rows), len(groups), height=2.3)
@@ -99,21 +95,22 @@ def ri_against_q(results: Results) -> Sheet | None:
     for panel, group in zip(sheet.panels, groups, strict=True):
         # Side by side, or bars would merge. However many they are, they keep clear of the next quantile.
         shifts = (np.arange(len(group)) - (len(group) - 1) / 2) * min(1, 4 / len(group))
-        for place, rival in enumerate(group):
-            curve, style = rows[rows["rival"] == rival].sort_values("quantile"), method_style(rival, results)
+        for place, name in enumerate(group):
+            curve, style = rows[rows["rival"] == name].sort_values("quantile"), method_style(name, results)
             x = curve["quantile"] + step * shifts[place]
             panel.plot(x, curve["ri"], **style)
             panel.vlines(x, curve["ri_low"], curve["ri_high"], color=style["color"], linewidth=0.8)
-            is_name = known[rival]["kind"] == "user" or not labels[rival][1:].islower()
-            label = labels[rival] if is_name else labels[rival].lower()
+            is_name = known[name]["kind"] == "user" or not labels[name][1:].islower()
+            label = labels[name] if is_name else labels[name].lower()
             sheet.key(f"Against {label}", **style)
         zero_line(panel)
         quantile_axis(panel, quantiles)
-        panel.set_ylabel(RI_LABEL if group == ["mean"] else "RI over the rival (%)")
+        panel.set_ylabel(RI_LABEL if group == ["mean"] else "RI over the other method (%)")
     return sheet
 
 
 def ri_against_members(results: Results) -> Sheet | None:
+    """The gain over the mean when fewer members are used."""
     rows = defined(results, "sizes", "members", "ri")
     if rows.empty or rows["members"].nunique() < 2:
         return None

@@ -18,7 +18,7 @@ def map_sheet(
     fields: list[tuple[str, np.ndarray]],
     colours: ScalarMappable,
 ) -> Sheet:
-    """One titled field on each panel. `layout` is the map, and each pixel's place in a flattened field."""
+    """A sheet with one titled field on each panel. `layout` is what `map_of_grid` returns."""
     projection, cells = layout
     columns = 2 if len(fields) == 4 and projection.columns == 3 else projection.columns
     note = f"{note.removesuffix('.')}.{projection.caption}" if projection.caption else note
@@ -36,7 +36,7 @@ def map_sheet(
 
 
 def draw_coasts(sheet: Sheet, projection: Projection, points: np.ndarray | None = None) -> None:
-    """Lines of (longitude, latitude), parted by NaN, on every panel. The default is the Earth's coasts."""
+    """Draw lines of (longitude, latitude), parted by NaN, on every panel: by default, the Earth's coasts."""
     x, y = projection.project(*(projection.coasts() if points is None else points).T)
     drawn = np.isfinite(x) | np.isfinite(np.roll(x, 1))  # one NaN is enough to part two lines
     for panel in sheet.panels:
@@ -45,6 +45,7 @@ def draw_coasts(sheet: Sheet, projection: Projection, points: np.ndarray | None 
 
 
 def noise_maps(example: Example) -> Sheet | None:
+    """Maps of one draw of the Perlin noise at each frequency."""
     if not len(example.noise):
         return None
     fields = [(f"Frequency {n}", field) for n, field in zip(example.frequencies, example.noise, strict=True)]
@@ -61,7 +62,7 @@ def noise_maps(example: Example) -> Sheet | None:
 
 
 def member_maps(example: Example, earth: bool) -> Sheet | None:
-    """Cells with no truth are left out of the members too: the network was never taught them."""
+    """Maps of the truth, the mean and four members. Cells with no truth are blank in all of them."""
     if not len(example.members):
         return None
     known = np.isfinite(example.truth)

@@ -1,7 +1,4 @@
-"""How good the calibrated probabilities and the raw members are.
-
-The skill of each method's calibrated probabilities.
-"""
+"""The figures of how good the calibrated probabilities and the raw members are."""
 
 from collections.abc import Iterator
 
@@ -30,25 +27,33 @@ from distheat.report.figures.style import (
     ordered_style,
     quantile_axis,
 )
-from distheat.report.labels import at_lead, described, lead_label, lookup, method_label, quantile_label
+from distheat.report.labels import (
+    PAPERS_METHOD,
+    at_lead,
+    lead_label,
+    lookup,
+    method_label,
+    of_kind,
+    quantile_label,
+)
 from distheat.verify.results import Results
+
+_CALIBRATED = "Test period, power mean calibrated on the validation period"
+_IDEAL: Style = {"color": INK, "linestyle": ":", "linewidth": 0.9}
 
 
 def skill_by_method(results: Results) -> Sheet | None:
-    """The fitted methods and a user's own, beside the paper's pair: by lead, or at one lead by quantile."""
+    """The Brier skill of the fitted methods, a user's own and the paper's pair, by lead or by quantile."""
     rows = defined(results, "methods", "brier_skill")
     if rows.empty:
         return None
     leads, quantiles = distinct(rows["lead"]), distinct(rows["quantile"])
     if len(leads) == len(quantiles) == 1:
         return None
-    kinds, labels = {name: one["kind"] for name, one in described(results).items()}, legend_labels(results)
+    labels = legend_labels(results)
     advised, by_lead = lookup(results.summary, "advice", "method"), len(leads) > 1
-    names = [
-        name
-        for name in methods(results, rows["method"])
-        if name in ("power", "mean") or kinds[name] in ("fitted", "user")
-    ]
+    wanted = (PAPERS_METHOD, "mean", *of_kind(results, "fitted"), *of_kind(results, "user"))
+    names = [name for name in methods(results, rows["method"]) if name in wanted]
     note = at_lead("Test period", None if by_lead else leads[0])
     if rows["brier_skill_low"].notna().any():
         note += f". Shading is the 95% interval of the {labels[advised].lower()}"
@@ -74,10 +79,6 @@ def skill_by_method(results: Results) -> Sheet | None:
     return sheet
 
 
-_CALIBRATED = "Test period, power mean calibrated on the validation period"
-_IDEAL: Style = {"color": INK, "linestyle": ":", "linewidth": 0.9}
-
-
 def _curves_by_lead(
     sheet: Sheet, results: Results, rows: pd.DataFrame
 ) -> Iterator[tuple[Axes, pd.DataFrame, Style]]:
@@ -87,11 +88,12 @@ def _curves_by_lead(
         panel.set_title(quantile_label(quantile))
         for place, lead in enumerate(leads):
             style = ordered_style(place, len(leads), "cividis")
-            sheet.key(lead_label(lead).capitalize() or method_label("power"), **style)
+            sheet.key(lead_label(lead).capitalize() or method_label(PAPERS_METHOD), **style)
             yield panel, matching(matching(rows, "quantile", quantile), "lead", lead), style
 
 
 def reliability(results: Results) -> Sheet | None:
+    """The observed frequency against the power mean's calibrated probability."""
     rows = defined(results, "reliability", "forecast", "observed")
     if rows.empty:
         return None
@@ -113,6 +115,7 @@ def reliability(results: Results) -> Sheet | None:
 
 
 def brier_skill(results: Results) -> Sheet | None:
+    """The power mean's Brier skill by lead, or at a single lead by quantile."""
     rows = defined(results, "probability", "brier_skill")
     if rows.empty:
         return None
@@ -124,7 +127,7 @@ def brier_skill(results: Results) -> Sheet | None:
     panel = sheet.panels[0]
     if len(leads) == 1:
         curve = rows.sort_values("quantile")
-        panel.plot(curve["quantile"], curve["brier_skill"], **method_style("power"))
+        panel.plot(curve["quantile"], curve["brier_skill"], **method_style(PAPERS_METHOD))
         quantile_axis(panel, quantiles)
     else:
         shown = spaced(quantiles, 8)
@@ -139,6 +142,7 @@ def brier_skill(results: Results) -> Sheet | None:
 
 
 def economic_value(results: Results) -> Sheet | None:
+    """The relative economic value of the power mean's probabilities, against the cost/loss ratio."""
     rows = defined(results, "value", "cost_loss", "value")
     if rows.empty:
         return None
@@ -156,6 +160,7 @@ def economic_value(results: Results) -> Sheet | None:
 
 
 def rank_histogram(results: Results) -> Sheet | None:
+    """The rank of the truth among the members, at a few leads."""
     rows = defined(results, "ranks", "rank", "share")
     if rows.empty:
         return None

@@ -1,6 +1,6 @@
-"""How places become points of a map: Mollweide's for the globe, and a rectangle for a region.
+"""Map projections, Mollweide's for the globe and a rectangle for a region, and their coastlines.
 
-Natural Earth's public-domain coastlines. Each data file names its source and licence.
+The coastlines are Natural Earth's, in the public domain. Each data file names its source and licence.
 """
 
 import json
@@ -18,6 +18,9 @@ from distheat.grids.region import Region
 from distheat.grids.regrid import column_places
 from distheat.report.figures.style import INK
 
+_PIXELS = 320  # rows of a map: about one for each dot that is printed
+_RIM: dict = {"fill": False, "edgecolor": INK, "linewidth": 0.5}
+
 
 @cache
 def coastlines(fine: bool = False) -> np.ndarray:
@@ -31,10 +34,6 @@ def coastlines(fine: bool = False) -> np.ndarray:
     points = np.concatenate([np.vstack([line, [np.nan, np.nan]]) for line in lines])
     points.flags.writeable = False
     return points
-
-
-_PIXELS = 320  # rows of a map: about one for each dot that is printed
-_RIM: dict = {"fill": False, "edgecolor": INK, "linewidth": 0.5}
 
 
 def mollweide(longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -60,33 +59,39 @@ class GlobeMap:
         return latitude, np.clip(90 * x / np.cos(angle), -180, 180)
 
     def project(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The map coordinates of points."""
         return mollweide(longitude, latitude)
 
     def coasts(self) -> np.ndarray:
+        """The coastlines that suit this map."""
         return coastlines()
 
     def rim(self) -> Patch:
+        """The outline of the map."""
         return Ellipse((0, 0), 4, 2, **_RIM)
 
 
 @dataclass(frozen=True)
 class RegionMap:
-    """Parallels and meridians are straight, and shapes are true at the region's middle latitude."""
+    """A map on which parallels and meridians are straight, and shapes are true at the middle latitude."""
 
     region: Region
 
     @property
     def extent(self) -> tuple[float, float, float, float]:
+        """The left, right, bottom and top of the map."""
         parallels, meridians = self.region.parallels, self.region.meridians
         return meridians[0] * self._narrowing, meridians[-1] * self._narrowing, parallels[0], parallels[-1]
 
     @property
     def aspect(self) -> float:
+        """A panel's height over its width."""
         left, right, bottom, top = self.extent
         return min((top - bottom) / (right - left), 2.5)
 
     @property
     def columns(self) -> int:
+        """The number of panels in a row of a sheet."""
         return 6 if self.aspect > 1.3 else 4 if self.aspect > 0.8 else 3 if self.aspect > 0.25 else 2
 
     @property
@@ -107,7 +112,7 @@ class RegionMap:
         return latitude[:, None], longitude[None]
 
     def project(self, longitude: np.ndarray, latitude: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of points along lines. What is far off the map, or would jump across it, becomes NaN."""
+        """Map coordinates of points along lines; NaN for what is far off the map or jumps across it."""
         (west, *_, east), (south, *_, north) = self.region.meridians, self.region.parallels
         middle = (west + east) / 2
         turned = np.atleast_1d((longitude - middle + 180) % 360 - 180 + middle)
@@ -116,9 +121,11 @@ class RegionMap:
         return np.where(is_near, turned * self._narrowing, np.nan), np.where(is_near, latitude, np.nan)
 
     def coasts(self) -> np.ndarray:
+        """The coastlines that suit this map."""
         return coastlines(fine=self.region.meridians[-1] - self.region.meridians[0] < 120)
 
     def rim(self) -> Patch:
+        """The outline of the map."""
         left, right, bottom, top = self.extent
         return Rectangle((left, bottom), right - left, top - bottom, **_RIM)
 

@@ -13,7 +13,7 @@ PAPER_QUANTILES = (0.8, 0.9, 0.98)
 
 
 def defined(results: Results, table: str, *columns: str) -> pd.DataFrame:
-    """The rows of a table in which all of `columns` are finite. None at all if the table is absent."""
+    """The rows of a table in which all of `columns` are finite. It is empty if the table is absent."""
     rows = results.tables.get(table)
     if rows is None or rows.empty:
         return pd.DataFrame()
@@ -21,7 +21,7 @@ def defined(results: Results, table: str, *columns: str) -> pd.DataFrame:
 
 
 def distinct(values: Iterable[float]) -> list[float]:
-    """Ascending, with at most one NaN."""
+    """The distinct values in ascending order, with at most one NaN."""
     return np.unique(np.asarray(values, float)).tolist()
 
 
@@ -37,6 +37,7 @@ def spaced(values: Sequence[float], most: int) -> list[float]:
 
 
 def panel_quantiles(rows: pd.DataFrame) -> list[float]:
+    """Up to three of the rows' quantiles, as `few_quantiles` chooses them."""
     return few_quantiles(distinct(rows["quantile"]))
 
 
@@ -67,4 +68,5 @@ def legend_labels(results: Results) -> dict[str, str]:
 
 
 def at_tuning_lead(results: Results, period: str) -> str:
+    """A note such as "Test period, lead 7 days"."""
     return at_lead(f"{period} period", results.summary.get("tuning_lead"))

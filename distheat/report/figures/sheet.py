@@ -5,6 +5,7 @@ The layout is plain arithmetic in inches. Matplotlib's layout engines would draw
 
 import io
 import math
+import struct
 import textwrap
 from collections.abc import Sequence
 from typing import Any
@@ -35,8 +36,10 @@ def printable(name: object, longest: int = 32) -> str:
 
 
 class Sheet:
-    """Draw on `panels`, then call `finish`. Panels are `height` inches high, or maps of the given
-    `aspect` (height over width), which have no axes."""
+    """A figure under a title. Draw on its `panels`, then call `finish`.
+
+    Panels are `height` inches high, or are maps of the given `aspect` (height/width), which have no axes.
+    """
 
     def __init__(
         self,
@@ -62,7 +65,12 @@ class Sheet:
         """Add a legend entry, once: a line with the given properties."""
         self._keys.setdefault(label, Line2D([], [], **line))
 
+    def add_note(self, sentence: str) -> None:
+        """Add a sentence to the note under the title."""
+        self._subtitle = f"{self._subtitle.removesuffix('.')}. {sentence}"
+
     def colour_bar(self, colours: ScalarMappable, label: str, **options: Any) -> None:
+        """Add a colour bar below the panels."""
         self._bar = self.figure.add_axes((0, 0, 1, 1))
         self.figure.colorbar(colours, cax=self._bar, orientation="horizontal", label=label, **options)
         self._bar.minorticks_off()
@@ -96,6 +104,7 @@ class Sheet:
         self._heading(notes, simulated)
 
     def png(self) -> bytes:
+        """The finished figure as a PNG file. `is_sheet` recognises it."""
         self._canvas.draw()
         pixels = self._canvas.buffer_rgba()
         image = Image.frombuffer("RGBA", (pixels.shape[1], pixels.shape[0]), pixels).convert("RGB")
@@ -104,7 +113,10 @@ class Sheet:
         return content.getvalue()
 
     def pdf(self) -> bytes:
-        """Letters become outlines: journals refuse Type 3 fonts, and embedding TrueType triples the time."""
+        """The finished figure as a PDF file.
+
+        Letters become outlines: journals refuse Type 3 fonts, and embedding TrueType triples the time.
+        """
         for text in self.figure.findobj(Text):
             text.set_path_effects([Normal()])
         content = io.BytesIO()
@@ -171,7 +183,16 @@ class Sheet:
             write(_MARGIN + 0.21 + 0.14 * len(notes), SIMULATED_LABEL, weight="bold", color="#8A4B00")
 
 
+def is_sheet(head: bytes) -> bool:
+    """Whether a file that begins so is a PNG of `Sheet.png`, by its width, resolution and bare header."""
+    widths = [struct.pack(">I", round(inches * DPI)) for inches in (WIDE, NARROW)]
+    resolution = b"pHYs" + struct.pack(">2I", *[round(DPI / 0.0254)] * 2)
+    is_rgb = head.startswith(b"\x89PNG") and head[24:26] == b"\x08\x02"
+    return is_rgb and head[16:20] in widths and head[37:49] == resolution and head[58:62] == b"IDAT"
+
+
 def zero_line(panel: Axes, vertical: bool = False) -> None:
+    """Mark zero on a panel."""
     (panel.axvline if vertical else panel.axhline)(0, color=GREY, linewidth=0.7, zorder=1)
 
 

@@ -1,4 +1,4 @@
-"""The skill of each method by lead, and the course of training."""
+"""The figures of each method's AUC and errors, of the members' fine detail, and of training."""
 
 from collections.abc import Iterator
 
@@ -14,9 +14,29 @@ from distheat.report.figures.selection import (
     panel_quantiles,
 )
 from distheat.report.figures.sheet import Sheet, chance_line, printable
-from distheat.report.figures.style import GREY, INK, Style, lead_axis, method_style, name_axis
-from distheat.report.labels import at_lead, beside_reference, quantile_label, reference_names
+from distheat.report.figures.style import (
+    ACCENT,
+    GREY,
+    INK,
+    Style,
+    lead_axis,
+    log_axis,
+    method_style,
+    name_axis,
+)
+from distheat.report.labels import (
+    at_lead,
+    beside_reference,
+    lead_label,
+    method_label,
+    quantile_label,
+    reference_names,
+)
 from distheat.verify.results import Results
+
+_TRUTH: Style = {"color": INK}
+_MEMBERS: Style = {"color": ACCENT, "marker": "o", "markersize": 2}
+_DEEPEST = 1e-3  # of the truth's least power: an ensemble mean with none must not flatten the other curves
 
 
 def _split(rows: pd.DataFrame, split: str) -> pd.DataFrame:
@@ -70,12 +90,13 @@ def _auc_sheet(results: Results, rows: pd.DataFrame, title: str, note: str = "")
 
 
 def auc_by_lead(results: Results) -> Sheet | None:
+    """The test AUC of each method."""
     rows = _split(defined(results, "auc", "auc"), "test")
     return None if rows.empty else _auc_sheet(results, rows, "AUC of each method")
 
 
 def auc_beside_references(results: Results) -> Iterator[tuple[str, Sheet]]:
-    """Files are numbered, because a user's name for a reference need not be a safe file name."""
+    """A figure of AUC for each reference. They are numbered, since its name need not be a safe file name."""
     for number, name in enumerate(reference_names(results), start=1):
         rows = _split(defined(results, "auc", "auc"), f"test:{name}")
         if len(rows) and (rows["method"] == name).any():
@@ -85,6 +106,7 @@ def auc_beside_references(results: Results) -> Iterator[tuple[str, Sheet]]:
 
 
 def rmse_by_lead(results: Results) -> Sheet | None:
+    """The RMSE and CRPS of each forecast, and the spread of the members."""
     rows = _split(defined(results, "errors", "rmse"), "test")
     if rows.empty:
         return None
@@ -102,6 +124,7 @@ def rmse_by_lead(results: Results) -> Sheet | None:
 
 
 def loss_curve(results: Results) -> Sheet | None:
+    """The training and validation loss at each step."""
     training, validation = (
         defined(results, "training", "step", f"{n}_loss") for n in ("train", "validation")
     )
@@ -125,4 +148,47 @@ def loss_curve(results: Results) -> Sheet | None:
         sheet.key("Lowest validation loss", **ring)
     panel.locator_params("x", integer=True, min_n_ticks=1)
     panel.set(xlabel="Step", ylabel="Loss")
+    return sheet
+
+
+def spectrum(results: Results) -> Sheet | None:
+    """The variance of the truth, the members and their mean at each degree but 0, the global mean."""
+    rows = _split(defined(results, "spectrum", "members", "truth", "mean"), "test")
+    if rows.empty or (rows := rows[(rows["degree"] > 0) & (rows["truth"] > 0)]).empty:
+        return None
+    leads, mean = distinct(rows["lead"]), method_style("mean") | {"marker": "", "linestyle": "--"}
+    note = "Test period. Members below the truth are too smooth at that scale. Their mean should be below it"
+    sheet = Sheet("Power of the anomalies at each scale", note, len(leads))
+    curves = {
+        "truth": ("Truth", _TRUTH),
+        "members": ("Members", _MEMBERS),
+        "mean": (method_label("mean"), mean),
+    }
+    powers = rows[list(curves)].to_numpy(float).clip(_DEEPEST * rows["truth"].min())
+    for panel, lead in zip(sheet.panels, leads, strict=True):
+        own = matching(rows, "lead", lead).sort_values("degree")
+        for column, (label, style) in curves.items():
+            panel.plot(own["degree"], own[column], **style)
+            sheet.key(label, **style)
+        log_axis(panel.xaxis, rows["degree"])
+        log_axis(panel.yaxis, powers)
+        panel.set(title=lead_label(lead).capitalize(), xlabel="Degree (larger is finer)")
+    sheet.panels[0].set_ylabel("Variance in each degree")
+    return sheet
+
+
+def roughness(results: Results) -> Sheet | None:
+    """The members' differences between neighbouring cells, over the truth's, by lead."""
+    rows = _split(defined(results, "roughness", "lead", "ratio"), "test")
+    if len(rows) < 2:
+        return None
+    note = (
+        "Test period. Root mean square of the differences between neighbouring cells. Below 1 is too smooth"
+    )
+    sheet = Sheet("Roughness of the members against the truth's", note, height=1.9)
+    panel, rows = sheet.panels[0], rows.sort_values("lead")
+    panel.plot(rows["lead"], rows["ratio"], color=ACCENT, marker="o")
+    panel.axhline(1, color=INK, linewidth=0.7)
+    lead_axis(panel, rows["lead"])
+    panel.set(ylabel="Members ÷ truth", ylim=(0, 1.1 * max(rows["ratio"].max(), 1)))
     return sheet

@@ -1,7 +1,7 @@
-"""One look for all figures. Colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can
-tell apart; each method also has its own marker, so that a print in grey still reads.
+"""One look for all figures: fonts, colours and axes.
 
-Scales that several figures share.
+Colours are Okabe and Ito's and Paul Tol's, which colour-blind readers can tell apart. Each method also has
+its own marker, so that a print in grey still reads.
 """
 
 import re
@@ -21,54 +21,12 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, NullLoca
 from numpy.typing import ArrayLike
 
 from distheat.postprocess.built_in import built_in
-from distheat.report.labels import described, reference_names
+from distheat.report.labels import PAPERS_METHOD, described, reference_names
 from distheat.settings.methods import METHODS
 from distheat.verify.results import Results
 
 RI_LABEL = "RI over the ensemble mean (%)"
-
-
-def log_axis(axis: Axis, values: ArrayLike) -> None:
-    """A logarithmic scale around positive `values`, with plain numbers as labels."""
-    low, high = float(np.nanmin(values)), float(np.nanmax(values))
-    pad = max((high / low) ** 0.04, 1.5 / (high / low) ** 0.5, 1.05)
-    low, high = low / pad, high * pad
-    name = "x" if axis is axis.axes.xaxis else "y"
-    axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
-    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
-    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
-        ticks = [tick for tick in np.outer(decades, steps).ravel() if low <= tick <= high]
-        if len(ticks) <= 6:
-            break
-    axis.set_major_locator(FixedLocator(ticks, nbins=6))
-    axis.set_minor_locator(NullLocator())
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.7g}"))
-
-
-def lead_axis(panel: Axes, leads: ArrayLike) -> None:
-    whole = bool(np.all(np.asarray(leads) % 1 == 0))
-    panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
-    panel.set_xlabel("Lead (days)")
-
-
-def quantile_axis(panel: Axes, quantiles: Sequence[float]) -> None:
-    if len(quantiles) == 1:
-        panel.set_xticks(quantiles)
-        panel.set_xlim(quantiles[0] - 0.05, quantiles[0] + 0.05)
-    else:
-        panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
-    panel.set_xlabel("Quantile q")
-
-
-def name_axis(panel: Axes, names: Sequence[str], labelled: bool = True) -> None:
-    """Rows 0, 1, ... from the top, one for each name."""
-    panel.set_yticks(range(len(names)), names if labelled else [""] * len(names))
-    panel.set_ylim(len(names) - 0.4, -0.6)
-    panel.tick_params(axis="y", length=0)
-
-
 Style = dict[str, Any]  # arguments of `plot`
-
 DPI = 300
 FONT = "DejaVu Sans"  # ships with Matplotlib, so every machine draws the same
 _EAST_ASIAN = re.compile(
@@ -79,7 +37,6 @@ INK = "#222222"
 GREY = "#777777"
 UNDEFINED = "#B0B0B0"
 ACCENT = "#D55E00"
-
 # For references, users' methods and any other without a style. No two of the first 105 look alike.
 _COLOURS = ("#332288", "#999933", "#AA4499", "#44AA99", "#661100")
 _MARKERS = "*PXph8H"
@@ -108,24 +65,65 @@ _SETTINGS = {
 }
 
 
+def log_axis(axis: Axis, values: ArrayLike) -> None:
+    """Give an axis a logarithmic scale around positive `values`, with plain numbers as labels."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    pad = max((high / low) ** 0.04, 1.5 / (high / low) ** 0.5, 1.05)
+    low, high = low / pad, high * pad
+    name = "x" if axis is axis.axes.xaxis else "y"
+    axis.axes.set(**{f"{name}scale": "log", f"{name}lim": (low, high)})
+    decades = 10.0 ** np.arange(np.floor(np.log10(low)), np.log10(high))
+    for steps in ((1, 1.5, 2, 3, 5, 7), (1, 2, 5), (1, 3), (1,)):
+        ticks = [tick for tick in np.outer(decades, steps).ravel() if low <= tick <= high]
+        if len(ticks) <= 6:
+            break
+    axis.set_major_locator(FixedLocator(ticks, nbins=6))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.7g}"))
+
+
+def lead_axis(panel: Axes, leads: ArrayLike) -> None:
+    """Label a panel's horizontal axis with leads."""
+    whole = bool(np.all(np.asarray(leads) % 1 == 0))
+    panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10], integer=whole))
+    panel.set_xlabel("Lead (days)")
+
+
+def quantile_axis(panel: Axes, quantiles: Sequence[float]) -> None:
+    """Label a panel's horizontal axis with quantiles."""
+    if len(quantiles) == 1:
+        panel.set_xticks(quantiles)
+        panel.set_xlim(quantiles[0] - 0.05, quantiles[0] + 0.05)
+    else:
+        panel.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
+    panel.set_xlabel("Quantile q")
+
+
+def name_axis(panel: Axes, names: Sequence[str], labelled: bool = True) -> None:
+    """Give a panel the rows 0, 1, ... from the top, one for each name."""
+    panel.set_yticks(range(len(names)), names if labelled else [""] * len(names))
+    panel.set_ylim(len(names) - 0.4, -0.6)
+    panel.tick_params(axis="y", length=0)
+
+
 def house_style() -> AbstractContextManager:
-    """Our settings in place of the user's matplotlibrc, and theirs again afterwards."""
+    """A context in which our settings take the place of the user's matplotlibrc."""
     return matplotlib.style.context(["default", _SETTINGS | {"font.family": list(_fonts())}])
 
 
 @cache
 def _fonts() -> dict[str, frozenset[int]]:
     """The characters of our font, and of any installed ones for Chinese, Japanese and Korean."""
-    found: dict[str, frozenset[int]] = {}
+    fonts: dict[str, frozenset[int]] = {}
     installed = sorted(
         {font.name for font in font_manager.fontManager.ttflist if _EAST_ASIAN.search(font.name)}
     )
     for name in (FONT, *installed):
         path = font_manager.findfont(font_manager.FontProperties(family=[name]))
         characters = frozenset(font_manager.get_font(path).get_charmap())
-        if len(found) < 4 and characters.difference(*found.values()):
-            found[name] = characters
-    return found
+        if len(fonts) < 4 and characters.difference(*fonts.values()):
+            fonts[name] = characters
+    return fonts
 
 
 @cache
@@ -152,7 +150,12 @@ def method_style(method: str, results: Results | None = None) -> Style:
         place = others.index(method)
         colour, marker = _COLOURS[place % len(_COLOURS)], _MARKERS[place % len(_MARKERS)]
         dashes = _DASHES[place // len(_COLOURS) % len(_DASHES)]
-    return {"color": colour, "marker": marker, "linestyle": dashes, "zorder": 4 if method == "power" else 3}
+    return {
+        "color": colour,
+        "marker": marker,
+        "linestyle": dashes,
+        "zorder": 4 if method == PAPERS_METHOD else 3,
+    }
 
 
 def ordered_style(place: int, count: int, colours: str = "viridis") -> Style:

@@ -28,7 +28,7 @@ from distheat.report.figures.style import (
     ordered_style,
     quantile_axis,
 )
-from distheat.report.labels import lookup, method_label, quantile_label
+from distheat.report.labels import PAPERS_METHOD, lookup, method_label, quantile_label
 from distheat.verify.results import Results
 
 _BEST: Style = {
@@ -56,14 +56,15 @@ def _best(results: Results, curve: pd.DataFrame, quantile: float) -> pd.DataFram
 
 
 def auc_against_p(results: Results) -> Sheet | None:
+    """The validation AUC against the exponent, with the ensemble mean's and the chosen p."""
     sweep = defined(results, "sweep", "p", "auc")
     if sweep.empty:
         return None
     quantiles = panel_quantiles(sweep)
     sheet = Sheet("AUC against the exponent p", at_tuning_lead(results, "Validation"), len(quantiles))
-    power: Style = method_style("power") | {"markersize": 2}
+    power: Style = method_style(PAPERS_METHOD) | {"markersize": 2}
     mean: Style = method_style("mean") | {"marker": ""}
-    sheet.key(method_label("power"), **power)
+    sheet.key(method_label(PAPERS_METHOD), **power)
     for panel, quantile in zip(sheet.panels, quantiles, strict=True):
         curve = _curve(sweep, quantile)
         panel.plot(curve["p"], curve["auc"], **power)
@@ -82,6 +83,7 @@ def auc_against_p(results: Results) -> Sheet | None:
 
 
 def ri_over_p_and_q(results: Results) -> Sheet | None:
+    """The validation RI for every exponent and quantile, as curves and as colour."""
     sweep = defined(results, "sweep", "p", "ri")
     if sweep.empty or sweep["p"].nunique() < 2:
         return None
@@ -127,12 +129,13 @@ def _ri_surface(sheet: Sheet, results: Results, sweep: pd.DataFrame) -> None:
 
 
 def p_opt_against_q(results: Results) -> Sheet | None:
+    """The logarithm of the best exponent against the quantile, with its intervals and fits."""
     tuning = defined(results, "tuning", "p_opt")
     if tuning.empty or tuning["quantile"].nunique() < 2:
         return None
     notes = (at_tuning_lead(results, "Validation"), lookup(results.summary, "fit", "note"))
     sheet = Sheet("The best exponent against the quantile", ". ".join(filter(None, notes)), height=2.5)
-    panel, colour = sheet.panels[0], method_style("power")["color"]
+    panel, colour = sheet.panels[0], method_style(PAPERS_METHOD)["color"]
     for flag, rows in tuning.groupby(tuning["flag"].astype("string").fillna("")):
         marker, label = _FLAGS.get(str(flag), ("D", f"Best p, {flag}"))
         style: Style = {"marker": marker, "color": colour, "linestyle": "none", "markersize": 5}
@@ -172,6 +175,7 @@ def _equation(fit: dict[str, Any]) -> str:
 
 
 def p_by_lead(results: Results) -> Sheet | None:
+    """The exponent tuned at each lead, and what that gains over one exponent for all."""
     rows = defined(results, "leads", "lead", "p_opt")
     if rows.empty or rows["lead"].nunique() < 2:
         return None
@@ -180,7 +184,7 @@ def p_by_lead(results: Results) -> Sheet | None:
     sheet = Sheet(
         "One p for all leads, or one for each", note, 2 * len(quantiles), columns=len(quantiles), height=1.6
     )
-    single, each = method_style("power"), method_style("power_lead")
+    single, each = method_style(PAPERS_METHOD), method_style("power_lead")
     tuning = defined(results, "tuning", "p_opt")
     for place, quantile in enumerate(quantiles):
         above, below = sheet.panels[place], sheet.panels[place + len(quantiles)]
@@ -198,6 +202,6 @@ def p_by_lead(results: Results) -> Sheet | None:
         lead_axis(panel, rows["lead"])
     sheet.panels[0].set_ylabel("Exponent p")
     sheet.panels[len(quantiles)].set_ylabel("RI over the mean (%)")
-    sheet.key(method_label("power"), **single)
+    sheet.key(method_label(PAPERS_METHOD), **single)
     sheet.key(method_label("power_lead"), **each)
     return sheet

@@ -53,7 +53,13 @@ class Study:
     def again(self, forecast, obs=None, *settings, suffix=".nc"):
         data = load_settings({"data": self.scored.origin.data}, settings).data
         options = self.scored.reading.options(data)
-        return read_again(self.scored.reading, [self.saved(forecast, suffix)], self.saved(obs), options, True)
+        return read_again(
+            self.scored.reading,
+            [self.saved(forecast, suffix)],
+            [self.saved(obs)] if obs is not None else [],
+            options,
+            True,
+        )
 
     def start(self, forecast, *settings, date=DATE):
         """The anomalies of the members, and all warnings."""

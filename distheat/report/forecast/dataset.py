@@ -1,0 +1,295 @@
+"""Probabilities as an xarray Dataset that follows the CF conventions.
+
+It is encoded, as in its NetCDF file: times are numbers, and flags have a fill value. `xarray.decode_cf` gives
+what opening that file gives.
+"""
+
+import re
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from distheat import __version__
+from distheat.core.formats import VERSIONS
+from distheat.core.redaction import redact
+from distheat.grids.latlon import latitude_edges, longitude_edges
+from distheat.readers.conventions.dates import DAY
+from distheat.report.forecast.product import Product
+from distheat.report.labels import SIMULATED_LABEL
+
+if TYPE_CHECKING:
+    from distheat.postprocess.postprocessor import Probabilities
+
+Variables = dict[str, xr.Variable]
+MISSING = -1  # in a variable of flags
+VERSION_ATTRIBUTES = {name: f"distheat_{name}_version" for name in ("forecast", "site_forecast")}
+_BY_CASE = ("start", "quantile", "lead")
+
+
+def forecast_dataset(product: Product, probabilities: "Probabilities") -> xr.Dataset:
+    """The Dataset of one start.
+
+    Each case has the skill of the method that made it, and `brier_skill` that of the one that made the most.
+    """
+    labels = [product.method]
+    cases = _cases(product, probabilities, labels, observed=False)
+    made_by = cases["made_by"].values[0]
+    skills = np.stack([product.in_test(label, "brier_skill") for label in labels], axis=-1)
+    skill, by_case = np.empty(skills.shape[:2], np.float32), np.empty(made_by.shape, np.float32)
+    for at in np.ndindex(skill.shape):
+        makers = np.asarray(made_by[at])
+        by_case[at] = skills[at][np.maximum(makers, 0)]
+        skill[at] = skills[at][np.bincount(makers[makers != MISSING], minlength=1).argmax()]
+    cases["case_brier_skill"] = _variable(
+        cases["made_by"].dims,
+        by_case[None],
+        "Brier skill in the test period of the method that made the case",
+        comment="It is missing if that method was not judged.",
+        units="1",
+    )
+    starts = _seconds(probabilities.starts)
+    dataset = _dataset(product, starts, cases, skill).isel(start=0)
+    if product.lead_known:
+        dataset = dataset.rename_vars(start="forecast_reference_time")
+    kind = "Forecast" if product.format == "forecast" else "Probabilities"
+    title = f"{kind} of {product.noun(plural=True)} of {product.target} {product.issue(starts[0])}"
+    return dataset.assign_attrs(_attributes(product, title, "forecast", ", ".join(methods_used(dataset))))
+
+
+def test_period_datasets(product: Product, pieces: Iterable["Probabilities"]) -> Iterator[xr.Dataset]:
+    """The Dataset of the test period, a few starts at a time. The last piece's attributes hold for all."""
+    labels, places = [product.method], product.places
+    title = f"Probabilities of {product.noun(plural=True)} of {product.target} in the test period"
+    skill = product.in_test(product.method, "brier_skill")  # which judges these very cases, stand-ins and all
+    for probabilities in pieces:
+        cases = _cases(product, probabilities, labels, observed=True)
+        if places.weights is not None:
+            weights = places.arranged(np.asarray(places.weights, np.float64))
+            cases["weight"] = _variable(
+                places.dimensions, weights, "weight of the site in all scores", units="1"
+            )
+        dataset = _dataset(product, _seconds(probabilities.starts), cases, skill)
+        yield dataset.assign_attrs(_attributes(product, title, "export", product.method))
+
+
+def labels_of(dataset: xr.Dataset) -> list[str]:
+    """The method that each value of `made_by` stands for."""
+    return dataset["made_by"].attrs["labels"].split("\n")
+
+
+def methods_used(cases: xr.Dataset) -> dict[str, int]:
+    """How many of the cases each method made, from the most to the fewest."""
+    labels, (makers, counts) = labels_of(cases), np.unique(cases["made_by"].values, return_counts=True)
+    order = np.argsort(-counts, kind="stable")
+    return {labels[makers[place]]: int(counts[place]) for place in order if makers[place] != MISSING}
+
+
+def valid_times(product: Product, dataset: xr.Dataset) -> np.ndarray:
+    """The valid times in seconds, (starts, leads)."""
+    return np.atleast_2d(dataset["time"].values).astype(np.int64) * product.time_unit
+
+
+def _cases(product: Product, given: "Probabilities", labels: list[str], observed: bool) -> Variables:
+    """The variables that have a value for each case. A method that is new to `labels` is added to them."""
+    leads = np.flatnonzero(np.isin(np.nan_to_num(given.leads), np.nan_to_num(product.leads)))
+    places, target, definition = product.places, product.target, f"The event is {product.event_words}."
+
+    def placed(values: np.ndarray) -> np.ndarray:
+        values = np.moveaxis(values[..., leads, :], -3, 0)
+        return places.arranged((product.regrid(values) if product.regrid else values).astype(np.float32))
+
+    def field(values: np.ndarray, name: str, comment: str, units: str = "1") -> xr.Variable:
+        dimensions = _BY_CASE if values.ndim == 4 else _BY_CASE[::2]
+        return _variable(
+            (*dimensions, *places.dimensions), placed(values), name, comment=comment, units=units
+        )
+
+    def flags(values: np.ndarray, kind: type, name: str, meanings: list[str], **more: str) -> xr.Variable:
+        values = np.nan_to_num(values, nan=MISSING).astype(kind)
+        variable = _variable((*_BY_CASE, *places.dimensions), values, name, **_flags(kind, meanings), **more)
+        variable.attrs["_FillValue"] = kind(MISSING)
+        return variable
+
+    is_case = np.isfinite(given.probability) & (np.isfinite(given.event) if observed else True)
+    used = np.unique(given.made_by[is_case])
+    labels += [given.labels[place] for place in used if given.labels[place] not in labels]
+    numbers = np.array([labels.index(label) if label in labels else np.nan for label in given.labels])
+    makers = np.where(is_case, numbers[given.made_by], np.nan)
+    made_by = placed(makers)
+    if product.regrid:  # a mean of the numbers of a method and its stand-in: the nearer has the larger share
+        low, high = (
+            np.moveaxis(end.reduce(makers, -1), 1, 0)[:, :, leads, None, None] for end in (np.fmin, np.fmax)
+        )
+        made_by = np.where(np.isnan(made_by), np.nan, np.where(2 * made_by > low + high, high, low))
+    day = "the first day" if product.event.spell_days > 1 else "it"
+    coarse = " It belongs to the mean over a cell of the model, which may be coarser than this grid."
+    cases = {
+        "probability": field(
+            np.where(is_case, given.probability, np.nan),
+            f"probability of {product.noun()} of {target}",
+            f"{definition} Calibrated on the validation period, by the method that made_by names.",
+        ),
+        "score": field(
+            given.score, f"score of the method {product.method}", "It ranks cases, and is not calibrated."
+        ),
+        "threshold": field(
+            given.physical_threshold,
+            f"value of {target} beyond which {day} is extreme",
+            definition + (coarse if product.regrid else ""),
+            product.units,
+        ),
+        "mean_anomaly": field(
+            given.mean,
+            f"ensemble mean of the standardised anomaly of {target}",
+            "In local standard deviations from the mean for the time of year. No bias is removed.",
+        ),
+        "made_by": flags(
+            made_by, np.int16, "method that made the probability", labels, labels="\n".join(labels)
+        ),
+    }
+    if observed:
+        cases["event"] = flags(
+            placed(np.where(is_case, given.event, np.nan)),
+            np.int8,
+            "whether the event occurred",
+            ["no_event", "event"],
+            comment="Missing for what is no test case.",
+        )
+    return cases
+
+
+def _dataset(product: Product, starts: np.ndarray, cases: Variables, skill: np.ndarray) -> xr.Dataset:
+    variables = cases | {
+        "brier_skill": _variable(
+            _BY_CASE[1:],
+            skill,
+            "Brier skill of the probabilities in the test period",
+            comment="At 0 or below, they were no better than a constant forecast of event_rate.",
+            units="1",
+        ),
+        "event_rate": _variable(
+            _BY_CASE[1:],
+            product.in_test(product.method, "base_rate"),
+            "share of cases with the event in the test period",
+            comment="A probability near it says nothing unusual. It need not be 1 - quantile.",
+            units="1",
+        ),
+    }
+    if product.in_season is not None:
+        variables["in_season"] = _variable(
+            ("lead",),
+            product.in_season.astype(np.int8),
+            "whether the training days cover this time of year",
+            **_flags(np.int8, ["out_of_season", "in_season"]),
+        )
+    coordinates = {"quantile": _variable(("quantile",), np.array(product.quantiles), "quantile q", units="1")}
+    coordinates |= _times(product, starts, one_start="event" not in cases) | _sites(product)
+    variables |= {name: coordinates.pop(name) for name in list(coordinates) if name.endswith("_bounds")}
+    return xr.Dataset(variables, coordinates)
+
+
+def _times(product: Product, starts: np.ndarray, one_start: bool) -> Variables:
+    """The leads, the starts and the valid times, with bounds that span all the days of the event."""
+    in_days, leads, valid = product.time_unit == DAY, product.leads, starts[:, None] + product.lead_seconds
+    about = {
+        "units": f"{'days' if in_days else 'seconds'} since 1970-01-01",
+        "calendar": product.calendar.name,
+    }
+
+    def time(seconds: np.ndarray, name: str, **more: str) -> xr.Variable:
+        values = (seconds // product.time_unit).astype(np.int32 if in_days else np.float64)
+        return _variable(("start", "lead", "ends")[: seconds.ndim], values, name, **about, **more)
+
+    is_spell = product.event.spell_days > 1
+    ends = np.add(product.period, [0, (product.event.spell_days - 1) * DAY])
+    meaning = "first day of the event" if in_days or is_spell else "valid time of the event"
+    times = {
+        "time": time(valid, meaning, standard_name="time"),
+        "time_bounds": time(valid[..., None] + ends, "beginning and end of the event"),
+    }
+    if product.lead_known:
+        meaning = "days after the last input day" if in_days else "lead"
+        values = leads if (leads % 1).any() else leads.astype(np.int32)
+        times["lead"] = _variable(("lead",), values, meaning, standard_name="forecast_period", units="days")
+        meaning = "last input day" if in_days else "start of the forecast"
+        times["start"] = time(starts, meaning, standard_name="forecast_reference_time")
+    if one_start:
+        times["time"].attrs["bounds"], times["time_bounds"].attrs = "time_bounds", {}
+    elif product.lead_known:  # CF would read the bounds of a time with two dimensions as a polygon
+        times["lead"].attrs["bounds"] = "lead_bounds"
+        times["lead_bounds"] = xr.Variable(("lead", "ends"), leads[:, None] + ends / DAY)
+    if product.late:
+        times["date"] = time((valid - product.late) // DAY * DAY, "date that the valid time stands for")
+    return times
+
+
+def _sites(product: Product) -> Variables:
+    """The coordinates that label the sites."""
+    places, sites = product.places, {}
+    if places.names is not None:
+        names = places.arranged(np.array([_valid_text(name) for name in places.names], object))
+        # CF links the label by another name than its dimension's, and xarray selects only by that one.
+        for name in ("station_name", *places.dimensions) if not places.on_axes else ():
+            sites[name] = _variable(places.dimensions, names, "station")
+    axes = (("latitude", "north", "Y", latitude_edges), ("longitude", "east", "X", longitude_edges))
+    for place, (name, way, letter, edges_of) in enumerate(axes if places.points is not None else ()):
+        about = {"standard_name": name, "units": f"degrees_{way}"}
+        if not places.on_axes:
+            assert places.points is not None
+            sites[name] = _variable(
+                places.dimensions, places.arranged(places.points[:, place]), name, **about
+            )
+            continue
+        sites[name] = _variable((name,), places.axes[place], name, axis=letter, **about)
+        if product.format == "forecast":
+            edges = edges_of(places.axes[place]).astype(np.float64)
+            sites[name].attrs["bounds"] = f"{name}_bounds"
+            sites[f"{name}_bounds"] = xr.Variable((name, "ends"), np.column_stack([edges[:-1], edges[1:]]))
+    return sites
+
+
+def _attributes(product: Product, title: str, command: str, method: str) -> dict[str, Any]:
+    texts = {
+        "Conventions": "CF-1.8",
+        "title": f"{SIMULATED_LABEL}: {title}" if product.simulated else title,
+        "source": f"distheat {__version__}, an ensemble of {product.members} members",
+        "history": f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%SZ} distheat {command}",
+        "method": method,
+        "requested_method": product.method,
+        "event_definition": product.event_words,
+        "run": product.run,
+        "input": product.source,
+        "simulated": "true" if product.simulated else "false",
+        "warnings": "\n".join(product.warnings),
+        "comment": "\n".join(product.notes),
+    }
+    version = {VERSION_ATTRIBUTES[product.format]: np.int32(VERSIONS[product.format])}
+    return {key: _valid_text(redact(text)) for key, text in texts.items() if text} | version
+
+
+def _variable(dimensions: tuple, values: np.ndarray, long_name: str, **attributes: Any) -> xr.Variable:
+    """A variable with those of its attributes that are not empty."""
+    variable = xr.Variable(dimensions, values)
+    for key, value in ({"long_name": long_name} | attributes).items():
+        if not isinstance(value, str) or value:
+            variable.attrs[key] = _valid_text(value) if isinstance(value, str) else value
+    return variable
+
+
+def _flags(kind: type, meanings: list[str]) -> dict[str, Any]:
+    """The attributes of a variable whose values 0, 1, ... have the `meanings`, in CF's letters."""
+    words = (re.sub(r"[^\w.+@-]+", "_", meaning, flags=re.ASCII) for meaning in meanings)
+    values: np.ndarray = np.arange(len(meanings), dtype=kind)  # of which NetCDF gives a lone one as a scalar
+    return {"flag_values": values.squeeze()[()], "flag_meanings": " ".join(words)}
+
+
+def _seconds(days: np.ndarray) -> np.ndarray:
+    return np.rint(np.asarray(days, float) * DAY).astype(np.int64)
+
+
+def _valid_text(name: str) -> str:
+    """The name of a file, or a name from one, as valid Unicode."""
+    return name.encode(errors="backslashreplace").decode()

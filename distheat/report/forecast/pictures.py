@@ -1,0 +1,238 @@
+"""Draws the Dataset of one start: maps of a grid at every lead, or a chart with a panel for each station."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+from contourpy import contour_generator
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LinearSegmentedColormap, Normalize
+
+from distheat.readers.contents.sites import Sites
+from distheat.readers.conventions.dates import DAY
+from distheat.readers.forecasts.stencil import stencil_for
+from distheat.report.figures.maps import draw_coasts, map_sheet
+from distheat.report.figures.projections import map_of_grid
+from distheat.report.figures.selection import few_quantiles, spaced
+from distheat.report.figures.sheet import Sheet, printable
+from distheat.report.figures.style import (
+    GREY,
+    UNDEFINED,
+    Style,
+    house_style,
+    lead_axis,
+    ordered_style,
+    palette,
+)
+from distheat.report.forecast.dataset import methods_used, valid_times
+from distheat.report.forecast.product import Places, Product
+from distheat.report.labels import lead_label, quantile_label
+
+MOST_PANELS = 24
+_LINES = 240  # of the grid on which scattered points are drawn
+_USUAL: Style = {"linestyle": ":", "linewidth": 0.9}
+_NO_SKILL: Style = {"markerfacecolor": "white", "linestyle": "none"}
+
+
+def draw_pictures(product: Product, forecast: xr.Dataset) -> dict[str, bytes]:
+    """PNG files, by the ending that each adds to the name of the forecast's file."""
+    with house_style():
+        return {f"_{name}.png": sheet.png() for name, sheet in forecast_sheets(product, forecast)}
+
+
+def forecast_sheets(product: Product, forecast: xr.Dataset) -> Iterator[tuple[str, Sheet]]:
+    """Each picture, laid out, with its name. Use it within `house_style`."""
+    grid = _grid(product.places)
+    if grid is None:
+        yield "chart", _chart(product, forecast)
+        return
+    maps = _Maps(product, forecast, *grid)
+    for quantile in few_quantiles(product.quantiles):
+        yield f"q{quantile:.10g}", maps.probability(product.quantiles.index(quantile))
+    yield "anomaly", maps.anomaly()
+
+
+def _heading(product: Product, forecast: xr.Dataset) -> str:
+    start = valid_times(product, forecast)[0, 0] - product.lead_seconds[0]
+    return f"Forecast of {printable(product.target, 60)} {product.issue(start)}"
+
+
+def _methods(cases: xr.Dataset, longest: int = 90) -> str:
+    return printable(", ".join(methods_used(cases)), longest)
+
+
+@dataclass(frozen=True, eq=False)
+class _Maps:
+    """A forecast with the grid on which it is drawn. `on_grid` takes values (..., sites) there."""
+
+    product: Product
+    forecast: xr.Dataset
+    latitude: np.ndarray
+    longitude: np.ndarray
+    on_grid: Callable[[np.ndarray], np.ndarray]
+
+    def probability(self, place: int) -> Sheet:
+        """The maps of the probability at the quantile in that place."""
+        product, cases = self.product, self.forecast.isel(quantile=place)
+        ramp = palette("YlGnBu" if product.event.tail == "cold" else "YlOrRd")
+        # No steps: one near the usual rate of events would draw sharp shapes where nothing is forecast.
+        shades = LinearSegmentedColormap.from_list("probability", ["white", *ramp(np.linspace(0, 1, 10))])
+        colours = ScalarMappable(Normalize(0, 100), shades.with_extremes(bad=UNDEFINED))
+        title = f"Probability of {product.noun()} at {quantile_label(product.quantiles[place])}"
+        note = f"The event is {product.event_words}"
+        if np.isfinite(rate := cases["event_rate"].values[0]):
+            note += f". It occurred in {rate:.1%} of test cases"
+        note += f". Skill is the Brier skill in the test period. Method: {_methods(cases)}"
+        remarks = [
+            f", skill {round(skill, 2) + 0:.2f}".replace("-", "−") if np.isfinite(skill) else ""
+            for skill in cases["brier_skill"].values.tolist()
+        ]
+        if len(methods_used(cases)) > 1:
+            note += ". A panel names the method that made most of its cases, and gives that method's skill"
+            for lead, remark in enumerate(remarks):
+                chief = next(iter(methods_used(cases.isel(lead=lead))), "")
+                remarks[lead] = f"\n{printable(chief, 20)}{remark}"
+        sheet = self._sheet(title, note, 100 * cases["probability"].values, colours, remarks)
+        sheet.colour_bar(colours, "Probability (%)", ticks=range(0, 101, 10))
+        sheet.finish(product.simulated)
+        return sheet
+
+    def anomaly(self) -> Sheet:
+        """The maps of the ensemble mean."""
+        product, colours = self.product, ScalarMappable(Normalize(-3, 3), palette("RdBu_r"))
+        note, fields = f"Mean of {product.members} members", self.forecast["mean_anomaly"].values
+        sheet = self._sheet("Mean anomaly", note, fields, colours, [""] * len(product.leads))
+        sheet.colour_bar(colours, "Standardised anomaly", extend="both")
+        sheet.finish(product.simulated)
+        return sheet
+
+    def _sheet(
+        self, title: str, note: str, fields: np.ndarray, colours: ScalarMappable, remarks: list[str]
+    ) -> Sheet:
+        product, panels = self.product, []
+        note, valid = f"{_heading(product, self.forecast)}. {note}.", valid_times(product, self.forecast)[0]
+        in_season = np.ones(len(valid), bool) if product.in_season is None else product.in_season
+        if not in_season.all():
+            note += (
+                " * Outside the season that training covered: thresholds and probabilities are unreliable."
+            )
+        shown = np.array(spaced(range(len(valid)), MOST_PANELS), int)
+        has_hours = len(np.unique(valid[shown] % DAY)) > 1
+        for lead in shown:
+            name = product.iso(valid[lead])[5:].replace("T", " ") if has_hours else product.date(valid[lead])
+            if product.lead_known:
+                name = f"Day {product.leads[lead]:.4g}, {name}"
+            field = self.on_grid(product.places.listed(fields[lead]))
+            panels.append((f"{name}{'' if in_season[lead] else '*'}{remarks[lead]}", field))
+        layout = map_of_grid(self.latitude, self.longitude)
+        sheet = map_sheet(title, note, layout, panels, colours)
+        draw_coasts(sheet, layout[0], self._invented_coasts())
+        return sheet
+
+    def _invented_coasts(self) -> np.ndarray | None:
+        if self.product.invented_land is None:
+            return None
+        longitude, land = (self.longitude + 180) % 360 - 180, self.on_grid(self.product.invented_land)
+        order = np.argsort(longitude)
+        lines = contour_generator(longitude[order], self.latitude, land[:, order])
+        gap = np.full((1, 2), np.nan)
+        return np.concatenate([gap, *(np.vstack([np.asarray(line), gap]) for line in lines.lines(0.5))])
+
+
+def _grid(places: Places) -> tuple[np.ndarray, np.ndarray, Callable] | None:
+    """The latitudes and longitudes of a map, and the way there. None for stations, or for too few points."""
+    if places.on_axes and min(map(len, places.axes[:2])) > 1:
+        return *places.axes[:2], places.arranged
+    if places.on_axes or places.names is not None or places.points is None or places.count <= MOST_PANELS:
+        return None
+    north, east = places.points[:, 0], np.sort(places.points[:, 1] % 360)
+    gaps = np.diff(east, prepend=east[-1] - 360)
+    west, width = east[gaps.argmax()], 360 - gaps.max()
+    if min(np.ptp(north), width) < 0.01:
+        return None
+    latitude = np.linspace(north.min(), north.max(), _LINES)
+    longitude = np.linspace(west, west + width, _LINES)
+    if width > 340 and north.min() < -75 < 75 < north.max():
+        latitude, longitude = np.linspace(-90, 90, _LINES // 2), np.arange(_LINES) * 360 / _LINES
+    mesh = np.stack(np.meshgrid(latitude, longitude, indexing="ij"), axis=-1)
+    sites = Sites(places.count, points=np.column_stack([north, places.points[:, 1] % 360]))
+    stencil, used = stencil_for(sites, mesh.reshape(-1, 2), "nearest")
+    return latitude, longitude, lambda field: stencil.interpolate(field[used]).reshape(mesh.shape[:2])
+
+
+def _chart(product: Product, forecast: xr.Dataset) -> Sheet:
+    """The probability against the lead; or, if there is only one lead, against the threshold."""
+    places, by_lead = product.places, len(product.leads) > 1
+    quantiles = few_quantiles(product.quantiles) if by_lead else product.quantiles
+    names = ("probability", "threshold", "case_brier_skill", "made_by")
+    listed = {
+        name: (("quantile", "lead", "site"), places.listed(forecast[name].values), forecast[name].attrs)
+        for name in names
+    }
+    cases = xr.Dataset(
+        listed | {"event_rate": forecast["event_rate"].variable}, {"quantile": list(product.quantiles)}
+    )
+    shown = _likeliest(cases["probability"].values)
+    cases = cases.sel(quantile=list(quantiles))
+    note = _heading(product, forecast)
+    if not by_lead and product.lead_known:
+        note += f", {lead_label(product.leads[0])}"
+    note += f", by the method {_methods(cases.isel(site=shown))}. The event is {product.event_words}."
+    if len(shown) == MOST_PANELS < places.count:
+        note += f" Of {places.count:,} sites, these have the highest probabilities."
+    columns, height = 2 if len(shown) == 4 else 3, 1.5 if len(shown) > 1 else 2.1
+    sheet = Sheet(f"Probability of {product.noun()}", note, len(shown), columns=columns, height=height)
+    makers = [_methods(cases.isel(site=site), 26) for site in shown]
+    for panel, site, maker in zip(sheet.panels, shown, makers, strict=True):
+        name = _site_name(places, site)
+        panel.set(title=f"{name}\n{maker}" if len(set(makers)) > 1 else name, ylim=(-3, 103))
+        (_by_lead if by_lead else _by_threshold)(sheet, panel, product, cases.isel(site=site))
+    for panel in sheet.panels[::columns]:
+        panel.set_ylabel("Probability (%)")
+    sheet.key("How often it occurred in the test period", color=GREY, **_USUAL)
+    if (cases["case_brier_skill"].values[..., shown] <= 0).any():
+        sheet.key("No skill in the test period", color=GREY, marker="o", **_NO_SKILL)
+    sheet.finish(product.simulated)
+    return sheet
+
+
+def _likeliest(probability: np.ndarray) -> np.ndarray:
+    """The sites that have a forecast, in their order; of too many, those likeliest to be extreme."""
+    highest = np.nan_to_num(probability, nan=-0.01).max(axis=1).mean(axis=0)
+    known = np.flatnonzero(np.isfinite(probability).any(axis=(0, 1)))
+    return np.sort(known[np.argsort(-highest[known], kind="stable")[:MOST_PANELS]])
+
+
+def _site_name(places: Places, site: int) -> str:
+    if places.names is not None:
+        return printable(places.names[site], 26)
+    if places.points is None:
+        return f"Site {site}" if places.count > 1 else ""
+    north, east = places.points[site, 0], (places.points[site, 1] + 180) % 360 - 180
+    return f"{abs(north):.2f}° {'NS'[int(north < 0)]}, {abs(east):.2f}° {'EW'[int(east < 0)]}"
+
+
+def _curve(panel: Axes, axis: np.ndarray, cases: xr.Dataset, style: Style, usual: Style) -> None:
+    """Draw the event's rate and the probabilities, whose markers are hollow where there was no skill."""
+    percent, unskilled = 100 * cases["probability"].values, cases["case_brier_skill"].values <= 0
+    panel.plot(axis, 100 * cases["event_rate"].values, **usual, **_USUAL)
+    panel.plot(axis, percent, **style)
+    panel.plot(axis[unskilled], percent[unskilled], **style, **_NO_SKILL)
+
+
+def _by_lead(sheet: Sheet, panel: Axes, product: Product, cases: xr.Dataset) -> None:
+    for place, quantile in enumerate(cases["quantile"].values):
+        style = ordered_style(place, cases.sizes["quantile"])
+        _curve(panel, product.leads, cases.isel(quantile=place), style, {"color": style["color"]})
+        sheet.key(quantile_label(quantile), **style)
+    lead_axis(panel, product.leads)
+
+
+def _by_threshold(sheet: Sheet, panel: Axes, product: Product, cases: xr.Dataset) -> None:
+    style, cases = ordered_style(0, 1), cases.isel(lead=0)
+    _curve(panel, cases["threshold"].values, cases, style, {"color": GREY, "marker": "_"})
+    sheet.key("At each quantile", **style)
+    units = {"1": "standard deviations", "degC": "°C", "degF": "°F"}.get(product.units, product.units)
+    panel.set_xlabel(f"Threshold ({printable(units)})" if units else "Threshold")

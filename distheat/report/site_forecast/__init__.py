@@ -1,1 +1,0 @@
-"""Probabilities at any sites, for one start or for a whole test period: NetCDF, CSV and pictures."""
