@@ -75,7 +75,7 @@ class ReadingSettings(Section):
 
 
 class DataSettings(ReadingSettings):
-    """The section `data`: the archive, the fields that are taken from it, and the grid that they are put on."""
+    """The section `data`: the archive, the fields taken from it, and the grid that they are put on."""
 
     source: Sources = (ERA5,)
     inputs: Annotated[tuple[Text, ...], Listed, Field(min_length=1), AfterValidator(distinct)] = PAPER_INPUTS
