@@ -7,7 +7,7 @@ from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:
-    """It is made from observations, so the source of the cases supplies it."""
+    """The damped anomaly of each case, which the source of the cases makes from observations."""
     return chunk.baseline(METHOD.name)
 
 

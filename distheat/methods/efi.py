@@ -35,7 +35,7 @@ def extreme_forecast_index(members: jax.Array, summary: Summary) -> jax.Array:
 
 @kernel
 def _spread_out(index: jax.Array) -> jax.Array:
-    """Keeps the order, and spreads the index over the histograms' bins, which are made for anomalies."""
+    """The index in the same order, stretched over the histograms' bins, which are made for anomalies."""
     return 2 * index / jnp.sqrt(jnp.maximum((1 - index) * (1 + index), 1e-7))
 
 
@@ -44,6 +44,7 @@ def _score(chunk: Chunk) -> jax.Array:
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The index of each case on the scale of anomalies: (cases,). It is computed once for a chunk."""
     return chunk.once(_score)
 
 

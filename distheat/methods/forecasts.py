@@ -1,4 +1,4 @@
-"""What a method is given: a batch of forecasts, one chunk of cases at a time."""
+"""The input of a method: a batch of forecasts, one chunk of cases at a time."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -40,7 +40,7 @@ class CaseTable:
     sites: int
 
     def copy(self) -> "CaseTable":
-        """With arrays of its own, for code that may change them in place."""
+        """A table with arrays of its own, for code that may change them in place."""
         arrays = (self.members.copy(), self.start.copy(), self.lead.copy(), self.site.copy())
         return CaseTable(*arrays, self.leads, self.sites)
 
@@ -62,10 +62,11 @@ class Forecasts:
     exponents: Exponents | None = None
 
     def chunks(self) -> Iterator["Chunk"]:
+        """The batch's cases in chunks of one size, the last of them padded."""
         return (Chunk(self, span, cut(self.members, span)) for span in spans(self.members))
 
     def table(self, span: slice, wanted: np.ndarray | bool = True) -> tuple[np.ndarray, CaseTable]:
-        """The wanted cases of a span that have a member, and their positions within that span."""
+        """The positions within a span of the wanted cases that have a member, and those cases."""
         members = np.asarray(self.members[:, span]).T
         rows = np.flatnonzero(~np.isnan(members).all(axis=1) & wanted)
         shape = (len(self.starts), len(self.leads), self.sites)
@@ -88,15 +89,18 @@ class Chunk:
 
     @property
     def thresholds(self) -> np.ndarray:
+        """The threshold of each quantile, as an anomaly."""
         return self.forecasts.thresholds
 
     @property
     def exponents(self) -> Exponents:
+        """The tuned values of p, which only a power mean may ask for."""
         assert self.forecasts.exponents is not None, "p is tuned before a power mean is scored"
         return self.forecasts.exponents
 
     @cached_property
     def summary(self) -> Summary:
+        """The number of members of each case, and their minimum, maximum and mean."""
         return summarise(self.members)
 
     @cached_property
@@ -106,15 +110,15 @@ class Chunk:
 
     @cached_property
     def table(self) -> tuple[np.ndarray, CaseTable]:
-        """For a method in NumPy: the positions of the real cases that have a member, and those cases."""
+        """The positions of the real cases that have a member, and those cases, for a method in NumPy."""
         return self.forecasts.table(self.span)
 
     def baseline(self, name: str) -> jax.Array:
-        """A single forecast that the source of the cases supplies under this name."""
+        """The deterministic forecast (cases,) that the source of the cases supplies under this name."""
         return cut(self.forecasts.baselines[name], self.span)
 
     def once(self, function: Callable[["Chunk"], Result]) -> Result:
-        """`function(chunk)`, computed only for the first of the methods that ask for it."""
+        """The result of `function(chunk)`, computed only for the first method that asks for it."""
         if function not in self._results:
             self._results[function] = function(self)
         return self._results[function]

@@ -10,7 +10,7 @@ from distheat.methods.method import Method
 
 
 def members_past(chunk: Chunk) -> jax.Array:
-    """How many members are at or past each threshold: (thresholds, cases)."""
+    """The number of members at or past each threshold: (thresholds, cases)."""
     return _count(chunk.members, chunk.thresholds)
 
 
@@ -30,6 +30,7 @@ def fraction(past: jax.Array, summary: Summary) -> jax.Array:
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The fraction of members past each threshold, as an anomaly: (thresholds, cases)."""
     return fraction(chunk.once(members_past), chunk.summary)
 
 

@@ -32,9 +32,10 @@ def count_then_mean(past: jax.Array, summary: Summary, thresholds: jax.Array, me
 
 
 def _edge(count: jax.Array, members: float) -> jax.Array:
-    """Where the intervals of two counts meet. No member past the threshold counts as −1, and all as one more.
+    """The point in [−1, 1] where the intervals of two neighbouring counts meet.
 
-    Those two get the outer 15% at each end.
+    No member past the threshold counts as −1, and all members as one more than their number. Those two counts
+    get the outer 15% at each end.
     """
     reach = jnp.sqrt(jnp.maximum(count + 0.5, 0)) - jnp.sqrt(jnp.maximum(members + 0.5 - count, 0))
     inner = 0.85 * reach / jnp.sqrt(members + 1)
@@ -52,7 +53,7 @@ def squashed(x: jax.Array, width: float) -> jax.Array:
 
 
 def undoing_bins(order: jax.Array) -> jax.Array:
-    """From (−1, 1) to anomalies, so that even steps fall in about as many bins."""
+    """An increasing map from (−1, 1) to anomalies, under which equal steps span about as many bins."""
     return 3 * order / (1 - jnp.abs(order))
 
 

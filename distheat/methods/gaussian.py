@@ -11,12 +11,13 @@ from distheat.methods.method import Method
 
 @kernel
 def gaussian(members: jax.Array, summary: Summary, thresholds: jax.Array) -> jax.Array:
-    """(mean − threshold) / deviation, which is Φ⁻¹ of that chance: (thresholds, cases)."""
+    """The chance of passing each threshold as an anomaly, (mean − threshold) / deviation."""
     excess, deviation = summary.mean - thresholds[:, None], jnp.sqrt(variance(members, summary))
     return jnp.where(deviation > 0, excess / deviation, jnp.where(excess >= 0, LARGEST, -LARGEST))
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The fitted normal's score of each case: (thresholds, cases)."""
     return gaussian(chunk.members, chunk.summary, chunk.thresholds)
 
 

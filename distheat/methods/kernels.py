@@ -18,7 +18,10 @@ DEVICE_CHUNK = 32_768
 
 
 def kernel(function: Callable) -> Any:
-    """`jax.jit`, with the widest vectors that the CPU has. A chunk is too small to share among its cores."""
+    """`function` compiled by `jax.jit`, for the CPU's widest vectors and a single core.
+
+    A chunk is too small to share among cores.
+    """
     options = {"xla_cpu_prefer_vector_width": 512, "xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
     return jax.jit(function, compiler_options=options)
 
@@ -29,12 +32,12 @@ def on_accelerator(array: Any) -> bool:
 
 
 def namespace(array: Any) -> Any:
-    """`jax.numpy` for an array on a GPU and NumPy for any other, so that the array stays where it is."""
+    """The array module that leaves an array on its device: `jax.numpy` on a GPU, and else NumPy."""
     return jnp if on_accelerator(array) else np
 
 
 def by_case(members: Any) -> Any:
-    """Reshapes members from (..., members, sites) to (members, cases), in float32."""
+    """The members (..., members, sites) reshaped to (members, cases), in float32."""
     xp = namespace(members)
     return xp.moveaxis(xp.asarray(members, np.float32), -2, 0).reshape(members.shape[-2], -1)
 
@@ -42,7 +45,13 @@ def by_case(members: Any) -> Any:
 def over_chunks(
     function: Callable[..., Sequence[Any]], members: Any, *others: np.ndarray
 ) -> list[np.ndarray]:
-    """The outputs of `function` for all cases. Cases are the last axis of every input and output."""
+    """The outputs of `function` for all cases, computed one chunk at a time.
+
+    Args:
+        function: Takes a chunk of `members` and of each of the `others`, and returns a sequence of arrays.
+        members: The array whose device sets the size of a chunk.
+        others: More arrays. Cases are the last axis of every input and output.
+    """
     parts = [function(*(cut(array, span) for array in (members, *others))) for span in spans(members)]
     return joined(parts, members.shape[-1])
 
@@ -62,7 +71,7 @@ def cut(array: Any, span: slice) -> Any:
 
 
 def joined(parts: Sequence[Sequence[Any]], cases: int) -> list[np.ndarray]:
-    """Joins each output over all chunks, and drops the padding."""
+    """Each output of some chunks, concatenated along the cases and cut to `cases` to drop the padding."""
     return [np.concatenate(output, axis=-1)[..., :cases] for output in zip(*parts, strict=True)]
 
 
@@ -135,7 +144,7 @@ def in_order(members: Any) -> Any:
 
 @kernel
 def first_members(members: jax.Array, size: jax.Array) -> jax.Array:
-    """The first `size` members that are present; the others become missing."""
+    """The ensemble reduced to the first `size` members that are present. The others become NaN."""
 
     def step(seen: jax.Array, member: jax.Array) -> tuple[jax.Array, jax.Array]:
         return seen + ~jnp.isnan(member), jnp.where(seen < size, member, jnp.nan)

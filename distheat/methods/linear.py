@@ -7,7 +7,7 @@ from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:
-    """It is made from the archive, so the source of the cases supplies it."""
+    """The regression's forecast of each case, which the source of the cases makes from the archive."""
     return chunk.baseline(METHOD.name)
 
 

@@ -7,6 +7,7 @@ from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The anomaly of each case's most extreme member: (cases,)."""
     return chunk.summary.highest
 
 

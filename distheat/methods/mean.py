@@ -7,6 +7,7 @@ from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The ensemble mean of each case: (cases,)."""
     return chunk.summary.mean
 
 

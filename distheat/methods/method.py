@@ -1,4 +1,4 @@
-"""What a method is. Counting, tables and figures know a method only through these fields."""
+"""The interface of a method. Counting, tables and figures know a method only through these fields."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -18,7 +18,7 @@ Kind = Literal["power", "ensemble", "fitted", "user", "baseline"]
 
 
 class Fitting(ABC):
-    """How a method, ours or a user's, learns from a validation period that may be larger than memory.
+    """The steps by which a method learns from a validation period that may be larger than memory.
 
     In each of its `passes`, `sums` reduces one batch at a time to arrays. Those are added up, name by name,
     over all batches and workers, and `fit` turns the totals into the next state. The state is empty in the
@@ -33,7 +33,7 @@ class Fitting(ABC):
 
     @abstractmethod
     def sums(self, cases: Any, truth: np.ndarray, state: Arrays, fits: Any) -> Arrays:
-        """What the fit needs of some validation cases, whose `truth` is given as margins."""
+        """The additive statistics of some validation cases, whose `truth` is given as margins."""
 
     @abstractmethod
     def fit(self, sums: Arrays, state: Arrays, fits: Any) -> Arrays:
@@ -73,7 +73,7 @@ class Method:
 
     @property
     def stored_name(self) -> str:
-        """Its name in stored histograms and curves, which hold for one scale of its scores."""
+        """The method's name in stored histograms and curves, which hold for one scale of its scores."""
         return f"{self.name}@{self.scale}" if self.scale > 1 else self.name
 
     @property
@@ -87,5 +87,5 @@ class Method:
         return self.ranks and self.kind != "fitted"
 
     def described(self) -> dict[str, str]:
-        """What the results store about it, so that they can be read without its code."""
+        """The label, description and kind that the results store, to be read without the method's code."""
         return {"label": self.label, "description": self.description, "kind": self.kind}

@@ -7,7 +7,7 @@ from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:
-    """It is made from observations, so the source of the cases supplies it."""
+    """The anomaly observed at each case's start, which the source of the cases supplies."""
     return chunk.baseline(METHOD.name)
 
 

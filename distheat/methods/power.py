@@ -20,7 +20,7 @@ POWERS_AT_ONCE = 8  # lists of powers are padded to a multiple of this, so that 
 
 @kernel
 def power_mean(ratios: jax.Array, summary: Summary, powers: jax.Array) -> jax.Array:
-    """Equation 1 from the members' `log_ratios`, for powers (k, 1) or (k, cases). Returns (k, cases).
+    """The power means (k, cases), from the members' `log_ratios` and powers (k, 1) or (k, cases).
 
     With rᵢ = Φ(xᵢ) / Φ(max x), ln s = ln Φ(max x) + ln(1 + mean(rᵢᵖ − 1)) / p. The largest member keeps
     the mean from underflowing, and subtracting 1 keeps the digits of members whose Φ is nearly 1.
@@ -33,7 +33,7 @@ def power_mean(ratios: jax.Array, summary: Summary, powers: jax.Array) -> jax.Ar
 
 @kernel
 def log_ratios(members: jax.Array, summary: Summary) -> jax.Array:
-    """log₂(Φ(xᵢ) / Φ(max x)), which all powers share. A missing member gets 0."""
+    """The ratios log₂(Φ(xᵢ) / Φ(max x)), which all powers share. A missing member gets 0."""
     ratios = (log_cdf(members) - summary.log_highest) / np.log(2)
     return jnp.where(members < summary.highest, jnp.where(ratios < 0, ratios, 0), 0)
 
@@ -45,6 +45,7 @@ def padded_powers(powers: Any) -> np.ndarray:
 
 
 def chunk_ratios(chunk: Chunk) -> jax.Array:
+    """The `log_ratios` of a chunk, in the form that `Chunk.once` takes."""
     return log_ratios(chunk.members, chunk.summary)
 
 
@@ -64,10 +65,12 @@ def _take(scores: jax.Array, rows: jax.Array) -> jax.Array:
 
 
 def exponents(chosen: Exponents) -> np.ndarray:
+    """The p of each quantile that was best at the tuning lead."""
     return chosen.p_opt
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The power mean of each case at p_opt: (quantiles, cases)."""
     return shared_power_means(chunk, exponents(chunk.exponents))
 
 

@@ -9,10 +9,12 @@ from distheat.methods.power import shared_power_means
 
 
 def exponents(chosen: Exponents) -> np.ndarray:
+    """The p that the exponential law gives at each quantile."""
     return chosen.p_fit
 
 
 def score(chunk: Chunk) -> jax.Array:
+    """The power mean of each case at the fitted p: (quantiles, cases)."""
     return shared_power_means(chunk, exponents(chunk.exponents))
 
 

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from distheat.methods.forecasts import CaseTable, Chunk
 
 _STEPS = ("sums", "fit", "score")  # of a class
+_STARTS, _LEADS, _SITES = 67, (1.0, 2.0), 3  # of the made-up ensemble
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class UserMethod:
     def as_method(self) -> Method:
         """The method that calls this code. A class gives a fitted one."""
         value = self.code.load()
-        fitting = _OwnFitting(self, self._passes(value)) if isinstance(value, type) else None
+        fitting = _UserFitting(self, self._passes(value)) if isinstance(value, type) else None
         lines = (getattr(value, "__doc__", None) or "").strip().splitlines()
         written = lines and hasattr(value, "__name__")  # else the text describes `partial`, or the like
         description = lines[0] if written else "A method of the user's own."
@@ -49,7 +50,7 @@ class UserMethod:
         )
 
     def score(self, chunk: "Chunk", state: Arrays | None = None) -> np.ndarray:
-        """Scores (quantiles, cases) in float64. Padding and cases with no member get zero."""
+        """The scores (quantiles, cases) in float64. Padding and cases with no member get zero."""
         (rows, cases), quantiles = chunk.table, chunk.forecasts.quantiles
         scores = np.zeros((len(quantiles), chunk.members.shape[1]))
         for place, quantile in enumerate(quantiles if len(rows) else ()):
@@ -129,7 +130,7 @@ class UserMethod:
         }
 
     def _numbers(self, value: Any, place: str) -> np.ndarray:
-        """As an array of real numbers or booleans, with NaN for what is masked."""
+        """`value` as an array of real numbers or booleans, with NaN for what is masked."""
         try:
             masked = isinstance(value, np.ma.MaskedArray)
             array = np.ma.filled(value.astype(float), np.nan) if masked else np.array(value)
@@ -155,24 +156,21 @@ class UserMethod:
         return self.error(f"returned NaN at q = {quantile:.10g} for a case with members [{shown}]. {remedy}")
 
 
-_STARTS, _LEADS, _SITES = 67, (1.0, 2.0), 3
-
-
 @dataclass(frozen=True)
-class _OwnFitting(Fitting):
+class _UserFitting(Fitting):
     """A user's class as a fitted method. It knows only its own state."""
 
-    own: UserMethod
+    method: UserMethod
     passes: int = 1
 
     def sums(self, cases: "CaseTable", truth: np.ndarray, state: Arrays, fits: object) -> Arrays:
-        return self.own.sums(cases, truth, state)
+        return self.method.sums(cases, truth, state)
 
     def fit(self, sums: Arrays, state: Arrays, fits: object) -> Arrays:
-        return self.own.fit(sums, state)
+        return self.method.fit(sums, state)
 
     def predict(self, cases: "Chunk", state: Arrays, fits: object) -> np.ndarray:
-        return self.own.score(cases, state)
+        return self.method.score(cases, state)
 
 
 def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
@@ -190,55 +188,60 @@ def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
         return ()
     methods, (cases, truth) = [], _made_up(members)
     for name, reference in settings.evaluate.methods.items():
-        own = UserMethod(name, settings.user_code(reference).afresh())
+        method = UserMethod(name, settings.user_code(reference).afresh())
         with files_read() as paths:
-            _check_name(own, settings)
-            fitting = own.as_method().fitting
-            (answers, warnings), (again, _) = (
-                _try(own, fitting, cases, truth, settings.tune.quantiles) for _ in range(2)
+            _check_name(method, settings)
+            fitting = method.as_method().fitting
+            (answers, warnings), (repeated, _) = (
+                _try(method, fitting, cases, truth, settings.tune.quantiles) for _ in range(2)
             )
-        own = UserMethod(name, own.code.with_data(paths))
-        behaviour = _hash(answers) if np.array_equal(answers, again) else "random"
-        known_as = f"{own.code.fingerprint}-{behaviour}"
-        methods.append(replace(own.as_method(), warnings=warnings, fingerprint=known_as))
+        method = UserMethod(name, method.code.with_data(paths))
+        behaviour = _hash(answers) if np.array_equal(answers, repeated) else "random"
+        known_as = f"{method.code.fingerprint}-{behaviour}"
+        methods.append(replace(method.as_method(), warnings=warnings, fingerprint=known_as))
     return tuple(methods)
 
 
-def _check_name(own: UserMethod, settings: Settings) -> None:
-    is_built_in = own.name in METHODS and own.name not in YIELDING_METHODS
-    if is_built_in or own.name in settings.evaluate.references:
+def _check_name(method: UserMethod, settings: Settings) -> None:
+    is_built_in = method.name in METHODS and method.name not in YIELDING_METHODS
+    if is_built_in or method.name in settings.evaluate.references:
         owner = "a built-in method" if is_built_in else "one of the study's references"
-        raise own.error(f"has the name of {owner}. Choose another, such as evaluate.methods.my_{own.name}.")
-    if not own.name.isprintable() or not own.name.strip():
-        raise own.error("has a name that cannot be printed. Use letters, digits, spaces and punctuation.")
+        raise method.error(
+            f"has the name of {owner}. Choose another, such as evaluate.methods.my_{method.name}."
+        )
+    if not method.name.isprintable() or not method.name.strip():
+        raise method.error("has a name that cannot be printed. Use letters, digits, spaces and punctuation.")
 
 
 def _try(
-    own: UserMethod,
+    method: UserMethod,
     fitting: Fitting | None,
     cases: "CaseTable",
     truth: np.ndarray,
     quantiles: Sequence[float],
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """The method's scores (quantiles, cases), and warnings about what is suspect but may be meant."""
-    some = slice(len(truth) // 3)
+    subset = slice(len(truth) // 3)
     state: Arrays | None = None if fitting is None else {}
     for _ in range(fitting.passes if fitting else 0):
-        sums, fewer = (own.sums(_rows(cases, rows), truth[rows], state or {}) for rows in (slice(None), some))
+        sums, fewer = (
+            method.sums(_rows(cases, rows), truth[rows], state or {}) for rows in (slice(None), subset)
+        )
         if {key: sums[key].shape for key in sums} != {key: fewer[key].shape for key in fewer}:
-            raise own.error(
+            raise method.error(
                 "returned other keys or shapes from `sums` when given fewer cases. The sums of all batches "
                 "are added up, so size them by cases.sites and cases.leads, not by the number of cases."
             )
-        state = own.fit(sums, state or {})
-    answers = np.array([own.scores_at(cases, quantile, state) for quantile in quantiles])
-    scores, alone = answers[-1], own.scores_at(_rows(cases, some), quantiles[-1], state)
+        state = method.fit(sums, state or {})
+    answers = np.array([method.scores_at(cases, quantile, state) for quantile in quantiles])
+    scores, alone = answers[-1], method.scores_at(_rows(cases, subset), quantiles[-1], state)
     sizes = np.abs(scores[np.isfinite(scores)])
-    if np.allclose(alone, scores[some], rtol=1e-5, atol=1e-5 * sizes.max(initial=0)):
+    if np.allclose(alone, scores[subset], rtol=1e-5, atol=1e-5 * sizes.max(initial=0)):
         return answers, ()
     return answers, (
-        f"The method {own.name!r} gives a case another score when it comes with other cases, or at random. "
-        "Cases come in batches, so its AUC may change with the number of workers. Score each case alone.",
+        f"The method {method.name!r} gives a case another score when it comes with other cases, or at "
+        "random. Cases come in batches, so its AUC may change with the number of workers. Score each case "
+        "alone.",
     )
 
 
@@ -249,7 +252,7 @@ def _hash(scores: np.ndarray) -> str:
 
 
 def _made_up(members: int) -> tuple["CaseTable", np.ndarray]:
-    """A reliable ensemble with its truth."""
+    """A synthetic, reliable ensemble and its truth."""
     from distheat.methods.forecasts import CaseTable  # loads JAX
 
     random = np.random.default_rng(0)

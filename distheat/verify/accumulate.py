@@ -33,14 +33,14 @@ def accumulate(
     rankings: Mapping[str, Ranking] | None = None,
     keep: Callable[[SummaryBatch, Errors], None] | None = None,
 ) -> Arrays:
-    """The statistics of the methods that read members, as one shard.
+    """One shard of statistics for the methods that read members.
 
     Args:
         fits: The study, with its members' methods fitted, and for the test each lead's p.
         split: "validation" or "test".
         batches: Consecutive batches that hold all leads.
         rankings: This split's bins for each method whose scores may have any scale.
-        keep: Is given what the methods that read summaries will need of each batch.
+        keep: Called with each batch's ensemble summary and errors, if any method reads summaries.
     """
     plan = Plan(fits.study, split)
     scorer, shard = Scorer(plan, fits, rankings or {}), Shard(plan)
@@ -57,7 +57,10 @@ def accumulate(
 
 
 def accumulate_fitted(fits: Fits, split: str, batches: Iterable[SummaryBatch]) -> Arrays:
-    """The statistics of the methods that read summaries, in the rows that `accumulate` left empty."""
+    """One shard of statistics for the methods that read ensemble summaries.
+
+    It fills the rows that `accumulate` left empty. The arguments are as there.
+    """
     plan, thresholds = Plan(fits.study, split), fits.study.thresholds
     shard = Shard(plan)
     with one_blas_thread():
@@ -100,7 +103,7 @@ class ScoredBatch:
 
 
 class Scorer:
-    """Does the part of the counting that needs the members, on the device that holds them."""
+    """The part of accumulation that needs the members. It runs on the device that holds them."""
 
     def __init__(self, plan: Plan, fits: Fits, rankings: Mapping[str, Ranking]) -> None:
         self._plan, self._fits, self._rankings, study = plan, fits, rankings, plan.study
@@ -122,25 +125,25 @@ class Scorer:
             study.margins(batch.deterministic[name], batch, study.windows) for name in self.references
         ]
         covered = np.isfinite(references).reshape(-1, *truth.shape)
-        tail_scores = {PAIR[0]: tail} if len(tail) else {}
-        for name, values in forecasts.baselines.items() if tail_scores else ():
-            tail_scores[name] = tails.of_deterministic(values.reshape(truth.shape), truth, study.thresholds)
+        tail_scores = {}
+        if self._testing:
+            tail_scores[PAIR[0]] = tail
+            for name, values in forecasts.baselines.items():
+                forecast = values.reshape(truth.shape)
+                tail_scores[name] = tails.of_deterministic(forecast, truth, study.thresholds)
         methods = {
             method.name: self._rankings[method.name].codes(values, plan.bins) if method.any_scale else values
             for method, values in zip(self._methods, scores, strict=True)
         }
-        summarised = (
-            SummaryBatch(EnsembleSummary.of(study, batch.starts, summary), truth, covered)
-            if summary
-            else None
-        )
+        summarised = None
+        if summary:
+            summarised = SummaryBatch(EnsembleSummary.of(study, batch.starts, summary), truth, covered)
+        first_day = study.margins(batch.truth, batch, study.windows[:, :1])
         return ScoredBatch(
             starts=batch.starts,
             valid=np.isfinite(truth) & (size[0] > 0),
             bands=event.bands(truth, study.thresholds),
-            daily_bands=event.bands(
-                study.margins(batch.truth, batch, study.windows[:, :1]), study.thresholds
-            ),
+            daily_bands=event.bands(first_day, study.thresholds),
             methods=methods,
             references=[(_codes(plan, values[None]), np.isfinite(values)) for values in references],
             grid=grid,
@@ -150,8 +153,10 @@ class Scorer:
         )
 
     def _chunk(self, chunk: Chunk, truth: np.ndarray) -> list[Any]:
-        """The number of members, the grid's codes, the members' threshold-weighted CRPS, and each method's
-        codes, or its scores if they are on any scale."""
+        """A chunk's member counts, grid codes and threshold-weighted CRPS, and then each method's codes.
+
+        A method whose scores may have any scale gives those in place of codes.
+        """
         codes, candidates = self._plan.bins.codes, self._fits.exponents.candidates
         grid: Any = np.zeros((0, chunk.members.shape[1]), np.uint32)
         tail = grid
@@ -183,7 +188,7 @@ class Scorer:
 
 
 class Shard:
-    """Counts scored batches into histograms. Each block of time is compressed once the next begins."""
+    """A shard of statistics under construction. Each block of time is compressed once the next begins."""
 
     def __init__(self, plan: Plan) -> None:
         self._plan, self._quantiles = plan, len(plan.study.thresholds)
@@ -195,12 +200,12 @@ class Shard:
         self._arrays = stamp("statistics") | {"methods": names}
 
     def add_sums(self, sums: Arrays) -> None:
-        """Add to the small sums of these names."""
+        """Adds to the small sums of these names."""
         for name, value in sums.items():
             self._arrays[f"sums/{name}"] = np.asarray(self._arrays.get(f"sums/{name}", 0) + value)
 
     def add(self, span: int, scored: ScoredBatch, starts: slice) -> None:
-        """Count those `starts` of a batch that lie in one of the plan's spans of time."""
+        """Counts those `starts` of a batch that lie in one of the plan's spans of time."""
         self._enter(span)
         for lead in range(len(self._plan.study.leads)):
             self._add_lead(lead, scored, starts)
@@ -216,7 +221,7 @@ class Shard:
         covered: np.ndarray,
         starts: slice,
     ) -> None:
-        """Count more methods for cases that another shard has counted. Arrays are as in `ScoredBatch`."""
+        """Counts more methods for cases that another shard has counted. Arrays are as in `ScoredBatch`."""
         self._enter(span)
         for lead in range(len(self._plan.study.leads)):
             methods, scored = self._rows(codes, starts, lead), valid[starts, lead]

@@ -44,11 +44,11 @@ _KELVIN = {
 def across_pairs(
     members: Any, distances: np.ndarray, variance: np.ndarray, size: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Half the mean distance, and the variance, of mirrored members (starts, leads, n, sites).
+    """Half the mean distance, and the variance, of antithetic members (starts, leads, n, sites).
 
-    Both are means over two independent members, so the two members of a mirrored pair, which lie unusually
-    far apart, are not compared. `distances`, `variance` and `size` are those of all members: the sum of
-    |xᵢ − xⱼ| over i < j, the variance with n − 1, and n. Both results are 0 where only one pair is present.
+    Both are means over two independent members, so the two members of an antithetic pair, which lie unusually
+    far apart, are not compared. `distances`, `variance` and `size` are those of all members: the sum of |xᵢ −
+    xⱼ| over i < j, the variance with n − 1, and n. Both results are 0 where only one pair is present.
     """
     xp = namespace(members)
     gaps = xp.abs(members[:, :, 0::2] - members[:, :, 1::2])
@@ -96,8 +96,8 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
     `errors0` is over all cases, `errors1` over those that the first reference covers, and so on.
     """
     truth = np.asarray(batch.truth, np.float32)
-    found = over_chunks(_per_case, by_case(batch.members), truth.ravel())
-    mean, variance, below, ties, distance, pairs, size = (part.reshape(truth.shape) for part in found)
+    per_case = over_chunks(_per_case, by_case(batch.members), truth.ravel())
+    mean, variance, below, ties, distance, pairs, size = (part.reshape(truth.shape) for part in per_case)
     observed = np.isfinite(truth)
     valid = observed & (size > 0)
     truth = np.where(valid, truth, 0)
@@ -127,7 +127,7 @@ def accuracy_sums(batch: Batch, layout: Layout, references: tuple[str, ...]) -> 
     gaps = np.any([~np.isfinite(batch.deterministic[name]) for name in layout.baselines], axis=0)
     kinds = (valid, ~observed & batch.inside, observed & ~valid, valid & ~whole, valid & gaps)
     if layout.mirrored:
-        ranks = _mirrored_ranks(batch.members, truth, weights * whole)
+        ranks = _antithetic_ranks(batch.members, truth, weights * whole)
     else:
         ranks = _ranks(below, ties, weights * whole, layout.members)
     return sums | {
@@ -162,7 +162,7 @@ def _ranks(below: np.ndarray, ties: np.ndarray, weights: np.ndarray, members: in
     return steps.reshape(leads, width).cumsum(axis=1)[:, :-1]
 
 
-def _mirrored_ranks(members: Any, truth: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _antithetic_ranks(members: Any, truth: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The truth's ranks among the first members of the pairs, averaged with those among the second.
 
     Each half is an ensemble of independent members, so a calibrated one gives a flat histogram. Ranks among
@@ -195,6 +195,6 @@ def error_table(split: str, sums: np.ndarray, layout: Layout, reference: str | N
 
 
 def rank_table(ranks: np.ndarray, layout: Layout) -> pd.DataFrame:
-    """`ranks.csv`: the share of cases in which the truth had each rank."""
+    """The rank histograms, `ranks.csv`: the share of cases in which the truth had each rank."""
     shares = np.maximum(ratio(ranks, ranks.sum(axis=1, keepdims=True)), 0)
     return table(lead=np.array(layout.leads)[:, None], rank=np.arange(ranks.shape[1]), share=shares)

@@ -167,10 +167,8 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
                 members[part].T.astype(np.float32, copy=False),
             )
             valid = (size > 0) & ~np.isnan(truth[part])
-            rows, cases = (
-                events.bands(truth[part], ndtri(levels))[valid],
-                slice(None) if valid.all() else valid,
-            )
+            rows = events.bands(truth[part], ndtri(levels))[valid]
+            cases = slice(None) if valid.all() else valid
             for power in range(len(group)):
                 counter.add(rows + power * bands, codes[power][cases], None)
         return counter.counts()

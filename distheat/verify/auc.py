@@ -19,7 +19,13 @@ from distheat.verify.statistics import Totals, lead_table
 class SplitScores:
     """The AUC of every method in one split, and the tables that are made from it.
 
-    `powers` gives each power mean's p (leads, quantiles), with NaN where it has none.
+    Args:
+        plan: How the split was counted.
+        totals: The sum of its shards.
+        powers: Each power mean's p (leads, quantiles), with NaN where it has none.
+        shards: The same shards for a second pass, which finds each block's part in the totals. Without
+            them there are no intervals.
+        losses: For some tables, the loss of a case in each cell. `self.losses` gets their sums by block.
     """
 
     def __init__(
@@ -30,11 +36,7 @@ class SplitScores:
         shards: Iterable[Arrays] | None = None,
         losses: Mapping[str, np.ndarray] | None = None,
     ) -> None:
-        """Intervals need each block's part in the totals, and so a second pass over the `shards`.
-
-        `losses` gives, for some tables, a loss in each cell. `self.losses` then has their sums in each block.
-        """
-        self.plan, self.totals, self.powers = plan, totals, powers
+        self.plan, self.study, self.totals, self.powers = plan, plan.study, totals, powers
         self._quantiles, layout = np.array(plan.study.quantiles), plan.study.layout
         self.references = layout.references if plan.split == "test" else ()
         self.subsets, self.sizes = Subsets(plan.study), statistics.ensemble_sizes(layout)
@@ -52,7 +54,7 @@ class SplitScores:
         count = len(self._quantiles)
         shapes: dict[str, tuple[int, ...]] = {
             lead_table(lead, reference): (len(self.methods(reference)), count)
-            for lead, reference in np.ndindex(len(self.plan.study.leads), len(self.references) + 1)
+            for lead, reference in np.ndindex(len(self.study.leads), len(self.references) + 1)
         }
         shapes |= {"groups": (len(self.subsets.labels), 2, count), "sizes": (len(self.sizes), 2, count)}
         whole, short = (1, 0) if shards is None else (len(self.plan.blocks), len(self.plan.short_blocks))
@@ -82,27 +84,24 @@ class SplitScores:
     def methods(self, reference: int = 0) -> tuple[str, ...]:
         """The names of the methods in a lead's table. That of a reference, counted from 1, ends with it."""
         own = (self.references[reference - 1],) if reference else ()
-        return statistics.methods(self.plan.study, self.plan.split) + own
+        return statistics.methods(self.study, self.plan.split) + own
 
     def method(self, name: str, reference: int = 0) -> Placements:
-        """A method's placements (leads, quantiles), on all cases or on a reference's. These count from 1."""
-        row, leads = self.methods(reference).index(name), range(len(self.plan.study.leads))
+        """A method's placements (leads, quantiles), on all cases or on those of a reference (from 1)."""
+        row, leads = self.methods(reference).index(name), range(len(self.study.leads))
         parts = [self.placements[lead_table(lead, reference)][row] for lead in leads]
         placed = Placements(*(np.stack([getattr(p, side) for p in parts], 1) for side in ("sums", "weights")))
         return only_with(placed, self.powers[name]) if name in self.powers else placed
 
     def gain(self, method: Placements, baseline: Placements) -> Gain:
-        """RI, with its interval if this split has intervals."""
+        """The RI of a method over a baseline, with its interval if this split has intervals."""
         if self.bootstrap is not None:
             return self.bootstrap.gain(method, baseline)
-        ri = relative_improvement(method.auc, baseline.auc)
-        return Gain(ri, ri * np.nan, ri * np.nan)
+        return Gain.without_interval(relative_improvement(method.auc, baseline.auc))
 
     def cases(self, reference: int = 0) -> tuple[np.ndarray, np.ndarray]:
-        """Events (leads, quantiles) and cases (leads, 1)."""
-        counts = [
-            self.totals.events(lead_table(lead, reference)) for lead in range(len(self.plan.study.leads))
-        ]
+        """The numbers of events (leads, quantiles) and of cases (leads, 1), without weights."""
+        counts = [self.totals.events(lead_table(lead, reference)) for lead in range(len(self.study.leads))]
         events, cases = map(np.array, zip(*counts, strict=True))
         return events, cases
 
@@ -113,7 +112,7 @@ class SplitScores:
             split=f"test:{self.references[reference - 1]}" if reference else self.plan.split,
             method=name,
             quantile=self._quantiles[:, None],
-            lead=self.plan.study.leads,
+            lead=self.study.leads,
             p=self.powers.get(name, np.array(np.nan)).T,
             auc=auc.T,
             ri=gain.ri.T,
@@ -133,7 +132,7 @@ class SplitScores:
                 method = self.method(name, reference)
                 parts.append(self.rows(name, method.auc, self.gain(method, mean), reference))
             if reference:  # at the leads where it covers every case, it belongs to the whole period too
-                whole = np.array(self.plan.study.leads)[(self.cases(reference)[1] == self.cases()[1])[:, 0]]
+                whole = np.array(self.study.leads)[(self.cases(reference)[1] == self.cases()[1])[:, 0]]
                 parts.append(parts[-1][parts[-1]["lead"].isin(whole)].assign(split="test"))
         return pd.concat(parts, ignore_index=True)
 
@@ -143,11 +142,11 @@ class SplitScores:
         Rates are weighted, as the AUC is. Events and cases are plain counts.
         """
         weights, (events, cases) = self.classes.weights.sum(axis=0), self.cases()
-        daily = [ratio(*self.totals.events(f"daily{lead}")) for lead in range(len(self.plan.study.leads))]
+        daily = [ratio(*self.totals.events(f"daily{lead}")) for lead in range(len(self.study.leads))]
         return table(
             split=self.plan.split,
             quantile=self._quantiles[:, None],
-            lead=self.plan.study.leads,
+            lead=self.study.leads,
             rate=ratio(weights[..., 1], weights.sum(axis=-1)).T,
             expected=np.round(1 - self._quantiles[:, None], 12),
             events=events.T,
@@ -157,9 +156,10 @@ class SplitScores:
 
 
 def _in_own_blocks(tables: dict[str, Placements], whole: int, plan: Plan) -> dict[str, Placements]:
-    """Tables that hold `whole` whole blocks and then the short ones, each with just the kind that it uses.
+    """Each table's placements in the kind of block that it uses: whole, or short for subsets.
 
-    If any shard of a table has no short blocks, as in format 1, all tables get whole blocks.
+    The `tables` hold `whole` whole blocks and then the short ones. If any shard of a table has no short
+    blocks, as in format 1, all tables get whole blocks.
     """
     subsets = [name for name in tables if plan.stored_block(name, 0) >= FIRST_SHORT_BLOCK]
     own = {name: placed.in_blocks(slice(whole)) for name, placed in tables.items()}

@@ -50,7 +50,7 @@ class Blocks:
         return cls(starts[firsts], span / spans)
 
     def divided(self, starts: np.ndarray, parts: int) -> "Blocks":
-        """Each of these blocks, which cover `starts`, cut into equal spans of time."""
+        """Shorter blocks: each of these, which cover `starts`, cut into `parts` equal spans of time."""
         starts = np.unique(starts)
         if parts < 2 or len(starts) < 2:
             return self
@@ -68,11 +68,16 @@ class Blocks:
 
 @dataclass(frozen=True, eq=False)
 class Gain:
-    """RI, or a number made from several RIs, with the ends of its interval. NaN stands for none."""
+    """An RI or another measure of skill, `ri`, with the ends of its interval. NaN is undefined."""
 
     ri: np.ndarray
     low: np.ndarray
     high: np.ndarray
+
+    @classmethod
+    def without_interval(cls, ri: np.ndarray) -> "Gain":
+        """A gain whose interval is undefined."""
+        return cls(ri, ri * np.nan, ri * np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +90,7 @@ class Estimate:
     seed: int
 
     def combined(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Estimate":
-        """Means, differences or slopes of the numbers. `linear` must count its axes from the end."""
+        """The estimate of means, differences or slopes. `linear` must count its axes from the end."""
         return Estimate(linear(self.value), list(map(linear, self.influences)), self.resamples, self.seed)
 
     def interval(self) -> Gain:
@@ -123,7 +128,11 @@ class Estimate:
             reach[known] = np.concatenate([_studentised_reach(part, draws) for part in parts])
         if longer:
             reach = np.max(
-                [reach, *(_student(len(one)) * _standard_error(one) for one in self.influences)], 0
+                [
+                    reach,
+                    *(_student(len(influence)) * _standard_error(influence) for influence in self.influences),
+                ],
+                0,
             )
         return reach
 
@@ -169,21 +178,24 @@ class Bootstrap:
         return ""
 
     def gain(self, method: Placements, baseline: Placements) -> Gain:
-        """RI with its interval, for each curve. One that has cases in only some blocks, as a season or a
-        short reference has, is resampled and joined over those blocks alone."""
+        """The RI of each ROC curve over its baseline, with its interval.
+
+        A curve that has cases in only some blocks, as a season or a short reference has, is resampled and
+        joined over those blocks alone.
+        """
         shape = method.auc.shape
         method, baseline = method.flattened(), baseline.flattened()
         patterns, kinds = np.unique(method.weights.any(axis=-1), axis=1, return_inverse=True)
-        found = np.empty((3, len(kinds)))
+        columns = np.empty((3, len(kinds)))
         for kind in range(patterns.shape[1]):
             gain = self.estimate(method[kinds == kind], baseline[kinds == kind]).interval()
-            found[:, kinds == kind] = gain.ri, gain.low, gain.high
-        return Gain(*found.reshape(3, *shape))
+            columns[:, kinds == kind] = gain.ri, gain.low, gain.high
+        return Gain(*columns.reshape(3, *shape))
 
     def estimate(self, method: Placements, baseline: Placements) -> Estimate:
         """The RIs of some curves, over the blocks in which any of them has cases."""
         ri = relative_improvement(method.auc, baseline.auc)
-        used = np.asarray(method.weights.reshape(len(method.weights), -1).any(axis=1))
+        used = method.has_cases
         method, baseline = method.in_blocks(used), baseline.in_blocks(used)
         counts = self._counts(int(used.sum()))
         influences = [_gain_influence(method.joined(count), baseline.joined(count)) for count in counts]
@@ -194,13 +206,16 @@ class Bootstrap:
     def jackknife(
         self, statistic: Callable[..., np.ndarray], sums: list[np.ndarray], classes: Placements
     ) -> Estimate:
-        """Any smooth function of some sums, each (blocks, ...). `classes` has the weights of their cases."""
-        used = np.asarray(classes.weights.reshape(len(classes.weights), -1).any(axis=1))
-        value = statistic(*(one.sum(axis=0) for one in sums))
+        """The estimate of a smooth function of sums, from leaving out one block at a time.
+
+        Each of the `sums` is (blocks, ...), and `classes` has the weights of their cases.
+        """
+        used = classes.has_cases
+        value = statistic(*(term.sum(axis=0) for term in sums))
         counts, influences = self._counts(int(used.sum())), []
         for count in counts:
             firsts = np.arange(count) * used.sum() // count
-            others = (one.sum(axis=0) - np.add.reduceat(one[used], firsts) for one in sums)
+            others = (term.sum(axis=0) - np.add.reduceat(term[used], firsts) for term in sums)
             influences.append(value - statistic(*others))
         if counts:
             enough = _enough(classes.in_blocks(used).joined(counts[0]))
@@ -208,7 +223,7 @@ class Bootstrap:
         return Estimate(value, influences, self._settings.resamples, self._seed)
 
     def best(self, curve: Placements) -> np.ndarray | None:
-        """Which of some curves has the largest AUC in each resample; None with too few blocks."""
+        """The position of the curve with the largest AUC in each resample. None with too few blocks."""
         count = self.independent_count
         joined = curve.joined(count)
         if not _enough(joined).all():
@@ -221,7 +236,7 @@ class Bootstrap:
         return np.concatenate([(curve.auc + (part - 1) @ influence).argmax(axis=1) for part in parts])
 
     def _counts(self, blocks: int) -> list[int]:
-        """Into how many blocks some blocks are joined: ever fewer, unless the user chose their length."""
+        """The numbers of blocks into which some are joined: ever fewer, unless the user set their length."""
         counts = [min(blocks, MOST_BLOCKS)] if blocks >= FEWEST_BLOCKS else []
         while self._settings.block_days is None and counts and counts[-1] > FEWEST_BLOCKS:
             counts.append(max(counts[-1] // 2, FEWEST_BLOCKS))
@@ -253,7 +268,7 @@ def _centred(influence: np.ndarray) -> np.ndarray:
 
 
 def _standard_error(influence: np.ndarray) -> np.ndarray:
-    """The jackknife's, from the influence (blocks, ...) of each block."""
+    """The jackknife's standard error, from the influence (blocks, ...) of each block."""
     return np.sqrt((_centred(influence) ** 2).sum(axis=0) * (1 - 1 / len(influence)))
 
 

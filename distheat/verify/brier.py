@@ -1,4 +1,4 @@
-"""How good each method's probabilities are in the test period: `methods.csv`, and the summary's advice."""
+"""The Brier skill of each method in the test period: `methods.csv`, and the summary's advice."""
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ from distheat.verify.tails import mean_tail_score
 def brier_losses(
     plan: Plan, totals: Totals, curves: Curves, rankings: Mapping[str, Ranking]
 ) -> dict[str, np.ndarray]:
-    """For each lead's table of the test period, the squared error of a case in each of its cells."""
+    """The squared error of a case in each cell of each lead's test table, by the table's name."""
     methods, quantiles, losses = statistics.counted(plan.study, "test"), len(plan.study.thresholds), {}
     for lead in range(len(plan.study.leads)):
         counts = totals.table(lead_table(lead))
@@ -54,9 +54,9 @@ class Skill:
 
     @classmethod
     def of(cls, period: SplitScores, left_out: Collection[str]) -> "Skill":
-        """The skill of a test period's methods, but for those that are `left_out`."""
+        """The skill of a test period's methods, except those that are `left_out`."""
         rows = [row for row, name in enumerate(period.methods()) if name not in left_out]
-        leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.plan.study.leads))]
+        leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.study.leads))]
         return cls(period, tuple(period.methods()[row] for row in rows), np.stack(leads, axis=2))
 
     @cached_property
@@ -84,8 +84,8 @@ class Skill:
 
 
 def method_table(skill: Skill, fits: Fits, baseline: str) -> pd.DataFrame:
-    """`methods.csv`. Each method's skill is also given less that of `baseline`, and of the blend."""
-    period, study = skill.period, skill.period.plan.study
+    """The table `methods.csv`: each method's scores, and its skill over `baseline` and the blend."""
+    period, study = skill.period, skill.period.study
     weights, (events, cases) = period.classes.weights.sum(axis=0), period.cases()
     methods, shape = {method.name: method for method in study.methods}, events.shape
     columns = {
@@ -101,7 +101,7 @@ def method_table(skill: Skill, fits: Fits, baseline: str) -> pd.DataFrame:
         for phrase, _, where in fallbacks_of(fits, methods[name]):
             notes[row][where] = [f"{before}, {phrase}" if before else phrase for before in notes[row][where]]
     columns |= {
-        "twcrps": np.array([np.broadcast_to(own, shape) for own in tails]),
+        "twcrps": np.array([np.broadcast_to(score, shape) for score in tails]),
         "base_rate": ratio(weights[..., 1], weights.sum(axis=-1)),
         "events": events,
         "cases": cases,
@@ -110,7 +110,7 @@ def method_table(skill: Skill, fits: Fits, baseline: str) -> pd.DataFrame:
     return table(
         method=np.array(skill.names)[:, None, None],
         quantile=np.array(study.quantiles)[:, None],
-        lead=period.plan.study.leads,
+        lead=study.leads,
         **{name: values.swapaxes(-1, -2) for name, values in columns.items()},
     )
 
@@ -129,7 +129,7 @@ def advice(skill: Skill, fits: Fits, baseline: str) -> dict[str, Any]:
     The method is the blend that validation chose, or `baseline` in a study that has none. The test period
     only says how it did.
     """
-    study, leads = skill.period.plan.study, np.array(skill.period.plan.study.leads, float)
+    study, leads = skill.period.study, np.array(skill.period.study.leads, float)
     blend = next(iter(_blends(fits)), None)
     name = blend.method.name if blend else baseline
     row, scored = skill.names.index(name), skill.period.cases()[1][:, 0] > 0
@@ -155,8 +155,11 @@ def advice(skill: Skill, fits: Fits, baseline: str) -> dict[str, Any]:
     }
     if blend:
         weights = {
-            part: own[scored].mean(axis=0) for part, own in blend.fitting.weights(blend.state, fits).items()
+            part: weight[scored].mean(axis=0)
+            for part, weight in blend.fitting.weights(blend.state, fits).items()
         }
-        mixes = ({part: float(own[q]) for part, own in weights.items()} for q in range(len(study.quantiles)))
+        mixes = (
+            {part: float(weight[q]) for part, weight in weights.items()} for q in range(len(study.quantiles))
+        )
         advised["weights"] = by_quantile(study.quantiles, mixes)
     return advised

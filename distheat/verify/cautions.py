@@ -16,7 +16,7 @@ _MUCH_MISSING = 0.05
 
 
 def skill_warnings(auc: pd.DataFrame, rivals: pd.DataFrame, baselines: tuple[str, ...]) -> Iterator[str]:
-    """Warns if the ensemble has no skill, or less than a baseline, given the rows of the tuning lead.
+    """Warnings that the ensemble has no skill, or less than a baseline, from the tuning lead's rows.
 
     RI compares two readings of one ensemble, so it can be large when both are poor.
     """
@@ -36,7 +36,7 @@ def skill_warnings(auc: pd.DataFrame, rivals: pd.DataFrame, baselines: tuple[str
 
 
 def rate_warnings(events: pd.DataFrame) -> Iterator[str]:
-    """Warns if events are much commoner or rarer than 1 − q, given the rows of the tuning lead.
+    """Warnings that events are much commoner or rarer than 1 − q, from the tuning lead's rows.
 
     Single days are judged, since a spell has no expected rate.
     """
@@ -45,19 +45,19 @@ def rate_warnings(events: pd.DataFrame) -> Iterator[str]:
         odds, fair = rate * (1 - expected), expected * (1 - rate)
         parted = rows[(odds > _RATE_ODDS * fair) | (fair > _RATE_ODDS * odds)]
         if not parted.empty:
-            found = "; ".join(
+            shares = "; ".join(
                 f"{row.daily_rate:.1%} for {row.expected:.1%} at q = {row.quantile:.10g}"
                 for row in parted.itertuples()
             )
             yield (
-                f"In the {split} period, the share of days past the threshold is not 1 − q: {found}. The "
+                f"In the {split} period, the share of days past the threshold is not 1 − q: {shares}. The "
                 "climate may have drifted (climatology.trend) or be far from normal (event.thresholds), "
                 "or the period may be short."
             )
 
 
 def missing_warnings(split: str, missing: dict[str, int]) -> Iterator[str]:
-    """Says how many cases lack an observation, members or a baseline, and what was done with them."""
+    """Warnings of how many cases lack an observation, members or a baseline, and how they were treated."""
     total = missing["scored"] + missing["no_truth"] + missing["no_members"]
     messages = {
         "no_truth": "have no observation and are left out",
@@ -71,7 +71,7 @@ def missing_warnings(split: str, missing: dict[str, int]) -> Iterator[str]:
 
 
 def coverage_warnings(study: Study, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
-    """Names each quantile, reference, region and range of leads that could not be scored."""
+    """Warnings that name each quantile, reference, region and range of leads that has no score."""
     auc, breakdown = tables["auc"], tables["breakdown"]
     mean = auc[(auc["split"] == "test") & (auc["method"] == "mean")]
     if mean["auc"].isna().any():

@@ -16,7 +16,7 @@ _PACKED_ENTRIES = 2 ** (31 - OFFSET_BITS)  # more could overflow a cell that car
 
 @dataclass(frozen=True, eq=False)
 class Counts:
-    """The cells of a table that are not empty. A key is row · 2³² + column."""
+    """A sparse table of histograms: the cells that are not empty. A key is row · 2³² + column."""
 
     keys: np.ndarray  # ascending and distinct, except on the way to `merged`
     weights: np.ndarray
@@ -24,6 +24,7 @@ class Counts:
 
     @classmethod
     def merged(cls, parts: Sequence["Counts"]) -> "Counts":
+        """The sum of some tables, with its keys ascending and distinct."""
         if not parts:
             return cls(*np.zeros((3, 0), np.int64))
         keys = np.concatenate([part.keys for part in parts])
@@ -38,19 +39,21 @@ class Counts:
 
     @property
     def rows(self) -> np.ndarray:
+        """The row of each cell, which stands for one histogram."""
         return self.keys >> 32
 
     @property
     def columns(self) -> np.ndarray:
+        """The column of each cell, which is its bin of scores."""
         return self.keys & (2**32 - 1)
 
     @property
     def positions(self) -> np.ndarray:
-        """`offsets`, in widths of a bin."""
+        """The `offsets` in widths of a bin."""
         return self.offsets / 2**OFFSET_BITS
 
     def take(self, first: int, rows: int) -> "Counts":
-        """Some consecutive rows, numbered from zero."""
+        """The table of `rows` consecutive rows from `first` on, renumbered from zero."""
         part = slice(*np.searchsorted(self.keys, [first << 32, (first + rows) << 32]))
         return Counts(self.keys[part] - (first << 32), self.weights[part], self.offsets[part])
 
@@ -62,6 +65,7 @@ class Counts:
         return columns, table
 
     def to_arrays(self, name: str) -> Arrays:
+        """The stored form: compressed sparse rows in the smallest integer types, under `name/`."""
         parts = (np.bincount(self.rows), self.columns, self.weights, self.offsets)
         return {
             f"{name}/{part}": values.astype(np.min_scalar_type(values.max(initial=0)))
@@ -70,12 +74,13 @@ class Counts:
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, name: str) -> "Counts":
+        """The table that `to_arrays` stored under `name`."""
         lengths, columns, weights, offsets = (arrays[f"{name}/{part}"].astype(np.int64) for part in _PARTS)
         return cls(np.repeat(np.arange(len(lengths)) << 32, lengths) | columns, weights, offsets)
 
 
 class Counter:
-    """Counts cases into a table of histograms: in a dense array if that is small, and else by sorting."""
+    """An accumulator of cases into histograms. It uses a dense array if that is small, and else sorts."""
 
     def __init__(self, rows: int, bins: Bins) -> None:
         self._cells, self._bits = rows * bins.width, 0 if bins.exact else OFFSET_BITS
@@ -103,6 +108,7 @@ class Counter:
         self._pending += keys.size
 
     def counts(self) -> Counts:
+        """The table of all cases added so far."""
         if not self._dense:
             return Counts.merged(self._parts)
         cells = np.flatnonzero(self._dense[0] != 0)

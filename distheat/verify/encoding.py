@@ -11,7 +11,7 @@ from distheat.core.storage import Arrays
 
 
 def table(**columns: Any) -> pd.DataFrame:
-    """One row for each element of the columns, which broadcast against each other."""
+    """A DataFrame with one row for each element of the columns, which broadcast against each other."""
     values = np.broadcast_arrays(*map(np.asarray, columns.values()))
     return pd.DataFrame({name: column.ravel() for name, column in zip(columns, values, strict=True)})
 
@@ -33,5 +33,5 @@ def stamp(kind: str) -> Arrays:
 
 def check_stamp(kind: str, arrays: Arrays) -> None:
     """Refuses arrays whose format this release cannot read."""
-    found = arrays.get("format_version")
-    check_version(kind, None if found is None else int(found), "The run folder")
+    version = arrays.get("format_version")
+    check_version(kind, None if version is None else int(version), "The run folder")

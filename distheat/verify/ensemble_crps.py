@@ -43,11 +43,11 @@ def crps_by_case(members: np.ndarray, truth: np.ndarray, fair: bool) -> tuple[np
                 errors = ordered.astype(float)
                 errors -= observed[:, None]
                 pairs = errors @ by_rank
-                found = np.maximum(crps(np.abs(errors, out=errors) @ ones / count, pairs, count, fair), 0)
-            if len(others := np.flatnonzero(~np.isfinite(found) & ~np.isnan(observed) | (count <= fair))):
+                values = np.maximum(crps(np.abs(errors, out=errors) @ ones / count, pairs, count, fair), 0)
+            if len(others := np.flatnonzero(~np.isfinite(values) & ~np.isnan(observed) | (count <= fair))):
                 distance, pairs, size = _terms(ordered[others].astype(float), observed[others])
-                found[others] = np.where(size > fair, crps(distance, pairs, size, fair), np.nan)
-            scores[part] = found
+                values[others] = np.where(size > fair, crps(distance, pairs, size, fair), np.nan)
+            scores[part] = values
 
     in_threads(score, len(truth), max(1, _VALUES_AT_ONCE // count))
     return scores, float(np.fmin.reduce(lowest, initial=np.inf))

@@ -35,12 +35,12 @@ Shards = Callable[[], Iterable[Arrays]]
 def finish(
     fits: Fits, tuning: Tuning, validation: Shards, test: Shards, rankings: Mapping[str, Ranking]
 ) -> Results:
-    """The results of a study.
+    """The results of a study: all its tables, and its summary.
 
     Args:
-        fits: All that validation taught it.
+        fits: Everything that was fitted on the validation period.
         tuning: The choice of p.
-        validation: Gives that period's shards of statistics, which are read once, one at a time.
+        validation: Returns that period's shards of statistics, which are read once, one at a time.
         test: The same for the test period, whose shards are read twice.
         rankings: The test period's bins for each method whose scores may have any scale.
     """
@@ -74,10 +74,8 @@ def finish(
     for method, fitting, state in fits.on_summaries():
         name, columns = fitting.table(method.name, state, fits)
         tables[name] = pd.concat([tables.get(name), table(**columns)], ignore_index=True)
-    summary, cases = (
-        _summary(period, tuning, tables, missing | {"test": _missing(totals)}),
-        totals.cases(len(study.leads)),
-    )
+    summary = _summary(period, tuning, tables, missing | {"test": _missing(totals)})
+    cases = totals.cases(len(study.leads))
     summary["warnings"] += study_notes(fits, totals.sums.get("no_history", 0 * cases), cases)
     return Results(tables, summary | {"advice": advice(skill, fits, paper_method.name)})
 
@@ -104,18 +102,16 @@ def _split_tables(period: SplitScores) -> dict[str, pd.DataFrame]:
 
 def _validation_tables(period: SplitScores, tuning: Tuning) -> dict[str, pd.DataFrame]:
     """Validation's rows. They have no intervals, since p was chosen to do well on these very cases."""
-    study, tables = period.plan.study, _split_tables(period)
+    study, tables = period.study, _split_tables(period)
     auc = best_by_lead(study, tuning.exponents(study).candidates, period.totals)[1]
     ri = relative_improvement(auc, period.method(PAIR[0]).auc)
     (by_lead,) = (method.name for method in study.methods if method.tuned_by_lead)
-    return tables | {
-        "auc": pd.concat([tables["auc"], period.rows(by_lead, auc, Gain(ri, ri * np.nan, ri * np.nan))])
-    }
+    return tables | {"auc": pd.concat([tables["auc"], period.rows(by_lead, auc, Gain.without_interval(ri))])}
 
 
 def _error_table(period: SplitScores) -> pd.DataFrame:
     """A split's rows of `errors.csv`, on all cases and on those of each reference."""
-    layout, sums = period.plan.study.layout, period.totals.sums
+    layout, sums = period.study.layout, period.totals.sums
     parts = [error_table(period.plan.split, sums["errors0"], layout)]
     for number, name in enumerate(period.references, 1):
         rows = error_table(f"test:{name}", sums[f"errors{number}"], layout, name)
@@ -129,10 +125,10 @@ def _summary(
     period: SplitScores, tuning: Tuning, tables: dict[str, pd.DataFrame], missing: dict[str, dict[str, int]]
 ) -> dict[str, Any]:
     """The content of `summary.json`."""
-    study, bootstrap, summary = period.plan.study, period.bootstrap, tuning.summary()
+    study, bootstrap, summary = period.study, period.bootstrap, tuning.summary()
     assert bootstrap is not None
     gains = tables["rivals"][tables["rivals"]["rival"] == PAIR[0]]
-    lead = period.plan.study.leads[period.plan.study.tuning_lead]
+    lead = study.leads[study.tuning_lead]
     auc, events = (tables[name][tables[name]["lead"].isin([lead])] for name in ("auc", "events"))
     note = bootstrap.note("test")
     phrases = {method.name: method.phrase for method in study.methods if method.phrase}

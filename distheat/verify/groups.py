@@ -14,7 +14,7 @@ _BAND_EDGES = (-60, -30, 30, 60)
 
 
 class Subsets:
-    """The rows of `breakdown.csv`: the four seasons, and then sets of sites, which may overlap.
+    """The subsets of cases in `breakdown.csv`: the four seasons, then sets of sites, which may overlap.
 
     `labels` gives each group's kind and name. `sites` lists every site once, for the seasons, and then the
     sites of each set in turn, so that one pass over it counts a case in all of its groups.

@@ -77,7 +77,7 @@ def member_dimension(members: "xr.DataArray", axis: int | str = -1, truth: objec
 
 
 def members_in_columns(members: "pd.Series | pd.DataFrame") -> "pd.Series | pd.DataFrame":
-    """A table with a column for each member. One whose index is named for the members is turned round."""
+    """The table with a column for each member: transposed, if its index is named for the members."""
     levels = [name for name in members.index.names if has_role(name, "member") and name != "sample"]
     if levels and members.index.nlevels > 1:
         warn(
@@ -98,7 +98,7 @@ def matched(first: Any, *others: Any) -> tuple[Any, ...]:
 
 
 def warn_if_dates_unsorted(values: object, name: str) -> None:
-    """Warn that `values` is about to be paired by position, if its dates are in an unusual order."""
+    """Warns that `values` is about to be paired by position, if its dates are in an unusual order."""
     for index in _indexes(values):
         if index is not None and index.dtype.kind == "M" and not index.is_monotonic_increasing:
             warn(
@@ -128,9 +128,13 @@ def _in_order_of(first: Any, other: Any) -> Any:
     axes = list(range(len(ours) - len(theirs), len(ours)))  # as NumPy broadcasts
     if len(theirs) < len(ours) or len(ours) == 2:
         # A Series beside a table may follow its rows, and a table may be turned round.
-        fitting = [[n for n, one in enumerate(ours) if _places(one, index) is not None] for index in theirs]
-        if all(len(found) == 1 for found in fitting) and len({found[0] for found in fitting}) == len(axes):
-            axes = [found[0] for found in fitting]
+        fitting = [
+            [n for n, labels in enumerate(ours) if _places(labels, index) is not None] for index in theirs
+        ]
+        if all(len(matches) == 1 for matches in fitting) and len({matches[0] for matches in fitting}) == len(
+            axes
+        ):
+            axes = [matches[0] for matches in fitting]
     values = plain_array(other)
     for place, (axis, index) in enumerate(zip(axes, theirs, strict=True)):
         if (order := _places(ours[axis], index)) is not None:

@@ -24,17 +24,22 @@ class Plan:
 
     @property
     def starts(self) -> np.ndarray:
+        """The day numbers of the split's starts."""
         return {"validation": self.study.validation_starts, "test": self.study.test_starts}[self.split]
 
     @cached_property
     def bins(self) -> Bins:
+        """The histograms' bins, which keep scores exact if the split is small."""
         return Bins(
             self.study.thresholds, is_small(len(self.starts) * self.study.layout.sites, len(self.study.leads))
         )
 
     @cached_property
     def least_block_days(self) -> float:
-        """Forecasts share weather for as long as they overlap, and for its memory beyond that."""
+        """The shortest block in days: `evaluate.block_days`, or the last lead plus the weather's memory.
+
+        Forecasts share weather for as long as they overlap, and for its memory beyond that.
+        """
         longest = np.nan_to_num(self.study.layout.leads[-1], nan=WEATHER_MEMORY)
         return self.study.evaluate.block_days or WEATHER_MEMORY + max(longest, 0)
 
@@ -53,7 +58,7 @@ class Plan:
         return self.blocks.divided(self.starts, parts)
 
     def spans(self, starts: np.ndarray) -> Iterator[tuple[int, slice]]:
-        """Ascending starts, cut where a short block ends: each block's number and its part of them.
+        """The number of each short block that holds some of the ascending `starts`, and its slice of them.
 
         Validation is counted in one piece, since its scores get no intervals.
         """
@@ -82,6 +87,7 @@ class Plan:
 
     @property
     def unit(self) -> int:
+        """The weight of an average site in the histograms."""
         return 1 if self.weights is None else _WEIGHT_UNIT
 
     def weights_of(self, chosen: np.ndarray) -> np.ndarray | None:

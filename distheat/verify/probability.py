@@ -1,4 +1,4 @@
-"""Probabilities from histograms: the curves that validation's give, and how those do in the test's."""
+"""Probabilities from histograms: calibration curves fitted on validation, and their scores in the test."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -32,13 +32,17 @@ RELIABILITY_BINS = 10
 
 
 def calibrated(fits: SomeFits, totals: Totals, rankings: Mapping[str, Ranking]) -> SomeFits:
-    """The fits with each lead's own p and every method's curves, from validation's totals and bins."""
+    """The fits with each lead's own p and every method's calibration curves added.
+
+    Args:
+        fits: The fits so far, whose `exponents.candidates` are the powers among which each lead chooses.
+        totals: The sum of the validation period's shards.
+        rankings: That period's bins for each method whose scores may have any scale.
+    """
     study, plan, candidates = fits.study, Plan(fits.study, "validation"), fits.exponents.candidates
     by_lead, lines = best_by_lead(study, candidates, totals)[0], {}
-    exponents, bands = (
-        replace(fits.exponents, by_lead=by_lead, candidates=np.zeros(0)),
-        len(study.quantiles) + 1,
-    )
+    exponents = replace(fits.exponents, by_lead=by_lead, candidates=np.zeros(0))
+    bands = len(study.quantiles) + 1
 
     def histogram(method: Method, lead: int, quantile: int) -> Outcomes:
         if not method.tuned_by_lead:
@@ -48,27 +52,23 @@ def calibrated(fits: SomeFits, totals: Totals, rankings: Mapping[str, Ranking]) 
         return _outcomes(plan, method, columns, np.add.reduceat(by_band, [0, quantile + 1]))
 
     for method in (method for method in study.methods if method.is_calibrated):
-        has_p, own = np.isfinite(method.exponents(exponents)) if method.exponents else True, {}
+        has_p, method_lines = np.isfinite(method.exponents(exponents)) if method.exponents else True, {}
         for lead, quantile in np.argwhere(np.broadcast_to(has_p, study.shape)).tolist():
             if (outcomes := histogram(method, lead, quantile)).two_classes:
-                own[lead, quantile] = calibration_line(
-                    outcomes._replace(scores=on_curve(method, outcomes.scores))
-                )
-        lines[method.name] = stacked_lines(own, study.shape)
+                scores = on_curve(method, outcomes.scores)
+                method_lines[lead, quantile] = calibration_line(outcomes._replace(scores=scores))
+        lines[method.name] = stacked_lines(method_lines, study.shape)
     events = np.array([totals.events(statistics.lead_table(lead))[0] for lead in range(len(study.leads))])
-    cases, priors = (
-        totals.cases(len(study.leads)),
-        np.array([study.event.prior_rate(q) for q in study.quantiles]),
-    )
+    cases = totals.cases(len(study.leads))
+    priors = np.array([study.event.prior_rate(q) for q in study.quantiles])
     curves = Curves(lines, usual_rate(events, cases[:, None], priors), rankings)
     return replace(fits, exponents=exponents, curves=curves, cases=cases)
 
 
 def outcomes_of(plan: Plan, totals: Totals, method: Method, lead: int, quantile: int) -> Outcomes:
-    """A method's histogram of events and non-events at one lead and quantile, which are positions."""
-    row = 2 * (
-        statistics.methods(plan.study, plan.split).index(method.name) * len(plan.study.quantiles) + quantile
-    )
+    """A method's histogram of events and non-events at one lead and quantile, given as positions."""
+    place = statistics.methods(plan.study, plan.split).index(method.name)
+    row = 2 * (place * len(plan.study.quantiles) + quantile)
     return _outcomes(plan, method, *totals.table(statistics.lead_table(lead)).take(row, 2).dense(2))
 
 
@@ -81,10 +81,10 @@ def _outcomes(plan: Plan, method: Method, columns: np.ndarray, weights: np.ndarr
 
 
 def warning_cuts(fits: Fits, method: Method, totals: Totals) -> np.ndarray:
-    """The scores from which to act, by validation's totals: (leads, quantiles, `COST_LOSS` + 1).
+    """The scores from which to act, chosen on validation: (leads, quantiles, cost/loss ratios + 1).
 
-    For each cost/loss ratio it is the cheapest. The last gives as many warnings as there were events. They
-    are NaN where the method has no curve.
+    Each ratio of `COST_LOSS` gets the cut with the least expense. The last cut gives as many warnings as
+    there were events. All are NaN where the method has no curve.
     """
     plan, chosen = Plan(fits.study, "validation"), np.full((*fits.study.shape, len(COST_LOSS) + 1), np.nan)
     for lead, quantile in np.argwhere(~fits.curves.is_constant(method.name)).tolist():
@@ -173,18 +173,15 @@ def reliability(outcomes: Outcomes, probabilities: np.ndarray) -> dict[str, np.n
 def probability_tables(
     fits: Fits, method: Method, warnings: np.ndarray, totals: Totals
 ) -> dict[str, pd.DataFrame]:
-    """`probability.csv`, `reliability.csv` and `value.csv` of a method, from the test's totals.
+    """The tables `probability.csv`, `reliability.csv` and `value.csv` of a method in the test period.
 
     `warnings` are its `warning_cuts`. Where it has no curve, its rows are empty.
     """
     study, plan, scores, curves, values = fits.study, Plan(fits.study, "test"), [], [], []
     for q, lead in np.ndindex(study.shape[::-1]):
         where = {"quantile": study.quantiles[q], "lead": study.leads[lead]}
-        outcomes, cuts, alarm = (
-            outcomes_of(plan, totals, method, lead, q),
-            warnings[lead, q, :-1],
-            warnings[lead, q, -1],
-        )
+        outcomes = outcomes_of(plan, totals, method, lead, q)
+        cuts, alarm = warnings[lead, q, :-1], warnings[lead, q, -1]
         base, probabilities = base_rate(outcomes), fits.curves.probability(method, lead, q, outcomes.scores)
         has_curve = not np.isnan(alarm)
         judged = has_curve and outcomes.two_classes

@@ -19,7 +19,7 @@ _TEXT_COLUMNS = ("split", "method", "rival", "group", "name", "verdict", "fallba
 
 
 class DamagedResults(DamagedFile, UserError):
-    """A table or the summary is cut, altered or missing."""
+    """The error for a table or a summary that is cut, altered or missing."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,7 +47,7 @@ class Results:
         return _as_html(self.summary, self.tables)
 
     def write(self, folder: Folder, others: Mapping[str, bytes] | None = None) -> None:
-        """Store each table as CSV, any `others` files by name, and the checksums of all.
+        """Stores each table as CSV, any `others` files by name, and the checksums of all.
 
         The summary is removed first and written last, so its presence means that all are there.
         """
@@ -82,7 +82,7 @@ class Results:
 
 
 def table_csv(table: pd.DataFrame) -> str:
-    """CSV in which a spreadsheet runs no formula: text that could start one gets a leading apostrophe."""
+    """A table as CSV. Text that a spreadsheet could run as a formula gets a leading apostrophe."""
     safe = table.copy()
     for column in safe.select_dtypes(exclude=["number", "bool"]):
         safe[column] = safe[column].map(
@@ -117,7 +117,7 @@ def _as_text(summary: dict[str, Any], tables: Iterable[str]) -> str:
 
 
 def _as_html(summary: dict[str, Any], tables: Iterable[str]) -> str:
-    """All text is escaped, since names come from users' files. The classes keep MathJax off it too."""
+    """The view in a notebook. Text is escaped and kept from MathJax, since names come from users' files."""
     warnings = "".join(f"<li>{escape(str(text))}</li>" for text in summary.get("warnings", []))
     parts = [
         f"<p><strong>{escape(_title(summary))}</strong></p>",

@@ -17,7 +17,7 @@ from distheat.verify.counts import Counts
 
 
 def ratio(top: Any, bottom: Any) -> np.ndarray:
-    """top / bottom, and NaN without a warning where the bottom is zero."""
+    """The quotient top / bottom, and NaN without a warning where the bottom is zero."""
     return np.asarray(top / np.where(bottom == 0, np.nan, bottom))
 
 
@@ -28,7 +28,7 @@ def relative_improvement(auc: np.ndarray, baseline: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Placements:
-    """What ROC curves need of each block of time. Arrays are (blocks, ..., 2), with non-events first."""
+    """The sums by block of time from which AUCs follow. Arrays are (blocks, ..., 2), non-events first."""
 
     sums: np.ndarray  # of weight × placement
     weights: np.ndarray
@@ -47,9 +47,14 @@ class Placements:
 
     @property
     def influence(self) -> np.ndarray:
-        """How far the AUC falls when a block is left out, to first order: (blocks, ...)."""
+        """The fall in the AUC when each block is left out, to first order: (blocks, ...)."""
         excess = self.sums - self.auc[..., None] * self.weights
         return ratio(excess, self.weights.sum(axis=0) - self.weights).sum(axis=-1)
+
+    @property
+    def has_cases(self) -> np.ndarray:
+        """A mask of the blocks in which any curve has a case."""
+        return np.asarray(self.weights.reshape(len(self.weights), -1).any(axis=1))
 
     def joined(self, blocks: int) -> "Placements":
         """The same cases, with neighbouring blocks joined so that there are that many."""
@@ -57,11 +62,11 @@ class Placements:
         return Placements(np.add.reduceat(self.sums, firsts), np.add.reduceat(self.weights, firsts))
 
     def in_blocks(self, chosen: np.ndarray | slice) -> "Placements":
-        """Only the blocks that a mask or a slice picks."""
+        """The placements in those blocks that a mask or a slice picks."""
         return Placements(self.sums[chosen], self.weights[chosen])
 
     def flattened(self) -> "Placements":
-        """With all curves along one axis: (blocks, curves, 2)."""
+        """The placements with all curves along one axis: (blocks, curves, 2)."""
         return Placements(*(side.reshape(len(side), -1, 2) for side in (self.sums, self.weights)))
 
 
@@ -91,19 +96,19 @@ def by_band(counts: Counts, curves: int, blocks: int, quantiles: int) -> Placeme
         tables = [sparse.csr_array((v, place, pointers), (blocks * bands, len(columns))) for v in values]
         cells = rows % bands * len(columns) + place
         totals = [np.bincount(cells, v, bands * len(columns)).reshape(bands, len(columns)) for v in values]
-        for event, own in enumerate((1 - events, events)):
-            tied, positions = ((1 - own) @ total for total in totals)
+        for event, in_class in enumerate((1 - events, events)):
+            tied, positions = ((1 - in_class) @ total for total in totals)
             foot, slope = _placement(tied.cumsum(1) - tied, tied, positions, tied.sum(1)[:, None], event)
             each = (tables[0] @ foot.T + tables[1] @ slope.T).reshape(blocks, bands, quantiles)
-            sums[:, curve, :, event] = np.einsum("kbq,qb->kq", each, own)
+            sums[:, curve, :, event] = np.einsum("kbq,qb->kq", each, in_class)
             weights[:, curve, :, event] = (
-                np.bincount(rows, values[0], blocks * bands).reshape(-1, bands) @ own.T
+                np.bincount(rows, values[0], blocks * bands).reshape(-1, bands) @ in_class.T
             )
     return Placements(sums, weights)
 
 
 class ByClass:
-    """Places the cases of each block within a whole period's counts, whose rows are (..., class)."""
+    """An accumulator of each block's placements within a whole period, whose rows are (..., class)."""
 
     def __init__(
         self, total: Counts, shape: tuple[int, ...], blocks: int, loss: np.ndarray | None = None
@@ -135,4 +140,5 @@ class ByClass:
         return self._losses.reshape(self._shape).sum(axis=-1)
 
     def placements(self) -> Placements:
+        """The placements of all counts added so far: (blocks, ..., 2)."""
         return Placements(self._sums.reshape(self._shape), self._weights.reshape(self._shape))

@@ -1,4 +1,4 @@
-"""Whether members vary from place to place as the truth does: their roughness and their spectrum.
+"""The roughness and the spectrum of the members, against those of the truth.
 
 Both are sums that add up over shards. They use the first few members, and the spectrum also uses only a few
 leads and starts, so that they cost little beside the scores.
@@ -62,7 +62,7 @@ def _spectrum_leads(plan: Plan) -> list[int]:
 
 
 def scale_sums(batch: Batch, plan: Plan) -> Arrays:
-    """The sums of one batch that holds all leads. There are none unless the sites form a grid."""
+    """The roughness and spectrum sums of a batch with all leads. Empty unless the sites form a grid."""
     layout = plan.study.layout
     if (grid := _grid(layout)) is None:
         return {}
@@ -84,7 +84,7 @@ def scale_sums(batch: Batch, plan: Plan) -> Arrays:
 
 
 def _step_sums(members: np.ndarray, truth: np.ndarray, grid: _Grid, layout: Layout) -> np.ndarray:
-    """(3, leads): the weight of the pairs of neighbours, and the members' and the truth's squared steps."""
+    """The weight of the pairs of neighbours, and the members' and the truth's squared steps: (3, leads)."""
     here, there = grid.neighbours
     forecast, observed = (
         np.square(field.take(here, -1) - field.take(there, -1)) for field in (members, truth)
@@ -98,7 +98,10 @@ def _step_sums(members: np.ndarray, truth: np.ndarray, grid: _Grid, layout: Layo
 
 
 def _spectrum_sums(fields: np.ndarray, harmonics: Harmonics) -> Arrays:
-    """From (starts, leads, fields, cells): the truth, the mean, then members. Gaps leave a forecast out."""
+    """The summed power spectra of fields (starts, leads, fields, cells), less forecasts with gaps.
+
+    The fields are the truth, the ensemble mean and then the members.
+    """
     whole = np.isfinite(fields).all(axis=(2, 3))
     power = np.zeros((*fields.shape[:3], harmonics.degrees))
     if whole.any():

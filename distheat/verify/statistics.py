@@ -53,7 +53,7 @@ def methods(study: Study, split: str) -> tuple[str, ...]:
 
 
 def ensemble_sizes(layout: Layout) -> list[int]:
-    """2, 5, 10, 20, 50... below the whole ensemble. Antithetic pairs stay whole, so there 4 stands for 5."""
+    """The smaller ensembles' sizes: 2, 5, 10, 20, 50... With antithetic pairs, 4 stands for 5."""
     sizes = (step * 10**decade for decade in range(5) for step in (1, 2, 5))
     whole = (size - size % 2 if layout.mirrored else size for size in sizes)
     return [size for size in whole if 1 < size < layout.members]
@@ -75,14 +75,14 @@ def _stored(shard: Arrays) -> Iterator[tuple[str, int, str]]:
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """The sum of all shards of a period. Only one shard is in memory at a time."""
+    """The sum of all shards of a period: the histograms of each table, and the small sums."""
 
     counts: dict[str, Counts]
     sums: Arrays
 
     @classmethod
     def of(cls, shards: Iterable[Arrays]) -> "Totals":
-        """The sum of some shards."""
+        """The sum of some shards, of which only one is in memory at a time."""
         counts: dict[str, Counts] = {}
         sums: Arrays = {}
         for shard in shards:

@@ -13,7 +13,7 @@ _HIGHEST_MISSING_CODE = -99
 
 
 def warn_unless_anomalies(values: np.ndarray, name: str) -> None:
-    """Warn if `values`, (cases, n) or (cases,), look like raw values rather than standardised anomalies."""
+    """Warns if `values`, (cases, n) or (cases,), look like raw values, not standardised anomalies."""
     sample = _sample(values)
     if not len(sample):
         return
@@ -34,12 +34,12 @@ def warn_unless_anomalies(values: np.ndarray, name: str) -> None:
 
 
 def warn_unless_comparable(members: np.ndarray, truth: np.ndarray, lowest_member: float) -> None:
-    """Warn if members (cases, n) and their truth seem to be in different units, or hold missing codes."""
+    """Warns if members (cases, n) and their truth seem to be in different units, or hold missing codes."""
     ours, theirs = _sample(members), _sample(truth)
     if not (len(ours) and len(theirs)):
         return
     centres = np.median(ours), np.median(theirs)
-    spread = max(np.subtract(*np.percentile(one, [84, 16])) / 2 for one in (ours, theirs))
+    spread = max(np.subtract(*np.percentile(sample, [84, 16])) / 2 for sample in (ours, theirs))
     lowest = min(lowest_member, np.fmin.reduce(truth))
     if len(truth) >= _ENOUGH_CASES and abs(centres[0] - centres[1]) > 4 * spread > 0:
         warn(
@@ -51,7 +51,7 @@ def warn_unless_comparable(members: np.ndarray, truth: np.ndarray, lowest_member
 
 
 def warn_of_hidden_gap(scores: np.ndarray, labels: np.ndarray) -> None:
-    """Warn of a long run of false labels in which the scores foretell many events.
+    """Warns of a long run of false labels in which the scores foretell many events.
 
     That is what `truth >= threshold` makes of a gap in the truth, since NaN compares as false.
     """

@@ -52,7 +52,7 @@ def _area(x: jax.Array) -> jax.Array:
 
 
 def of_deterministic(forecast: np.ndarray, truth: np.ndarray, thresholds: np.ndarray) -> np.ndarray:
-    """The score of one value: its absolute error, once it and the truth are raised to the threshold."""
+    """The score of a deterministic forecast: its absolute error, after both are raised to the threshold."""
     floor = thresholds.reshape(-1, *[1] * truth.ndim)
     return np.abs(np.maximum(forecast, floor) - np.maximum(truth, floor))
 
@@ -61,9 +61,9 @@ def tail_sums(plan: Plan, scores: Mapping[str, np.ndarray], valid: np.ndarray) -
     """The sums by lead of some methods' scores, each (quantiles, starts, leads, sites)."""
     weights = valid * (1.0 if plan.weights is None else plan.weights / plan.unit)
     sums = {}
-    for name, own in scores.items():
-        own = own if valid.all() else np.where(valid, own, 0)
-        sums[f"tail/{name}"] = np.einsum("qslc,slc->lq", own, weights)
+    for name, values in scores.items():
+        values = values if valid.all() else np.where(valid, values, 0)
+        sums[f"tail/{name}"] = np.einsum("qslc,slc->lq", values, weights)
         sums[f"tail_cases/{name}"] = np.array([weights.sum(axis=(0, 2)), valid.sum(axis=(0, 2))])
     return sums
 

@@ -7,11 +7,6 @@
 
 Each claim has one main row, which tests it as the paper states it. Further rows repeat claims 1 and 3 for the
 gain pooled over each range of leads, and claim 4 for each quantile.
-
-The gain pooled over ranges of leads, which has more events behind it than the gain at any one lead.
-
-A pooled gain is the mean of the leads' RIs. Cases of different leads are never ranked against each other,
-since a forecaster always knows the lead.
 """
 
 from dataclasses import asdict, dataclass, replace
@@ -25,6 +20,14 @@ from distheat.events.event import at_quantiles
 from distheat.verify.bootstrap import Estimate
 from distheat.verify.paper.verdict import size_of
 
+CLAIMS = {
+    "gain_at_every_q": "The power mean gains at every quantile",
+    "exponential_p_opt": "The best p grows exponentially with the quantile",
+    "gain_grows_with_q": "The gain grows with the quantile",
+    "gain_grows_with_lead": "The gain grows with the lead",
+}
+_MOST_COMPARED = 16  # of a trend's quantiles or leads, evenly spread, are compared two by two
+_SIZES = {"negligible": " That is too small to matter.", "uncertain": " That may be too small to matter."}
 _ROUNDING = 1e-6  # days
 
 
@@ -38,11 +41,12 @@ class LeadRange:
 
     @classmethod
     def of(cls, leads: np.ndarray, positions: np.ndarray) -> "LeadRange":
+        """The range of the `leads` at these ascending positions."""
         return cls(float(leads[positions[0]]), float(leads[positions[-1]]), tuple(positions.tolist()))
 
 
 def leads_within(leads: np.ndarray, ends: tuple[float, float]) -> np.ndarray:
-    """Which leads lie in a range [first, last] of days."""
+    """A mask of the leads that lie in a range [first, last] of days."""
     return (leads >= ends[0] - _ROUNDING) & (leads <= ends[1] + _ROUNDING)
 
 
@@ -64,23 +68,17 @@ def lead_ranges(
 
 
 def pooled(gains: Estimate, leads: LeadRange) -> Estimate:
-    """The mean over a range of leads of gains (leads, quantiles)."""
+    """The mean of gains (leads, quantiles) over a range of leads.
+
+    It has more events behind it than the gain at any one lead. Cases of different leads are never ranked
+    against each other, since a forecaster always knows the lead.
+    """
     return gains.combined(lambda values: values[..., list(leads.positions), :].mean(axis=-2))
-
-
-CLAIMS = {
-    "gain_at_every_q": "The power mean gains at every quantile",
-    "exponential_p_opt": "The best p grows exponentially with the quantile",
-    "gain_grows_with_q": "The gain grows with the quantile",
-    "gain_grows_with_lead": "The gain grows with the lead",
-}
-_MOST_COMPARED = 16  # of a trend's quantiles or leads, evenly spread, are compared two by two
-_SIZES = {"negligible": " That is too small to matter.", "uncertain": " That may be too small to matter."}
 
 
 @dataclass(frozen=True)
 class Finding:
-    """What one test found: its verdict, the number that decides it, and the evidence in words."""
+    """The outcome of one test: its verdict, the number that decides it, and the evidence in words."""
 
     verdict: str  # supported, consistent, mixed, contradicted, unclear or untested
     evidence: str
@@ -99,36 +97,39 @@ def claim_table(
     law: dict[str, Any],
     meaningful: float,
 ) -> pd.DataFrame:
-    """From the RIs over the mean (leads, quantiles), and the summary's `floor_fit` as `law`."""
+    """The table `claims.csv`: a row for each test of a claim.
+
+    `gains` are the RIs over the ensemble mean (leads, quantiles), `tuned` holds the tuning lead alone, and
+    `law` is the summary's `floor_fit`. `meaningful` is the least RI that matters.
+    """
     rows = []
 
-    def add(claim: str, measure: str, where: LeadRange, found: Finding, main: bool, **columns: Any) -> None:
+    def add(claim: str, measure: str, where: LeadRange, finding: Finding, main: bool, **columns: Any) -> None:
         row = {"claim": claim, "main": main, "split": "test", "quantile": np.nan}
         row |= {"first_lead": where.first, "last_lead": where.last, "measure": measure}
-        rows.append(row | columns | asdict(found))
+        rows.append(row | columns | asdict(finding))
 
-    spans = [tuned, *(one for one in ranges if one.positions != tuned.positions)]
+    spans = [tuned, *(span for span in ranges if span.positions != tuned.positions)]
     by_span = [(span, pooled(gains, span)) for span in spans]
     for span, gain in by_span:
         add("gain_at_every_q", "smallest RI", span, _at_every_q(gain, quantiles, meaningful), span is tuned)
     add("exponential_p_opt", "slope of ln p_opt on q", tuned, _exponential(law), True, split="validation")
     for span, gain in by_span:
-        found = _trend(gain, quantiles, _ALONG_Q, meaningful)
-        add("gain_grows_with_q", "RI per 0.1 of q", span, found, span is tuned)
+        finding = _trend(gain, quantiles, _ALONG_Q, meaningful)
+        add("gain_grows_with_q", "RI per 0.1 of q", span, finding, span is tuned)
     whole = LeadRange.of(leads, np.arange(len(leads)))
-    found = _with_lead(gains, quantiles, leads, meaningful)
-    add("gain_grows_with_lead", "RI per day", whole, found, True)
+    finding = _with_lead(gains, quantiles, leads, meaningful)
+    add("gain_grows_with_lead", "RI per day", whole, finding, True)
     for place, quantile in enumerate(quantiles if min(gains.value.shape) > 1 else ()):
-        found = _trend(_taken(gains, place), leads, _ALONG_LEAD, meaningful)
-        add("gain_grows_with_lead", "RI per day", whole, found, False, quantile=quantile)
+        finding = _trend(_taken(gains, place), leads, _ALONG_LEAD, meaningful)
+        add("gain_grows_with_lead", "RI per day", whole, finding, False, quantile=quantile)
     table = pd.DataFrame(rows)
     last = ["estimate", "low", "high", "verdict", "size", "evidence"]
     return table[[*table.columns.drop(last), *last]]
 
 
 def claim_summary(table: pd.DataFrame) -> dict[str, dict[str, str]]:
-    """Each claim's statement, verdict and evidence, from its main row and the one that pools the most
-    leads."""
+    """Each claim's statement, verdict and evidence, from its main row and its widest range of leads."""
     summary = {}
     for claim, rows in table.groupby("claim", sort=False):
         main, others = rows[rows["main"]].iloc[0], rows[~rows["main"] & rows["quantile"].isna()]
@@ -195,7 +196,7 @@ def _at_every_q(gains: Estimate, quantiles: np.ndarray, meaningful: float) -> Fi
 
 
 def _exponential(law: dict[str, Any]) -> Finding:
-    """The claim is "consistent" if p_opt clearly rises and some exponential law fits all quantiles.
+    """The finding on the exponential law: "consistent" if p_opt clearly rises and some law fits.
 
     It is never "supported", because a test can reject a law but cannot establish it.
     """
@@ -210,21 +211,21 @@ def _exponential(law: dict[str, Any]) -> Finding:
     else:
         evidence = f"Allowing for the floor at p = {law['floor']:g}, ln p_opt has a slope of "
         evidence += f"{with_interval(slope, low, high)} against q."
-    found = Finding("unclear", evidence, np.nan if slope is None else slope, float(low), float(high))
+    finding = Finding("unclear", evidence, np.nan if slope is None else slope, float(low), float(high))
     if rejected:
         loss = law["largest_loss"]
         cost = "" if loss is None else f", though the fitted one costs at most {written(loss, '.2g')}% of AUC"
-        return replace(found, verdict="contradicted", evidence=f"{evidence} No exponential law fits{cost}.")
+        return replace(finding, verdict="contradicted", evidence=f"{evidence} No exponential law fits{cost}.")
     if high < 0:
-        return replace(found, verdict="contradicted", evidence=f"{evidence} It falls as q rises.")
+        return replace(finding, verdict="contradicted", evidence=f"{evidence} It falls as q rises.")
     if rejected is None:
         reason = "Testing the law takes intervals of p_opt at three quantiles."
-        return replace(found, verdict="untested", evidence=f"{evidence} {reason}")
+        return replace(finding, verdict="untested", evidence=f"{evidence} {reason}")
     if slope is not None and low > 0:
         return replace(
-            found, verdict="consistent", evidence=f"{evidence} An exponential law is not rejected."
+            finding, verdict="consistent", evidence=f"{evidence} An exponential law is not rejected."
         )
-    return found
+    return finding
 
 
 @dataclass(frozen=True)
@@ -248,16 +249,15 @@ def _with_lead(gains: Estimate, quantiles: np.ndarray, leads: np.ndarray, meanin
     if not complete.any():
         return Finding("untested", "No quantile has a gain with an interval at every lead.")
     averaged = _taken(gains, complete).combined(lambda values: values.mean(axis=-1))
-    found = _trend(averaged, leads, _ALONG_LEAD, meaningful)
-    if len(quantiles) == 1 or np.isnan(found.estimate):
-        return found
+    finding = _trend(averaged, leads, _ALONG_LEAD, meaningful)
+    if len(quantiles) == 1 or np.isnan(finding.estimate):
+        return finding
     over = "the quantiles" if complete.all() else at_quantiles(quantiles[complete])
-    return replace(found, evidence=f"Averaged over {over}, {_continued(found.evidence)}")
+    return replace(finding, evidence=f"Averaged over {over}, {_continued(finding.evidence)}")
 
 
 def _trend(gains: Estimate, along: np.ndarray, axis: _Axis, meaningful: float) -> Finding:
-    """The least-squares slope of some gains. A gain that rises overall but clearly falls somewhere is
-    mixed."""
+    """The finding on the least-squares slope of some gains. A rise with a clear fall in it is "mixed"."""
     usable = _usable(gains)
     if np.count_nonzero(usable) < 2:
         return Finding("untested", f"A trend takes the gain at two {axis.plural} or more.")

@@ -15,13 +15,13 @@ from distheat.verify.roc import Placements, relative_improvement
 
 
 def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> dict[str, pd.DataFrame]:
-    """`rivals.csv`, `pooled.csv`, `claims.csv`, `leads.csv`, `breakdown.csv` and `sizes.csv`.
+    """The tables of gains: `rivals`, `pooled`, `claims`, `leads`, `breakdown` and `sizes`.
 
     `law` is the summary's `floor_fit`. `identical` says that the members never differ from each other.
     """
-    plan, study = period.plan, period.plan.study
-    leads, quantiles = np.array(plan.study.leads, float), np.array(study.quantiles)
-    tuned = LeadRange.of(leads, np.array([plan.study.tuning_lead]))
+    study = period.study
+    leads, quantiles = np.array(study.leads, float), np.array(study.quantiles)
+    tuned = LeadRange.of(leads, np.array([study.tuning_lead]))
     ranges = lead_ranges(leads, period.cases()[1][:, 0] > 0, study.evaluate.lead_ranges)
     gains, fitted = dict(_gains(period)), [m.name for m in study.methods if m.kind == "fitted"]
 
@@ -46,9 +46,8 @@ def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> di
     tables = {"rivals": compared([tuned]).drop(columns="last_lead").rename(columns={"first_lead": "lead"})}
     if ranges:
         rows = compared(ranges)  # a reference is pooled only over ranges in which it has every lead
-        tables["pooled"] = rows[rows["ri"].notna() | ~rows["rival"].isin(period.references)].reset_index(
-            drop=True
-        )
+        kept = rows["ri"].notna() | ~rows["rival"].isin(period.references)
+        tables["pooled"] = rows[kept].reset_index(drop=True)
     claims = claim_table(gains["mean"], quantiles, leads, tuned, ranges, law, study.evaluate.meaningful_gain)
     others = {"leads": _by_lead(period), "breakdown": _by_subset(period), "sizes": _by_size(period)}
     return tables | {"claims": claims} | others
@@ -60,10 +59,8 @@ def _gains(period: SplitScores) -> Iterator[tuple[str, Estimate]]:
     others = [(name, 0) for name in period.methods() if name not in period.powers]
     others += [(name, number) for number, name in enumerate(period.references, 1)]
     for name, reference in others:
-        yield (
-            name,
-            period.bootstrap.estimate(period.method("power", reference), period.method(name, reference)),
-        )
+        power, competitor = period.method("power", reference), period.method(name, reference)
+        yield name, period.bootstrap.estimate(power, competitor)
 
 
 def _judged(gains: Estimate, meaningful: float) -> dict[str, np.ndarray]:
@@ -83,10 +80,10 @@ def _judged(gains: Estimate, meaningful: float) -> dict[str, np.ndarray]:
 def _by_lead(period: SplitScores) -> pd.DataFrame:
     """`leads.csv`: at each lead, the gain with the one p_opt and with the lead's own."""
     mean = period.method("mean").auc
-    (by_lead,) = (method.name for method in period.plan.study.methods if method.tuned_by_lead)
+    (by_lead,) = (method.name for method in period.study.methods if method.tuned_by_lead)
     return table(
-        quantile=np.array(period.plan.study.quantiles)[:, None],
-        lead=period.plan.study.leads,
+        quantile=np.array(period.study.quantiles)[:, None],
+        lead=period.study.leads,
         p_opt=period.powers[by_lead].T,
         ri_power=relative_improvement(period.method("power").auc, mean).T,
         ri_power_lead=relative_improvement(period.method(by_lead).auc, mean).T,
@@ -95,34 +92,30 @@ def _by_lead(period: SplitScores) -> pd.DataFrame:
 
 def _by_subset(period: SplitScores) -> pd.DataFrame:
     """`breakdown.csv`: the gain at the tuning lead in each season and each set of sites."""
+    study = period.study
     kinds, names = np.array(period.subsets.labels, object).T[..., None]
     events, cases = period.totals.events("groups")
-    where = {
-        "quantile": np.array(period.plan.study.quantiles),
-        "lead": period.plan.study.leads[period.plan.study.tuning_lead],
-    }
+    where = {"quantile": np.array(study.quantiles), "lead": study.leads[study.tuning_lead]}
     rows = table(group=kinds, name=names, **where, **_pairs(period, "groups"), events=events, cases=cases)
     gain = Gain(*rows[["ri", "ri_low", "ri_high"]].to_numpy().T)
-    rows = rows.assign(
-        verdict=judge(gain), size=size_of(gain.low, gain.high, period.plan.study.evaluate.meaningful_gain)
-    )
+    rows = rows.assign(verdict=judge(gain), size=size_of(gain.low, gain.high, study.evaluate.meaningful_gain))
     return rows[rows["cases"] > 0].reset_index(drop=True)
 
 
 def _by_size(period: SplitScores) -> pd.DataFrame:
     """`sizes.csv`: the gain at the tuning lead when only the first members are used."""
-    lead = period.plan.study.tuning_lead
+    lead = period.study.tuning_lead
     whole = _compare(period, period.method("mean")[lead], period.method("power")[lead])
     smaller = _pairs(period, "sizes")
     return table(
-        members=np.array([*period.sizes, period.plan.study.layout.members])[:, None],
-        quantile=np.array(period.plan.study.quantiles),
+        members=np.array([*period.sizes, period.study.layout.members])[:, None],
+        quantile=np.array(period.study.quantiles),
         **{name: np.vstack([smaller[name], whole[name]]) for name in whole},
     )
 
 
 def _pairs(period: SplitScores, name: str) -> dict[str, np.ndarray]:
-    both, powers = period.placements[name], period.powers["power"][period.plan.study.tuning_lead]
+    both, powers = period.placements[name], period.powers["power"][period.study.tuning_lead]
     return _compare(period, both[:, 0], only_with(both[:, 1], powers))
 
 

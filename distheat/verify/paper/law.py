@@ -52,8 +52,7 @@ def fit_clipped_line(quantiles: np.ndarray, powers: np.ndarray, floor: float, ce
 
 
 def pins_slope(quantiles: np.ndarray, line: np.ndarray, floor: float, ceiling: float) -> np.ndarray:
-    """Whether a clipped line is off the floor and ceiling at two quantiles. If not, steeper ones fit as
-    well."""
+    """Whether a clipped line is off the floor and ceiling at two quantiles, and so has a unique slope."""
     logs = line[..., 1:2] + line[..., :1] * quantiles
     return ((logs > np.log(floor) + 1e-9) & (logs < np.log(ceiling) - 1e-9)).sum(axis=-1) >= 2
 
@@ -110,7 +109,7 @@ def some_line_passes(quantiles: np.ndarray, bands: np.ndarray, floor: float, cei
 
 
 def fit_note(quantiles: np.ndarray, powers: np.ndarray, flags: np.ndarray) -> str:
-    """Why the paper's regression should not be trusted here, as a sentence. Empty if there is no reason."""
+    """A sentence on why the paper's regression should not be trusted here. Empty if there is no reason."""
     used = np.count_nonzero(flags != "undefined")
     if used < 2:
         return "There is no fit of ln p_opt on q: it takes two quantiles with a p_opt."

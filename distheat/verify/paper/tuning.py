@@ -28,7 +28,7 @@ from distheat.verify.statistics import Totals, grid_table
 
 
 def mean_and_powers(members: jax.Array, powers: np.ndarray, bins: Bins) -> tuple[jax.Array, ...]:
-    """For one chunk: the members present, and the codes of the mean and of each padded power."""
+    """A chunk's numbers of members, and the histogram codes of its mean and of each padded power."""
     summary = summarise(members)
     scores = power_mean(log_ratios(members, summary), summary, powers)
     return summary.size, bins.codes(summary.mean), bins.codes(scores)
@@ -133,7 +133,7 @@ class Tuning:
         }
 
     def _floor_fit(self) -> dict[str, Any]:
-        """In `slope_interval`, None stands for an end that the data leave open."""
+        """The summary's `floor_fit`. In `slope_interval`, None is an end that the data leave open."""
         ends = np.full(2, np.nan) if self.clipped_slope_interval is None else self.clipped_slope_interval
         losses = [
             -relative_improvement(np.interp(np.log(p), np.log(self.powers), aucs), aucs.max())
@@ -149,7 +149,7 @@ class Tuning:
         }
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """`sweep.csv` and `tuning.csv`."""
+        """The tables `sweep.csv` and `tuning.csv`."""
         best = self.aucs.max(axis=1)
         joint = np.full_like(self.p_intervals, np.nan) if self.p_bands is None else self.p_bands
         return {
@@ -184,7 +184,13 @@ def coarse_powers(study: Study) -> tuple[float, ...]:
 
 
 def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Arrays:
-    """One pass over validation: the placements, block by block, of the ensemble mean and of some powers."""
+    """The placements, block by block, of the ensemble mean and of some power means at the tuning lead.
+
+    Args:
+        study: The study whose p is being tuned.
+        batches: The whole validation period, with at least the leads that the tuning lead's event spans.
+        powers: The values of p to try in this pass.
+    """
     plan = Plan(study, "validation")
     curves, blocks, width = 1 + len(powers), len(plan.blocks), len(study.quantiles) + 1
     counter, padded = Counter(curves * blocks * width, plan.bins), padded_powers(powers)
@@ -226,7 +232,7 @@ def fine_powers(study: Study, sweeps: Iterable[Arrays]) -> list[tuple[float, ...
 
 
 def finish_tuning(study: Study, sweeps: Iterable[Arrays]) -> Tuning:
-    """Chooses each quantile's p from all sweeps, and chooses again in each resample for the intervals."""
+    """The best p of each quantile over all sweeps, with intervals from choosing it in each resample."""
     powers, curves, mean = _gather(sweeps)
     if not mean.weights.any():
         raise UserError(
@@ -291,7 +297,7 @@ def _gather(sweeps: Iterable[Arrays]) -> tuple[np.ndarray, Placements, Placement
 
 
 def _flag(curve: Placements, best: int, bootstrap: Bootstrap) -> str:
-    """A p_opt is "flat" if it is not clearly better than either end of the grid, else "edge" if it is one."""
+    """The flag of a p_opt: "flat" if it clearly beats neither end of the grid, else "edge" if at an end."""
     last = len(curve.auc) - 1
     over_ends = bootstrap.gain(curve[[best, best]], curve[[0, last]])
     if last and (np.ptp(curve.auc) < _FLAT or (over_ends.low <= 0).all()):

@@ -1,4 +1,4 @@
-"""Judges each comparison of the power mean with a rival, and puts the judgements into sentences.
+"""Judges each comparison of the power mean with a competing method, and puts it into sentences.
 
 Two questions are kept apart. A gain is *real* if its interval excludes zero: that is its `verdict`. It is
 *large enough to matter* if its interval lies beyond `evaluate.meaningful_gain`: that is its `size`.
@@ -36,13 +36,13 @@ _PHRASES = {
 
 
 def judge(gain: Gain) -> np.ndarray:
-    """Whether each gain is real: "better", "worse", "no clear difference", "no interval" or "undefined"."""
+    """The verdict on each gain: "better", "worse", "no clear difference", "no interval" or "undefined"."""
     cases = (np.isnan(gain.ri), np.isnan(gain.low), gain.low > 0, gain.high < 0)
     return np.select(cases, ("undefined", "no interval", "better", "worse"), "no clear difference")
 
 
 def size_of(low: Any, high: Any, meaningful: float) -> np.ndarray:
-    """Whether a gain or loss with this interval is large enough to matter.
+    """The size of a gain or loss with this interval, which says whether it is large enough to matter.
 
     It is "meaningful" if the whole interval lies beyond ±`meaningful`, "negligible" if the whole lies within,
     and else "uncertain". Without an interval the text is empty.
@@ -53,7 +53,7 @@ def size_of(low: Any, high: Any, meaningful: float) -> np.ndarray:
 
 
 def discounting_ties(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """Comparisons with rivals, less each win over the count of members that breaking its ties undoes.
+    """The comparisons, with each win over the count of members marked if breaking its ties undoes it.
 
     Rows that agree in `keys` are about the same cases.
     """
@@ -64,7 +64,7 @@ def discounting_ties(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 
 def answer(rivals: pd.DataFrame, meaningful: float) -> str:
-    """In one sentence, whether the power mean does better than the mean at the tuning lead.
+    """One sentence on whether the power mean does better than the mean at the tuning lead.
 
     It rests on the joint intervals, so that one lucky quantile among many does not make it yes.
     """
@@ -93,7 +93,7 @@ def answer(rivals: pd.DataFrame, meaningful: float) -> str:
 
 
 def verdict(rivals: pd.DataFrame, phrases: Mapping[str, str]) -> list[str]:
-    """Sentences from the rows of `rivals.csv`, one for each rival that `phrases` names in words."""
+    """Sentences from the rows of `rivals.csv`, one for each method that `phrases` names in words."""
     if (rivals["verdict"] == IDENTICAL).any():
         return ["The members are identical, so the power mean equals the mean and there is no gain."]
     if not rivals["ri_low"].notna().any():
@@ -105,10 +105,10 @@ def verdict(rivals: pd.DataFrame, phrases: Mapping[str, str]) -> list[str]:
     return list(sentences.values())
 
 
-def _against_the_count(rival: str, rows: pd.DataFrame, untied: str | None) -> str:
+def _against_the_count(competitor: str, rows: pd.DataFrame, untied: str | None) -> str:
     """The sentence on the count with its ties broken, and after it the gain that the ties would give."""
     known = rows[rows["ri"].notna()]
-    tied = f" With its ties left standing, {rival} would give {_amount(known)}." if len(known) else ""
+    tied = f" With its ties left standing, {competitor} would give {_amount(known)}." if len(known) else ""
     if untied is not None:
         return untied + tied
     return (
@@ -118,18 +118,18 @@ def _against_the_count(rival: str, rows: pd.DataFrame, untied: str | None) -> st
     )
 
 
-def _against(rival: str, rows: pd.DataFrame) -> str:
+def _against(competitor: str, rows: pd.DataFrame) -> str:
     """One sentence, with a clause for each kind of outcome and the quantiles that have it."""
     kinds = [
         key if key in _PHRASES else (key[0], None) for key in zip(rows["verdict"], rows["size"], strict=True)
     ]
     clauses: list[str] = []
     for kind, phrase in _PHRASES.items():
-        if not (chosen := rows[[one == kind for one in kinds]]).empty:
+        if not (chosen := rows[[row_kind == kind for row_kind in kinds]]).empty:
             every = "any quantile" if kind[1] is None else "every quantile"
             where = every if len(chosen) == len(rows) > 1 else at_quantiles(chosen["quantile"])
             amount = "" if kind[0] == "undefined" else f" ({_amount(chosen)})"
-            clauses.append(f"{phrase.format('it' if clauses else rival)} at {where}{amount}")
+            clauses.append(f"{phrase.format('it' if clauses else competitor)} at {where}{amount}")
     return f"The power mean {'; '.join(clauses)}."
 
 
