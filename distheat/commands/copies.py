@@ -22,7 +22,7 @@ from distheat.core.errors import UserError
 from distheat.core.network import filesystem, upload_limit
 from distheat.core.storage import Folder, explained
 from distheat.runtime.progress import Display
-from distheat.verify.labelled import has_role
+from distheat.verify.inputs import has_role
 
 InMemory: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
 VALUES_AT_ONCE = 1 << 23

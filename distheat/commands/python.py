@@ -21,7 +21,7 @@ from distheat.core.storage import Folder
 from distheat.runs.record import RunRecord
 from distheat.runtime.caller import holds_gpu, in_callers_process
 from distheat.settings.loading import load_settings
-from distheat.verify.labelled import is_pandas
+from distheat.verify.inputs import is_pandas
 from distheat.verify.results import Results
 
 if TYPE_CHECKING:

@@ -91,7 +91,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
             Display().say(f"Warning: what `distheat forecast` needs was not stored again. {error}")
         return Results.read(out / "results")
     from distheat.postprocess.study import Study
-    from distheat.verify.groups import Subsets
+    from distheat.verify.plan import Subsets
 
     study = Study.of(settings, layout, ensemble.lead, validation, test)
     Subsets(study)  # refuses an unfit region

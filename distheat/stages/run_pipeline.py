@@ -77,7 +77,7 @@ class RunPipeline(Pipeline):
             if self.stages[-1] == "prepare":
                 return None
             from distheat.runs.outputs import run_study
-            from distheat.verify.groups import Subsets
+            from distheat.verify.plan import Subsets
 
             for stage in STAGES[1 : STAGES.index(self.stages[0])]:
                 if not self._is_done(stage):

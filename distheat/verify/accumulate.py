@@ -20,9 +20,8 @@ from distheat.verify import statistics, tails
 from distheat.verify.accuracy import accuracy_sums
 from distheat.verify.counts import Counter
 from distheat.verify.encoding import stamp
-from distheat.verify.groups import Subsets
 from distheat.verify.paper.tuning import PAIR, mean_and_powers
-from distheat.verify.plan import Plan
+from distheat.verify.plan import Plan, Subsets
 from distheat.verify.scales import scale_sums
 
 

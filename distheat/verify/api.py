@@ -13,9 +13,9 @@ from scipy.special import log_ndtr, ndtri
 from distheat.core import limits
 from distheat.core.errors import UserError
 from distheat.core.threads import in_threads
-from distheat.verify import labelled, suspicious
+from distheat.verify import inputs
 from distheat.verify.ensemble_crps import crps_by_case
-from distheat.verify.labelled import is_pandas, is_xarray, matched, member_dimension
+from distheat.verify.inputs import is_pandas, is_xarray, matched, member_dimension
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,14 +54,14 @@ def power_mean(anomalies: xr.DataArray | ArrayLike, p: float, axis: int | str = 
             lambda values, axis: power_mean(values, p, axis), [dimension], keep_attrs=False
         )
     if is_pandas(anomalies):
-        anomalies = labelled.members_in_columns(anomalies) if axis == -1 else anomalies
-        labelled.warn_if_dates_unsorted(anomalies, "members")  # the result is a plain array
+        anomalies = inputs.members_in_columns(anomalies) if axis == -1 else anomalies
+        inputs.warn_if_dates_unsorted(anomalies, "members")  # the result is a plain array
     values = _numbers(anomalies, "anomalies")
     if isinstance(axis, str) or not -values.ndim <= axis < values.ndim or not values.shape[axis]:
         raise UserError(f"Anomalies of shape {values.shape} have no members along axis {axis!r}.")
     values = np.moveaxis(values, axis, -1)
     rows = values.reshape(-1, values.shape[-1])
-    suspicious.warn_unless_anomalies(rows, "members")
+    inputs.warn_unless_anomalies(rows, "members")
     return _by_rows(lambda some: _power_mean(some, power.item()), rows).reshape(values.shape[:-1])[()]
 
 
@@ -114,7 +114,7 @@ def auc(
     if not np.isin(labels, (0, 1)).all():
         raise UserError("Labels must be 0 or 1. For observed values, give `threshold` too.")
     if could_hide_gaps:
-        suspicious.warn_of_hidden_gap(scores, labels)
+        inputs.warn_of_hidden_gap(scores, labels)
     if not (np.isfinite(weights) & (weights >= 0)).all():
         raise UserError("Weights must be finite and not negative.")
     place = np.unique(scores, return_inverse=True)[1]
@@ -155,8 +155,8 @@ def auc_sweep(members: ArrayLike, truth: ArrayLike, quantiles: ArrayLike, powers
     members, truth, _ = _ensemble(members, truth)
     levels, order = np.unique(_quantiles(quantiles), return_inverse=True)
     powers, bands = _powers(powers), len(levels) + 1
-    suspicious.warn_unless_anomalies(members, "members")
-    suspicious.warn_unless_anomalies(truth, "truth")
+    inputs.warn_unless_anomalies(members, "members")
+    inputs.warn_unless_anomalies(truth, "truth")
     bins = Bins(events.thresholds(levels), is_small(len(truth)))
 
     def count(group: np.ndarray, parts: list[slice]) -> Counts:
@@ -203,7 +203,7 @@ def crps(members: xr.DataArray | ArrayLike, truth: ArrayLike, fair: bool = False
     """
     rows, observed, cases = _ensemble(members, truth)
     scores, lowest = crps_by_case(rows, observed, bool(fair))
-    suspicious.warn_unless_comparable(rows, observed, lowest)
+    inputs.warn_unless_comparable(rows, observed, lowest)
     scores = scores.reshape(cases.shape)
     return type(cases)(scores, cases.coords, cases.dims, "crps") if is_xarray(cases) else scores[()]
 
@@ -222,7 +222,7 @@ def _ensemble(members: Any, truth: Any) -> tuple[np.ndarray, np.ndarray, np.ndar
     if is_xarray(members):
         members = members.transpose(..., member_dimension(members, truth=truth))
     elif is_pandas(members):
-        members = labelled.members_in_columns(members)
+        members = inputs.members_in_columns(members)
     values = _numbers(members, "members")
     if values.ndim and values.shape[-1]:
         cases: np.ndarray | xr.DataArray = values[..., 0]
@@ -242,7 +242,7 @@ def _numbers(values: Any, name: str) -> np.ndarray:
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(float), np.nan)
     try:
-        array = labelled.plain_array(values)
+        array = inputs.plain_array(values)
         return array if array.dtype.kind in "fiub" else array.astype(float, casting="unsafe")
     except (TypeError, ValueError) as error:
         raise UserError(f"The {name} must be an array of numbers: {error}") from None

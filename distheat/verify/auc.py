@@ -9,9 +9,8 @@ from distheat.core.storage import Arrays
 from distheat.verify import statistics
 from distheat.verify.bootstrap import Bootstrap, Gain
 from distheat.verify.encoding import table
-from distheat.verify.groups import Subsets
 from distheat.verify.paper.tuning import PAIR
-from distheat.verify.plan import FIRST_SHORT_BLOCK, Plan
+from distheat.verify.plan import FIRST_SHORT_BLOCK, Plan, Subsets
 from distheat.verify.roc import ByClass, Placements, ratio, relative_improvement
 from distheat.verify.statistics import Totals, lead_table
 

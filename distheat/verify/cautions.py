@@ -7,8 +7,8 @@ import pandas as pd
 
 from distheat.events.event import at_quantiles
 from distheat.postprocess.study import Study
-from distheat.verify.groups import MOST_STATIONS
 from distheat.verify.paper.claims import leads_within
+from distheat.verify.plan import MOST_STATIONS
 
 _RATE_ODDS = 1.3  # an event rate has parted from 1 − q when their odds differ by this factor
 _NO_SKILL = 0.52  # an AUC
