@@ -61,6 +61,7 @@ class RunCases:
     spare: SpareMembers | None = None  # of the validation split
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        """The ascending starts of a split. Unscored ones are all others whose input days the cube holds."""
         if split != UNSCORED:
             return self.prepared.starts[split]
         days = self.prepared.held_days
@@ -70,6 +71,7 @@ class RunCases:
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
+        """The forecasts of these starts in order, in batches of bounded size."""
         leads = leads or ALL_LEADS
         stored = self.stored if split == "validation" else None
         if stored and not set(leads) <= set(stored.leads):

@@ -14,10 +14,12 @@ class EmpiricalExtreme(Extreme):
     """One day in a tail of the local climate. Each anomaly is first replaced by its normal score there."""
 
     def margins(self, anomalies: Any, climatology: LocalClimate | None, windows: np.ndarray) -> Any:
+        """The normal scores of the anomalies in their local climate, negated for cold."""
         local, levels = _knots(climatology)
         return super().margins(_interpolator()(anomalies, local[..., None, :], levels), climatology, windows)
 
     def onset(self, quantiles: Sequence[float], climatology: LocalClimate | None) -> np.ndarray:
+        """The local quantile of the anomalies at which the event begins."""
         local, levels = _knots(climatology)
         return np.asarray(_interpolator()(super().onset(quantiles, climatology), levels, local))
 

@@ -19,15 +19,19 @@ class Extreme(Event):
     days: int = 1
 
     def margins(self, anomalies: Any, climatology: LocalClimate | None, windows: np.ndarray) -> Any:
+        """The anomalies of the windows' days, negated for cold."""
         if not np.array_equal(windows[:, 0], np.arange(anomalies.shape[1])):
             anomalies = anomalies[:, windows[:, 0]]
         return -anomalies if self.tail == "cold" else anomalies
 
     def onset(self, quantiles: Sequence[float], climatology: LocalClimate | None) -> np.ndarray:
+        """The anomaly Φ⁻¹(q), negated for cold."""
         return ndtri(np.asarray(quantiles))[:, None, None, None] * (-1 if self.tail == "cold" else 1)
 
     def name(self, quantile: float) -> str:
+        """The tail and its share of days, in words."""
         return f"the {'bottom' if self.tail == 'cold' else 'top'} {100 * (1 - quantile):.6g}%"
 
     def expected_rate(self, quantile: float) -> float:
+        """The rate 1 − q."""
         return 1 - quantile

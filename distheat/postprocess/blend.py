@@ -93,10 +93,12 @@ class Blend(SummaryFitting):
     parts = (EMOS.name, EMOS_RUNNING.name, power.METHOD.name, efi.METHOD.name)  # the first is the default
 
     def sums(self, cases: EnsembleSummary, truth: np.ndarray, state: Arrays, fits: Fits) -> Arrays:
+        """A sample of the cases, with the binned score of each calibrated part."""
         assert fits.design
         return fits.design.sampled(cases.starts, truth=truth, **cases.columns)
 
     def fit(self, sums: Arrays, state: Arrays, fits: Fits) -> Arrays:
+        """The weights that did best on folds of validation that the parts were not fitted to."""
         assert fits.design
         study, sample, trials = fits.study, gathered(sums), []
         for lead in range(len(study.leads)):
@@ -105,11 +107,10 @@ class Blend(SummaryFitting):
         return choose(trials, len(study.quantiles), np.eye(len(study.built_in(self.parts)))[0])._asdict()
 
     def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
+        """The weighted mean of the parts' probabilities."""
         total = np.zeros((len(fits.study.quantiles), *cases.mean.shape), np.float32)
-        parts, fitted = (
-            fits.study.built_in(self.parts),
-            {one.method: one for one in fits.on_summaries(self.parts)},
-        )
+        parts = fits.study.built_in(self.parts)
+        fitted = {part.method: part for part in fits.on_summaries(self.parts)}
         scores = fits.study.bins.scores(np.arange(fits.study.bins.width))
         for lead, quantile, place in np.argwhere(state["weights"] > 0):
             if part := fitted.get(parts[place]):
@@ -122,12 +123,14 @@ class Blend(SummaryFitting):
         return never_rising(total)
 
     def weights(self, state: Arrays, fits: Fits) -> dict[str, np.ndarray]:
+        """Each part's weight (leads, quantiles)."""
         parts = fits.study.built_in(self.parts)
         return {part.name: state["weights"][..., place] for place, part in enumerate(parts)}
 
     def stand_ins(
         self, cases: EnsembleSummary, state: Arrays, fits: Fits
     ) -> Iterator[tuple[str, np.ndarray]]:
+        """The blends that result where a part fell back, with names such as "0.5 emos + 0.5 power"."""
         weights = self.weights(state, fits)
         for part, fitting, part_state in fits.on_summaries(self.parts):
             for other, where in fitting.stand_ins(cases, part_state, fits):
@@ -140,12 +143,14 @@ class Blend(SummaryFitting):
                     yield " + ".join(terms) if len(terms) > 1 else other, where & is_mix
 
     def fallbacks(self, name: str, state: Arrays, fits: Fits) -> Iterator[Fallback]:
+        """The leads and quantiles at which validation had too little to choose by."""
         text = (
             f"{{where}}, validation has too few cases or events to choose by, so {name} is {self.parts[0]}."
         )
         yield Fallback(f"nothing to choose by: as {self.parts[0]}", text, state["basis"] == UNCHOSEN)
 
     def table(self, name: str, state: Arrays, fits: Fits) -> tuple[str, dict[str, Any]]:
+        """The table `blend`: each part's weight and cross-validated Brier score."""
         basis = state["basis"].T[..., None]
         return "blend", {
             "quantile": np.array(fits.study.quantiles)[:, None, None],

@@ -55,6 +55,7 @@ class Emos(SummaryFitting):
     passes: int = 2
 
     def sums(self, cases: EnsembleSummary, truth: np.ndarray, state: Arrays, fits: Fits) -> Arrays:
+        """In the first pass, a sample of the cases. In the second, the sums for each site's own terms."""
         assert fits.design
         arrays = self._predictors(cases) | {"truth": truth}
         if not state:
@@ -68,6 +69,7 @@ class Emos(SummaryFitting):
         }
 
     def fit(self, sums: Arrays, state: Arrays, fits: Fits) -> Arrays:
+        """The pooled regressions and their cross-validated shifts, and then the same with site terms."""
         assert fits.design
         if state:
             whole = map(Regression.with_sites, regressions(state), sums["sites"])
@@ -81,6 +83,7 @@ class Emos(SummaryFitting):
         return _as_state(pooled) | state
 
     def normal(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> Normal:
+        """The predicted normal of each case. The plainer method's serves where this one has none."""
         if (key := (self, "normal")) not in cases.computed:
             predictors, own = self._predictors(cases), np.empty((2, *cases.mean.shape), np.float32)
             for lead, fit in enumerate(regressions(state)):
@@ -94,6 +97,7 @@ class Emos(SummaryFitting):
         return cases.computed[key]
 
     def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
+        """The normal's tail beyond each threshold, shifted as validation showed."""
         if (key := (self, "chances")) not in cases.computed:
             normal, shifts = self.normal(cases, state, fits), state["shifts"].T[:, None, :, None]
             chances = _event_chances(normal, shifts, np.s_[:, None], fits)
@@ -103,17 +107,21 @@ class Emos(SummaryFitting):
         return cases.computed[key]
 
     def own_history(self, state: Arrays) -> np.ndarray:
+        """The leads at which a regression on recent errors could be fitted."""
         return (state["form"] != UNFITTED) & bool(self.parts)
 
     def weights(self, state: Arrays, fits: Fits) -> dict[str, np.ndarray]:
+        """The plainer method has all the weight at the leads where this one could not be fitted."""
         return dict.fromkeys(self.parts, (state["form"] == UNFITTED)[:, None] * 1.0)
 
     def stand_ins(
         self, cases: EnsembleSummary, state: Arrays, fits: Fits
     ) -> Iterator[tuple[str, np.ndarray]]:
+        """The plainer method, for the cases without recent errors."""
         return ((name, ~self.normal(cases, state, fits).is_own) for name in self.parts)
 
     def fallbacks(self, name: str, state: Arrays, fits: Fits) -> Iterator[Fallback]:
+        """The leads at which validation was too short, or the spread too even, for the full form."""
         form = state["form"][:, None]
         few = {
             needed: f"{{where}}, validation has under {cases} cases or {FEWEST_STARTS[needed]} starts"
@@ -137,6 +145,7 @@ class Emos(SummaryFitting):
         yield Fallback("members' spread does not vary: ignored", text, (form == FULL) & unused)
 
     def table(self, name: str, state: Arrays, fits: Fits) -> tuple[str, dict[str, Any]]:
+        """The table `emos`: the coefficients at each lead."""
         recent = [f"recent_{term}" for term in Recent._fields] if self.parts else []
         terms = [("mean", term) for term in ("intercept", "ensemble_mean", *recent)]
         terms += [("log_deviation", term) for term in ("intercept", "log_spread")]

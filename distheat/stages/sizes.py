@@ -5,13 +5,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.cube import cube_bytes
 from distheat.grids.cube import Cube
 from distheat.runtime.allowance import allowance
 from distheat.settings.model import HISTORY, LEADS
-from distheat.settings.samples import SPLITS, needed_days, sample_starts
+from distheat.settings.samples import SPLITS, lead_in_days, needed_days, sample_starts
 from distheat.settings.schema import Settings
 
 if TYPE_CHECKING:
@@ -39,6 +41,8 @@ def estimate(settings: Settings, archive: "Archive") -> Sizes:
     cells, width, channels = archive.domain.cells, settings.model.width, len(archive.channels)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     samples = {split: len(sample_starts(days, archive.calendar, settings.splits, split)) for split in SPLITS}
+    delay = settings.evaluate.observation_delay
+    days = np.union1d(days, lead_in_days(archive.days, archive.calendar, settings.splits, delay))
     stored_leads = samples["validation"]
     if settings.infer.store == "all":
         stored_leads = LEADS * (samples["validation"] + samples["test"])

@@ -76,6 +76,7 @@ class _CoarseThenFine(OnTheDriver, Searcher):
 
 
 def run_sweeps(cluster: Cluster, sweeps: Sweeps, wanted: int | None, display: Display) -> None:
+    """Do the missing trials under Ray Tune, on `wanted` workers or as many as the cluster has room for."""
     size = cluster.pool_size(wanted)
     reserved = cluster.reservation(size)
     resources = {"cpu": reserved["num_cpus"], "gpu": reserved["num_gpus"]}

@@ -15,13 +15,14 @@ _POWERS_A_TRIAL = 8
 
 @dataclass(frozen=True, eq=False)
 class Sweeps:
-    """A trial is one pass over the members for a few powers. It serves every quantile."""
+    """The trials of the p grid. Each is one pass over the members for a few powers, at every quantile."""
 
     cases: Cases
     study: Study
     ledger: Ledger
 
     def coarse(self) -> list[Powers]:
+        """The trials that cover the coarse grid of powers."""
         powers = tuning.coarse_powers(self.study)
         return [powers[first : first + _POWERS_A_TRIAL] for first in range(0, len(powers), _POWERS_A_TRIAL)]
 
@@ -30,10 +31,12 @@ class Sweeps:
         return tuning.fine_powers(self.study, self.results(self.coarse()))
 
     def missing(self, trials: list[Powers]) -> list[Powers]:
+        """Those of the trials that the ledger does not hold."""
         done = {name for name, _ in self.ledger.entries()}
         return [powers for powers in trials if fingerprint(powers) not in done]
 
     def results(self, trials: list[Powers]) -> Iterator[Arrays]:
+        """The stored counts of each trial."""
         return (self.ledger.read(fingerprint(powers)) for powers in trials)
 
     def run(self, powers: Powers) -> dict[str, float]:

@@ -17,6 +17,7 @@ from distheat.verify.paper import tuning
 
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:
+    """Choose p for each quantile and store the tuning in `folder`. Finished trials are not done again."""
     if study.debias:
         study = replace(study, bias=_bias(runtime, cases, study, workers, folder))
     sweeps = Sweeps(debiased(cases, study), study, Ledger(folder / "ledger", "tuning"))
@@ -34,7 +35,7 @@ def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, fold
 
 
 def _bias(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> np.ndarray:
-    """It takes one pass over validation at all leads."""
+    """The mean error at each lead and site, which takes one pass over validation."""
     stored = Ledger(folder, "tuning")
     if "bias" not in stored.names():
         with runtime.pool(workers, needed_again=True) as run:
