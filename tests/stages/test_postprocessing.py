@@ -137,6 +137,63 @@ def test_a_new_forecast_is_that_of_the_test_period_whatever_later_observations_i
     assert issued.notes == () and np.isnan(issued.event).all()
 
 
+@pytest.mark.parametrize("debias", [False, "running"])
+def test_the_test_period_has_the_history_that_lies_between_the_periods(debias):
+    data = replace(drifting(leads=(1,)), gap=70)
+    done = run(data, replace(data.study(), debias=debias))
+    probability = exported(done.post, "emos_running", data)
+    (first,) = data.batches(np.array([250]))
+    issued = done.post.predict("emos_running", first, data.batches(np.arange(250)))
+    np.testing.assert_allclose(issued.probability[:, 0], probability[:, 0], atol=1e-6)
+    assert issued.labels == ("emos_running",)
+    brier = brier_score_loss(data.truth[250:].ravel() >= 0, probability[0].ravel())
+    assert done.row("methods", method="emos_running", quantile=0.5)["brier"] == pytest.approx(brier, abs=1e-7)
+
+    data.truth[180:250] += 3  # nothing is fitted on those days
+    other = run(data, done.study)
+    pd.testing.assert_frame_equal(other.tables["emos"], done.tables["emos"])
+    assert (exported(other.post, "emos_running", data)[:, 0] > probability[:, 0]).all()
+
+
+def test_each_probability_is_labelled_with_the_forecast_that_made_it(done):
+    (batch,), (earlier,) = (done.data.batches(rows, 500) for rows in (np.array([270]), np.arange(270)))
+    earlier.truth[:, :, 1] = np.nan
+    issued, plain = (done.post.predict(name, batch, [earlier]) for name in ("emos_running", "emos"))
+    labels = np.array(issued.labels)[issued.made_by]
+    assert (labels[..., 1] == "emos").all() and (labels[..., 2:] == "emos_running").all()
+    np.testing.assert_array_equal(issued.probability[..., 1], plain.probability[..., 1])
+
+    blend = done.post.predict("best", batch)
+    parts = {name: done.post.predict(name, batch).probability for name in ("emos", "power", "efi")}
+    for lead in range(2):  # the first quantile is never lowered to a commoner one's probability
+        terms = [term.split() for term in blend.labels[blend.made_by[0, 0, lead, 1]].split(" + ")]
+        mixed = sum(float(term[0] if term[1:] else 1) * parts[term[-1]][0, 0, lead, 1] for term in terms)
+        assert blend.probability[0, 0, lead, 1] == pytest.approx(mixed, abs=2e-3)
+
+
+def test_a_users_method_is_applied_only_with_the_code_that_was_calibrated(done):
+    (same,) = (method for method in done.study.methods if method.kind == "user")
+    post, name = done.post.with_code(replace(same, name="renamed"))
+    probability, truth = exported(post, name, done.data)[0, :, 0], done.data.truth[250:, 0]
+    known = np.isfinite(probability + truth)
+    weights = np.broadcast_to(WEIGHTS, known.shape)[known]
+    brier = brier_score_loss(truth[known] >= 0, probability[known], sample_weight=weights)
+    assert name == "scaled" and done.methods.brier["scaled", 0.5, 1] == pytest.approx(brier, abs=1e-3)
+    with pytest.raises(UserError, match="is not among the study's own methods, which are 'scaled'"):
+        done.post.with_code(*own(scaled=lambda x, t: x[:, 0]))
+
+
+def test_a_spell_is_shrunk_toward_its_own_rate_and_not_a_days(tmp_path):
+    data = drifting(leads=(1, 2, 3))
+    done = run(data, data.study(event={"spell_days": 3}), tmp_path)
+    (batch,) = data.batches(np.array([300]))
+    batch.members[:] -= 20  # so that only the one imagined case is left
+    floor = done.post.predict("emos", batch).probability[:, 0, 0, 0] * (done.post.cases[0] + 1)
+    rates = [(data.truth[:250] >= ndtri(quantile)).all(axis=1).mean() for quantile in done.study.quantiles]
+    np.testing.assert_allclose(floor, rates, atol=1e-3)
+    assert rates[1] < 0.1 * (1 - done.study.quantiles[1])
+
+
 def test_a_forecast_without_recent_errors_is_plain_emos_and_says_so(done):
     (batch,) = done.data.batches(np.array([270]))
     running, plain = (done.post.predict(name, batch) for name in ("emos_running", "emos"))
