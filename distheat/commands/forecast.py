@@ -16,7 +16,7 @@ from distheat.core.errors import UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
-from distheat.methods.user import user_methods
+from distheat.methods.user import method_among
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.report.forecast.dataset import forecast_dataset, test_period_datasets
 from distheat.report.forecast.files import Destination
@@ -154,6 +154,5 @@ class Issuer:
             return post, method
         if name in METHODS and name not in references:  # a function may be called `mean`
             name = f"my_{name}"
-        values = {"evaluate": {"methods": {name: code}}, "tune.quantiles": list(post.study.quantiles)}
-        (own,) = user_methods(load_settings(None, values=values), post.study.layout.members)
-        return post.with_code(own)
+        known, study = [own.fingerprint for own in post.own_methods.values()], post.study
+        return post.with_code(method_among(known, name, code, study.quantiles, study.layout.members))

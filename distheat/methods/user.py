@@ -1,6 +1,7 @@
 """A user's function or class as a `Method`: tried on a made-up ensemble first, and checked at every call."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +14,7 @@ from distheat.core.plugins.data_files import files_read
 from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Arrays, fingerprint
 from distheat.methods.method import Fitting, Method
+from distheat.settings.loading import load_settings
 from distheat.settings.methods import METHODS, YIELDING_METHODS
 from distheat.settings.schema import Settings
 
@@ -200,6 +202,29 @@ def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
         known_as = f"{method.code.fingerprint}-{behaviour}"
         methods.append(replace(method.as_method(), warnings=warnings, fingerprint=known_as))
     return tuple(methods)
+
+
+def method_among(
+    fingerprints: Collection[str], name: str, code: Any, quantiles: Sequence[float], members: int
+) -> Method:
+    """A user's method, given as an object or as `FILE.py:name`, for a study that has these `fingerprints`.
+
+    The study may have been given the same code in the other of those two forms. If both answer alike, the
+    method then has the fingerprint of that one.
+    """
+
+    def tried(code: Any) -> tuple[Method, UserCode]:
+        values = {"evaluate": {"methods": {name: code}}, "tune.quantiles": list(quantiles)}
+        settings = load_settings(None, values=values)
+        return user_methods(settings, members)[0], settings.user_code(settings.evaluate.methods[name])
+
+    method, loaded = tried(code)
+    if method.fingerprint not in fingerprints and (other_code := loaded.other_form()):
+        with suppress(UserError):
+            other = tried(other_code)[0].fingerprint
+            if other.rpartition("-")[2] == method.fingerprint.rpartition("-")[2]:
+                return replace(method, fingerprint=other)
+    return method
 
 
 def _check_name(method: UserMethod, settings: Settings) -> None:

@@ -103,9 +103,9 @@ class Postprocessor(Fits):
         if not same:
             held = f"which are {', '.join(map(repr, own))}" if own else "of which it has stored none"
             raise UserError(
-                f"The method at {method.origin} is not among the study's own methods, {held}; or its code or "
-                "its data have changed since it was calibrated. Run the study again with it in "
-                "evaluate.methods, which trains nothing."
+                f"The method {method.name!r} ({method.origin}) is not among the study's own methods, {held}; "
+                "or its code or its data have changed since it was calibrated. Run the study again with it "
+                "in evaluate.methods, which trains nothing."
             )
         name = method.name if method.name in same else same[0]
         methods = tuple(

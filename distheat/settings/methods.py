@@ -1,8 +1,8 @@
 """The list of built-in methods, which can be read without importing any of them or JAX."""
 
 # Each is `METHOD` in methods/NAME.py, but for EMOS and the blend, which are in postprocess/. Tables list them
-# in this order. The number is its version. Raise it when a change alters the method's numbers: the stages that
-# depend on the method are then done again.
+# in this order. The number is its version. Raise it when a change alters the method's numbers: the stages
+# that depend on the method are then done again.
 METHODS = {
     "mean": 1,
     "power": 1,

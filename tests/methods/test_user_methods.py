@@ -75,7 +75,8 @@ def test_any_scale_gets_the_auc_of_scikit_learn_in_any_shards(sites):
         worst = max(worst, abs(row.auc - oracle_auc(ranks, truth, row.quantile)))
     print(f"largest error {worst:.1e}")
     assert 0 < worst < 2e-5
-    others = run(data, data.study(quantiles=(0.5, 0.98)).with_methods(study.methods[-2:]), workers=3, size=37)
+    two = [method for method in study.methods if method.kind == "user"][-2:]
+    others = run(data, data.study(quantiles=(0.5, 0.98)).with_methods(two), workers=3, size=37)
     kept = done.tables["auc"][done.tables["auc"]["method"].isin(others.tables["auc"]["method"])]
     pd.testing.assert_frame_equal(kept.reset_index(drop=True), others.tables["auc"], rtol=1e-9, atol=1e-10)
 

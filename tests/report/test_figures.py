@@ -33,6 +33,10 @@ def words(sheet):
     return {text.get_text() for text in sheet.figure.findobj(Text)}
 
 
+def note(sheet):
+    return " ".join(text.get_text() for text in sheet.figure.texts)
+
+
 def line_of(panel, method):
     (line,) = (line for line in panel.lines if line.get_color() == method_style(method)["color"])
     return line
@@ -87,7 +91,7 @@ def test_scattered_undefined_values_cost_no_figure():
 def test_a_spell_is_named_where_it_is_the_event():
     results = only(made_up_results(), "probability", "training")
     results.summary["about"]["event"] = {"spell_days": 3}
-    named = {name: "hot spell of 3 days" in words(sheet) for name, sheet in sheets(results)}
+    named = {name: "hot spell of 3 days" in note(sheet) for name, sheet in sheets(results)}
     assert named == {"brier_skill": True, "loss_curve": False}
 
 

@@ -29,6 +29,6 @@ def test_they_cover_on_simulated_weather_with_a_memory():
     classes = Placements(weights / 2, weights)
     blocks = Blocks(np.arange(BLOCKS) * DAYS, DAYS)
     bootstrap = Bootstrap(blocks, (classes, classes), EvaluateSettings(), 0)
-    period = SimpleNamespace(bootstrap=bootstrap, method=lambda name: classes)
+    period = SimpleNamespace(bootstrap=bootstrap, classes=classes)
     gain = Skill(period, ("biased", "reliable"), by_block(squares)).over("biased").interval()
     assert 0.93 <= ((gain.low[1] <= truth) & (truth <= gain.high[1])).mean() <= 0.99

@@ -124,6 +124,16 @@ class UserCode:
         with _bundle(self).active():
             return _definition(value)
 
+    def other_form(self) -> Any:
+        """The other way to give this code: a file's as an object, an object's as `FILE.py:name` or None."""
+        value = self.load()
+        if self.pickled is None:
+            return value
+        path, name = self.where.rpartition(", line ")[0], getattr(value, "__qualname__", "")
+        is_named = name.isidentifier() and path.endswith(".py") and os.path.isfile(path)
+        is_script = getattr(value, "__module__", "") == "__main__"  # which must not be run a second time
+        return f"{path}:{name}" if is_named and not is_script else None
+
     def error(self, subject: str, problem: str) -> UserError:
         """An error such as: The method 'mine' (ideas.py, line 4) returned NaN."""
         return UserError(f"{subject} ({self.where}) {problem}")
