@@ -54,8 +54,12 @@ class FileCases:
         return _own_end(self.anomalies.files) > _stamped_end(self.anomalies.files)
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
-        """The ascending starts that have a case in the split, at any of the leads."""
-        return _days(self.anomalies.starts(split, None if leads is None else _seconds(np.nan_to_num(leads))))
+        """The ascending starts that have a case in the split, or from which one of `leads` falls in it."""
+        if leads is None:
+            return _days(self.anomalies.starts(split))
+        starts = np.unique(self.anomalies.files.forecast.records[0])  # an observation counts even if alone
+        valid = starts[:, None] + _seconds(np.nan_to_num(leads))
+        return _days(starts[self.anomalies.within(split, valid).any(axis=1)])
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None

@@ -3,7 +3,6 @@
 A copy is named by a hash of its content, so the same values are stored once.
 """
 
-import hashlib
 import itertools
 import os
 import shutil
@@ -19,9 +18,10 @@ import pandas as pd
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.core.network import filesystem, upload_limit
+from distheat.core.plugins.data_files import content_hash
 from distheat.core.storage import Folder, explained
 from distheat.runtime.progress import Display
+from distheat.stages.sizes import size_text
 from distheat.verify.inputs import has_role
 
 InMemory: TypeAlias = xr.Dataset | xr.DataArray | pd.DataFrame | pd.Series
@@ -54,26 +54,17 @@ def copied(data: InMemory, role: str, folder: Folder) -> Iterator[str]:
                 f"The {role} cannot be written to a file: {error}. Give its variables and coordinates plain "
                 "names, and numbers, dates or text as values."
             ) from error
-        with path.open("rb") as file:
-            digest = hashlib.file_digest(file, "sha256").hexdigest()[:16]
+        digest = content_hash(str(path))
         name = f"{role}-{digest}.{'csv' if is_table else 'nc'}"
-        if is_new := not folder.exists(name):
-            _move(path, folder / name)
+        is_new = not folder.exists(name)
+        if is_new or not folder.is_local or content_hash((folder / name).url) != digest:  # else it is whole
+            folder.take(path, name)
     try:
         yield (folder / name).url
     except UserError:
         if is_new and not Folder(folder.url.rpartition("/")[0]).exists("run.json"):
             folder.remove(name)
         raise
-
-
-def _move(path: Path, target: Folder) -> None:
-    if target.is_local:
-        path.replace(target.url)
-    else:
-        files = filesystem(target.url)
-        limit = upload_limit(files, path.stat().st_size)
-        target.access("write", lambda: files.put_file(str(path), target.url, **limit))
 
 
 def _table(data: pd.DataFrame | pd.Series, role: str) -> pd.DataFrame:
@@ -125,9 +116,8 @@ def _write_netcdf(dataset: xr.Dataset, path: Path, role: str) -> None:
     size, free = sum(variable.nbytes for variable in large.values()), shutil.disk_usage(path.parent).free
     if size > free:
         raise UserError(
-            f"A copy of the {role} takes {size / 1e9:,.1f} GB, and {path.parent.parent} has "
-            f"{free / 1e9:,.1f} GB free. Select only the variables and dates to be scored, or give the path "
-            "of its files."
+            f"A copy of the {role} takes {size_text(size)}, and {path.parent.parent} has {size_text(free)} "
+            "free. Free some space, select only the variables and dates needed, or give its files' path."
         )
     small = {name: _plain(variable) for name, variable in dataset.variables.items() if name not in large}
     frame = xr.Dataset(small, attrs=_attributes(dataset.attrs)).set_coords(list(dataset.coords))

@@ -22,6 +22,7 @@ from distheat.report.forecast.dataset import forecast_dataset, test_period_datas
 from distheat.report.forecast.files import Destination
 from distheat.report.forecast.product import Product, Subject
 from distheat.report.labels import PAPERS_METHOD, lookup, of_kind
+from distheat.runs.migrations.evaluation import lacked_history
 from distheat.runs.outputs import open_postprocessor
 from distheat.runs.record import STAGES, RunRecord
 from distheat.runs.results import read_results
@@ -96,12 +97,19 @@ class Issuer:
 
     def export(self) -> tuple[Product, Iterator[xr.Dataset]]:
         """The cases of the test period. The members are read, or made, again, a few starts at a time."""
-        subject, cases = self.source.test_period()
+        subject, cases = self.source.test_period(self.method)
+        post = self.source.post
+        if post.history_days(self.method) and lacked_history(self.results, post.study, cases):
+            warning = (
+                "An earlier release made this folder's tables, without the recent errors from before the "
+                "test period that these cases use. Run the command that made it again: it trains nothing."
+            )
+            subject = replace(subject, warnings=(*subject.warnings, warning))
         product = self._product(subject)
 
         def pieces() -> Iterator[xr.Dataset]:
             done, has_cases = 0, False
-            probabilities = self.source.post.test_probabilities(self.method, cases)
+            probabilities = post.test_probabilities(self.method, cases)
             with Display().bar("Exporting starts", len(cases.starts("test"))) as update:
                 for piece in test_period_datasets(product, probabilities):
                     yield piece
@@ -155,4 +163,5 @@ class Issuer:
         if name in METHODS and name not in references:  # a function may be called `mean`
             name = f"my_{name}"
         known, study = [own.fingerprint for own in post.own_methods.values()], post.study
-        return post.with_code(method_among(known, name, code, study.quantiles, study.layout.members))
+        shape = study.layout.members, study.leads, study.layout.sites
+        return post.with_code(method_among(known, name, code, study.quantiles, *shape))

@@ -15,6 +15,7 @@ from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
+from distheat.data.prepared import selection_file
 from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
 from distheat.model.predictor import Predictor
@@ -27,7 +28,7 @@ from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS
 from distheat.settings.loading import load_settings
 from distheat.settings.model import HISTORY, NETWORKS
-from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS
+from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, lead_in_days
 
 # The RMS difference in standard deviations that two devices may give for one network, by their rounding.
 _ROUNDING = 0.01
@@ -48,13 +49,8 @@ class NetworkSource:
         self, folder: Folder, post: Postprocessor, sources: Sequence[str], network: str | None
     ) -> None:
         self.post, self.run, self.sources = post, with_network(open_finished(folder), network), tuple(sources)
-        settings = self.run.settings
-        references = [path for other in settings.evaluate.references.values() for path in other.source]
-        inputs = dict.fromkeys(sources, "the --source") | dict.fromkeys(
-            settings.data.source, "the run's data.source"
-        )
-        inputs |= dict.fromkeys(references, "the run's evaluate.references")
-        self.inputs = {path: words for path, words in inputs.items() if path not in PLANETS}
+        self.inputs = {path: "the --source" for path in sources if path not in PLANETS}
+        self.inputs |= self.run.settings.archive_inputs() | self.run.settings.reference_inputs()
 
     def new_start(self, date: str, method: str) -> tuple[Subject, Batch, Iterable[Batch]]:
         """The members from one day, and the earlier forecasts whose errors the method may use.
@@ -93,7 +89,7 @@ class NetworkSource:
         )
         return subject, batch, recent
 
-    def test_period(self) -> tuple[Subject, Cases]:
+    def test_period(self, method: str) -> tuple[Subject, Cases]:
         """The cases that the study judged, on the network's own cells."""
         run = self.run
         if self.sources:
@@ -104,8 +100,19 @@ class NetworkSource:
             [np.ravel(axis) for axis in (layout.latitude, layout.longitude) if axis is not None]
         )
         places = Places(layout.sites, None, points, layout.weights, isinstance(run.predictor.domain, Region))
+        cube, warnings = run.prepared.cube, []
+        lacks_days = len(lead_in_days(cube.store.days, cube.calendar, run.settings.splits)) > 0
+        if run.prepared.lead_in is None and lacks_days and self.post.history_days(method):
+            address = run.addresses["prepare"]
+            warnings.append(
+                "An earlier release read no days before the test period, so its first cases have fewer "
+                "recent errors than a forecast of them. To add those, delete "
+                f"{run.out / 'prepare' / address['cube'] / selection_file(address)} and run the same "
+                "`distheat run` again, which trains nothing."
+            )
+        source = ", ".join(run.settings.data.source)
         return self._subject(
-            places=places, simulated=run.simulated, source=", ".join(run.settings.data.source)
+            places=places, simulated=run.simulated, source=source, warnings=tuple(warnings)
         ), cases
 
     def _subject(self, **facts: Any) -> Subject:

@@ -1,6 +1,7 @@
 """The source of members for a folder of `score`: new files of the ensemble, read as the scored ones were."""
 
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
@@ -27,9 +28,11 @@ from distheat.readers.forecasts.rereading import read_again
 from distheat.readers.forecasts.stencil import has_axes
 from distheat.report.forecast.product import Places, Subject
 from distheat.runs.migrations.readings import stamped_identity
+from distheat.runs.record import RunRecord
 from distheat.runs.scored import open_scored
 from distheat.settings.data import ReadingSettings
 from distheat.settings.loading import load_settings
+from distheat.settings.schema import Settings
 
 _TEMPERATURES = ("K", "degC", "degF")
 
@@ -55,6 +58,8 @@ class ScoredSource:
         own = [_located(path, folder) for path in (origin.forecast, origin.obs) if path]
         self.sources, self.obs = (sources, obs) if sources else (own[:1], obs or own[1:])
         self.inputs = dict.fromkeys([*self.sources, *self.obs, *own], "the ensemble's files")
+        if finished := RunRecord.existing(folder).finished:
+            self.inputs |= Settings.model_validate(finished["settings"]).reference_inputs()
         try:
             find_locations(self.sources, self.data.anonymous)
         except UserError as error:
@@ -89,7 +94,7 @@ class ScoredSource:
         subject = self._subject(files, leads, int(np.isfinite(batch.members).sum(axis=2).max()), warnings)
         return subject, batch, cases.batches(ANY_TIME, earlier / DAY, layout.leads) if files.obs.files else ()
 
-    def test_period(self) -> tuple[Subject, Cases]:
+    def test_period(self, method: str) -> tuple[Subject, Cases]:
         """The cases that the study judged, as far as the files still hold them."""
         files, warnings = self._read(with_obs=True), []
         if not files.obs.files:
@@ -193,7 +198,12 @@ def _data_settings(scored: Scored, overrides: Sequence[str]) -> ReadingSettings:
 
 
 def _located(source: str, folder: Folder) -> str:
-    return (folder / source).url if is_local(source) and not os.path.isabs(source) else source
+    """The path of a scored file. A table that was copied from Python is named by its checksum."""
+    if not is_local(source) or os.path.isabs(source):
+        return source
+    if (copy := re.fullmatch(r"inputs/\w+-([0-9a-f]{16})\.csv", source)) and folder.exists(source):
+        folder.read_checked(source, copy[1])
+    return (folder / source).url
 
 
 def _units(scored: Scored) -> str:

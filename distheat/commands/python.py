@@ -18,7 +18,7 @@ import pandas as pd
 from distheat.core.errors import DistheatError, UserError, warn
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder
-from distheat.runs.record import RunRecord
+from distheat.runs.record import RunRecord, require_apart
 from distheat.runtime.caller import holds_gpu, in_callers_process
 from distheat.settings.loading import load_settings
 from distheat.verify.inputs import is_pandas
@@ -148,6 +148,11 @@ def score(
         stack.enter_context(_called_from_python(f"{folder}/inputs/"))
         parse_request("forecast", overrides, **arguments)  # these two find mistakes before data are copied
         RunRecord.for_command(folder, "score")
+        paths = [os.fspath(data) for data in (forecast, obs) if isinstance(data, str | os.PathLike)]
+        if len(paths) < 1 + (obs is not None):
+            require_apart(
+                folder, dict.fromkeys(filter(None, paths), "the ensemble's files"), "inputs/copy.nc"
+            )
         stack.enter_context(_removed_if_empty(folder / "inputs", folder))
         source = _as_file(forecast, "forecast", folder, stack)
         observed = None if obs is None else _as_file(obs, "obs", folder, stack)
@@ -266,7 +271,7 @@ def _called_from_python(
     def reworded(message: str) -> str:
         message = redact(message).replace("--anomalies", "`anomalies=True`")
         message = re.sub(rf"(?<![^\s(`])--({'|'.join(flags)})\b(?![-/])", r"`\1`", message)
-        if command and re.search(r"\s--[a-z]|(?<!run's) data\.[a-z]", message):
+        if command and re.search(r"\s--(?!out\b)[a-z]|(?<!run's) data\.[a-z]", message):
             message += f" Flags and settings are for the command `distheat {command}`."
         return _without_copies(message, copies, ensemble)
 

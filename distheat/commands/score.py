@@ -23,6 +23,7 @@ from distheat.readers.forecasts.description import describe_leads, describe_seri
 from distheat.readers.forecasts.matching import Matched, match_files
 from distheat.runs.migrations.addresses import with_addressed_lead
 from distheat.runs.migrations.readings import current_scores, stamped_identity
+from distheat.runs.record import require_apart
 from distheat.runs.scored import write_scored
 from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
@@ -64,6 +65,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     Every mistake in the files that can be seen early is reported before `out` is touched.
     """
     settings = request.settings
+    require_apart(out, dict.fromkeys(request.sources, "the ensemble's files") | settings.reference_inputs())
     identity, stamped = _identity(request, sources_identity), _identity(request, stamped_identity)
     ensemble = open_cases(request)
     cases, layout = ensemble.cases, ensemble.cases.layout
@@ -73,6 +75,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     from distheat.stages.pipeline import Pipeline
 
     pipeline = Pipeline("score", settings, out, layout.members, ("tune", "evaluate"))
+    pipeline.try_methods(layout.members, layout.leads, layout.sites)
     validation, test = cases.starts("validation"), cases.starts("test")
     values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
     is_small = values <= MOST_VALUES_INLINE

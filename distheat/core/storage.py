@@ -209,6 +209,16 @@ class Folder:
         """Write arrays as an ``.npz`` file."""
         self.write_bytes(name, pack_arrays(arrays, compress))
 
+    def take(self, path: Path, name: str) -> None:
+        """Give a whole local file this name here: by a rename, or else by one upload."""
+        target = self / name
+        if self.is_local:
+            path.replace(target.url)
+        else:
+            files = filesystem(target.url)
+            limit = upload_limit(files, path.stat().st_size)
+            target.access("write", lambda: files.put_file(str(path), target.url, **limit))
+
     def access(self, verb: str, action: Callable[[], T]) -> T:
         """Run `action`, which touches this folder, with retries and plain messages."""
         with explained(f"{verb} {self}"):
@@ -241,7 +251,7 @@ def explained(what: str) -> Iterator[None]:
                 "free some space and run the same command to resume."
             ) from error
         refused = PermissionError | NotADirectoryError | IsADirectoryError | FileExistsError
-        if isinstance(error, refused) or error.errno == errno.EROFS:
+        if isinstance(error, refused) or error.errno in (errno.EROFS, errno.ENAMETOOLONG):
             reason = redact(error.strerror or str(error))
             raise UserError(f"Could not {what}: {reason}. Check the path and your access to it.") from error
         raise

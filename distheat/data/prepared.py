@@ -26,7 +26,8 @@ class Prepared:
         digests: For each split, a fingerprint of all the data that its samples depend on.
         warnings: What the user should know about the data.
         read: What was read from the source, in words, for the report.
-        lead_in: Usable days before the test period that no split needs, for its first recent errors.
+        lead_in: Usable days before the test period that no split needs, for its first recent errors. None
+            if an earlier release, which read no such days, made the selection.
         extra_inputs: The value of `model.extra_inputs` that `tensors` follows: see `for_model`.
     """
 
@@ -38,7 +39,7 @@ class Prepared:
     digests: dict[str, str]
     warnings: list[str]
     read: dict[str, str] = field(default_factory=dict)
-    lead_in: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    lead_in: np.ndarray | None = None
     extra_inputs: tuple[str, ...] = ()
 
     @classmethod
@@ -56,7 +57,7 @@ class Prepared:
             selection["digests"],
             selection["warnings"],
             selection.get("read", {}),
-            from_spans(selection.get("lead_in", [])),
+            from_spans(selection["lead_in"]) if "lead_in" in selection else None,
         )
 
     def for_model(self, model: ModelSettings) -> "Prepared":
@@ -76,7 +77,7 @@ class Prepared:
     @cached_property
     def held_days(self) -> np.ndarray:
         """All days that can be read: `days` and `lead_in`."""
-        return np.union1d(self.days, self.lead_in)
+        return self.days if self.lead_in is None else np.union1d(self.days, self.lead_in)
 
     @cached_property
     def land(self) -> np.ndarray | None:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
 _STEPS = ("sums", "fit", "score")  # of a class
 _STARTS, _LEADS, _SITES = 67, (1.0, 2.0), 3  # of the made-up ensemble
+_MOST_TRIED = 10_000_000  # values, up to which that has the study's own leads and sites
 
 
 @dataclass(frozen=True)
@@ -175,7 +176,9 @@ class _UserFitting(Fitting):
         return self.method.score(cases, state)
 
 
-def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
+def user_methods(
+    settings: Settings, members: int, leads: tuple[float, ...] = _LEADS, sites: int = _SITES
+) -> tuple[Method, ...]:
     """The methods of `evaluate.methods`. Raises UserError, with the file and the line, if one is unfit.
 
     Each is loaded afresh and tried on a made-up ensemble. Its `fingerprint` stands for its code, the data
@@ -185,15 +188,19 @@ def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
         settings: Settings that the user loaded. The trial, and so the fingerprint, uses `tune.quantiles`.
         members: The study's number of members. None is missing in the trial, since a method need not allow
             for gaps that the study's data do not have.
+        leads: The study's leads, once they are known. A class may treat each in its own way, so it is tried
+            at all of them and at all sites, if that is cheap.
+        sites: The study's number of sites.
     """
     if not settings.evaluate.methods:
         return ()
-    methods, (cases, truth) = [], _made_up(members)
+    methods, is_cheap = [], _STARTS * len(leads) * sites * members <= _MOST_TRIED
     for name, reference in settings.evaluate.methods.items():
         method = UserMethod(name, settings.user_code(reference).afresh())
         with files_read() as paths:
             _check_name(method, settings)
             fitting = method.as_method().fitting
+            cases, truth = _made_up(members, *((leads, sites) if fitting and is_cheap else (_LEADS, _SITES)))
             (answers, warnings), (repeated, _) = (
                 _try(method, fitting, cases, truth, settings.tune.quantiles) for _ in range(2)
             )
@@ -205,18 +212,18 @@ def user_methods(settings: Settings, members: int) -> tuple[Method, ...]:
 
 
 def method_among(
-    fingerprints: Collection[str], name: str, code: Any, quantiles: Sequence[float], members: int
+    fingerprints: Collection[str], name: str, code: Any, quantiles: Sequence[float], *shape: Any
 ) -> Method:
     """A user's method, given as an object or as `FILE.py:name`, for a study that has these `fingerprints`.
 
     The study may have been given the same code in the other of those two forms. If both answer alike, the
-    method then has the fingerprint of that one.
+    method then has the fingerprint of that one. `shape` is the members, leads and sites of `user_methods`.
     """
 
     def tried(code: Any) -> tuple[Method, UserCode]:
         values = {"evaluate": {"methods": {name: code}}, "tune.quantiles": list(quantiles)}
         settings = load_settings(None, values=values)
-        return user_methods(settings, members)[0], settings.user_code(settings.evaluate.methods[name])
+        return user_methods(settings, *shape)[0], settings.user_code(settings.evaluate.methods[name])
 
     method, loaded = tried(code)
     if method.fingerprint not in fingerprints and (other_code := loaded.other_form()):
@@ -273,17 +280,17 @@ def _try(
 def _hash(scores: np.ndarray) -> str:
     """A hash of the scores' order and first six digits. The last digits may differ between machines."""
     order = np.unique(scores, return_inverse=True)[1]
-    return fingerprint(order.tolist(), [f"{score:.6g}" for score in scores.ravel()])
+    return fingerprint(order.tolist(), [f"{score:.6g}" for score in scores.ravel().tolist()])
 
 
-def _made_up(members: int) -> tuple["CaseTable", np.ndarray]:
+def _made_up(members: int, leads: tuple[float, ...], sites: int) -> tuple["CaseTable", np.ndarray]:
     """A synthetic, reliable ensemble and its truth."""
     from distheat.methods.forecasts import CaseTable  # loads JAX
 
     random = np.random.default_rng(0)
-    start, lead, site = np.indices((_STARTS, len(_LEADS), _SITES)).reshape(3, -1)
+    start, lead, site = np.indices((_STARTS, len(leads), sites)).reshape(3, -1)
     draws = 0.8 * random.normal(size=(len(start), 1)) + 0.6 * random.normal(size=(len(start), members + 1))
-    return CaseTable(draws[:, 1:], 11_000 + start, lead, site, _LEADS, _SITES), draws[:, 0]
+    return CaseTable(draws[:, 1:], 11_000 + start, lead, site, leads, sites), draws[:, 0]
 
 
 def _rows(cases: "CaseTable", rows: slice) -> "CaseTable":

@@ -132,6 +132,7 @@ class Blend(SummaryFitting):
     ) -> Iterator[tuple[str, np.ndarray]]:
         """The blends that result where a part fell back, with names such as "0.5 emos + 0.5 power"."""
         weights = self.weights(state, fits)
+        yield self.parts[0], (state["basis"] == UNCHOSEN).T[:, None, :, None]
         for part, fitting, part_state in fits.on_summaries(self.parts):
             for other, where in fitting.stand_ins(cases, part_state, fits):
                 mixes = np.stack(list(weights.values()), axis=-1)

@@ -320,6 +320,8 @@ def _rows_to_show(results: Results, name: str, rows: pd.DataFrame) -> pd.DataFra
         rows = rows[rows["split"] != "validation"]
     if name in ("auc", "events", "value", "methods", "blend", "emos") and lead is not None:
         rows = rows[rows["lead"] == lead]
+    if name == "events" and (lookup(results.summary, "about", "event", "spell_days") or 1) > 1:
+        return rows.rename(columns={"expected": "expected_daily_rate"})  # a spell's own is not known
     return rows.drop(columns="evidence") if name == "claims" else rows
 
 

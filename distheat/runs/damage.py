@@ -84,7 +84,10 @@ def discard(folder: Folder, damaged: Sequence[str], ledger: Folder, lost_days: S
 def open_prepared(out: Folder, address: dict[str, str]) -> Prepared:
     """The output of the prepare stage, once the files that describe it are known to be unaltered."""
     folder = out / "prepare" / address["cube"]
-    checksums = folder.checksums() or {}
+    try:
+        checksums = folder.checksums() or {}
+    except DamagedFile:  # then the files stand for themselves, as in a folder that has no list
+        checksums = {}
     for name in (selection_file(address), "cube.zarr/zarr.json"):
         folder.read_checked(name, checksums.get(name))
     try:

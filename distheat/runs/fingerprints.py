@@ -23,8 +23,6 @@ def cube_fingerprint(settings: Settings, source: str) -> str:
 def selection_fingerprint(settings: Settings) -> str:
     """The address of the choice of days from a cube, and of the climate that is fitted on them."""
     parts: list[Any] = [settings.splits.changed(), settings.climatology.changed(), settings.event.thresholds]
-    if delay := settings.evaluate.observation_delay:  # the test's history then reaches further back
-        parts.append(delay)
     return fingerprint(*parts, *(["input anomalies"] if needs_input_anomalies(settings) else []))
 
 

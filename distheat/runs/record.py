@@ -1,12 +1,14 @@
 """``run.json``, which says which of a run folder's outputs are the current ones."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS, check_version
 from distheat.core.storage import REBUILD, DamagedFile, Folder
+from distheat.readers.files.locations import require_outside
 
 FILE = "run.json"
 STAGES = ("prepare", "train", "infer", "tune", "evaluate")
@@ -86,6 +88,16 @@ class RunRecord:
     def write(self, out: Folder) -> None:
         """Store the record, with its checksum."""
         out.write_sealed(FILE, {"format_version": VERSIONS["run"]} | asdict(self))
+
+
+def require_apart(out: Folder, inputs: Mapping[str, str], *written: str) -> None:
+    """Refuse a new run folder if it, or one of the names `written` in it, would be read as an input.
+
+    A folder that is already begun goes on, wherever it lies.
+    """
+    if not out.exists(FILE):
+        for target in (out, *(out / name for name in written)):
+            require_outside(target, inputs)
 
 
 def _maker(out: Folder) -> str | None:

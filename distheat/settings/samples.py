@@ -7,6 +7,7 @@ from distheat.settings.data import Splits
 from distheat.settings.model import HISTORY, LEADS
 
 ERROR_WINDOW = 60  # days for which a forecast's error counts as recent, once it is known
+LEAD_IN = ERROR_WINDOW + 30  # days before the test that are read for that, with room for late observations
 SPLITS = ("train", "validation", "test")
 INPUT_OFFSETS = np.arange(1 - HISTORY, 1)
 TARGET_OFFSETS = np.arange(1, LEADS + 1)
@@ -18,14 +19,15 @@ def needed_days(days: np.ndarray, calendar: Calendar, splits: Splits) -> np.ndar
     return days[np.any([(days >= first - HISTORY) & (days <= last) for first, last in spans], axis=0)]
 
 
-def lead_in_days(days: np.ndarray, calendar: Calendar, splits: Splits, delay: float) -> np.ndarray:
-    """Those of `days` that no split needs, but the recent errors of the test's first forecasts do.
+def lead_in_days(days: np.ndarray, calendar: Calendar, splits: Splits) -> np.ndarray:
+    """Those of `days` that no split needs, but the recent errors of the test's first forecasts do."""
+    return np.setdiff1d(history_days(days, calendar, splits), needed_days(days, calendar, splits))
 
-    `delay` is `evaluate.observation_delay`.
-    """
-    first = calendar.span(splits.test)[0]
-    before = days[(days >= first - 1 - ERROR_WINDOW - np.ceil(delay) - HISTORY) & (days < first)]
-    return np.setdiff1d(before, needed_days(days, calendar, splits))
+
+def history_days(days: np.ndarray, calendar: Calendar, splits: Splits) -> np.ndarray:
+    """Those of `days` on which the recent errors of any forecast of the test period may depend."""
+    first, last = calendar.span(splits.test)
+    return days[(days >= first - 1 - LEAD_IN - HISTORY) & (days <= last)]
 
 
 def sample_starts(days: np.ndarray, calendar: Calendar, splits: Splits, split: str) -> np.ndarray:

@@ -8,7 +8,7 @@ from pydantic import Field, PrivateAttr, model_validator
 from distheat.core.errors import UserError
 from distheat.core.plugins.user_code import UserCode
 from distheat.settings.compute import ComputeSettings, TrackingSettings
-from distheat.settings.data import ClimatologySettings, DataSettings, Splits
+from distheat.settings.data import PLANETS, ClimatologySettings, DataSettings, Splits
 from distheat.settings.fields import Int, Section
 from distheat.settings.model import (
     NETWORKS,
@@ -64,6 +64,15 @@ class Settings(Section):
         """The user's networks among those that `search.space` lists."""
         listed = self.search.space.get("model.network")
         return [name for name in listed if str(name) in self._code] if isinstance(listed, list) else []
+
+    def archive_inputs(self) -> dict[str, str]:
+        """The paths, globs and URLs of the archive, each with what it is in words."""
+        return {path: "the run's data.source" for path in self.data.source if path not in PLANETS}
+
+    def reference_inputs(self) -> dict[str, str]:
+        """The paths, globs and URLs of the reference forecasts, each with what it is in words."""
+        references = self.evaluate.references.items()
+        return {path: f"the reference {name!r}" for name, files in references for path in files.source}
 
     def code_digests(self) -> dict[str, str]:
         """The hash of each piece of the user's code in the study, under the setting that names it."""

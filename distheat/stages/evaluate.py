@@ -64,13 +64,15 @@ def evaluate(
         folder: The stage's folder.
         test_tap: Sees the test period's members as they pass.
     """
-    study = continued_study(folder, replace(study, bias=tuning.bias), cases)
+    study = continued_study(folder, replace(study, bias=tuning.bias), cases, runtime.display.say)
     post, stored = Postprocessor(study, tuning.exponents(study)), _Stored(folder)
     on_summaries = [fitted.method for fitted in post.on_summaries()]
     if on_summaries and not stored.needs_no_summaries(study, on_summaries):
         for split in _SPLITS:
             forget_unsummarised(stored.statistics(split), summary_files(folder, split))
-    if stored.covers(study, ""):
+    unscored = starts_in_reach(study, cases, UNSCORED, study.test_starts)
+    has_history = stored.sums(UNSCORED).cover(unscored)[1].all() or stored.covers(study, _ON_SUMMARIES)
+    if stored.covers(study, "") and (has_history or not on_summaries):
         runtime = copy(runtime)
         runtime.inline = True  # no member is left to read, and the rest needs no workers
     with runtime.pool(workers) as run:
@@ -89,7 +91,8 @@ def evaluate(
         test, rankings = work.counted(post, "test", test_tap)
         if on_summaries:
             summaries = StoredSummaries.of(study, summary_files(folder, "test"), test())
-            test = work.with_fitted(post, "test", test, summaries.after(known, *work.unscored_errors(study)))
+            summaries = summaries.after(known, work.errors(study, unscored), unscored)
+            test = work.with_fitted(post, "test", test, summaries)
     results = finish(post, tuning, validation, test, rankings)
     stored.clear_summaries(on_summaries)
     (folder / "tables").remove("summary.json")  # so that an interruption cannot mix old and new tables
@@ -193,18 +196,15 @@ class _Evaluation:
         )
         return lambda: chain(shards(), more())
 
-    def unscored_errors(self, study: Study) -> tuple[Ledger, np.ndarray]:
-        """The ledger and the starts of the errors that the test's history has from outside both periods."""
-        starts, ledger = (
-            starts_in_reach(study, self.cases, UNSCORED, study.test_starts),
-            self.stored.sums(UNSCORED),
-        )
+    def errors(self, study: Study, starts: np.ndarray) -> Ledger:
+        """The errors of these unscored starts, which the test's history has from outside both periods."""
+        ledger = self.stored.sums(UNSCORED)
         if len(starts) and not self.stored.covers(study, _ON_SUMMARIES, ("test",)):
             read = partial(self.cases.batches, UNSCORED, leads=error_leads(study))
             self.passes.reduce(
                 "evaluate (days before the test)", starts, read, partial(only_errors, study), ledger
             )
-        return ledger, starts
+        return ledger
 
     def _rankings(self, fits: Fits, split: str, starts: np.ndarray, read: Read) -> Mapping[str, Ranking]:
         methods, name = [method for method in fits.study.methods if method.any_scale], f"ranking-{split}"

@@ -16,6 +16,7 @@ import distheat
 from distheat.core.errors import DistheatError
 from distheat.core.redaction import redact
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder
+from distheat.events import event_of
 from distheat.methods.method import Method
 from distheat.methods.user import user_methods
 from distheat.report.example import Example
@@ -51,7 +52,7 @@ _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "ray", "mlflow", "numpy", "scipy
 class Pipeline:
     """One command's work in a run folder. Making it checks the settings and tries the user's methods.
 
-    A command calls `locate`, asks `is_finished`, and otherwise calls `finish` inside `started` and `tracked`.
+    A command calls `try_methods` and `locate`, asks `is_finished`, and otherwise calls `finish` inside `started` and `tracked`.
 
     Args:
         command: `"run"` or `"score"`.
@@ -74,8 +75,17 @@ class Pipeline:
         resolve_uri(settings.tracking)
         self.methods: tuple[Method, ...] = user_methods(settings, members)
         self.addresses: dict[str, Any] = {}
-        self._tried = {method.name: method.fingerprint for method in self.methods}
         self._damage: dict[str, list[str]] = {}
+
+    @property
+    def _tried(self) -> dict[str, str]:
+        return {method.name: method.fingerprint for method in self.methods}
+
+    def try_methods(self, members: int, leads: Sequence[float], sites: int) -> None:
+        """Try a user's classes again at the ensemble's own leads and sites, for which they may hold data."""
+        if any(method.fitting for method in self.methods):
+            firsts = event_of(self.settings.event).windows(leads)[:, 0]
+            self.methods = user_methods(self.settings, members, tuple(leads[day] for day in firsts), sites)
 
     def addresses_for(self, settings: Settings, members: str, test: Any) -> dict[str, str]:
         """The addresses of a tuning and of its evaluation.
@@ -199,7 +209,7 @@ class Pipeline:
         if not (
             self._has_whole_evaluation() and is_evaluated(self.folder("evaluate"), self.settings.evaluate)
         ):
-            runtime.display.say("evaluate: making the tables again from the stored statistics.")
+            runtime.display.say("evaluate: making the tables again, from all stored statistics that hold.")
             self._work("evaluate", evaluate_into)
         judged = Results.read(self.folder("evaluate") / "tables")
         added = {"about": about, "warnings": [*redact(warnings), *judged.summary["warnings"]]}

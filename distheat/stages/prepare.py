@@ -1,7 +1,6 @@
 """prepare: from a latitude-longitude archive to the daily cube, and the climate of its training years."""
 
 import hashlib
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,7 +13,7 @@ from distheat.core.storage import Arrays, DamagedFile, Folder, fingerprint
 from distheat.core.text import numbered
 from distheat.data.climate import Climate, daily_moments, fit_climate, with_input_climatologies
 from distheat.data.cube import CubeStore
-from distheat.data.prepared import selection_file, to_spans
+from distheat.data.prepared import from_spans, selection_file, to_spans
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.description import what_was_read
 from distheat.readers.archive.problems import review
@@ -23,7 +22,14 @@ from distheat.runs.ledger import Ledger
 from distheat.runs.migrations.readings import mark_current
 from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
-from distheat.settings.samples import SPLITS, lead_in_days, needed_days, sample_days, sample_starts
+from distheat.settings.samples import (
+    SPLITS,
+    history_days,
+    lead_in_days,
+    needed_days,
+    sample_days,
+    sample_starts,
+)
 from distheat.settings.schema import Settings
 from distheat.stages.sizes import PROCESS_BYTES, size_text
 
@@ -62,14 +68,9 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     mark_current(folder)
     cube = CubeStore.create(folder, archive)
     days = needed_days(archive.days, archive.calendar, settings.splits)
-    earlier = lead_in_days(
-        archive.days, archive.calendar, settings.splits, settings.evaluate.observation_delay
-    )
+    earlier = lead_in_days(archive.days, archive.calendar, settings.splits)
     filled = fill_cube(runtime, archive, cube, np.union1d(days, earlier))
-    known, lead_in = (
-        {name: rows[np.isin(filled["days"], some)] for name, rows in filled.items()}
-        for some in (days, earlier)
-    )
+    known = _of_days(filled, days)
     facts = _facts(known)
     reviewed = review(archive, days, facts)
     usable = {name: known[name][reviewed.usable] for name in ("days", "moments", "digests")}
@@ -77,12 +78,31 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     selection["warnings"] = [*reviewed.warnings, *selection["warnings"]]
     sound = {name: values[reviewed.usable] for name, values in facts.items()}
     selection["read"] = numbered(what_was_read(archive, sound))
-    with suppress(UserError):  # the test can do without a lead-in that is unsound
-        if (sound_days := review(archive, earlier, _facts(lead_in)).usable).any():
-            selection["lead_in"] = to_spans(earlier[sound_days])
-            content = _digest(earlier[sound_days], lead_in["digests"][sound_days])
-            selection["digests"]["test"] = fingerprint(selection["digests"]["test"], content)
+    lead_in, warnings = _sound_lead_in(archive, filled, earlier, reviewed.warnings)
+    selection["lead_in"] = to_spans(lead_in)
+    selection["warnings"] += warnings
+    sampled = np.concatenate([sample_days(from_spans(spans)) for spans in selection["starts"].values()])
+    history = history_days(np.union1d(usable["days"], lead_in), archive.calendar, settings.splits)
+    if len(only_history := np.setdiff1d(history, sampled)):
+        content = _digest(only_history, _of_days(filled, only_history)["digests"])
+        selection["digests"]["test"] = fingerprint(selection["digests"]["test"], content)
     folder.write_json(selection_file(address), selection)
+
+
+def _sound_lead_in(
+    archive: Archive, filled: Arrays, lead_in: np.ndarray, told: list[str]
+) -> tuple[np.ndarray, list[str]]:
+    """The usable days of the lead-in, and new warnings. The test can do without one that is unsound."""
+    try:
+        review(archive, filled["days"], _facts(filled))  # finds a change of units where it meets the test
+        usable, warnings = review(archive, lead_in, _facts(_of_days(filled, lead_in)))
+    except UserError as error:
+        return lead_in[:0], [f"The days before the test period give no recent errors. {error}"]
+    return lead_in[usable], [f"Before the test period: {line}" for line in warnings if line not in told]
+
+
+def _of_days(rows: Arrays, days: np.ndarray) -> Arrays:
+    return {name: values[np.isin(rows["days"], days)] for name, values in rows.items()}
 
 
 def fill_cube(runtime: Runtime, archive: Archive, cube: CubeStore, days: np.ndarray) -> Arrays:

@@ -13,7 +13,7 @@ from distheat.core.errors import DistheatError, UserError
 from distheat.core.plugins.data_files import files_read
 from distheat.core.plugins.trusted import remember
 from distheat.core.redaction import redact
-from distheat.core.storage import DamagedFile, Folder, fingerprint
+from distheat.core.storage import CHECKSUMS, DamagedFile, Folder, fingerprint
 from distheat.core.text import labelled_lines
 from distheat.data.ensemble import EnsembleStore, SpareMembers
 from distheat.data.prepared import Prepared, selection_file
@@ -24,9 +24,10 @@ from distheat.report.example import Example
 from distheat.runs import damage, fingerprints
 from distheat.runs.migrations.addresses import claimed_for
 from distheat.runs.migrations.readings import current_cube, current_evaluation, stamped_identity
-from distheat.runs.record import STAGES
+from distheat.runs.record import STAGES, require_apart
 from distheat.settings.loading import with_overrides
 from distheat.settings.model import LEADS
+from distheat.settings.samples import TARGET_OFFSETS
 from distheat.settings.schema import Settings
 from distheat.stages.pipeline import Pipeline
 from distheat.verify.results import Results
@@ -49,6 +50,7 @@ class RunPipeline(Pipeline):
 
     def __init__(self, settings: Settings, out: Folder, stages: Sequence[str] = STAGES) -> None:
         super().__init__("run", settings, out, settings.infer.members, stages)
+        require_apart(out, settings.archive_inputs() | settings.reference_inputs(), "prepare/ID/cube.zarr")
         self._references: dict[str, ReferenceForecast] = {}
         self._notes: list[str] = []
         self._is_network_tried = False
@@ -66,7 +68,7 @@ class RunPipeline(Pipeline):
         if not ("evaluate" in self.stages and self.record.finished and self._has_cube()):
             return False
         self.prepared = damage.open_prepared(self.out, self.addresses["prepare"])
-        if self.settings.network_code:
+        if self.settings.network_code or self.methods:
             self._try_networks(self.prepared.cube.grid, len(self.prepared.cube.channels))
         self._locate_all()
         return super().is_finished()
@@ -164,7 +166,7 @@ class RunPipeline(Pipeline):
                 raise
             self._lost_source = error
             self._notes.append(
-                "The source cannot be found any more, so the cube that was made from it is used."
+                f"The source cannot be found any more, so the cube that was made from it is used. {error}"
             )
         else:
             address["cube"], self._notes = current_cube(self.out, cube, stamped, settings.data)
@@ -264,10 +266,11 @@ class RunPipeline(Pipeline):
         return archive, read
 
     def _try_networks(self, domain: Domain, fields: int) -> None:
-        """Refuse an unfit network, and tie a user's networks to the data files that they read."""
+        """Refuse an unfit network, and tie a user's networks and methods to the data that they read."""
         if self._is_network_tried:
             return
         self._is_network_tried = True
+        self.try_methods(self.settings.infer.members, TARGET_OFFSETS.astype(float).tolist(), domain.cells)
         self.settings = _with_tried_network(self.settings, self.settings, domain, fields)
         for network in self.settings.searched_networks:
             with suppress(UserError):  # it may need other options, and its own trial will tell
@@ -286,10 +289,10 @@ class RunPipeline(Pipeline):
         try:
             prepared = damage.open_prepared(self.out, self.addresses[stage])
         except DamagedFile:
-            return [self._last_file(stage), *super()._damaged(stage)]
-        damaged = super()._damaged(stage, prepared.days)
-        if self._lost_source:  # these serve only to add days to the cube
-            damaged = [name for name in damaged if not name.startswith("ledger/")]
+            return [self._last_file(stage), *super()._damaged(stage, np.zeros(0, np.int64))]
+        damaged = super()._damaged(stage, prepared.held_days)
+        if self._lost_source:  # the cube can be read without these
+            damaged = [name for name in damaged if not name.startswith(("ledger/", CHECKSUMS))]
         try:
             Folder(prepared.climate_url).read_arrays(prepared.climate_name, only=())
         except DamagedFile:

@@ -41,8 +41,7 @@ def estimate(settings: Settings, archive: "Archive") -> Sizes:
     cells, width, channels = archive.domain.cells, settings.model.width, len(archive.channels)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     samples = {split: len(sample_starts(days, archive.calendar, settings.splits, split)) for split in SPLITS}
-    delay = settings.evaluate.observation_delay
-    days = np.union1d(days, lead_in_days(archive.days, archive.calendar, settings.splits, delay))
+    days = np.union1d(days, lead_in_days(archive.days, archive.calendar, settings.splits))
     stored_leads = samples["validation"]
     if settings.infer.store == "all":
         stored_leads = LEADS * (samples["validation"] + samples["test"])

@@ -15,8 +15,8 @@ from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import to_latlon
 from distheat.readers.archive.simulated import simulated_weather
+from distheat.readers.files.locations import takes_in
 from distheat.report.forecast import pictures
-from distheat.report.forecast.files import takes_in
 from distheat.runs.outputs import open_finished
 from distheat.settings.verify import EventSettings
 from tests.report.conventions import cf_complaints
@@ -269,9 +269,20 @@ def test_only_an_earlier_forecast_is_replaced(issued, finished_run, four_days, t
         ("era/*.nc", "era/new/f.nc", False),
         ("era/t2m_*.nc", "era/f.nc", False),
         ("era", "era5/f.nc", False),
+        ("era/**/b", "era/a/b/f.nc", True),
+        ("era/**/*.zarr", "era/a/t.zarr/f.nc", True),
+        ("era/**/a*.nc", "era/april/f.nc", False),
+        ("linked", "linked/2020/f.nc", True),
+        ("linked/*/*.nc", "linked/2020/f.nc", True),
+        ("linked", "big/f.nc", True),
+        ("linked/*/t*.nc", "big/f.nc", False),
     ],
 )
 def test_a_file_that_would_join_the_source_is_recognised(tmp_path, source, out, joins):
+    for folder in ("big", "linked"):
+        (tmp_path / folder).mkdir()
+    (tmp_path / "big/t.nc").touch()
+    (tmp_path / "linked/2020").symlink_to(tmp_path / "big")
     assert takes_in(Folder(tmp_path / source), Folder(tmp_path / out)) == joins
 
 

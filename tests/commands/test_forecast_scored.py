@@ -159,6 +159,32 @@ def test_a_lone_start_is_forecast_without_recent_errors_and_says_so(study, tmp_p
     np.testing.assert_allclose(rows.brier_skill.astype(float), file.brier_skill.T.values.ravel(), rtol=1e-6)
 
 
+def test_a_case_without_a_probability_has_no_method_and_no_skill(study, tmp_path):
+    source = saved(FORECAST.sel(time=[START]).where(FORECAST.station != "007"), tmp_path / "new.nc")
+    succeed("forecast", study.run, "--source", source, "--out", tmp_path / "f.csv")
+    rows = pd.read_csv(tmp_path / "f.csv", dtype={"station": str})
+    for column in ("probability", "method", "brier_skill"):
+        assert rows[column][rows.station == "007"].isna().all()
+    assert rows.method[rows.station != "007"].notna().all()
+
+
+def test_the_latest_start_is_one_at_an_hour_that_was_scored(study):
+    start = FORECAST.sel(time=[START])
+    source = xr.concat([start, start.assign_coords(time=start.time + np.timedelta64(36, "h"))], "time")
+    assert distheat.forecast(study.run, source=source, method="emos").forecast_reference_time == START
+
+
+def test_an_observation_counts_though_its_start_lacks_the_shortest_lead(study, tmp_path):
+    rows = FORECAST.to_dataframe().reset_index()
+    lacking = rows.time.between(START - 4 * DAY, START - DAY) & (rows.lead == rows.lead.min())
+    rows[~lacking].to_csv(tmp_path / "f.csv", index=False)
+    files = ["--source", tmp_path / "f.csv", *study.files[2:], "data.units={forecast: K, lead: days}"]
+    file, _ = issued(study, tmp_path / "f.nc", *files, "--method", "emos_running")
+    succeed("export", study.run, *files, "--method", "emos_running", "--out", tmp_path / "e.nc")
+    cases = xr.load_dataset(tmp_path / "e.nc")
+    np.testing.assert_allclose(file.probability, cases.probability.sel(start=START), atol=1e-6)
+
+
 def test_python_gives_what_the_files_hold(study, tmp_path):
     file, _ = issued(study, tmp_path / "f.nc", *study.files)
     forecast = distheat.forecast(study.run, START, source=study.files[1], obs=[study.files[3]])
@@ -269,6 +295,10 @@ def test_only_an_earlier_forecast_is_replaced_and_none_joins_the_ensemble(study,
     assert (tmp_path / "mine.csv").read_text() == "start,valid,obs\n"
     for name in ("f.csv", "f.csv", "f.nc", "f.nc"):
         succeed(*line, *study.files, "--out", tmp_path / name)
+    xr.load_dataset(tmp_path / "f.nc").assign(mine=1).to_netcdf(tmp_path / "analysis.nc")
+    assert (
+        "is not a distheat forecast" in command(*line, *study.files, "--out", tmp_path / "analysis.nc").text
+    )
     status, text = command(*line, "--source", tmp_path / "*.nc", "--out", tmp_path / "g.nc")
     assert status == 2 and "would become part of the ensemble's files" in text
 

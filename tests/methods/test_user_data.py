@@ -1,5 +1,6 @@
 """A user's method is known by its code, its data files and its answers, so that no result of it is stale."""
 
+import gc
 import os
 import pickle
 import shutil
@@ -120,6 +121,18 @@ def test_the_fingerprint_is_the_same_in_another_process():
     root = os.path.dirname(distheat.__path__[0])
     printed = subprocess.check_output([sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": root})
     assert printed.decode().strip() == tried(code).fingerprint
+
+
+def test_a_class_is_tried_at_each_site_and_lead_of_the_study():
+    """No file is seen to open, and the made-up ensemble's own three sites and two leads would not tell."""
+    reader = READERS["fitted"].replace("np.load('w.npy')", "netCDF4.Dataset('w.' + 'nc')['w'][:].data")
+    for axis, shape in (("site", ((1.0,), 5)), ("lead", ((1.0, 2.0, 3.0, 4.0, 5.0), 1))):
+        values, known = {"evaluate.methods.mine": written(reader.replace("site", axis))}, set()
+        for last in (1, 1, -1):
+            store(1, 1, 1, 1, last)
+            known.add(user_methods(load_settings(None, values=values), MEMBERS, *shape)[0].fingerprint)
+            gc.collect()  # closes the file
+        assert len(known) == 2
 
 
 @pytest.mark.slow

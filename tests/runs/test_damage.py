@@ -16,6 +16,7 @@ from distheat.core.storage import DamagedFile, Folder
 from distheat.readers.archive.simulated import simulated_weather
 from distheat.report import figures
 from distheat.runs import damage
+from distheat.runs.outputs import open_finished
 from distheat.runs.record import RunRecord
 from distheat.runs.results import has_whole_results
 from distheat.stages import pipeline
@@ -254,6 +255,17 @@ def test_a_run_is_repaired_in_every_stage_without_training(finished_run, tmp_pat
         assert path.name in ("run.json", "example.npz") or path.read_bytes() == content, path
     assert_same_results(out, finished_run)
     assert "Nothing to do" in succeed("run", TINY, "--out", out)
+
+
+@pytest.mark.slow
+def test_a_lost_day_before_the_test_period_is_read_again(finished_run, tmp_path):
+    out = shutil.copytree(finished_run, tmp_path / "out")
+    prepared = open_finished(Folder(out)).prepared
+    place = np.searchsorted(prepared.cube.store.days, prepared.lead_in[-1])
+    content = (chunk := first(out, f"prepare/*/cube.zarr/target/c.{place}.*")).read_bytes()
+    chunk.unlink()
+    assert "Repairing" in succeed("run", TINY, "--out", out) and chunk.read_bytes() == content
+    assert "already done" in succeed("prepare", TINY, "evaluate.observation_delay=2", "--out", out)
 
 
 @pytest.mark.slow

@@ -352,5 +352,8 @@ def test_a_fit_that_falls_back_says_so_and_is_never_undefined_or_certain(
     for name in post.methods:
         issued = post.predict(name, batch)
         assert ((issued.probability > 0) & (issued.probability < 1)).all(), name
-    assert any(warning in note for note in post.predict(method, batch).notes)
+    issued = post.predict(method, batch)
+    assert any(warning in note for note in issued.notes)
+    stand_in = {"best": "emos", "emos_running": "emos", "power": "event_rate"}.get(method, method)
+    assert {issued.labels[place] for place in issued.made_by.ravel()} == {stand_in}
     assert "nan" not in " ".join(opening(results).answers).split()

@@ -15,6 +15,7 @@ from distheat.readers.conventions.dates import DAY, moment
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.series import BATCH_VALUES
 from distheat.settings.data import ClimatologySettings
+from distheat.settings.samples import LEAD_IN
 
 Observe = Callable[[np.ndarray], np.ndarray]
 _FARTHEST_FIELD = 8
@@ -117,6 +118,13 @@ class Anomalies:
         if split == "unscored":
             return ~self.within("validation", times) & ~self.within("test", times)
         return self.files.within(times, self.periods[split])
+
+    def is_lead_in(self, times: np.ndarray) -> np.ndarray:
+        """Whether each valid time is unscored, but soon enough before the test to give recent errors."""
+        if "test" not in self.periods:
+            return np.zeros(times.shape, bool)
+        first = self.files.forecast.calendar.span(self.periods["test"])[0] * DAY
+        return (times >= first - LEAD_IN * DAY) & (times < first) & self.within("unscored", times)
 
     def starts(self, split: str, leads: np.ndarray | None = None) -> np.ndarray:
         """The starts with a forecast that is valid in the split, at any of the leads."""

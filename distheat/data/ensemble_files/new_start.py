@@ -33,7 +33,8 @@ def find_start(scored: Scored, forecast: Series, text: str) -> int:
     """The start, in seconds, that the user means by a date, a date with an hour, or `LATEST`."""
     starts, calendar, reading = np.unique(forecast.records[0]), forecast.calendar, scored.reading
     if text == LATEST:
-        day, second = divmod(starts[-1].item(), DAY)
+        at_scored_hours = (start for start in starts[::-1].tolist() if len(reading.leads_from(start)))
+        day, second = divmod(next(at_scored_hours, starts[-1].item()), DAY)
     else:
         date, second = parse_start(text)
         day = calendar.day(date)

@@ -37,21 +37,28 @@ class Screened:
 def screen_files(files: Matched, periods: dict[str, Period], climatology: Period | None) -> Screened:
     """The files with limits on their values, after a look at the raw values of every period.
 
-    The test period is examined too, but nothing is fitted on it.
+    The test period is examined too, with the days before it that give recent errors. Nothing is fitted on
+    either.
     """
     anomalies, forecast, leads = Anomalies(files, periods, None), files.forecast, files.leads
-    each = forecast.members * forecast.sites.count
-    starts = [anomalies.starts(split) for split in periods]
-    is_whole = sum(map(len, starts)) * len(leads) * each <= 2 * BATCH_VALUES
+
+    def starts_of_each_part(leads: np.ndarray) -> list[np.ndarray]:
+        every = np.unique(forecast.records[0])
+        lead_in = every[anomalies.is_lead_in(every + leads[_shortest(leads)])]
+        return [*(anomalies.starts(split, leads) for split in periods), lead_in]
+
+    each, starts = forecast.members * forecast.sites.count, starts_of_each_part(leads)
+    is_whole = sum(map(len, starts[:-1])) * len(leads) * each <= 2 * BATCH_VALUES
     if not is_whole:
         leads = leads[[_shortest(leads)]]
-        starts = [anomalies.starts(split, leads) for split in periods]
+        starts = starts_of_each_part(leads)
         starts = [own[np.isin(own + leads[0], files.obs.times)] for own in starts]
         starts = [spread(own, max(_LEAST_STARTS, BATCH_VALUES // (2 * each))) for own in starts]
     times = files.obs.times
     used = np.any(
         [files.within(times, period) for period in (*periods.values(), climatology) if period], axis=0
     )
+    used |= anomalies.is_lead_in(times)
     times = spread(times[used], max(_LEAST_STARTS, BATCH_VALUES // (4 * forecast.sites.count)))
     observed = (files.observed(some)[:, None, None] for some in pieces(times, forecast.sites.count))
     obs_sample = Sample.of(times, np.zeros(1, np.int64), observed)
@@ -207,6 +214,13 @@ def _check_bias(
 
     biases = {split: np.nanmedian(errors[anomalies.within(split, valid)]) for split in anomalies.periods}
     split = max(biases, key=lambda key: abs(np.nan_to_num(biases[key])))
+    lead_in = errors[anomalies.is_lead_in(valid)]
+    is_odd = name is None and np.isfinite(lead_in).any(axis=1).sum() >= 7
+    if is_odd and abs((bias := np.nanmedian(lead_in)) - biases[split]) > _LARGEST_BIAS:
+        yield (
+            f"{apart(bias)} in the weeks before the test period, which give its first recent errors. Check "
+            "their units, or take them out of the files."
+        )
     if abs(biases[split]) > _LARGEST_BIAS and not vouched:
         raise UserError(
             f"{apart(biases[split])} in the {split} period, so they seem to be in other units or of another "

@@ -1,5 +1,6 @@
 """Opens NetCDF, Zarr, GRIB and ZIP lazily. The kind of a file is told by its content, not its name."""
 
+import fcntl
 import math
 import mmap
 import os
@@ -161,11 +162,27 @@ def open_netcdf(path: str) -> "netCDF4.Dataset":
     import netCDF4
 
     if not _is_open(path):
+        _require_no_writer(path)
         return netCDF4.Dataset(path)
     with open(path, "rb") as file:
         if file.read(3) == b"CDF":  # NetCDF 3 does without HDF5
             return netCDF4.Dataset(path)
         return netCDF4.Dataset(path, memory=mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+
+
+def _require_no_writer(path: str) -> None:
+    """HDF5 refuses a file that another process has locked for writing, and gives no cause."""
+    if os.environ.get("HDF5_USE_FILE_LOCKING", "").upper() in ("FALSE", "0"):
+        return
+    with open(path, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise UserError(
+                f"Another program, such as a notebook, has {path} open for writing. Close it there first."
+            ) from None
+        except OSError:  # a file system without locks
+            return
 
 
 def _is_open(path: str) -> bool:

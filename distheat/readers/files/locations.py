@@ -6,14 +6,16 @@ A request that fails is never taken for an absent file. Nothing is decoded here.
 import glob
 import os
 import stat
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from fnmatch import fnmatch
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 from distheat.core.errors import UserError, did_you_mean
 from distheat.core.network import filesystem, is_http, is_public, is_refusal, refused, retrying
 from distheat.core.redaction import redact
-from distheat.core.storage import explained, fingerprint, is_local
+from distheat.core.storage import Folder, explained, fingerprint, is_local
 
 ZARR_MARKS = (".zmetadata", "zarr.json", ".zgroup")
 SUFFIXES = (".nc", ".nc3", ".nc4", ".cdf", ".netcdf", ".grib", ".grib1", ".grib2", ".grb", ".grb2", ".zip")
@@ -73,6 +75,37 @@ def folder_contents(folder: str) -> list[str]:
         wanted = [name for name in files if name.lower().endswith(SUFFIXES) and not name.startswith(".")]
         locations += [os.path.join(parent, name) for name in sorted(stores + wanted)]
     return locations
+
+
+def require_outside(target: Folder, inputs: Mapping[str, str]) -> None:
+    """Refuse to write what would then be read as input. `inputs` has each source with what it is in words."""
+    for source, whose in inputs.items():
+        if takes_in(Folder(source), target):
+            raise UserError(
+                f"{target} would become part of {whose}, {Folder(source)}. Choose an --out outside it."
+            )
+
+
+def takes_in(source: Folder, target: Folder) -> bool:
+    """Whether a source, which may be a glob, names the target or a folder above it, even through links."""
+    patterns, paths = {source.url}, {target.url}
+    if source.is_local and target.is_local:
+        patterns.add(os.path.realpath(source.url))
+        paths.add(real := os.path.realpath(target.url))
+        with suppress(UserError):  # a source that has gone has no links
+            for folder in {os.path.dirname(location) for location in find_locations([source.url])}:
+                if real.startswith((linked := os.path.realpath(folder)) + os.sep):
+                    paths.add(folder + real.removeprefix(linked))
+    return any(_begins_with(path.split("/"), pattern.split("/")) for path in paths for pattern in patterns)
+
+
+def _begins_with(parts: list[str], pattern: list[str]) -> bool:
+    if not pattern:
+        return True
+    if pattern[0] == "**":
+        return any(_begins_with(parts[skipped:], pattern[1:]) for skipped in range(len(parts)))
+    is_match = bool(parts) and (parts[0] == pattern[0] or fnmatch(parts[0], pattern[0]))
+    return is_match and _begins_with(parts[1:], pattern[1:])
 
 
 def _local(source: str) -> list[str]:

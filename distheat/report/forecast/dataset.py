@@ -26,6 +26,12 @@ if TYPE_CHECKING:
 Variables = dict[str, xr.Variable]
 MISSING = -1  # in a variable of flags
 VERSION_ATTRIBUTES = {name: f"distheat_{name}_version" for name in ("forecast", "site_forecast")}
+VARIABLES = {  # all that a file may hold
+    *("probability", "score", "threshold", "mean_anomaly", "made_by", "event", "weight", "in_season"),
+    *("brier_skill", "case_brier_skill", "event_rate", "quantile", "lead", "lead_bounds", "date"),
+    *("start", "forecast_reference_time", "time", "time_bounds", "station", "station_name", "site"),
+    *("latitude", "latitude_bounds", "longitude", "longitude_bounds"),
+}
 _BY_CASE = ("start", "quantile", "lead")
 
 
@@ -41,7 +47,7 @@ def forecast_dataset(product: Product, probabilities: "Probabilities") -> xr.Dat
     skill, by_case = np.empty(skills.shape[:2], np.float32), np.empty(made_by.shape, np.float32)
     for at in np.ndindex(skill.shape):
         makers = np.asarray(made_by[at])
-        by_case[at] = skills[at][np.maximum(makers, 0)]
+        by_case[at] = np.where(makers == MISSING, np.nan, skills[at][makers])
         skill[at] = skills[at][np.bincount(makers[makers != MISSING], minlength=1).argmax()]
     cases["case_brier_skill"] = _variable(
         cases["made_by"].dims,

@@ -6,7 +6,6 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from fnmatch import fnmatch
 from pathlib import Path
 
 import netCDF4
@@ -15,11 +14,11 @@ import pandas as pd
 import xarray as xr
 
 from distheat.core.errors import UserError
-from distheat.core.network import filesystem, upload_limit
 from distheat.core.storage import Folder, explained
 from distheat.readers.files.datasets import open_netcdf
+from distheat.readers.files.locations import require_outside
 from distheat.report.figures.sheet import is_sheet
-from distheat.report.forecast.dataset import MISSING, VERSION_ATTRIBUTES, labels_of, valid_times
+from distheat.report.forecast.dataset import MISSING, VARIABLES, VERSION_ATTRIBUTES, labels_of, valid_times
 from distheat.report.forecast.product import Product
 from distheat.verify.results import table_csv
 
@@ -79,7 +78,7 @@ class Destination:
                 else:
                     write_netcdf(paths[self.name], pieces)
                 for name, path in paths.items():
-                    _move(path, folder / name)
+                    folder.take(path, name)
         return [str(folder / name) for name in (self.name, *drawn)]
 
     def _check(self, name: str) -> None:
@@ -89,11 +88,7 @@ class Destination:
             raise UserError(
                 f"{file} exists and is not a distheat {kind}, so it is left as it is. Choose another --out."
             )
-        for source, whose in self.inputs.items():
-            if takes_in(Folder(source), file):
-                raise UserError(
-                    f"{file} would become part of {whose}, {Folder(source)}. Choose an --out outside it."
-                )
+        require_outside(file, self.inputs)
 
 
 def is_ours(folder: Folder, name: str) -> bool:
@@ -102,7 +97,8 @@ def is_ours(folder: Folder, name: str) -> bool:
     with suppress(OSError, ValueError):
         if name.lower().endswith(".nc"):
             with open_netcdf(url) if content is None else netCDF4.Dataset(name, memory=content) as dataset:
-                return bool(set(VERSION_ATTRIBUTES.values()) & set(dataset.ncattrs()))
+                is_marked = set(VERSION_ATTRIBUTES.values()) & set(dataset.ncattrs())
+                return bool(is_marked) and set(dataset.variables) <= VARIABLES  # a user may have added some
         if content is None:
             with open(url, "rb") as file:
                 content = file.read(1000)
@@ -110,26 +106,6 @@ def is_ours(folder: Folder, name: str) -> bool:
             return is_sheet(content)
         return content.startswith(_FIRST_COLUMNS) and _ALWAYS in content[:1000].partition(b"\n")[0]
     return False
-
-
-def takes_in(source: Folder, file: Folder) -> bool:
-    """Whether a source, which may be a glob, names the file or a folder above it."""
-    pattern, path = (os.path.realpath(place.url) if place.is_local else place.url for place in (source, file))
-    if "**" in pattern:
-        return fnmatch(path, pattern.replace("**/", "*"))
-    wanted, parts = pattern.split("/"), path.split("/")
-    return len(parts) >= len(wanted) and all(
-        part == want or fnmatch(part, want) for part, want in zip(parts, wanted, strict=False)
-    )
-
-
-def _move(path: Path, target: Folder) -> None:
-    if target.is_local:
-        path.replace(target.url)
-    else:
-        files = filesystem(target.url)
-        limit = upload_limit(files, path.stat().st_size)
-        target.access("write", lambda: files.put_file(str(path), target.url, **limit))
 
 
 def write_netcdf(path: Path, pieces: Iterable[xr.Dataset]) -> None:
@@ -244,7 +220,7 @@ def _rows(product: Product, piece: xr.Dataset) -> Iterator[pd.DataFrame]:
             columns |= {"latitude": places.points[site, 0], "longitude": places.points[site, 1]}
         columns |= {
             "quantile": np.array(product.quantiles)[quantile],
-            "method": _words(np.maximum(fields["made_by"][at], 0), labels.__getitem__),
+            "method": _words(fields["made_by"][at], lambda maker: "" if maker == MISSING else labels[maker]),
             "probability": fields["probability"][at],
             "threshold": fields["threshold"][at],
             "units": _words(0 * site, lambda _: product.units),

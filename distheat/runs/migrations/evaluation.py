@@ -1,6 +1,7 @@
 """Opens the statistics, calibrations and postprocessors that earlier releases stored."""
 
 import json
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -27,6 +28,8 @@ from distheat.settings.methods import FIRST_METHODS, METHODS
 from distheat.verify.paper.tuning import Tuning
 from distheat.verify.results import Results
 
+_FIRST_REVISION_WITH_HISTORY = 4  # of the tables
+
 
 def stored_postprocessor(arrays: Arrays) -> Postprocessor:
     """The postprocessor that any release stored. Format 1 holds no user's method and names no reference."""
@@ -52,7 +55,7 @@ def calibration_as_postprocessor(
     )
 
 
-def continued_study(folder: Folder, study: Study, cases: Cases) -> Study:
+def continued_study(folder: Folder, study: Study, cases: Cases, say: Callable[[str], None]) -> Study:
     """The study with which the evaluation in `folder` goes on, once work that was wrong is removed from it.
 
     A shard of an earlier release lacks the built-in methods added since. The rest of its study is then
@@ -62,6 +65,7 @@ def continued_study(folder: Folder, study: Study, cases: Cases) -> Study:
     shard = next((shard for ledger in ledgers for _, shard in ledger.entries()), None)
     begun = study if shard is None else _as_counted(study, shard)
     if any(method.kind == "fitted" for method in begun.methods) and _keeps_no_fits(folder, begun, cases):
+        say("evaluate: an earlier release's EMOS lacks later corrections, so the members are read again.")
         for name in (folder / "ledger").names():
             Ledger(folder / "ledger" / name, "statistics").clear()
         (folder / "methods").remove("fits.npz")  # last, so that an interruption leads here again
@@ -90,6 +94,13 @@ def _keeps_no_fits(folder: Folder, study: Study, cases: Cases) -> bool:
             methods.folder.remove("fits.npz")
             is_sound = True
     return not is_sound
+
+
+def lacked_history(results: Results, study: Study, cases: Cases) -> bool:
+    """Whether an earlier release made the tables, and left out recent errors that these cases have."""
+    is_old = results.summary.get("made_with", {}).get("revision", 0) < _FIRST_REVISION_WITH_HISTORY
+    starts = cases.starts("test")
+    return is_old and len(starts) > 0 and len(starts_in_reach(study, cases, UNSCORED, starts)) > 0
 
 
 def _as_counted(study: Study, shard: Arrays) -> Study:
