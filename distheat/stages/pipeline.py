@@ -52,7 +52,8 @@ _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "ray", "mlflow", "numpy", "scipy
 class Pipeline:
     """One command's work in a run folder. Making it checks the settings and tries the user's methods.
 
-    A command calls `try_methods` and `locate`, asks `is_finished`, and otherwise calls `finish` inside `started` and `tracked`.
+    A command calls `try_methods` and `locate`, asks `is_finished`, and otherwise calls `finish` inside
+    `started` and `tracked`.
 
     Args:
         command: `"run"` or `"score"`.
