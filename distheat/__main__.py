@@ -1,3 +1,5 @@
+"""Runs the command line as `python -m distheat`."""
+
 from distheat.cli import main
 
 main()

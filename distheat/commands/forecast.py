@@ -22,7 +22,7 @@ from distheat.report.forecast.dataset import forecast_dataset, test_period_datas
 from distheat.report.forecast.files import Destination
 from distheat.report.forecast.product import Product, Subject
 from distheat.report.labels import PAPERS_METHOD, lookup, of_kind
-from distheat.runs.migrations.evaluation import lacked_history
+from distheat.runs.migrations.evaluation import lacked_history, method_scores
 from distheat.runs.outputs import open_postprocessor
 from distheat.runs.record import STAGES, RunRecord
 from distheat.runs.results import read_results
@@ -121,17 +121,13 @@ class Issuer:
         return product, pieces()
 
     def _product(self, subject: Subject) -> Product:
-        study, tables = self.source.post.study, self.results.tables
-        # The first release judged the probabilities of its one method in a table of their own.
-        scores = (
-            tables["methods"] if "methods" in tables else tables["probability"].assign(method=self.method)
-        )
+        study = self.source.post.study
         return Product(
             **vars(replace(subject, warnings=tuple(dict.fromkeys(subject.warnings)))),
             method=self.method,
             event=study.event_settings,
             quantiles=study.quantiles,
-            scores=scores,
+            scores=method_scores(self.results, self.method),
             run=str(self.folder),
         )
 

@@ -96,6 +96,7 @@ class HaloConv(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
+        """The convolution of features (face, y, x, channels)."""
         grid, channels = grid_of(x), x.shape[-1]
         if self.kernel not in (1, 3):
             raise ValueError(f"HaloConv has a kernel of 1 or 3, not {self.kernel}; a dilation widens it")
@@ -128,6 +129,7 @@ class PReLU(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
+        """The features, with negative values scaled by their channel's slope."""
         slope = self.param("slope", nn.initializers.constant(PRELU_SLOPE), (x.shape[-1],))
         return jnp.where(x >= 0, x, slope.astype(x.dtype) * x)
 

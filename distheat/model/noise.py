@@ -46,6 +46,7 @@ class PerlinNoise(nn.Module):
     sigma: float = 0.5
 
     def __call__(self, key: jax.Array, like: jax.Array) -> jax.Array:
+        """One member's noise at each frequency, on the grid of the features `like`."""
         octaves = perlin_octaves(key, like, self.channels, tuple(self.frequencies), self.sigma)
         return jnp.concatenate(list(octaves), axis=-1)
 
@@ -62,4 +63,5 @@ class NormalNoise(nn.Module):
     """
 
     def __call__(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
+        """One member's numbers, in an array of that shape."""
         return _for_this_member(normal_draws(key, shape))

@@ -35,6 +35,7 @@ class Bins:
 
     @property
     def width(self) -> int:
+        """The number of bins."""
         return 2**32 if self.exact else BINS + len(self.thresholds)
 
     def codes(self, scores: Any) -> jax.Array:

@@ -37,6 +37,7 @@ class InferTask:
     ledger: Ledger
 
     def __call__(self, starts: np.ndarray, advance: Callable[[int], None]) -> None:
+        """Forecast and store these starts, and report each batch to `advance`."""
         leads = tuple(map(float, self.store.leads))
         for batch in storing(self.cases.batches("validation", starts, leads), self.store):
             advance(len(batch.starts))
@@ -79,6 +80,7 @@ class KeptMembers:
         return cls(cases, example_start(prepared), folder, store)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """The same batches, whose members are stored as they pass."""
         for batch in storing(batches, self.store) if self.store else batches:
             if self.start in batch.starts:
                 self._keep(batch)

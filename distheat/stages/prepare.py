@@ -19,7 +19,7 @@ from distheat.readers.archive.description import what_was_read
 from distheat.readers.archive.problems import review
 from distheat.runs.fingerprints import needs_input_anomalies
 from distheat.runs.ledger import Ledger
-from distheat.runs.migrations.readings import mark_current
+from distheat.runs.migrations.readings import mark_current, with_all_facts
 from distheat.runtime.context import Runtime
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import (
@@ -156,9 +156,7 @@ def _shards(pieces: list[np.ndarray]) -> list[list[np.ndarray]]:
 
 
 def _rows(ledger: Ledger) -> Arrays:
-    entries = [entry for _, entry in ledger.entries()]
-    for entry in entries:  # an earlier release did not look for wrapped packing
-        entry.setdefault("facts.wrapped", np.zeros_like(entry["facts.low"]))
+    entries = [with_all_facts(entry) for _, entry in ledger.entries()]
     names = [name for name in entries[0] if not name.startswith("ledger.")] if entries else []
     return {name: np.concatenate([entry[name] for entry in entries]) for name in names}
 

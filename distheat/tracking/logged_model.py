@@ -76,7 +76,7 @@ def save_model(predictor: Predictor, facts: Mapping[str, Any], path: Path) -> No
 
 
 def _load_pyfunc(data: str) -> LoggedForecaster:
-    """The model in `data`. MLflow calls this by name: if this module moves, add it to core/moved.py."""
+    """The model in `data`. MLflow calls this by name, so list any move in runs/migrations/modules.py."""
     return LoggedForecaster(Predictor.load(Folder(data)))
 
 

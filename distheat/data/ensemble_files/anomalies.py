@@ -22,7 +22,7 @@ _FARTHEST_FIELD = 8
 
 
 @dataclass(frozen=True, eq=False)
-class Standard:
+class HourlyClimatology:
     """The climatology of the observations at each time of day.
 
     One climatology for all hours would pass the warmth of every afternoon off as an anomaly. Methods take
@@ -67,14 +67,14 @@ class Standard:
             yield climatology, chosen, times[chosen] // DAY
 
 
-def fit_standard(
+def fit_hourly_climatology(
     observe: Observe,
     times: np.ndarray,
     sites: int,
     calendar: Calendar,
     settings: ClimatologySettings,
     empirical: bool,
-) -> Standard:
+) -> HourlyClimatology:
     """The climatology of each hour of `times`. `observe` gives the observations (times, sites) of some."""
 
     def read(second: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -84,7 +84,7 @@ def fit_standard(
         second: fit_climatology(partial(read, second), calendar, settings, empirical)
         for second in np.unique(times % DAY).tolist()
     }
-    return Standard(fitted, sites)
+    return HourlyClimatology(fitted, sites)
 
 
 def pieces(times: np.ndarray, values_each: int) -> list[np.ndarray]:
@@ -99,7 +99,7 @@ class Anomalies:
 
     files: Matched
     periods: dict[str, Period]  # "validation" and "test"; a case belongs to that of its valid time
-    standard: Standard | None  # None if the files hold anomalies
+    standard: HourlyClimatology | None  # None if the files hold anomalies
     empirical: bool = False
     persistence: bool = False
     damping: np.ndarray | None = None  # (leads, sites)

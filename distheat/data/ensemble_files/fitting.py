@@ -7,7 +7,12 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.core.periods import Period
 from distheat.data.climatology import fit_damping
-from distheat.data.ensemble_files.anomalies import Anomalies, Standard, fit_standard, pieces
+from distheat.data.ensemble_files.anomalies import (
+    Anomalies,
+    HourlyClimatology,
+    fit_hourly_climatology,
+    pieces,
+)
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.forecasts.matching import Matched
 from distheat.settings.schema import Settings
@@ -49,7 +54,7 @@ def standardise(
             f"The climatology period is {climatology}, but has observations only from "
             f"{extent(training, obs.calendar)}."
         )
-    standard = fit_standard(
+    standard = fit_hourly_climatology(
         files.observed, training, obs.sites.count, obs.calendar, settings.climatology, anomalies.empirical
     )
     return replace(anomalies, standard=standard), warnings + _coverage(standard, files, wanted)
@@ -110,7 +115,7 @@ def _presence(anomalies: Anomalies, split: str, times: np.ndarray) -> list[str]:
     return [f"In the {split} period, {unmet.sum():,} of {len(times):,} valid times have no observation."]
 
 
-def _coverage(standard: Standard, files: Matched, wanted: dict[str, np.ndarray]) -> list[str]:
+def _coverage(standard: HourlyClimatology, files: Matched, wanted: dict[str, np.ndarray]) -> list[str]:
     warnings = []
     for split, times in wanted.items():
         outside = ~standard.covers(times[np.isin(times, files.obs.times)])

@@ -10,7 +10,7 @@ import numpy as np
 from distheat.core.periods import Period
 from distheat.core.storage import Arrays
 from distheat.data.climatology import Climatology
-from distheat.data.ensemble_files.anomalies import Anomalies, Standard
+from distheat.data.ensemble_files.anomalies import Anomalies, HourlyClimatology
 from distheat.data.ensemble_files.screening import Sample
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.reading import Reading
@@ -35,7 +35,7 @@ class Scored:
     origin: Origin
     reading: Reading
     periods: dict[str, Period]  # "validation", "test", and "climatology" unless the files hold anomalies
-    standard: Standard | None
+    standard: HourlyClimatology | None
     empirical: bool
     members: int  # that a case of the validation period usually has
     usual: np.ndarray  # (sites,) the median anomaly of the forecasts there; only for finding mistakes
@@ -102,7 +102,7 @@ class Scored:
             Origin(**facts["origin"]),
             reading,
             {name: Period.parse(ends) for name, ends in facts["periods"].items()},
-            Standard(climatologies, reading.sites.count) if climatologies else None,
+            HourlyClimatology(climatologies, reading.sites.count) if climatologies else None,
             facts["empirical"],
             facts["members"],
             arrays["usual"],

@@ -52,6 +52,7 @@ class GatedBlock(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, fields: jax.Array | None) -> jax.Array:
+        """The features after the step."""
         normalised = x * jax.lax.rsqrt(jnp.mean(x * x, axis=-1, keepdims=True) + 1e-3)
         both = HaloConv(self.filters, name="convolution")(normalised)
         if fields is not None:
@@ -70,6 +71,7 @@ class GatedUNet(nn.Module):
 
     @nn.compact
     def __call__(self, inputs: jax.Array) -> jax.Array:
+        """The outputs of each cell, from the inputs (face, y, x, channels)."""
         widths = [self.width, 3 * self.width // 2, 3 * self.width // 2]
         fields = [self._fields(level, inputs) for level in range(max(self.levels) + 1)]
 
@@ -157,6 +159,7 @@ class Network(nn.Module):
         return (shared.mean + shared.spread * skewed).T.reshape(*shared.grid.shape[:-1], LEADS)
 
     def __call__(self, inputs: jax.Array, key: jax.Array) -> jax.Array:
+        """One member's anomalies."""
         return self.member(self.share(inputs), key)
 
     @nn.nowrap

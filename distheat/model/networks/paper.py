@@ -33,6 +33,7 @@ class Encoder(Block):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
+        """The encoded inputs (face, y, x, width)."""
         x = self.conv_prelu(x, self.width)
         return self.conv_prelu(x, self.width)
 
@@ -44,6 +45,7 @@ class NoiseModulator(Block):
 
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
+        """The amplitudes for these encoded inputs."""
         x = self.conv_prelu(x, self.width // 2 * self.frequencies)
         return jnp.moveaxis(x.reshape(*x.shape[:-1], self.frequencies, -1), -2, 0)
 
@@ -53,6 +55,7 @@ class NoiseMixer(Block):
 
     @nn.compact
     def __call__(self, encoded: jax.Array, noise: jax.Array) -> jax.Array:
+        """The features of one member."""
         return self.conv_prelu(concat(encoded, noise), self.width, kernel=1)
 
 
@@ -61,6 +64,7 @@ class UNet(Block):
 
     @nn.compact
     def __call__(self, full: jax.Array) -> jax.Array:
+        """One member's last features (face, y, x, width), from its first at full resolution."""
         w = self.width
 
         x = max_pooling(full)
@@ -122,6 +126,7 @@ class Network(nn.Module):
         return self.decoder(features.astype(jnp.float32))
 
     def __call__(self, inputs: jax.Array, key: jax.Array) -> jax.Array:
+        """One member's anomalies."""
         return self.member(self.share(inputs), key)
 
     @staticmethod

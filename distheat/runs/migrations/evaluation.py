@@ -9,6 +9,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from distheat.cases.batch import UNSCORED, Cases
 from distheat.core.errors import UserError
@@ -101,6 +102,12 @@ def lacked_history(results: Results, study: Study, cases: Cases) -> bool:
     is_old = results.summary.get("made_with", {}).get("revision", 0) < _FIRST_REVISION_WITH_HISTORY
     starts = cases.starts("test")
     return is_old and len(starts) > 0 and len(starts_in_reach(study, cases, UNSCORED, starts)) > 0
+
+
+def method_scores(results: Results, method: str) -> pd.DataFrame:
+    """The table `methods`. The first release judged only one `method`, in a table of its own."""
+    tables = results.tables
+    return tables["methods"] if "methods" in tables else tables["probability"].assign(method=method)
 
 
 def _as_counted(study: Study, shard: Arrays) -> Study:

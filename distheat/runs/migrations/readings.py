@@ -18,7 +18,7 @@ import numpy as np
 from distheat.core.errors import DistheatError
 from distheat.core.network import is_public
 from distheat.core.redaction import redact
-from distheat.core.storage import DamagedFile, Folder, fingerprint, is_local
+from distheat.core.storage import Arrays, DamagedFile, Folder, fingerprint, is_local
 from distheat.readers import REVISION
 from distheat.readers.files.copies import VERSION_FACTS
 from distheat.readers.files.identity import reference_identity
@@ -226,3 +226,8 @@ def _same(new: np.ndarray, old: np.ndarray | None) -> bool:
         return False
     new, old = np.nan_to_num(new), np.nan_to_num(old)
     return bool((np.abs(new - old) <= 1e-5 * np.abs(old).max(axis=-1, keepdims=True)).all())
+
+
+def with_all_facts(entry: Arrays) -> Arrays:
+    """An entry of a cube's ledger. An earlier release did not look for wrapped packing."""
+    return {"facts.wrapped": np.zeros_like(entry["facts.low"])} | entry
