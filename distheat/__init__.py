@@ -9,8 +9,8 @@ JAX.
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from distheat.core import moved
 from distheat.core.errors import DistheatError
+from distheat.runs.migrations import modules as _modules
 
 __version__ = "0.1.0"
 __all__ = [
@@ -41,7 +41,7 @@ _MODULES = {
     "distheat.verify.results": ("Results",),
 }
 
-moved.keep_old_names()
+_modules.keep_old_names()
 
 if TYPE_CHECKING:
     from distheat.commands.python import export, forecast, run, score

@@ -1,7 +1,7 @@
 """`distheat forecast` on a real, tiny run."""
 
+import shutil
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ import xarray as xr
 from scipy.stats import norm
 
 import distheat
-from distheat.commands.forecast import Issuer, Request
 from distheat.core.storage import Folder
 from distheat.grids.cube import Cube
 from distheat.grids.regrid import to_latlon
@@ -18,7 +17,6 @@ from distheat.readers.archive.simulated import simulated_weather
 from distheat.readers.files.locations import takes_in
 from distheat.report.forecast import pictures
 from distheat.runs.outputs import open_finished
-from distheat.settings.verify import EventSettings
 from tests.report.conventions import cf_complaints
 from tests.running import TINY, command, succeed
 
@@ -141,14 +139,13 @@ def test_the_latest_date_is_the_last_with_usable_input_days(finished_run, tmp_pa
     assert forecast.forecast_reference_time == np.datetime64("2002-06-07") and "runs to 2002-06-12" in warning
 
 
-def test_a_cold_spell_has_fewer_leads_and_thresholds_that_fall(issued, finished_run):
-    issuer, event = Issuer(Folder(finished_run), Request()), EventSettings(tail="cold", spell_days=3)
-    post = issuer.source.post
-    issuer.source.post = replace(post, study=replace(post.study, event_settings=event))
-    (_, forecast), hot = issuer.forecast(DATE), issued[0]["threshold"].values[:, :10]
+def test_a_cold_spell_has_fewer_leads_and_thresholds_that_fall(issued, finished_run, tmp_path):
+    out = shutil.copytree(finished_run, tmp_path / "out")
+    succeed("run", TINY, "event.tail=cold", "event.spell_days=3", "tune.powers=[1,5]", "--out", out)
+    (forecast, _), hot = made(out, DATE), issued[0]["threshold"].values[:, :10]
     assert forecast.lead.values.tolist() == list(range(1, 11))
     np.testing.assert_allclose(forecast.threshold, 2 * hot[0] - hot, atol=1e-3)  # mirrored about the median
-    assert (forecast.time_bounds.diff("ends") == 3).all()
+    assert (forecast.time_bounds.diff("ends") == np.timedelta64(3, "D")).all()
 
 
 def test_members_in_physical_units_are_those_whose_truth_the_cube_holds(finished_run):

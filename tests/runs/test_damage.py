@@ -226,7 +226,8 @@ def test_tables_without_checksums_are_made_again_from_the_statistics(scored, tmp
     before = stamps(out, "**/*.csv")
     succeed(*scored[0], out)
     assert stamps(out, "**/*.csv") == before
-    altered(first(out, pattern))
+    table = first(out, pattern)
+    table.write_text(table.read_text().replace(",0.", ",1.", 1))  # a last digit would pass for rounding
     assert "making the tables again" in succeed(*scored[0], out)
     assert_same_results(out, scored[1])
 

@@ -138,7 +138,8 @@ def test_a_changed_tune_setting_retrains_nothing_and_reads_no_test_day(copy):
 def test_other_test_years_change_nothing_before_evaluate(copy):
     other = (TINY, "splits.test=[2003-04-01,2003-05-31]", "--out", copy)
     before = stamps(copy, "climate", "train", "infer", "tune")
-    assert "prepare (days): 283/348" in succeed("prepare", *other)
+    held, needed = 184 + 91 + 2 * 4, 61 + 95  # with the input days and the test's lead-in
+    assert f"prepare (days): {held}/{held + needed}" in succeed("prepare", *other)
     latest = json.loads((copy / "run.json").read_text())["latest"]
     assert set(latest) == {"prepare", "train", "infer", "tune"}
     assert stamps(copy, "climate", "train", "infer", "tune") == before
