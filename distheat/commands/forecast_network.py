@@ -15,7 +15,6 @@ from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
-from distheat.data.prepared import selection_file
 from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
 from distheat.model.predictor import Predictor
@@ -23,12 +22,13 @@ from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.archive.archive import Archive, Piece, open_archive
 from distheat.readers.archive.problems import review
 from distheat.report.forecast.product import Places, Subject
+from distheat.runs.migrations.readings import lacks_lead_in
 from distheat.runs.outputs import FinishedRun, open_finished
 from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS
 from distheat.settings.loading import load_settings
 from distheat.settings.model import HISTORY, NETWORKS
-from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, lead_in_days
+from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS
 
 # The RMS difference in standard deviations that two devices may give for one network, by their rounding.
 _ROUNDING = 0.01
@@ -100,16 +100,8 @@ class NetworkSource:
             [np.ravel(axis) for axis in (layout.latitude, layout.longitude) if axis is not None]
         )
         places = Places(layout.sites, None, points, layout.weights, isinstance(run.predictor.domain, Region))
-        cube, warnings = run.prepared.cube, []
-        lacks_days = len(lead_in_days(cube.store.days, cube.calendar, run.settings.splits)) > 0
-        if run.prepared.lead_in is None and lacks_days and self.post.history_days(method):
-            address = run.addresses["prepare"]
-            warnings.append(
-                "An earlier release read no days before the test period, so its first cases have fewer "
-                "recent errors than a forecast of them. To add those, delete "
-                f"{run.out / 'prepare' / address['cube'] / selection_file(address)} and run the same "
-                "`distheat run` again, which trains nothing."
-            )
+        warnings = lacks_lead_in(run.out, run.addresses["prepare"], run.prepared, run.settings.splits)
+        warnings = warnings if self.post.history_days(method) else []
         source = ", ".join(run.settings.data.source)
         return self._subject(
             places=places, simulated=run.simulated, source=source, warnings=tuple(warnings)

@@ -19,6 +19,7 @@ from distheat.data.ensemble_files.screening import Sample
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.files.identity import Identify, sources_identity
+from distheat.readers.files.locations import find_locations, is_store
 from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
 from distheat.runs.migrations.addresses import with_addressed_lead
@@ -65,7 +66,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     Every mistake in the files that can be seen early is reported before `out` is touched.
     """
     settings = request.settings
-    require_apart(out, dict.fromkeys(request.sources, "the ensemble's files") | settings.reference_inputs())
+    _require_apart(request, out)
     identity, stamped = _identity(request, sources_identity), _identity(request, stamped_identity)
     ensemble = open_cases(request)
     cases, layout = ensemble.cases, ensemble.cases.layout
@@ -106,6 +107,21 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     ):
         _keep_reading(request, ensemble, out, pipeline.folder("evaluate"))
         return pipeline.finish(cases, study, about, ensemble.warnings)
+
+
+def _require_apart(request: ScoreRequest, out: Folder) -> None:
+    """Refuse a folder in an input's Zarr store, or whose tables a pattern would take for input.
+
+    It may lie in a folder of NetCDF files, since it holds nothing that is looked for there.
+    """
+    inputs = dict.fromkeys(request.sources, "the ensemble's files") | request.settings.reference_inputs()
+    for source, whose in inputs.items():
+        if source.endswith(".csv"):
+            require_apart(out, {source: whose}, "results/auc.csv")
+        elif is_local(source):
+            require_apart(out, dict.fromkeys(filter(is_store, find_locations([source])), whose))
+        elif source.rstrip("/").endswith(".zarr"):
+            require_apart(out, {source: whose})
 
 
 def _local_paths(files: Matched) -> list[str]:

@@ -12,7 +12,7 @@ from distheat.core import limits
 from distheat.core.errors import UserError
 from distheat.core.plugins.data_files import files_read
 from distheat.core.plugins.user_code import UserCode
-from distheat.core.storage import Arrays, fingerprint
+from distheat.core.storage import Arrays, checksum
 from distheat.methods.method import Fitting, Method
 from distheat.settings.loading import load_settings
 from distheat.settings.methods import METHODS, YIELDING_METHODS
@@ -229,7 +229,7 @@ def method_among(
     if method.fingerprint not in fingerprints and (other_code := loaded.other_form()):
         with suppress(UserError):
             other = tried(other_code)[0].fingerprint
-            if other.rpartition("-")[2] == method.fingerprint.rpartition("-")[2]:
+            if other.rpartition("-")[2] == method.fingerprint.rpartition("-")[2] != "random":
                 return replace(method, fingerprint=other)
     return method
 
@@ -279,8 +279,9 @@ def _try(
 
 def _hash(scores: np.ndarray) -> str:
     """A hash of the scores' order and first six digits. The last digits may differ between machines."""
-    order = np.unique(scores, return_inverse=True)[1]
-    return fingerprint(order.tolist(), [f"{score:.6g}" for score in scores.ravel().tolist()])
+    order = np.unique(scores, return_inverse=True)[1].astype(np.int64)
+    fractions, exponents = np.frexp(scores)
+    return checksum(order.tobytes() + (fractions.round(6) + 0.0).tobytes() + exponents.tobytes())
 
 
 def _made_up(members: int, leads: tuple[float, ...], sites: int) -> tuple["CaseTable", np.ndarray]:

@@ -94,11 +94,11 @@ def _sound_lead_in(
 ) -> tuple[np.ndarray, list[str]]:
     """The usable days of the lead-in, and new warnings. The test can do without one that is unsound."""
     try:
-        review(archive, filled["days"], _facts(filled))  # finds a change of units where it meets the test
-        usable, warnings = review(archive, lead_in, _facts(_of_days(filled, lead_in)))
+        usable, warnings = review(archive, filled["days"], _facts(filled))  # units may change between them
     except UserError as error:
         return lead_in[:0], [f"The days before the test period give no recent errors. {error}"]
-    return lead_in[usable], [f"Before the test period: {line}" for line in warnings if line not in told]
+    new = [f"With the days before the test period: {line}" for line in warnings if line not in told]
+    return np.intersect1d(lead_in, filled["days"][usable]), new
 
 
 def _of_days(rows: Arrays, days: np.ndarray) -> Arrays:

@@ -23,7 +23,12 @@ from distheat.readers.files.identity import archive_identity, sources_identity
 from distheat.report.example import Example
 from distheat.runs import damage, fingerprints
 from distheat.runs.migrations.addresses import claimed_for
-from distheat.runs.migrations.readings import current_cube, current_evaluation, stamped_identity
+from distheat.runs.migrations.readings import (
+    current_cube,
+    current_evaluation,
+    lacks_lead_in,
+    stamped_identity,
+)
 from distheat.runs.record import STAGES, require_apart
 from distheat.settings.loading import with_overrides
 from distheat.settings.model import LEADS
@@ -117,7 +122,8 @@ class RunPipeline(Pipeline):
             if "prepare" in self.stages:
                 counts = ", ".join(f"{len(starts):,} {split}" for split, starts in prepared.starts.items())
                 say(f"Samples{' of simulated weather' if prepared.cube.simulated else ''}: {counts}.")
-                for warning in prepared.warnings:
+                outdated = lacks_lead_in(self.out, self.addresses["prepare"], prepared, self.settings.splits)
+                for warning in (*prepared.warnings, *outdated):
                     say(f"Warning: {warning}")
                 self._remember()
             yield

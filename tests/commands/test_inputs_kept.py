@@ -25,7 +25,8 @@ def files_in(folder):
 
 
 @pytest.mark.parametrize(
-    ("source", "out"), [("data", "data/study"), ("data/f.zarr", "data/f.zarr"), ("data/**", "data/a/b")]
+    ("source", "out"),
+    [("data", "data/f.zarr/study"), ("data/f.zarr", "data/f.zarr"), ("data/**/*.csv", "data/a/b")],
 )
 def test_score_refuses_a_folder_among_its_inputs(tmp_path, source, out):
     (tmp_path / "data").mkdir()
@@ -33,9 +34,18 @@ def test_score_refuses_a_folder_among_its_inputs(tmp_path, source, out):
     obs, before = saved(OBS, tmp_path / "obs.nc"), files_in(tmp_path)
     status, text = command("score", tmp_path / source, "--obs", obs, *FLAGS, "--out", tmp_path / out)
     assert status == 2 and "would become part of the ensemble's files" in text
-    with pytest.raises(distheat.DistheatError, match="would become part of the ensemble's files"):
-        distheat.score(tmp_path / source, OBS, **PERIODS, out=tmp_path / out)
     assert files_in(tmp_path) == before
+
+
+def test_score_may_lie_in_its_folder_of_files_unless_it_copies_an_object_there(tmp_path):
+    (tmp_path / "data").mkdir()
+    saved(FORECAST, tmp_path / "data/f.nc")
+    obs, out = saved(OBS, tmp_path / "obs.nc"), tmp_path / "data/study"
+    with pytest.raises(distheat.DistheatError, match="would become part of the ensemble's files"):
+        distheat.score(tmp_path / "data", OBS, **PERIODS, out=out)
+    assert not out.exists()
+    status, text = command("score", tmp_path / "data", "--obs", obs, *FLAGS, "tune.lead=9", "--out", out)
+    assert status == 2 and "tune.lead is 9" in text  # which is found later
 
 
 @pytest.mark.parametrize("source", ["data", "data/**/*.zarr"])

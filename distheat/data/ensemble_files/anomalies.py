@@ -121,7 +121,7 @@ class Anomalies:
 
     def is_lead_in(self, times: np.ndarray) -> np.ndarray:
         """Whether each valid time is unscored, but soon enough before the test to give recent errors."""
-        if "test" not in self.periods:
+        if "test" not in self.periods or not self.files.lead_known:
             return np.zeros(times.shape, bool)
         first = self.files.forecast.calendar.span(self.periods["test"])[0] * DAY
         return (times >= first - LEAD_IN * DAY) & (times < first) & self.within("unscored", times)

@@ -19,12 +19,14 @@ from distheat.core.errors import DistheatError
 from distheat.core.network import is_public
 from distheat.core.redaction import redact
 from distheat.core.storage import Arrays, DamagedFile, Folder, fingerprint, is_local
+from distheat.data.prepared import Prepared, selection_file
 from distheat.readers import REVISION
 from distheat.readers.files.copies import VERSION_FACTS
 from distheat.readers.files.identity import reference_identity
 from distheat.readers.files.locations import find_locations, remote_facts, stored_files, zarr_mark
 from distheat.runs.record import RunRecord
-from distheat.settings.data import PLANETS, DataSettings
+from distheat.settings.data import PLANETS, DataSettings, Splits
+from distheat.settings.samples import lead_in_days
 from distheat.settings.schema import Settings
 
 if TYPE_CHECKING:
@@ -231,3 +233,15 @@ def _same(new: np.ndarray, old: np.ndarray | None) -> bool:
 def with_all_facts(entry: Arrays) -> Arrays:
     """An entry of a cube's ledger. An earlier release did not look for wrapped packing."""
     return {"facts.wrapped": np.zeros_like(entry["facts.low"])} | entry
+
+
+def lacks_lead_in(out: Folder, address: dict[str, str], prepared: Prepared, splits: Splits) -> list[str]:
+    """A warning with its remedy, if an earlier release left out days that the test's recent errors need."""
+    cube = prepared.cube
+    if prepared.lead_in is not None or not len(lead_in_days(cube.store.days, cube.calendar, splits)):
+        return []
+    return [
+        "An earlier release read no days before the test period, so its first cases have fewer recent errors "
+        f"than a forecast of them. To add those, delete {out / 'prepare' / address['cube']}/"
+        f"{selection_file(address)} and run the same `distheat run` again, which trains nothing."
+    ]
