@@ -46,11 +46,6 @@ class Event(ABC):
         """A guess at its rate before any data, toward which a rate from few cases is shrunk."""
         return self.expected_rate(quantile)
 
-    @property
-    def daily(self) -> "Event":
-        """What each of its days must be."""
-        return self
-
     def windows(self, leads: Sequence[float]) -> np.ndarray:
         """For each lead at which the whole event fits, the positions of its days: (windows, days)."""
         if self.days == 1:

@@ -23,11 +23,6 @@ class Spell(Event):
         """The tail in which each day lies."""
         return self.day.tail
 
-    @property
-    def daily(self) -> Event:
-        """The event of one day."""
-        return self.day
-
     def margins(self, anomalies: Any, climatology: LocalClimate | None, windows: np.ndarray) -> Any:
         """The least of the days' margins."""
         daily = self.day.margins(anomalies, climatology, np.arange(anomalies.shape[1])[:, None])
