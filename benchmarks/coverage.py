@@ -1,6 +1,6 @@
 """How often the 95% intervals hold the truth, in simulated studies whose truth is known.
 
-Each study passes through the code of a run: sweep, accumulate, calibrate, finish. Its weather is correlated
+Each study passes through the code of a run: the sweep, and the evaluate stage. Its weather is correlated
 in space and time, which changes the uncertainty of an AUC but not its value. So the true AUCs come from one
 very large sample of independent cases.
 
@@ -10,7 +10,7 @@ very large sample of independent cases.
 import json
 import sys
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import signal, stats
@@ -18,14 +18,10 @@ from scipy.special import ndtr, ndtri
 
 from distheat.cases.batch import Batch, Layout
 from distheat.core.calendars import Calendar
-from distheat.postprocess.fitting import Fits
 from distheat.postprocess.study import Study
 from distheat.settings.verify import EvaluateSettings, EventSettings
-from distheat.verify.accumulate import accumulate
-from distheat.verify.finish import finish
 from distheat.verify.paper.tuning import finish_tuning, sweep
-from distheat.verify.probability import calibrated
-from distheat.verify.statistics import Totals
+from jobs.what_sets_p import evaluated
 
 QUANTILES = (0.7, 0.8, 0.9)
 POWERS = tuple(np.geomspace(1, 100, 16).tolist())
@@ -96,12 +92,7 @@ def simulated_study(weather, seed):
     settings = EventSettings(), EvaluateSettings()
     study = Study(layout, LEAD, QUANTILES, POWERS, *settings, seed, validation.starts, test.starts)
     tuning = finish_tuning(study, [sweep(study, [validation], POWERS)])
-    on_members = tuple(method for method in study.methods if method.kind != "fitted")
-    fits = Fits(replace(study, chosen_methods=on_members), tuning.exponents(study))
-    earlier = [accumulate(fits, "validation", [validation])]
-    fits = calibrated(fits, Totals.of(earlier), {})
-    later = [accumulate(fits, "test", [test])]
-    return finish(fits, tuning, lambda: earlier, lambda: later, {})
+    return evaluated(study, tuning, {"validation": [validation], "test": [test]})
 
 
 def coverage(weather, studies, cases):

@@ -63,7 +63,7 @@ def rehearse(scratch):
     scoring, counting, reading, loading, stacking = side_by_side(
         3,
         lambda: [scorer.score(batch) for batch in batches],
-        lambda: accumulate(fits, "test", batches),
+        lambda: accumulate(fits, "test", batches, {}, keep=lambda *_: None),
         lambda: archive.read(piece),
         lambda: TimeChunk.load(prepared, starts),
         lambda: np.stack([slot.sample(place)[0] for place in range(ROUND)]),

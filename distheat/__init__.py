@@ -1,9 +1,9 @@
 """Ensemble forecasts of heat extremes, aggregated by a power mean.
 
 `run` and `score` carry out a whole study, and `open_results`, `open_cube` and `open_ensemble` read one back.
-`forecast` and `export` give its probabilities, for a new start or for the test period. `power_mean`, `auc`,
-`auc_sweep` and `crps` work on arrays. Each is imported on first use, so that the command line starts without
-JAX.
+`forecast` and `export` give its probabilities, for a new start or for the test period, and `compare` sets
+studies beside each other. `power_mean`, `auc`, `auc_sweep` and `crps` work on arrays. Each is imported on
+first use, so that the command line starts without JAX.
 """
 
 from importlib import import_module
@@ -21,6 +21,7 @@ __all__ = [
     "Results",
     "auc",
     "auc_sweep",
+    "compare",
     "crps",
     "export",
     "forecast",
@@ -32,7 +33,7 @@ __all__ = [
     "score",
 ]
 _MODULES = {
-    "distheat.commands.python": ("run", "score", "forecast", "export"),
+    "distheat.commands.python": ("run", "score", "forecast", "export", "compare"),
     "distheat.model.layers": ("HaloConv",),
     "distheat.model.noise": ("NormalNoise", "PerlinNoise"),
     "distheat.runs.datasets": ("open_cube", "open_ensemble"),
@@ -44,7 +45,7 @@ _MODULES = {
 _modules.keep_old_names()
 
 if TYPE_CHECKING:
-    from distheat.commands.python import export, forecast, run, score
+    from distheat.commands.python import compare, export, forecast, run, score
     from distheat.model.layers import HaloConv
     from distheat.model.noise import NormalNoise, PerlinNoise
     from distheat.runs.datasets import open_cube, open_ensemble

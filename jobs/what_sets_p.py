@@ -13,32 +13,35 @@ docs/results.md discusses it.
 import argparse
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import dataclass, replace
+from io import StringIO
+from tempfile import TemporaryDirectory
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from distheat.cases.batch import Batch, Layout
+from distheat.cases.batch import Batch, Layout, LocalClimate, Past
 from distheat.cases.network import RunCases
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.climatology import fit_climatology
 from distheat.data.prepared import Prepared
-from distheat.postprocess.fitting import Fits
 from distheat.postprocess.study import Study
 from distheat.runs.outputs import run_study
 from distheat.runs.record import RunRecord
+from distheat.runtime.context import runtime_for
+from distheat.settings.compute import ComputeSettings
 from distheat.settings.loading import with_overrides
 from distheat.settings.model import NETWORKS
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
-from distheat.verify.accumulate import accumulate
-from distheat.verify.finish import finish
-from distheat.verify.paper.tuning import coarse_powers, fine_powers, finish_tuning, sweep
-from distheat.verify.probability import calibrated
-from distheat.verify.statistics import Totals
+from distheat.stages.evaluate import evaluate
+from distheat.verify.paper.tuning import Tuning, coarse_powers, fine_powers, finish_tuning, sweep
+from distheat.verify.results import Results
 
 QUANTILES = (0.9, 0.98)
 SPLITS = ("validation", "test")
@@ -86,18 +89,64 @@ def all_members(batches: list[Batch]) -> np.ndarray:
     return np.concatenate([batch.members for batch in batches])
 
 
+@dataclass(frozen=True, eq=False)
+class HeldCases:
+    """An ensemble of one lead as the `Cases` of a study. Its past is the truth of the validation period."""
+
+    layout: Layout
+    ensemble: Ensemble
+
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        """The starts of a split. None lies between the two."""
+        return np.concatenate([np.zeros(0, int), *(batch.starts for batch in self.ensemble.get(split, []))])
+
+    def batches(
+        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+    ) -> Iterator[Batch]:
+        """The given starts in order."""
+        for batch in self.ensemble[split]:
+            if (rows := np.isin(batch.starts, starts)).any():
+                local = batch.climatology and _joined([batch.climatology], rows)
+                yield Batch(
+                    batch.starts[rows], batch.leads, batch.members[rows], batch.truth[rows], {}, local
+                )
+
+    def past(self) -> Past:
+        """The valid days of the validation period."""
+        days = self.starts("validation") + self.layout.leads[0]
+        return Past(days, np.ones(len(days), bool))
+
+    def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate | None]:
+        """The truth on some of those days, with its climatology."""
+        batches, rows = self.ensemble["validation"], (np.searchsorted(self.past().days, days), 0)
+        climates = [batch.climatology for batch in batches if batch.climatology]
+        truth = np.concatenate([batch.truth for batch in batches])
+        return truth[rows], _joined(climates, rows) if climates else None
+
+
+def _joined(climates: list[LocalClimate], rows: Any) -> LocalClimate:
+    """Some rows of the climates of consecutive batches."""
+    names = [name for name in ("mean", "deviation", "quantiles") if getattr(climates[0], name) is not None]
+    fields = {name: np.concatenate([getattr(own, name) for own in climates])[rows] for name in names}
+    return replace(climates[0], **fields)
+
+
+def evaluated(study: Study, tuning: Tuning, ensemble: Ensemble) -> Results:
+    """The results of the evaluate stage, run quietly in this process and without EMOS or the blend."""
+    study = replace(study, chosen_methods=tuple(own for own in study.methods if own.kind != "fitted"))
+    with TemporaryDirectory() as scratch, redirect_stdout(StringIO()), redirect_stderr(StringIO()):
+        out = Folder(scratch)
+        with runtime_for(ComputeSettings(), out, inline=True) as runtime:
+            evaluate(runtime, HeldCases(study.layout, ensemble), study, tuning, None, out)
+        return Results.read(out / "tables")
+
+
 def judged(name: str, study: Study, ensemble: Ensemble) -> pd.DataFrame:
     """For each quantile, the p that validation chooses and what it gains."""
     validation, test = (ensemble[split] for split in SPLITS)
     sweeps = [sweep(study, validation, coarse_powers(study))]
     sweeps += [sweep(study, validation, powers) for powers in fine_powers(study, sweeps)]
-    tuning = finish_tuning(study, sweeps)
-    on_members = tuple(method for method in study.methods if method.kind != "fitted")
-    fits = Fits(replace(study, chosen_methods=on_members), tuning.exponents(study))
-    earlier = [accumulate(fits, "validation", validation)]
-    fits = calibrated(fits, Totals.of(earlier), {})
-    later = [accumulate(fits, "test", test)]
-    tables = finish(fits, tuning, lambda: earlier, lambda: later, {}).tables
+    tables = evaluated(study, finish_tuning(study, sweeps), ensemble).tables
     errors = tables["errors"].query("split == 'test' and method == 'mean'").iloc[0]
     rows = tables["tuning"][["quantile", "p_opt", "p_low", "p_high", "flag"]].assign(
         validation_ri=tables["tuning"]["ri"],

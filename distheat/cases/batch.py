@@ -1,11 +1,12 @@
 """A batch of forecasts with their truth, whether the members come from our network or from a user's file."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from distheat.cases.bounds import Bounds
 from distheat.core.calendars import Calendar
 
 # A split of the cases that lie in neither validation nor the test. They are never fitted on or judged, but a
@@ -32,6 +33,7 @@ class Layout:
     unit_factor: float = 1.0  # from a difference in the climatology's units to one in `units`
     mirrored: bool = False  # members 2k and 2k + 1 are an antithetic pair, so not independent
     complete_after: float = 1.0  # days from a valid time to the first start that may use its observation
+    bounds: Bounds = field(default_factory=Bounds)  # of the variable, in the climatology's units
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +66,42 @@ class Batch:
         """Whether each value of the truth is a case of the split."""
         return np.broadcast_to(True if self.outside is None else ~self.outside[..., None], self.truth.shape)
 
+    def pieces(self, cases: int) -> Iterator["Batch"]:
+        """The batch as consecutive ones of at most so many cases, or else of one start."""
+        step = max(1, cases // self.truth[0].size)
+        for some in (slice(first, first + step) for first in range(0, len(self.starts), step)):
+            yield self if step >= len(self.starts) else self._of_starts(some)
+
+    def _of_starts(self, some: slice) -> "Batch":
+        def cut(holder: Any, *names: str) -> Any:
+            arrays = {name: getattr(holder, name) for name in names}
+            return replace(holder, **{name: own[some] for name, own in arrays.items() if own is not None})
+
+        return replace(
+            cut(self, "starts", "members", "truth", "outside", "running_bias"),
+            deterministic={name: values[some] for name, values in self.deterministic.items()},
+            climatology=self.climatology and cut(self.climatology, "mean", "deviation", "quantiles"),
+        )
+
+    def scale(self, layout: Layout) -> np.ndarray:
+        """One standard deviation of each case in the layout's units. NaN where the files hold anomalies."""
+        if self.climatology is None:
+            return np.full(self.truth.shape, np.nan, np.float32)
+        return self.climatology.deviation * np.float32(layout.unit_factor)
+
     def physical(self, anomalies: Any) -> Any:
         """Anomalies shaped like the truth or like the members, as values in the climatology's units."""
         if self.climatology is None:
             return anomalies
         axes = np.s_[:, :, None] if anomalies.ndim > self.truth.ndim else np.s_[:]
         return self.climatology.mean[axes] + self.climatology.deviation[axes] * anomalies
+
+
+class Past(NamedTuple):
+    """The observations that may be learned from: all that precede the test, or lie in a fitted period."""
+
+    days: np.ndarray  # their valid times, ascending
+    in_climatology: np.ndarray  # whether each is among those that define the anomalies
 
 
 class Cases(Protocol):
@@ -89,6 +121,12 @@ class Cases(Protocol):
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
         """The given starts in order, in batches of bounded size. Truth outside the split is NaN."""
+
+    def past(self) -> Past:
+        """The times of the observations from which the event's usual frequency is found."""
+
+    def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate | None]:
+        """The anomalies (*days.shape, sites) at some times of the `past`, with their climatology."""
 
 
 def find_lead(leads: Sequence[float], lead: float) -> int | None:

@@ -1,12 +1,13 @@
 """A user's files as the cases of a study."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Layout, LocalClimate
+from distheat.cases.batch import Batch, Layout, LocalClimate, Past
+from distheat.cases.bounds import Bounds
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.units import conversion
@@ -22,6 +23,7 @@ class FileCases:
 
     anomalies: Anomalies
     mirrored: bool = False  # whether the members come in pairs with opposite noise
+    bounds: Bounds = field(default_factory=Bounds)
 
     @cached_property
     def layout(self) -> Layout:
@@ -46,12 +48,8 @@ class FileCases:
             unit_factor=way[0] if way else np.nan,
             mirrored=self.mirrored,
             complete_after=max(_stamped_end(files), _own_end(files)) / DAY,
+            bounds=self.bounds,
         )
-
-    @property
-    def ends_late(self) -> bool:
-        """Whether the observations end later than the stamps by which they were matched suggest."""
-        return _own_end(self.anomalies.files) > _stamped_end(self.anomalies.files)
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
         """The ascending starts that have a case in the split, or from which one of `leads` falls in it."""
@@ -70,6 +68,16 @@ class FileCases:
             if "climatology" in fields:
                 fields["climatology"] = LocalClimate(*fields["climatology"])
             yield Batch(_days(fields.pop("starts")), leads, **fields)
+
+    def past(self) -> Past:
+        """The times of the observations from which the event's usual frequency is found."""
+        times = self.anomalies.past(round(self.layout.complete_after * DAY))
+        return Past(_days(times), self.anomalies.in_climatology(times))
+
+    def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate | None]:
+        """The anomalies (*days.shape, sites) at some times of the `past`, with their climatology."""
+        anomalies, local = self.anomalies.observed_before(_seconds(days))
+        return anomalies, LocalClimate(*local) if local else None
 
 
 def _own_end(files: Matched) -> int:

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate
+from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate, Past
+from distheat.cases.bounds import Bounds, find_bounds
 from distheat.core.storage import Folder
+from distheat.data.climate import Climate
 from distheat.data.climatology import Climatology
 from distheat.data.ensemble import EnsembleStore, SpareMembers
 from distheat.data.linear import stored_linear
@@ -44,7 +46,15 @@ def run_layout(settings: Settings, prepared: Prepared) -> Layout:
         units=prepared.cube.target[2],
         mirrored=settings.infer.mirrored,
         complete_after=0.0,  # the start is the last day that the network saw
+        bounds=run_bounds(settings, prepared),
     )
+
+
+def run_bounds(settings: Settings, prepared: Prepared) -> Bounds:
+    """The range of a run's target, as its training days show it."""
+    cube, days = prepared.cube, prepared.starts["train"] + 1
+    about = (cube.grid.cells, cube.target[2], cube.calendar, settings.evaluate.months)
+    return find_bounds(lambda places: cube.targets(days[places]), days, *about)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +93,20 @@ class RunCases:
             members = stored.members(some, leads) if stored else self._members(split, some, leads)
             yield self._batch(split, some, leads, members)
 
+    def past(self) -> Past:
+        """The days of training and validation, and all others in the cube that precede the test's starts."""
+        days, calendar, splits = self.prepared.held_days, self.layout.calendar, self.settings.splits
+        training = calendar.within(days, splits.train)
+        usable = training | calendar.within(days, splits.validation) | (days <= self.starts("test")[0])
+        usable &= ~calendar.within(days, splits.test) & self.prepared.climate.climatology.covers(days)
+        return Past(days[usable], training[usable])
+
+    def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate]:
+        """The anomalies (*days.shape, cells) on some days of the `past`, with their climatology."""
+        distinct = np.unique(days)
+        anomalies = self.prepared.anomalies(distinct)[np.searchsorted(distinct, days)]
+        return anomalies, _local_climate(self.prepared.climate.climatology, days)
+
     def first_noise(self, start: int) -> tuple[tuple[int, ...], np.ndarray]:
         """The Perlin noise of one forecast's first member, for a figure."""
         window = self.prepared.for_model(self.settings.model).tensors(start + INPUT_OFFSETS)
@@ -116,15 +140,9 @@ class RunCases:
         held = np.isin(days, self.prepared.held_days)  # all are, except after an unscored start
         anomalies = np.full((len(days), self.layout.sites), np.nan, np.float32)
         anomalies[held] = self.prepared.anomalies(days[held])
-        truth, latest = (
-            anomalies[np.searchsorted(days, valid)],
-            anomalies[np.searchsorted(days, starts), None],
-        )
-        latest = np.nan_to_num(latest)  # as the network sees it, so that no case is lost to a baseline
-        deterministic = {
-            "persistence": np.repeat(latest, len(leads), axis=1),
-            "damped_persistence": latest * np.nan_to_num(climate.damping[rows]),
-        }
+        truth = anomalies[np.searchsorted(days, valid)]
+        persisting = persistence_baselines(climate, anomalies[np.searchsorted(days, starts)])
+        deterministic = {name: values[:, rows] for name, values in persisting.items()}
         if self.linear_url:
             deterministic["linear"] = stored_linear(self.linear_url).forecast(self.prepared, starts)[:, rows]
         for name in self.layout.references:
@@ -134,6 +152,15 @@ class RunCases:
             else:
                 deterministic[name] = np.full_like(truth, np.nan)
         return Batch(starts, leads, members, truth, deterministic, _local_climate(climatology, valid))
+
+
+def persistence_baselines(climate: Climate, latest: np.ndarray) -> dict[str, np.ndarray]:
+    """Persistence and damped persistence (starts, leads, cells), from the anomalies on the starts' days."""
+    latest = np.nan_to_num(latest)[:, None]  # as the network sees it, so that no case is lost to a baseline
+    return {
+        "persistence": np.repeat(latest, LEADS, axis=1),
+        "damped_persistence": latest * np.nan_to_num(climate.damping),
+    }
 
 
 def network_batch(climatology: Climatology, starts: np.ndarray, members: Any, truth: np.ndarray) -> Batch:

@@ -72,7 +72,7 @@ def print_tuning(results: "Results") -> None:
 
 
 def _print_opening(results: "Results") -> None:
-    from distheat.report.wording import SKILL_QUESTION, opening
+    from distheat.report.opening import SKILL_QUESTION, opening
 
     if (skill := opening(results)) is None:
         return

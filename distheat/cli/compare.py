@@ -1,4 +1,4 @@
-"""The commands that read an MLflow store: `compare` and `ui`."""
+"""The commands that look at several studies: `compare` and `ui`."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -23,17 +23,37 @@ RunFolder = Annotated[
 
 
 def compare(
-    folder: RunFolder = None,
+    folders: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[DIR]...",
+            help="Two or more studies to compare case by case. One only names the MLflow store to list.",
+            show_default=False,
+        ),
+    ] = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="With two or more studies, for their table and its figure."),
+    ] = None,
     where: Annotated[str, typer.Option(metavar="FILTER", help="A filter in MLflow's search syntax.")] = "",
     csv: Annotated[bool, typer.Option("--csv", help="Print one table as CSV, with every digit.")] = False,
 ) -> None:
-    """Compare p_opt, the fit and test RI across the finished runs in MLflow."""
+    """Give studies' paired differences from the first; or, with one folder or none, list all in MLflow."""
+    if folders and len(folders) > 1:
+        if where:
+            raise UserError("--where filters MLflow's table of all studies. With several folders, remove it.")
+        _paired(folders, out, csv)
+        return
+    if out is not None:
+        raise UserError(
+            "--out is for the differences of two or more studies. Name their folders, or remove it."
+        )
     from distheat.tracking.comparison import comparison
     from distheat.tracking.state import without_login
     from distheat.tracking.store import find_store, reading
     from distheat.verify.results import table_csv
 
-    uri, _ = find_store(folder)
+    uri, _ = find_store(folders[0] if folders else None)
     with reading(uri) as client:
         table = comparison(client, where)
     if table.empty:
@@ -71,6 +91,50 @@ def ui(
             server.serve_forever()
 
 
+def _paired(folders: list[str], out: str | None, csv: bool) -> None:
+    from distheat.commands.compare import compare as compare_folders
+    from distheat.core.redaction import redact
+    from distheat.core.storage import Folder
+    from distheat.report.figures.differences import main_rows
+    from distheat.report.figures.selection import distinct, spaced
+    from distheat.report.labels import SIMULATED_LABEL
+    from distheat.verify.results import table_csv
+
+    if "" in (*folders, out):
+        raise UserError("The name of a folder is empty. Check the command, and any shell variable in it.")
+    target = None if out is None else Folder(out)
+    comparison = compare_folders(list(map(Folder, folders)), target)
+    if csv:
+        typer.echo(table_csv(comparison.table), nl=False)
+    else:
+        rows = main_rows(comparison.table)
+        rows = rows[rows["lead"].isin(spaced(distinct(rows["lead"]), 3))]
+        units = f", in {comparison.units}" if comparison.units else ""
+        for study, own in rows.groupby("study", sort=False):
+            _print(
+                f"{study} less {comparison.first}"
+                + (f" ({SIMULATED_LABEL.lower()})" if comparison.simulated else ""),
+                ["metric", "method", "lead", "difference [95%]", "cases"],
+                (
+                    [
+                        f"{row.metric}, {row.event}" if row.event else row.metric + units,
+                        row.method,
+                        _number(row.lead, "g"),
+                        _gain(row.difference, row.low, row.high),
+                        f"{row.cases:,}",
+                    ]
+                    for row in own.itertuples()
+                ),
+            )
+        typer.echo(
+            "Below zero is better, except for AUC. An interval that holds zero shows no clear difference."
+        )
+    lines = [f"Warning: {warning}" for warning in comparison.warnings]
+    lines += [f"Table:  {target}/differences.csv", f"Figure: {target}/differences.png"] if target else []
+    for line in lines:
+        typer.echo(_printable(redact(line)), err=csv)
+
+
 def _show(table: "pd.DataFrame") -> None:
     studies = table.drop_duplicates("run_id")
     labels = {
@@ -99,16 +163,33 @@ def _show(table: "pd.DataFrame") -> None:
             for row in table.sort_values("quantile", kind="stable").itertuples()
         ),
     )
+    nearest = table.loc[(table["quantile"] - 0.9).abs().groupby(table["run_id"], sort=False).idxmin()]
+    _print(
+        "Test scores at the tuning lead: AUC and Brier skill of the advised method, and the members' CRPS",
+        ["run", "seed", "q", "AUC", "Brier skill", "CRPS"],
+        (
+            [labels[row.run_id], row.seed, f"{row.quantile:g}"]
+            + [_number(value, ".3f") for value in (row.auc, row.brier_skill)]
+            + ["undefined" if math.isnan(row.crps) else f"{written(row.crps, '.3g')} {row.units}".strip()]
+            for row in nearest.itertuples()
+        ),
+    )
     if len(studies.drop_duplicates(["data", "lead", "members"])) > 1:
         typer.echo("These runs differ in data, lead or members, and each of those moves p_opt and RI.")
 
 
 def _print(title: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     columns = (Column(name, overflow="fold") for name in header)
-    table = Table(*columns, title=title, title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False)
+    table = Table(
+        *columns, title=_printable(title), title_justify="left", box=box.SIMPLE_HEAD, pad_edge=False
+    )
     for row in rows:
-        table.add_row(*("".join(c if c.isprintable() else " " for c in cell) for cell in row))
+        table.add_row(*(_printable(cell) for cell in row))
     Console(markup=False, emoji=False, highlight=False).print(table)
+
+
+def _printable(text: str) -> str:
+    return "".join(letter if letter.isprintable() else " " for letter in text)
 
 
 def _interval(value: float, low: float, high: float, form: str) -> str:

@@ -5,6 +5,7 @@ A source yields batches, the study's postprocessor turns them into probabilities
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,15 @@ from distheat.core.redaction import redact
 from distheat.core.storage import Folder
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
 from distheat.methods.user import method_among
-from distheat.postprocess.postprocessor import Postprocessor
+from distheat.postprocess.fallbacks import site_notes
+from distheat.postprocess.postprocessor import Postprocessor, Probabilities
 from distheat.report.forecast.dataset import forecast_dataset, test_period_datasets
 from distheat.report.forecast.files import Destination
 from distheat.report.forecast.product import Product, Subject
+from distheat.report.forecast.trust import Trust
 from distheat.report.labels import PAPERS_METHOD, lookup, of_kind
 from distheat.runs.migrations.evaluation import lacked_history, method_scores
-from distheat.runs.outputs import open_postprocessor
+from distheat.runs.outputs import open_postprocessor, read_site_skill
 from distheat.runs.record import STAGES, RunRecord
 from distheat.runs.results import read_results
 from distheat.runtime.progress import Display
@@ -89,7 +92,8 @@ class Issuer:
             parse_start(date)  # a mistake is found before any file is read
         subject, batch, recent = self.source.new_start(date, self.method)
         probabilities = self.source.post.predict(self.method, batch, recent)
-        product = self._product(replace(subject, warnings=(*subject.warnings, *probabilities.notes)))
+        warnings = (*subject.warnings, *probabilities.notes, *self._cautions(subject, probabilities))
+        product = self._product(replace(subject, warnings=warnings))
         dataset = forecast_dataset(product, probabilities)
         if np.isnan(dataset["probability"].values).all():
             raise UserError(f"No case has a probability. {' '.join(product.warnings)}")
@@ -97,7 +101,7 @@ class Issuer:
 
     def export(self) -> tuple[Product, Iterator[xr.Dataset]]:
         """The cases of the test period. The members are read, or made, again, a few starts at a time."""
-        subject, cases = self.source.test_period(self.method)
+        subject, cases = self.source.test_period([self.method])
         post = self.source.post
         if post.history_days(self.method) and lacked_history(self.results, post.study, cases):
             warning = (
@@ -110,7 +114,9 @@ class Issuer:
         def pieces() -> Iterator[xr.Dataset]:
             done, has_cases = 0, False
             probabilities = post.test_probabilities(self.method, cases)
-            with Display().bar("Exporting starts", len(cases.starts("test"))) as update:
+            with Display().bar(
+                "Exporting starts", len(post.study.judged_starts(cases.starts("test")))
+            ) as update:
                 for piece in test_period_datasets(product, probabilities):
                     yield piece
                     has_cases |= bool(np.isfinite(piece["probability"].values).any())
@@ -119,6 +125,18 @@ class Issuer:
                 raise UserError("These files hold no case of the test period. Give those that were scored.")
 
         return product, pieces()
+
+    def _cautions(self, subject: Subject, probabilities: Probabilities) -> Iterator[str]:
+        """Warnings of the sites and the days of a forecast that the study says little about."""
+        post, places = self.source.post, subject.places
+        names = None if places.names is None else places.names.tolist()
+        yield from site_notes(post, np.isfinite(probabilities.mean).any(axis=(0, 1)), names)
+        if not (inside := post.study.in_months(probabilities.starts, subject.leads.tolist())).all():
+            yield (
+                f"The study was fitted and judged only in the months {list(post.study.evaluate.months)} "
+                f"(evaluate.months), and {np.count_nonzero(~inside)} of this forecast's {inside.size} leads "
+                "lie outside them. Those probabilities are unverified, and are not marked as skilful."
+            )
 
     def _product(self, subject: Subject) -> Product:
         study = self.source.post.study
@@ -129,6 +147,7 @@ class Issuer:
             quantiles=study.quantiles,
             scores=method_scores(self.results, self.method),
             run=str(self.folder),
+            trust=Trust.of(self.results, study, partial(read_site_skill, self.folder)),
         )
 
     def _choose(
@@ -160,4 +179,4 @@ class Issuer:
             name = f"my_{name}"
         known, study = [own.fingerprint for own in post.own_methods.values()], post.study
         shape = study.layout.members, study.leads, study.layout.sites
-        return post.with_code(method_among(known, name, code, study.quantiles, *shape))
+        return post.with_code(method_among(known, name, code, study.asked_quantiles, *shape))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from distheat.cases.batch import Batch, Cases
-from distheat.cases.network import RunCases, network_batch
+from distheat.cases.network import RunCases, network_batch, persistence_baselines
 from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.plugins.trusted import recall
@@ -15,6 +15,7 @@ from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
+from distheat.data.linear import linear_folder, stored_linear
 from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
 from distheat.model.predictor import Predictor
@@ -70,6 +71,7 @@ class NetworkSource:
         # The network also gives values where the target has none, such as soil water at sea.
         members = np.where(np.isfinite(climatology.mean(start + TARGET_OFFSETS))[:, None], members, np.nan)
         batch = network_batch(climatology, np.array([start]), members[None], np.nan * members[None, :, 0])
+        batch = replace(batch, deterministic=self._baselines(piece, method))
         reach = int(np.ceil(self.post.history_days(method)))
         count, recent = _earlier(predictor, archive, start, reach) if reach else (0, ())
         if count < reach / 2:
@@ -89,23 +91,44 @@ class NetworkSource:
         )
         return subject, batch, recent
 
-    def test_period(self, method: str) -> tuple[Subject, Cases]:
+    def test_period(self, methods: Sequence[str]) -> tuple[Subject, Cases]:
         """The cases that the study judged, on the network's own cells."""
         run = self.run
         if self.sources:
             raise UserError(f"{run.out} is a folder of `run`, which holds its own data. Remove --source.")
-        layout = replace(run.study.layout, references=())
-        cases = RunCases(run.settings, run.prepared, layout, (run.out / "train" / run.addresses["train"]).url)
+        linear_url = self._linear_url(methods)
+        baselines = tuple(name for name in run.study.layout.baselines if linear_url or name != "linear")
+        layout = replace(run.study.layout, references=(), baselines=baselines)
+        weights = run.out / "train" / run.addresses["train"]
+        cases = RunCases(run.settings, run.prepared, layout, weights.url, linear_url=linear_url)
         points = np.column_stack(
             [np.ravel(axis) for axis in (layout.latitude, layout.longitude) if axis is not None]
         )
         places = Places(layout.sites, None, points, layout.weights, isinstance(run.predictor.domain, Region))
         warnings = lacks_lead_in(run.out, run.addresses["prepare"], run.prepared, run.settings.splits)
-        warnings = warnings if self.post.history_days(method) else []
+        warnings = warnings if any(map(self.post.history_days, methods)) else []
         source = ", ".join(run.settings.data.source)
         return self._subject(
             places=places, simulated=run.simulated, source=source, warnings=tuple(warnings)
         ), cases
+
+    def _baselines(self, piece: Piece, method: str) -> dict[str, np.ndarray]:
+        """The baselines' forecasts from the network's own input days, for a method that blends them."""
+        climate = self.run.predictor.climate
+        target = climate.climatology.anomalies(piece.target, piece.days)
+        baselines = persistence_baselines(climate, target[-1:])
+        if url := self._linear_url([method]):
+            inputs = climate.input_anomalies(piece.days[-1:], piece.inputs[-1:])
+            baselines["linear"] = stored_linear(url).from_anomalies(target[None], inputs)
+        return baselines
+
+    def _linear_url(self, methods: Sequence[str]) -> str | None:
+        """The address of the linear baseline, if any of the methods needs it."""
+        if not any("linear" in self.post.baselines(method) for method in methods):
+            return None
+        if not (folder := linear_folder(self.run.out, self.run.prepared)).names():
+            raise UserError(f"{folder} has been deleted. Run `distheat run` again to restore it.")
+        return folder.url
 
     def _subject(self, **facts: Any) -> Subject:
         predictor, daily = self.run.predictor, self.run.settings.data.daily

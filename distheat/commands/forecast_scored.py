@@ -71,7 +71,8 @@ class ScoredSource:
 
     def new_start(self, date: str, method: str) -> tuple[Subject, Batch, Iterable[Batch]]:
         """The members of one start, and the earlier forecasts whose errors the method may use."""
-        scored, files = self.scored, self._read(with_obs=self.post.history_days(method) > 0)
+        with_obs = bool(self.post.history_days(method) or self.post.baselines(method))
+        scored, files = self.scored, self._read(with_obs)
         start, reach = find_start(scored, files.forecast, date), self.post.history_days(method)
         files = replace(files, obs=files.obs.before(start))
         layout = self.post.study.layout
@@ -85,8 +86,9 @@ class ScoredSource:
         warnings = compare_start(scored, files.forecast, start, batch.members[0])
         earlier = np.unique(files.forecast.records[0])
         earlier = earlier[(earlier < start) & (earlier >= start - reach * DAY)]
-        if reach:
+        if with_obs:
             warnings += check_observations(scored, files.obs, start)
+        if reach:
             warnings += _lack_of_history(method, reach, bool(files.obs.files), len(earlier))
         warnings += _seen_periods(scored, files, start)
         own = scored.reading.leads_from(start)
@@ -94,7 +96,7 @@ class ScoredSource:
         subject = self._subject(files, leads, int(np.isfinite(batch.members).sum(axis=2).max()), warnings)
         return subject, batch, cases.batches(ANY_TIME, earlier / DAY, layout.leads) if files.obs.files else ()
 
-    def test_period(self, method: str) -> tuple[Subject, Cases]:
+    def test_period(self, methods: Sequence[str]) -> tuple[Subject, Cases]:
         """The cases that the study judged, as far as the files still hold them."""
         files, warnings = self._read(with_obs=True), []
         if not files.obs.files:
@@ -118,7 +120,9 @@ class ScoredSource:
         return files
 
     def _cases(self, files: Matched) -> FileCases:
-        return FileCases(self.scored.anomalies(files), self.post.study.layout.mirrored)
+        study = self.post.study
+        wait = DAY * (study.layout.complete_after + study.evaluate.observation_delay)
+        return FileCases(self.scored.anomalies(files, wait), study.layout.mirrored)
 
     def _subject(self, files: Matched, leads: Sequence[float], members: int, warnings: list[str]) -> Subject:
         reading = self.scored.reading

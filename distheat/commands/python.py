@@ -1,4 +1,4 @@
-"""`distheat.run`, `score`, `forecast` and `export`: the commands of the same names, called from Python."""
+"""`distheat.run`, `score`, `forecast`, `export` and `compare`: those commands, called from Python."""
 
 from __future__ import annotations
 
@@ -253,6 +253,40 @@ def export(folder: PathLike, *, method: MethodLike | None = None) -> xr.Dataset:
         pieces, "start", "minimal", "minimal", "override", combine_attrs=lambda each, context: each[-1]
     )
     return xr.decode_cf(whole).load()
+
+
+def compare(folders: Sequence[PathLike], *, out: PathLike | None = None) -> pd.DataFrame:
+    """Give each study less the first on the test cases that they share, as `distheat compare` does.
+
+    The members of both are read, or made by the network, again. Each warning of the command is a
+    `UserWarning`.
+
+    Args:
+        folders: Two or more folders of a finished `run` or `score`.
+        out: A folder for `differences.csv` and its figure. Without it, nothing is written.
+
+    Returns:
+        The table `differences.csv`: `study, metric, event, method, lead, difference, low, high, cases`.
+        `metric` is `brier`, `auc`, `crps` or `rmse`, the last two in physical units.
+
+    Raises:
+        DistheatError: If the studies are of different events or observations, or share no case.
+
+    Example:
+        >>> differences = distheat.compare(["runs/demo", "runs/demo"])
+        >>> float(differences["difference"].abs().max())
+        0.0
+    """
+    from distheat.commands.compare import compare as compare_folders
+
+    if isinstance(folders, str | os.PathLike) or not isinstance(folders, Iterable):
+        raise UserError("`folders` is a list of two or more folders, such as ['runs/a', 'runs/b'].")
+    with _called_from_python(flags=("out",)) as reworded:
+        studies = [Folder(_path(folder, "folders")) for folder in folders]
+        comparison = compare_folders(studies, None if out is None else Folder(_path(out, "out")))
+    for warning in comparison.warnings:
+        warn(reworded(warning))
+    return comparison.table
 
 
 @contextmanager

@@ -6,24 +6,25 @@ from typing import Any
 
 import numpy as np
 
+from distheat.cases.bounds import Bounds, find_bounds
 from distheat.cases.files import FileCases
 from distheat.commands.score_request import ScoreRequest
 from distheat.core.errors import DistheatError, UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint, is_local
 from distheat.core.text import labelled_lines, numbered
+from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.data.ensemble_files.fitting import standardise, with_baselines
 from distheat.data.ensemble_files.plausible import check_values, screen_files
 from distheat.data.ensemble_files.scored import Origin, Scored
 from distheat.data.ensemble_files.screening import Sample
+from distheat.readers import REVISION
 from distheat.readers.conventions.dates import DAY, extent
 from distheat.readers.conventions.options import ReadOptions
-from distheat.readers.files.identity import Identify, sources_identity
+from distheat.readers.files.identity import sources_identity
 from distheat.readers.files.locations import find_locations, is_store
 from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
-from distheat.runs.migrations.addresses import with_addressed_lead
-from distheat.runs.migrations.readings import current_scores, stamped_identity
 from distheat.runs.record import require_apart
 from distheat.runs.scored import write_scored
 from distheat.runtime.progress import Display
@@ -67,11 +68,8 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     """
     settings = request.settings
     _require_apart(request, out)
-    identity, stamped = _identity(request, sources_identity), _identity(request, stamped_identity)
-    ensemble = open_cases(request)
+    identity, ensemble = _identity(request), open_cases(request)
     cases, layout = ensemble.cases, ensemble.cases.layout
-    if cases.ends_late and settings.tune.debias == "running":  # p is tuned on recent errors
-        identity, stamped = (fingerprint(files, layout.complete_after) for files in (identity, stamped))
     Display().say("\n".join(labelled_lines(ensemble.lines())))
     from distheat.stages.pipeline import Pipeline
 
@@ -80,14 +78,9 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     validation, test = cases.starts("validation"), cases.starts("test")
     values = (len(validation) + len(test)) * len(layout.leads) * layout.members * layout.sites
     is_small = values <= MOST_VALUES_INLINE
-    addressed = with_addressed_lead(settings)
-
-    def addresses_for(files: str) -> dict[str, str]:
-        members = fingerprint(files, str(ensemble.lead), validation.tolist(), settings.climatology.changed())
-        return pipeline.addresses_for(addressed, members, test.tolist())
-
-    addresses = current_scores(out, addresses_for, identity, stamped, cases, is_small)
-    pipeline.locate(addressed, addresses, addresses)
+    members = fingerprint(identity, str(ensemble.lead), validation.tolist(), REVISION)
+    addresses = pipeline.addresses_for(settings, members, test.tolist(), layout.bounds)
+    pipeline.locate(settings, addresses, addresses)
     if pipeline.is_finished():
         try:  # the files may have moved
             _keep_reading(request, ensemble, out, pipeline.folder("evaluate"))
@@ -145,9 +138,7 @@ def _keep_reading(request: ScoreRequest, ensemble: CheckedEnsemble, out: Folder,
         sources_identity(request.sources, data.anonymous),
         data.changed(),
     )
-    write_scored(
-        evaluation, Scored.of(origin, ensemble.cases.anomalies, request.climatology, ensemble.sample)
-    )
+    write_scored(evaluation, Scored.of(origin, ensemble.cases.anomalies, ensemble.sample))
 
 
 def open_cases(request: ScoreRequest) -> CheckedEnsemble:
@@ -160,11 +151,11 @@ def open_cases(request: ScoreRequest) -> CheckedEnsemble:
     screened = screen_files(files, request.periods, request.climatology)
     anomalies, warnings = standardise(screened.files, request.periods, request.climatology, settings)
     warnings = [*files.warnings, *screened.warnings, *warnings, *check_values(anomalies, screened, lead)]
-    anomalies, lacking = with_baselines(
-        replace(anomalies, watched=not screened.is_whole), request.climatology
-    )
+    anomalies = replace(anomalies, watched=not screened.is_whole, credible=_credible(screened.obs))
+    wait = FileCases(anomalies).layout.complete_after + settings.evaluate.observation_delay
+    anomalies, lacking = with_baselines(anomalies, round(wait * DAY))
     read = what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
-    cases = FileCases(anomalies, settings.infer.mirrored)
+    cases = FileCases(anomalies, settings.infer.mirrored, _bounds(anomalies, settings))
     return CheckedEnsemble(
         cases,
         lead / DAY if files.lead_known else np.nan,
@@ -173,6 +164,22 @@ def open_cases(request: ScoreRequest) -> CheckedEnsemble:
         read,
         screened.forecasts[None],
     )
+
+
+def _credible(obs: Sample) -> tuple[float, float]:
+    """The range of the observations that were examined, widened to either side by its own width."""
+    low, high = obs.extremes()
+    return 2 * low - high, 2 * high - low
+
+
+def _bounds(anomalies: Anomalies, settings: Settings) -> Bounds:
+    """The range of the variable in the climatology's period. Anomalies that come as such have none."""
+    files, obs = anomalies.files, anomalies.files.obs
+    if not anomalies.standard:
+        return Bounds()
+    times = obs.times[anomalies.in_climatology(obs.times) & anomalies.standard.covers(obs.times)]
+    about = (obs.sites.count, obs.units or files.forecast.units, obs.calendar, settings.evaluate.months)
+    return find_bounds(lambda places: files.observed(times[places]), times // DAY, *about)
 
 
 def open_files(request: ScoreRequest) -> Matched:
@@ -252,7 +259,7 @@ def _check_pairs(members: int, settings: Settings) -> None:
         )
 
 
-def _identity(request: ScoreRequest, identify: Identify) -> str:
+def _identity(request: ScoreRequest) -> str:
     """A fingerprint of the files and of how they are read. It changes with anything that changes a case."""
     settings = request.settings
     sources: list[tuple[Sequence[str], bool]] = [
@@ -260,7 +267,7 @@ def _identity(request: ScoreRequest, identify: Identify) -> str:
     ]
     sources += [(other.source, other.anonymous) for other in settings.evaluate.references.values()]
     return fingerprint(
-        [identify(*source) for source in sources],
+        [sources_identity(*source) for source in sources],
         request.described(),
         request.lead,
         [section.changed() for section in (settings.data, settings.climatology, settings.event)],

@@ -34,6 +34,7 @@ _APPLY: dict[str, Any] = {
         "block_days",
         "resamples",
         "observation_delay",
+        "months",
         *TABLE_SETTINGS,
     },
     "compute": True,

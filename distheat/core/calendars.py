@@ -10,6 +10,7 @@ from distheat.core.errors import UserError
 from distheat.core.periods import Date, Period, parse_date
 
 TIME_UNITS = "days since 1970-01-01"
+SEASONS = ("DJF", "MAM", "JJA", "SON")
 _YEAR_LENGTHS = {"proleptic_gregorian": 365.2425, "noleap": 365.0, "all_leap": 366.0, "360_day": 360.0}
 _ALIASES = {
     "standard": "proleptic_gregorian",
@@ -93,6 +94,11 @@ class Calendar:
         year, day = np.divmod(whole, int(self.year_length))
         ends = np.cumsum([self._month_length(1970, month) for month in range(1, 13)])
         return 12 * year + np.searchsorted(ends, day, side="right")
+
+
+def season_of(calendar: Calendar, days: ArrayLike) -> np.ndarray:
+    """The position among `SEASONS` of each day."""
+    return calendar.months(days) % 12 // 3
 
 
 def describe_days(days: ArrayLike, calendar: Calendar, most: int = 4) -> str:

@@ -11,24 +11,25 @@ VERSIONS = {
     "forecaster": 1,
     "ensemble": 1,
     "tuning": 1,
-    "statistics": 2,
+    "statistics": 3,
     "methods": 1,
     "calibration": 1,
-    "postprocessor": 2,
+    "postprocessor": 3,
     "results": 1,
     "forecast": 1,
     "search": 1,
     "code": 1,
     "region": 1,
-    "reading": 1,
+    "reading": 2,
     "site_forecast": 1,
+    "site_skill": 1,
 }
-# Earlier versions that are still read. Shards of statistics 1 do not name their methods.
-_STILL_READ = {"statistics": (1,), "postprocessor": (1,)}
+# Earlier versions that are still read. Of old statistics, that is only the example for the figures.
+_STILL_READ = {"statistics": (1, 2), "postprocessor": (1, 2), "reading": (1,)}
 
 # Raise this when the tables that follow from the same stored statistics change. A finished folder that is run
 # again then gets new tables from those statistics, with no training and no inference.
-TABLES_REVISION = 4
+TABLES_REVISION = 5
 
 
 def check_version(kind: str, found: object, where: str) -> None:

@@ -47,8 +47,13 @@ class LinearBaseline:
 
     def forecast(self, prepared: Prepared, starts: np.ndarray) -> np.ndarray:
         """Anomalies (starts, leads, cells), from the days up to each start. A missing input counts as 0."""
-        local = _from_lags(self.lag_slopes, _lags(prepared, starts))
-        return local + np.swapaxes(_amplitudes(prepared, self.patterns, starts) @ self.mode_slopes, 0, 1)
+        return self.from_anomalies(_lags(prepared, starts), _input_anomalies(prepared, starts))
+
+    def from_anomalies(self, target: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """The same from the target (starts, history, cells) and the last inputs (starts, fields, cells)."""
+        amplitudes = np.concatenate(_stacked(target[:, -1], inputs) @ self.patterns, axis=1)
+        local = _from_lags(self.lag_slopes, np.nan_to_num(target))
+        return local + np.swapaxes(amplitudes @ self.mode_slopes, 0, 1)
 
 
 def fit_linear(prepared: Prepared) -> LinearBaseline:
@@ -71,9 +76,14 @@ def fit_linear(prepared: Prepared) -> LinearBaseline:
     return LinearBaseline(patterns, lag_slopes, mode_slopes, ridges)
 
 
+def linear_folder(out: Folder, prepared: Prepared) -> Folder:
+    """Where the run folder `out` keeps the baseline of these data."""
+    return out / "linear" / fingerprint(prepared.digests["train"], prepared.digests["validation"])
+
+
 def store_linear(out: Folder, prepared: Prepared) -> str:
     """Fit the baseline into the run folder `out`, unless it is there, and return its folder's address."""
-    folder = out / "linear" / fingerprint(prepared.digests["train"], prepared.digests["validation"])
+    folder = linear_folder(out, prepared)
     if not folder.exists(_FILE):
         folder.write_arrays(_FILE, vars(fit_linear(prepared)) | {"format_version": VERSIONS["linear"]})
     return folder.url
@@ -107,8 +117,15 @@ def _from_lags(slopes: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 def _fields(prepared: Prepared, days: np.ndarray) -> np.ndarray:
     """The anomalies (fields, days, cells) of the target and then of the other inputs; 0 where missing."""
-    inputs = prepared.climate.input_anomalies(days, prepared.cube.inputs(days))
-    return np.nan_to_num(np.concatenate([prepared.anomalies(days)[None], np.swapaxes(inputs, 0, 1)]))
+    return _stacked(prepared.anomalies(days), _input_anomalies(prepared, days))
+
+
+def _input_anomalies(prepared: Prepared, days: np.ndarray) -> np.ndarray:
+    return prepared.climate.input_anomalies(days, prepared.cube.inputs(days))
+
+
+def _stacked(target: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.concatenate([target[None], np.swapaxes(inputs, 0, 1)]))
 
 
 def _amplitudes(prepared: Prepared, patterns: np.ndarray, days: np.ndarray) -> np.ndarray:

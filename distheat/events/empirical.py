@@ -13,6 +13,11 @@ from distheat.events.extreme import Extreme
 class EmpiricalExtreme(Extreme):
     """One day in a tail of the local climate. Each anomaly is first replaced by its normal score there."""
 
+    @property
+    def is_anomaly(self) -> bool:
+        """False, since normal scores take the place of anomalies."""
+        return False
+
     def margins(self, anomalies: Any, climatology: LocalClimate | None, windows: np.ndarray) -> Any:
         """The normal scores of the anomalies in their local climate, negated for cold."""
         local, levels = _knots(climatology)

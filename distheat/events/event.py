@@ -46,6 +46,11 @@ class Event(ABC):
         """A guess at its rate before any data, toward which a rate from few cases is shrunk."""
         return self.expected_rate(quantile)
 
+    @property
+    def is_anomaly(self) -> bool:
+        """Whether the margin is the day's anomaly, but for its sign. A forecast of one is then of both."""
+        return False
+
     def windows(self, leads: Sequence[float]) -> np.ndarray:
         """For each lead at which the whole event fits, the positions of its days: (windows, days)."""
         if self.days == 1:
@@ -65,6 +70,11 @@ def thresholds(quantiles: Sequence[float] | np.ndarray) -> np.ndarray:
 def bands(margins: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """How many of the ascending thresholds each margin reaches."""
     return (margins >= levels.reshape(-1, *[1] * margins.ndim)).sum(axis=0)
+
+
+def event_key(quantile: float) -> str:
+    """The event of a quantile as the column `event` of a table names it, such as "q0.9"."""
+    return f"q{quantile:.10g}"
 
 
 def at_quantiles(quantiles: Any) -> str:

@@ -18,6 +18,11 @@ class Extreme(Event):
     tail: str
     days: int = 1
 
+    @property
+    def is_anomaly(self) -> bool:
+        """True."""
+        return True
+
     def margins(self, anomalies: Any, climatology: LocalClimate | None, windows: np.ndarray) -> Any:
         """The anomalies of the windows' days, negated for cold."""
         if not np.array_equal(windows[:, 0], np.arange(anomalies.shape[1])):

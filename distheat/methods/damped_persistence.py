@@ -14,7 +14,7 @@ def score(chunk: Chunk) -> jax.Array:
 METHOD = Method(
     name="damped_persistence",
     label="Damped persistence",
-    description="The anomaly at the start, times a regression slope for each site and lead.",
+    description="The last known anomaly, times a regression slope for each site and lead.",
     score=score,
     kind="baseline",
     style=("#555555", ">", "-."),

@@ -60,6 +60,7 @@ class Forecasts:
     thresholds: np.ndarray  # Φ⁻¹(q) for each quantile, in float32
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # (cases,) each, by name
     exponents: Exponents | None = None
+    lacking: dict[str, np.ndarray] = field(default_factory=dict)  # where each baseline had no observation
 
     def chunks(self) -> Iterator["Chunk"]:
         """The batch's cases in chunks of one size, the last of them padded."""

@@ -1,7 +1,7 @@
 """Arithmetic on members that several methods share, compiled by JAX for the device that holds them.
 
-Members have shape (members, cases), and NaN marks a missing one. The cases are cut into chunks of one size,
-so that JAX compiles each function only once.
+Members have shape (members, cases), and NaN marks a missing one. The cases are cut into chunks of a fixed
+size, so that JAX compiles each function only once or twice.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -14,7 +14,9 @@ import numpy as np
 from distheat.core.normal import LARGEST, log_cdf
 
 CPU_CHUNK = 2048  # cases: 50 members of them stay in a core's cache
+THIN_CHUNK = 8192  # for many cases with few values each, where calling a kernel costs more than running it
 DEVICE_CHUNK = 32_768
+_FEW_ROWS = 16
 
 
 def kernel(function: Callable) -> Any:
@@ -58,7 +60,8 @@ def over_chunks(
 
 def spans(members: Any) -> Iterator[slice]:
     """The cases of each chunk. The last span may reach past the last case."""
-    size = DEVICE_CHUNK if on_accelerator(members) else CPU_CHUNK
+    is_thin = members.shape[-1] >= 4 * THIN_CHUNK and members.size <= _FEW_ROWS * members.shape[-1]
+    size = DEVICE_CHUNK if on_accelerator(members) else THIN_CHUNK if is_thin else CPU_CHUNK
     return (slice(first, first + size) for first in range(0, max(members.shape[-1], 1), size))
 
 

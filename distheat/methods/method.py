@@ -24,11 +24,12 @@ class Fitting(ABC):
     over all batches and workers, and `fit` turns the totals into the next state. The state is empty in the
     first pass. The last one is stored, and `predict` scores with it.
 
-    A method of the kind "fitted" gets its `cases` as an `EnsembleSummary`. Any other gets the members: as a
+    One that `reads_summaries` gets its `cases` as an `EnsembleSummary`. Any other gets the members: as a
     `CaseTable` in `sums`, and as a `Chunk` in `predict`. `fits` is the `Fits` of the whole study so far.
     """
 
     passes: int = 1
+    reads_summaries: bool = False
     parts: tuple[str, ...] = ()  # other methods that it uses. It cannot do without the first
 
     @abstractmethod
@@ -48,10 +49,10 @@ class Fitting(ABC):
 class Method:
     """One way to rank cases by how likely an extreme is.
 
-    It has a `score`, or a `fitting` that predicts one; a baseline that only has errors has neither. `score`
-    takes a `Chunk` and returns (quantiles, cases), or (cases,) if the threshold plays no part. Higher means
-    likelier. Scores are float32 on the scale of anomalies, for which the histograms' bins are made, unless
-    `any_scale` is set: then they are NumPy's float64, and get bins of their own.
+    It has a `score`, or a `fitting` that predicts one. `score` takes a `Chunk` and returns (quantiles,
+    cases), or (cases,) if the threshold plays no part. Higher means likelier. Scores are float32 on the scale
+    of anomalies, for which the histograms' bins are made, unless `any_scale` is set: then they are NumPy's
+    float64, and get bins of their own.
     """
 
     name: str  # in tables and settings
@@ -77,14 +78,9 @@ class Method:
         return f"{self.name}@{self.scale}" if self.scale > 1 else self.name
 
     @property
-    def ranks(self) -> bool:
-        """Whether it scores cases, and so has an AUC."""
-        return self.score is not None or self.fitting is not None
-
-    @property
     def is_calibrated(self) -> bool:
         """Whether it scores chunks of members, and needs a curve to turn its scores into probabilities."""
-        return self.ranks and self.kind != "fitted"
+        return not (self.fitting and self.fitting.reads_summaries)
 
     def described(self) -> dict[str, str]:
         """The label, description and kind that the results store, to be read without the method's code."""

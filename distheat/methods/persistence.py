@@ -7,14 +7,14 @@ from distheat.methods.method import Method
 
 
 def score(chunk: Chunk) -> jax.Array:
-    """The anomaly observed at each case's start, which the source of the cases supplies."""
+    """The last anomaly that was known at each case's start, which the source of the cases supplies."""
     return chunk.baseline(METHOD.name)
 
 
 METHOD = Method(
     name="persistence",
     label="Persistence",
-    description="The standardised anomaly observed at the forecast's start.",
+    description="The last standardised anomaly that was known at the forecast's start.",
     score=score,
     kind="baseline",
     style=("#999999", "<", "--"),

@@ -1,12 +1,12 @@
 """What `tune.debias` takes off the members before all else: a constant bias, and perhaps a running one."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Cases, Layout, find_lead
+from distheat.cases.batch import Batch, Cases, find_lead
 from distheat.core.storage import Arrays
 from distheat.methods.kernels import ensemble_mean
 from distheat.postprocess.history import History, with_errors
@@ -16,11 +16,11 @@ from distheat.postprocess.study import Study
 
 def bias_sums(study: Study, batches: Iterable[Batch]) -> Arrays:
     """One shard's sums of the errors of the ensemble mean: (sums, leads, folds, sites)."""
-    starts, layout = study.validation_starts, study.layout
+    starts, layout = study.judged_starts(study.validation_starts), study.layout
     edges, shape = fold_edges(starts, np.ones(len(starts))), (len(layout.leads), FOLDS, layout.sites)
     sums = np.zeros((4, np.prod(shape)))
     for batch in batches:
-        error = ensemble_mean(batch.members).astype(float) - batch.truth
+        error = ensemble_mean(batch.members).astype(float) - study.judged_days(batch).truth
         start, lead, site = np.nonzero(np.isfinite(error))
         fold = np.searchsorted(edges, batch.starts, "right")[start]
         group = np.ravel_multi_index((lead, fold, site), shape)
@@ -47,26 +47,12 @@ def with_running_bias(study: Study, batch: Batch, history: History) -> Batch:
     return replace(batch, running_bias=np.nan_to_num(recent.slow_error))
 
 
-def debiased(cases: Cases, study: Study) -> Cases:
-    """The cases, each with its running bias if the study removes that. The constant bias must be fitted."""
-    return _WithRunningBias(cases, study) if study.debias == "running" else cases
-
-
-@dataclass(frozen=True, eq=False)
-class _WithRunningBias:
-    cases: Cases
-    study: Study
-
-    @property
-    def layout(self) -> Layout:
-        return self.cases.layout
-
-    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
-        return self.cases.starts(split, leads)
-
-    def batches(
-        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
-    ) -> Iterator[Batch]:
-        history = History.of(self.study)
-        for batch in with_errors(self.study, self.cases, split, starts, leads, history):
-            yield with_running_bias(self.study, batch, history)
+def debiased_batches(
+    cases: Cases, study: Study, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+) -> Iterator[Batch]:
+    """The batches of some starts, with any running bias that the study removes. Its constant is fitted."""
+    if study.debias != "running":
+        return cases.batches(split, starts, leads)
+    history = History.of(study)
+    batches = with_errors(study, cases, split, starts, leads, history)
+    return (with_running_bias(study, batch, history) for batch in batches)

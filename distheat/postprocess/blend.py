@@ -6,21 +6,23 @@ beside it. A quantile has its own only where that is clearly better.
 """
 
 from collections.abc import Iterator
-from itertools import product
+from functools import partial
+from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from distheat.core.storage import Arrays
-from distheat.methods import efi, power
+from distheat.methods import damped_persistence, efi, linear, persistence, power
 from distheat.methods.method import Method
 from distheat.postprocess.calibration import Outcomes, calibration_line, on_curve, usual_rate
 from distheat.postprocess.cross_validation import Folds, gathered
 from distheat.postprocess.emos import EMOS, EMOS_RUNNING
 from distheat.postprocess.fitting import Fallback, Fits, SummaryFitting, never_rising
-from distheat.postprocess.regression import FOLDS
+from distheat.postprocess.frequency import CLIMATOLOGY
+from distheat.postprocess.regression import FOLDS, RegressionCases
 from distheat.postprocess.study import Study
-from distheat.postprocess.summary import EnsembleSummary
+from distheat.postprocess.summary import LACKING, EnsembleSummary
 
 _PARTS = 4  # weights are multiples of a quarter
 _NEIGHBOURS = 0.5  # the say of the next shorter and the next longer lead
@@ -49,7 +51,8 @@ class Choice(NamedTuple):
 
 def choose(trials: list[Trial | None], quantiles: int, default: np.ndarray) -> Choice:
     """The blends, from each lead's trial. `default` serves a lead that has none, or too few events."""
-    options = np.array([mix for mix in product(range(_PARTS + 1), repeat=len(default)) if sum(mix) == _PARTS])
+    mixes = combinations_with_replacement(range(len(default)), _PARTS)
+    options = np.array([np.bincount(mix, minlength=len(default)) for mix in mixes])
     simplest_first = np.lexsort((*-options.T[::-1], (options > 0).sum(axis=1)))
     options = options[simplest_first] / _PARTS
     shape = (len(trials), quantiles)
@@ -61,7 +64,7 @@ def choose(trials: list[Trial | None], quantiles: int, default: np.ndarray) -> C
             products = trial.products / trial.weight.sum()
             brier[lead] = np.einsum("bqii->qi", products)
             if (counts := trial.classes.sum(axis=0).min(axis=-1) >= _FEWEST_EVENTS).any():
-                losses[lead] = np.einsum("bqij,oi,oj->bqo", products, options, options), trial
+                losses[lead] = np.einsum("bqij,oi,oj->bqo", products, options, options, optimize=True), trial
                 pooled[lead + 1] = losses[lead][0][:, counts].sum(axis=(0, 1))
     for lead, (loss, trial) in losses.items():
         shared = _least(pooled[lead + 1] + _NEIGHBOURS * (pooled[lead] + pooled[lead + 2]))
@@ -88,9 +91,18 @@ def _is_clear(gains: np.ndarray, weight: np.ndarray, classes: np.ndarray) -> boo
 
 
 class Blend(SummaryFitting):
-    """The weights of a blend of those `parts` that a study has. Its state is a `Choice`."""
+    """The weights of a blend of those `parts` that a study has. Its state is a `Choice`.
 
-    parts = (EMOS.name, EMOS_RUNNING.name, power.METHOD.name, efi.METHOD.name)  # the first is the default
+    The first part is the default. It also takes the weight of a baseline that lacks its observation.
+    """
+
+    parts = tuple(
+        method.name
+        for method in (
+            *(EMOS, EMOS_RUNNING, power.METHOD, efi.METHOD),
+            *(CLIMATOLOGY, damped_persistence.METHOD, persistence.METHOD, linear.METHOD),
+        )
+    )
 
     def sums(self, cases: EnsembleSummary, truth: np.ndarray, state: Arrays, fits: Fits) -> Arrays:
         """A sample of the cases, with the binned score of each calibrated part."""
@@ -102,23 +114,30 @@ class Blend(SummaryFitting):
         assert fits.design
         study, sample, trials = fits.study, gathered(sums), []
         for lead in range(len(study.leads)):
-            folds = Folds.of(study, fits.design, fits.design.cases(sample, lead))
-            trials.append(self._trial(sample, folds, lead, fits) if folds else None)
+            cases = fits.design.cases(sample, lead)
+            folds = Folds.of(study, fits.design, cases)
+            trials.append(self._trial(sample, cases, folds, lead, fits) if folds else None)
         return choose(trials, len(study.quantiles), np.eye(len(study.built_in(self.parts)))[0])._asdict()
 
     def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
         """The weighted mean of the parts' probabilities."""
         total = np.zeros((len(fits.study.quantiles), *cases.mean.shape), np.float32)
         parts = fits.study.built_in(self.parts)
-        fitted = {part.method: part for part in fits.on_summaries(self.parts)}
+        fitted = {
+            method: partial(fitting.probabilities, cases, own, fits)
+            for method, fitting, own in fits.on_summaries(self.parts)
+        }
         scores = fits.study.bins.scores(np.arange(fits.study.bins.width))
         for lead, quantile, place in np.argwhere(state["weights"] > 0):
-            if part := fitted.get(parts[place]):
-                chances = part.fitting.chances(cases, part.state, fits)[quantile, :, lead]
+            if parts[place] in fitted:
+                chances = fitted[parts[place]]()[quantile, :, lead]
             else:
                 by_column = fits.curves.probability(parts[place], lead, quantile, scores).astype(np.float32)
                 columns = cases.columns[parts[place].name]
-                chances = by_column.take(columns[quantile % len(columns), :, lead])
+                columns = columns[quantile % len(columns), :, lead]
+                chances = by_column.take(columns, mode="clip")
+                if (lacking := columns == LACKING).any():
+                    chances = np.where(lacking, fitted[parts[0]]()[quantile, :, lead], chances)
             total[quantile, :, lead] += np.float32(state["weights"][lead, quantile, place]) * chances
         return never_rising(total)
 
@@ -133,15 +152,25 @@ class Blend(SummaryFitting):
         """The blends that result where a part fell back, with names such as "0.5 emos + 0.5 power"."""
         weights = self.weights(state, fits)
         yield self.parts[0], (state["basis"] == UNCHOSEN).T[:, None, :, None]
-        for part, fitting, part_state in fits.on_summaries(self.parts):
-            for other, where in fitting.stand_ins(cases, part_state, fits):
-                mixes = np.stack(list(weights.values()), axis=-1)
-                for mix in np.unique(mixes[weights[part.name] > 0], axis=0):
-                    shares = dict(zip(weights, mix, strict=True))
-                    shares[other] += shares.pop(part.name)
-                    terms = [f"{share:g} {name}" for name, share in shares.items() if share]
-                    is_mix = (mixes == mix).all(axis=-1).T[:, None, :, None]
-                    yield " + ".join(terms) if len(terms) > 1 else other, where & is_mix
+        gaps = [
+            (part.name, other, where)
+            for part, fitting, part_state in fits.on_summaries(self.parts)
+            for other, where in fitting.stand_ins(cases, part_state, fits)
+        ]
+        gaps += [(name, self.parts[0], columns[0] == LACKING) for name, columns in cases.columns.items()]
+        patterns = np.sum([where << bit for bit, (_, _, where) in enumerate(gaps)], axis=0)
+        mixes = np.stack(list(weights.values()), axis=-1)
+        for pattern, mix in product(np.unique(patterns), np.unique(mixes.reshape(-1, len(weights)), axis=0)):
+            shares = dict(zip(weights, mix, strict=True))
+            for bit, (name, other, _) in enumerate(gaps):
+                if pattern >> bit & 1:
+                    shares[other], shares[name] = shares[other] + shares[name], 0
+            if list(shares.values()) != list(mix):
+                terms = [
+                    name if share == 1 else f"{share:g} {name}" for name, share in shares.items() if share
+                ]
+                is_mix = (mixes == mix).all(axis=-1).T[:, None, :, None]
+                yield " + ".join(terms), (patterns == pattern) & is_mix
 
     def fallbacks(self, name: str, state: Arrays, fits: Fits) -> Iterator[Fallback]:
         """The leads and quantiles at which validation had too little to choose by."""
@@ -150,10 +179,10 @@ class Blend(SummaryFitting):
         )
         yield Fallback(f"nothing to choose by: as {self.parts[0]}", text, state["basis"] == UNCHOSEN)
 
-    def table(self, name: str, state: Arrays, fits: Fits) -> tuple[str, dict[str, Any]]:
+    def tables(self, name: str, state: Arrays, fits: Fits) -> dict[str, dict[str, Any]]:
         """The table `blend`: each part's weight and cross-validated Brier score."""
         basis = state["basis"].T[..., None]
-        return "blend", {
+        columns = {
             "quantile": np.array(fits.study.quantiles)[:, None, None],
             "lead": np.array(fits.study.leads)[:, None],
             "method": list(self.weights(state, fits)),
@@ -163,16 +192,20 @@ class Blend(SummaryFitting):
                 [basis == OF_QUANTILE, basis == OF_LEAD], ["quantile", "lead"], "default"
             ),
         }
+        return {"blend": columns}
 
-    def _trial(self, sample: Arrays, folds: Folds, lead: int, fits: Fits) -> Trial:
+    def _trial(self, sample: Arrays, cases: RegressionCases, folds: Folds, lead: int, fits: Fits) -> Trial:
         """How each part did on the folds of one lead that it was not fitted to."""
         valid = np.isfinite(sample["truth"][:, lead])
-        forecasts = [
-            _held_out_curves(fits.study, part, sample[part.name][:, :, lead][:, valid], folds)
-            if part.is_calibrated
-            else fits.state(part)[f"held_out{lead}"]
-            for part in fits.study.built_in(self.parts)
-        ]
+        fitted = {part.method: part for part in fits.on_summaries(self.parts)}
+        forecasts: list[np.ndarray] = []
+        for part in fits.study.built_in(self.parts):
+            if part in fitted:
+                forecasts.append(fitted[part].fitting.held_out(cases, lead, fitted[part].state, fits))
+            else:
+                columns = sample[part.name][:, :, lead][:, valid]
+                chances = _held_out_curves(fits.study, part, columns, folds)
+                forecasts.append(np.where(columns == LACKING, forecasts[0], chances))
         errors = np.stack(forecasts, axis=1) - folds.events[:, None].astype(float)
         firsts = np.unique(folds.block, return_index=True)[1]
         blocks = zip(np.split(errors, firsts[1:], axis=-1), np.split(folds.weight, firsts[1:]), strict=True)
@@ -187,7 +220,8 @@ def _held_out_curves(study: Study, method: Method, columns: np.ndarray, folds: F
     scores, tables = on_curve(method, study.bins.scores(np.arange(width))), np.empty((FOLDS, width))
     for place, (quantile, event) in enumerate(zip(study.quantiles, folds.events, strict=True)):
         column = columns[place % len(columns)]
-        counts = np.bincount((folds.fold * 2 + event) * width + column, folds.weight, FOLDS * 2 * width)
+        weight, column = folds.weight * (column != LACKING), np.minimum(column, width - 1)
+        counts = np.bincount((folds.fold * 2 + event) * width + column, weight, FOLDS * 2 * width)
         for out in range(FOLDS):
             others = np.delete(counts.reshape(FOLDS, 2, -1), out, axis=0).sum(axis=0)
             used = others.any(axis=0)
@@ -208,3 +242,8 @@ BEST = Method(
     fitting=Blend(),
     style=("#000000", "*", "-"),
 )
+
+
+def advised_method(study: Study) -> Method:
+    """The method to forecast with: the blend, or the power mean in a study that has none."""
+    return study.built_in([BEST.name, power.METHOD.name])[0]

@@ -7,13 +7,14 @@ from distheat.cases.batch import Layout
 from distheat.methods.method import Method
 from distheat.settings.methods import METHODS
 
-_FITTED = {"emos": "emos", "emos_running": "emos", "best": "blend"}  # and their files in this package
+# The methods that read ensemble summaries, with their files in this package. Each follows those that it uses.
+_ON_SUMMARIES = {"climatology": "frequency", "emos": "emos", "emos_running": "emos", "best": "blend"}
 
 
 def built_in(name: str) -> Method:
     """The built-in method of that name."""
-    if name in _FITTED:
-        return getattr(import_module(f"distheat.postprocess.{_FITTED[name]}"), name.upper())
+    if name in _ON_SUMMARIES:
+        return getattr(import_module(f"distheat.postprocess.{_ON_SUMMARIES[name]}"), name.upper())
     return import_module(f"distheat.methods.{name}").METHOD
 
 
@@ -27,9 +28,8 @@ def study_methods(layout: Layout, own: Sequence[Method] = ()) -> tuple[Method, .
     listed = [built_in(name) for name in METHODS if name not in taken]
     methods = [method for method in listed if method.is_calibrated and method.kind != "baseline"]
     methods += [built_in(name) for name in layout.baselines if name not in taken]
-    methods += [*(method for method in listed if not method.ranks), *own]
     fitted: dict[str, Method] = {}
-    for method in listed:
+    for method in (built_in(name) for name in _ON_SUMMARIES if name in METHODS and name not in taken):
         if method.fitting and set(method.fitting.parts[:1]) <= set(fitted):
             fitted[method.name] = method
-    return (*methods, *fitted.values())
+    return (*methods, *own, *fitted.values())

@@ -12,6 +12,8 @@ from distheat.methods.method import Method
 from distheat.postprocess.ranking import Ranking
 
 _LEAST_PROBABILITY = 1e-12
+_CELLS = 4096  # of the table in which a score's place on a line is looked up
+_AT_ONCE = 16_384  # scores: they stay in a core's cache
 
 
 class Outcomes(NamedTuple):
@@ -36,7 +38,7 @@ class Outcomes(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """The curves of all methods of a study. A method of the kind "fitted" needs none."""
+    """The curves of all methods of a study. One that reads ensemble summaries needs none."""
 
     lines: Mapping[
         str, np.ndarray
@@ -46,14 +48,18 @@ class Curves:
 
     def probability(self, method: Method, lead: int, quantile: int, scores: np.ndarray) -> np.ndarray:
         """The calibrated probability for each score, strictly between 0 and 1. Both indices are positions."""
-        if method.kind == "fitted":
+        if method.any_scale:
+            scores = self.rankings[method.name].ranks(scores, lead, quantile)
+        return self.of_outcomes(method, lead, quantile, scores)
+
+    def of_outcomes(self, method: Method, lead: int, quantile: int, scores: np.ndarray) -> np.ndarray:
+        """The same for the scores of validation's `Outcomes`, which are ranks if they may have any scale."""
+        if not method.is_calibrated:
             return np.clip(ndtr(np.asarray(scores, float)), _LEAST_PROBABILITY, 1 - _LEAST_PROBABILITY)
         points, probabilities = self.lines[method.name][:, lead, quantile]
         if np.isnan(points[0]):
             return np.full(np.shape(scores), self.rates[lead, quantile])
-        if method.any_scale:
-            scores = self.rankings[method.name].ranks(scores, lead, quantile)
-        return np.interp(on_curve(method, scores), points, probabilities)
+        return along_line(on_curve(method, scores), points, probabilities)
 
     def is_constant(self, name: str) -> np.ndarray:
         """(leads, quantiles): whether validation had only events or none, and so gave the method no line."""
@@ -67,6 +73,26 @@ def calibration_line(outcomes: Outcomes) -> np.ndarray:
     fitted = isotonic_regression(events / cases, weights=cases)
     firsts = fitted.blocks[:-1]
     return np.array([np.add.reduceat(scores * cases, firsts) / fitted.weights, fitted.x[firsts]])
+
+
+def along_line(x: np.ndarray, xs: np.ndarray, ys: np.ndarray) -> np.ndarray:
+    """`numpy.interp`, several times faster for many values: a table takes the place of its search."""
+    xs, firsts = np.unique(xs, return_index=True)
+    ys = ys[firsts]
+    if x.size < _CELLS or len(xs) < 2:
+        return np.interp(x, xs, ys)
+    per_unit, ends = _CELLS / (xs[-1] - xs[0]), np.append(xs[1:], np.inf)
+    table = np.searchsorted(xs[1:], xs[0] + np.arange(_CELLS + 1) / per_unit)
+    slopes = np.append(np.diff(ys) / np.diff(xs), 0)
+    intercepts, flat, y = ys - slopes * xs, x.ravel(), np.empty(x.size)
+    for first in range(0, x.size, _AT_ONCE):
+        some = np.fmin(np.fmax(flat[first : first + _AT_ONCE], xs[0]), xs[-1])
+        piece = table.take(((some - xs[0]) * per_unit).astype(np.intp))
+        piece += some >= ends.take(piece)
+        if len(crowded := np.flatnonzero(some >= ends.take(piece))):  # several points lie in their cells
+            piece[crowded] = np.searchsorted(ends, some[crowded], "right")
+        y[first : first + _AT_ONCE] = intercepts.take(piece) + slopes.take(piece) * some
+    return y.reshape(x.shape)
 
 
 def stacked_lines(lines: dict[tuple[int, int], np.ndarray], shape: tuple[int, int]) -> np.ndarray:

@@ -28,11 +28,14 @@ from distheat.postprocess.regression import (
     Regression,
     RegressionCases,
     SiteTerms,
+    best_count,
     fit_regression,
 )
 from distheat.postprocess.summary import EnsembleSummary
 
 _TRUSTED_CASES = (20, 10_000)  # the least and the most that a fit counts as
+_SEASON = ("season_cos", "season_sin")
+_EXTRA_TERMS = ("ensemble_spread", *_SEASON, *(f"ensemble_mean_{wave}" for wave in _SEASON))  # of the mean
 _COEFFICIENTS = ("form", "mean", "spread", "ranges")
 
 
@@ -57,7 +60,7 @@ class Emos(SummaryFitting):
     def sums(self, cases: EnsembleSummary, truth: np.ndarray, state: Arrays, fits: Fits) -> Arrays:
         """In the first pass, a sample of the cases. In the second, the sums for each site's own terms."""
         assert fits.design
-        arrays = self._predictors(cases) | {"truth": truth}
+        arrays = self._predictors(cases, fits) | {"truth": truth}
         if not state:
             return fits.design.sampled(cases.starts, **arrays)
         arrays["starts"], sites = cases.starts, fits.study.layout.sites
@@ -77,15 +80,17 @@ class Emos(SummaryFitting):
         sample, pooled, state = gathered(sums), [], {"shifts": np.zeros(fits.study.shape)}
         for lead in range(len(fits.study.leads)):
             cases = fits.design.cases(sample, lead)
+            folds = Folds.of(fits.study, fits.design, cases)
+            cases = _with_useful_terms(cases, bool(folds), fits)
             pooled.append(self._regression(cases, len(fits.design.sites)))
-            if folds := Folds.of(fits.study, fits.design, cases):
+            if folds:
                 state[f"held_out{lead}"], state["shifts"][lead] = self._held_out(cases, folds, lead, fits)
         return _as_state(pooled) | state
 
     def normal(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> Normal:
         """The predicted normal of each case. The plainer method's serves where this one has none."""
         if (key := (self, "normal")) not in cases.computed:
-            predictors, own = self._predictors(cases), np.empty((2, *cases.mean.shape), np.float32)
+            predictors, own = self._predictors(cases, fits), np.empty((2, *cases.mean.shape), np.float32)
             for lead, fit in enumerate(regressions(state)):
                 mean, spread = (side[:, :, lead] for side in predictors.values())
                 own[:, :, lead] = fit.normal(mean, spread, np.arange(own.shape[-1]))
@@ -98,13 +103,11 @@ class Emos(SummaryFitting):
 
     def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
         """The normal's tail beyond each threshold, shifted as validation showed."""
-        if (key := (self, "chances")) not in cases.computed:
-            normal, shifts = self.normal(cases, state, fits), state["shifts"].T[:, None, :, None]
-            chances = _event_chances(normal, shifts, np.s_[:, None], fits)
-            for _, fitting, plain in fits.on_summaries(self.parts):
-                chances = np.where(normal.is_own, chances, fitting.chances(cases, plain, fits))
-            cases.computed[key] = chances
-        return cases.computed[key]
+        normal, shifts = self.normal(cases, state, fits), state["shifts"].T[:, None, :, None]
+        chances = _event_chances(normal, shifts, np.s_[:, None], fits)
+        for _, fitting, plain in fits.on_summaries(self.parts):
+            chances = np.where(normal.is_own, chances, fitting.probabilities(cases, plain, fits))
+        return chances
 
     def own_history(self, state: Arrays) -> np.ndarray:
         """The leads at which a regression on recent errors could be fitted."""
@@ -141,14 +144,14 @@ class Emos(SummaryFitting):
             text = f"{few[FULL]}, so {name} has one spread for all cases and no terms for each site."
             yield Fallback("few cases: constant spread", text, form == PLAIN)
         text = "{where}, the members are identical or always equally spread, so EMOS ignores their spread."
-        unused = ~state["spread"][:, 1:].any(axis=1, keepdims=True)
+        unused = state["spread"][:, 1:2] == 0
         yield Fallback("members' spread does not vary: ignored", text, (form == FULL) & unused)
 
-    def table(self, name: str, state: Arrays, fits: Fits) -> tuple[str, dict[str, Any]]:
+    def tables(self, name: str, state: Arrays, fits: Fits) -> dict[str, dict[str, Any]]:
         """The table `emos`: the coefficients at each lead."""
         recent = [f"recent_{term}" for term in Recent._fields] if self.parts else []
-        terms = [("mean", term) for term in ("intercept", "ensemble_mean", *recent)]
-        terms += [("log_deviation", term) for term in ("intercept", "log_spread")]
+        terms = [("mean", term) for term in ("intercept", "ensemble_mean", *recent, *_EXTRA_TERMS)]
+        terms += [("log_deviation", term) for term in ("intercept", "log_spread", *_SEASON)]
         terms += [(of, f"site_{what}") for what in ("rms", "shrinkage") for of in ("mean", "log_deviation")]
         terms += [("probability", f"shift_q{quantile:.10g}") for quantile in fits.study.quantiles]
         sizes = [np.sqrt(np.mean(np.square(state[term]), axis=1)) for term in ("bias", "log_factor")]
@@ -156,15 +159,19 @@ class Emos(SummaryFitting):
             [state["mean"], state["spread"], *sizes, state["shrinkage"], state["shifts"]]
         )
         (of, term), leads = np.array(terms).T, np.array(fits.study.leads)[:, None]
-        return "emos", {"method": name, "lead": leads, "of": of, "term": term, "value": values}
+        return {"emos": {"method": name, "lead": leads, "of": of, "term": term, "value": values}}
 
-    def _predictors(self, cases: EnsembleSummary) -> Arrays:
+    def _predictors(self, cases: EnsembleSummary, fits: Fits) -> Arrays:
         """Those of the mean and those of the log deviation, each (predictors, starts, leads, sites)."""
         assert cases.recent is not None, "the history is looked up before a fitted method scores"
         spread = np.where(cases.spread > 0, cases.spread, np.nan)  # identical members say nothing of it
+        phase = fits.study.layout.calendar.phase(cases.starts[:, None] + np.nan_to_num(fits.study.leads))
+        angle = (2 * np.pi * phase[..., None]).astype(np.float32)
+        season = [np.broadcast_to(wave(angle), spread.shape) for wave in (np.cos, np.sin)]
+        extra = [cases.spread, *season, *(cases.mean * wave for wave in season)]
         return {
-            "mean": np.array([cases.mean, *(cases.recent if self.parts else ())]),
-            "spread": np.log(spread)[None],
+            "mean": np.array([cases.mean, *(cases.recent if self.parts else ()), *extra]),
+            "spread": np.array([np.log(spread), *season]),
         }
 
     def _regression(self, cases: RegressionCases, sites: int) -> Regression:
@@ -189,6 +196,33 @@ class Emos(SummaryFitting):
         for plain in fits.on_summaries(self.parts):
             chances = np.where(is_own, chances, plain.state[f"held_out{lead}"])
         return chances, shifts[:, -1]
+
+
+def _with_useful_terms(cases: RegressionCases, has_folds: bool, fits: Fits) -> RegressionCases:
+    """The cases with zero for each extra predictor that does not help on stretches that are held out.
+
+    The spread is tried in the mean, and then the season as well, if each month was seen in two years.
+    """
+    plain, calendar = len(cases.mean) - len(_EXTRA_TERMS), fits.study.layout.calendar
+    complete = cases.complete()
+    starts = np.unique(complete.start)
+    months = np.unique(calendar.years(starts) * 12 + calendar.months(starts)) % 12
+    options = [plain, plain + 1, len(cases.mean)][: 3 if np.bincount(months, minlength=12).min() > 1 else 2]
+    count = best_count(complete, options) if has_folds else plain
+    mean, spread = cases.mean.copy(), cases.spread.copy()
+    mean[count:] = 0
+    if count < len(mean):
+        spread[1:] = 0
+    return cases._replace(mean=mean, spread=spread)
+
+
+def with_extra_terms(state: Arrays) -> Arrays:
+    """The state of version 1, which had none of the extra predictors, with coefficients of zero for them."""
+    widths = {"mean": len(_EXTRA_TERMS), "spread": len(_SEASON), "ranges": len(_SEASON)}
+    return state | {
+        part: np.pad(state[part], [(0, 0), (0, width), (0, 0)][: state[part].ndim])
+        for part, width in widths.items()
+    }
 
 
 def regressions(state: Arrays) -> list[Regression]:

@@ -1,19 +1,22 @@
-"""Says where a simpler forecast stands in for a method, and why."""
+"""Says where a simpler forecast stands in for a method and why, and which sites had little to learn from."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from distheat.events.event import at_quantiles
 from distheat.methods.method import Method
 from distheat.postprocess.fitting import Fallback, Fits, SummaryFitting
+from distheat.postprocess.frequency import CLIMATOLOGY
 from distheat.postprocess.history import unknown_lead
 from distheat.postprocess.study import Study
-from distheat.postprocess.summary import EnsembleSummary
+from distheat.postprocess.summary import LACKING, EnsembleSummary
 from distheat.settings.samples import ERROR_WINDOW
 
 EVENT_RATE = "event_rate"  # the label of the constant that stands in where no curve could be fitted
+SHORT_CLIMATOLOGY = 3  # years
 _MOST_LISTED = 6
+_MOST_NAMED = 30  # sites
 _LITTLE_HISTORY = 0.1  # the share of cases without one from which a study is warned
 
 
@@ -32,12 +35,18 @@ def fallbacks_of(fits: Fits, method: Method) -> list[Fallback]:
 
 def uses_history(fits: Fits, method: Method) -> np.ndarray:
     """(leads,): whether the method's forecast depends on recent errors."""
-    uses = np.full(len(fits.study.leads), fits.study.debias == "running")
+    uses = np.full(len(fits.study.leads), fits.study.debias == "running" and method.kind != "baseline")
     if isinstance(method.fitting, SummaryFitting):
         uses |= method.fitting.own_history(fits.state(method))
     for part, used in _parts(fits, method):
         uses |= used.any(axis=1) & uses_history(fits, part)
     return uses
+
+
+def baselines_used(fits: Fits, method: Method) -> list[str]:
+    """The names of the baselines that the method is, or blends, and that a source of cases has to supply."""
+    used = [method, *(part for part, where in _parts(fits, method) if where.any())]
+    return [part.name for part in used if part.name in fits.study.layout.baselines]
 
 
 def made_by(fits: Fits, method: Method, cases: EnsembleSummary) -> tuple[tuple[str, ...], np.ndarray]:
@@ -46,7 +55,9 @@ def made_by(fits: Fits, method: Method, cases: EnsembleSummary) -> tuple[tuple[s
         stand_ins = list(method.fitting.stand_ins(cases, fits.state(method), fits))
     else:
         stand_ins = [(EVENT_RATE, fits.curves.is_constant(method.name).T[:, None, :, None])]
-    labels, index = [method.name], np.zeros((len(fits.study.quantiles), *cases.mean.shape), np.uint8)
+        if method.name in cases.columns:
+            stand_ins.append((f"{method.name} without an observation", cases.columns[method.name] == LACKING))
+    labels, index = [method.name], np.zeros((len(fits.study.quantiles), *cases.mean.shape), np.int16)
 
     def relabel(label: str, where: np.ndarray) -> None:
         if (where := where & np.isfinite(cases.mean)).any():
@@ -55,7 +66,8 @@ def made_by(fits: Fits, method: Method, cases: EnsembleSummary) -> tuple[tuple[s
 
     for label, where in stand_ins:
         relabel(label, where)
-    for place, label in enumerate(list(labels) if fits.study.debias == "running" else ()):
+    needs_history = fits.study.debias == "running" and method.kind != "baseline"
+    for place, label in enumerate(list(labels) if needs_history else ()):
         if label != EVENT_RATE:
             relabel(f"{label} without recent errors", (index == place) & cases.lacks_history)
     return tuple(labels), index
@@ -82,6 +94,13 @@ def forecast_notes(fits: Fits, method: Method, cases: EnsembleSummary) -> tuple[
     needing = present & uses_history(fits, method)[:, None]
     if lacking := int(np.count_nonzero(needing & cases.lacks_history)):
         notes.append(_without_history(fits.study, method.name, lacking, int(needing.sum()), "cases"))
+    columns = (cases.columns[name][0] for name in baselines_used(fits, method) if name in cases.columns)
+    if lacking := max((int(np.count_nonzero(present & (own == LACKING))) for own in columns), default=0):
+        instead = "does without persistence" if method.fitting else "forecasts a normal day"
+        notes.append(
+            f"In {lacking:,} of {int(present.sum()):,} cases the last observation before the start is "
+            f"missing, so {method.name} {instead} there."
+        )
     return tuple(notes)
 
 
@@ -138,3 +157,28 @@ def _place(study: Study, where: np.ndarray, among: np.ndarray) -> str:
         return f"At {leads}"
     some = "one or more of " if where.sum() < len(days) * len(quantiles) else ""
     return f"At {leads}, at {some}{at_quantiles(quantiles)}"
+
+
+def site_notes(fits: Fits, present: np.ndarray, names: Sequence[str] | None) -> list[str]:
+    """Warnings that name those of the `present` sites (a mask) that have no validation, or a short record."""
+    years, notes = fits.state(CLIMATOLOGY).get("years"), []
+    if fits.site_cases is not None and (new := present & (fits.site_cases == 0)).any():
+        notes.append(
+            f"The validation period has no case at {_sites(new, names)}. Their probabilities rest on what "
+            "was fitted elsewhere, with no correction for their own bias."
+        )
+    if years is not None and (short := present & (years < SHORT_CLIMATOLOGY - 0.5)).any():
+        notes.append(
+            f"The climatology rests on fewer than {SHORT_CLIMATOLOGY} years of observations at "
+            f"{_sites(short, names)}, so it may be far from the true climate there."
+        )
+    return notes
+
+
+def _sites(chosen: np.ndarray, names: Sequence[str] | None) -> str:
+    """The sites that a mask picks, by name as far as there is room."""
+    places = np.flatnonzero(chosen)
+    if names is None:
+        return "this site" if len(chosen) == 1 else f"{len(places):,} of the {len(chosen):,} sites"
+    others = f" and {len(places) - _MOST_NAMED:,} more" if len(places) > _MOST_NAMED else ""
+    return ", ".join(repr(str(names[place])) for place in places[:_MOST_NAMED]) + others

@@ -21,6 +21,7 @@ from distheat.methods.method import Fitting, Method
 from distheat.postprocess.calibration import Curves
 from distheat.postprocess.cross_validation import Design
 from distheat.postprocess.ranking import Ranking
+from distheat.postprocess.regression import RegressionCases
 from distheat.postprocess.study import Study
 from distheat.postprocess.summary import EnsembleSummary, SummaryBatch
 
@@ -39,6 +40,7 @@ class Fits:
     states: Mapping[str, Arrays] = field(default_factory=dict)  # of each method that has a `Fitting`
     curves: Curves = field(default_factory=lambda: Curves({}, np.zeros(0)))
     cases: np.ndarray = field(default_factory=lambda: np.zeros(0))  # (leads,): the size of validation
+    site_cases: np.ndarray | None = None  # (sites,): the same for each site
     design: Design | None = None  # only while the methods that read summaries are fitted
 
     def state(self, method: Method) -> Arrays:
@@ -46,14 +48,23 @@ class Fits:
         return self.states.get(method.name, {})
 
     def scores(self, method: Method, cases: Chunk | EnsembleSummary) -> Any:
-        """A method's scores of some cases, which are a summary if its kind is "fitted"."""
+        """A method's scores of some cases, which are a summary unless it is calibrated."""
         if method.fitting:
             return method.fitting.predict(cases, self.state(method), self)
         assert method.score and isinstance(cases, Chunk), f"{method.name} does not score these cases"
         return method.score(cases)
 
+    def calibrated(self, method: Method, scores: np.ndarray) -> np.ndarray:
+        """The probabilities (quantiles, starts, leads, sites) for a method's scores (quantiles or 1, ...)."""
+        probability = np.empty((len(self.study.quantiles), *scores.shape[1:]), np.float32)
+        for lead, q in np.ndindex(self.study.shape):
+            probability[q, :, lead] = self.curves.probability(
+                method, lead, q, scores[q % len(scores), :, lead]
+            )
+        return never_rising(probability)
+
     def on_summaries(self, names: Sequence[str] | None = None) -> list["Fitted"]:
-        """The study's methods of the kind "fitted", or the named ones among those, each with its state."""
+        """The study's methods that read summaries, or the named ones among those, each with its state."""
         methods = self.study.methods if names is None else self.study.built_in(names)
         return [
             Fitted(method, method.fitting, self.state(method))
@@ -123,27 +134,39 @@ class Fallback(NamedTuple):
 class SummaryFitting(Fitting):
     """A method that reads ensemble summaries and gives probabilities, which need no further calibration."""
 
+    reads_summaries = True
+
     @abstractmethod
     def chances(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
         """The probabilities (quantiles, starts, leads, sites). They never rise with the quantile."""
 
-    @abstractmethod
+    def probabilities(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
+        """The `chances`, strictly between 0 and 1. They are worked out once for all who ask."""
+        if self not in cases.computed:
+            cases.computed[self] = np.clip(self.chances(cases, state, fits), _EDGE, 1 - _EDGE)
+        return cases.computed[self]
+
+    def held_out(self, cases: RegressionCases, lead: int, state: Arrays, fits: Fits) -> np.ndarray:
+        """The probabilities (quantiles, cases) for the sample of one lead, each from the other folds."""
+        return state[f"held_out{lead}"]
+
     def fallbacks(self, name: str, state: Arrays, fits: Fits) -> Iterator[Fallback]:
         """The simpler forms that it took, in sentences that call it `name`."""
+        return iter(())
 
-    @abstractmethod
     def weights(self, state: Arrays, fits: Fits) -> dict[str, np.ndarray]:
         """The share (leads, quantiles or 1) that each of its `parts` has in all of its forecasts."""
+        return {}
 
-    @abstractmethod
     def stand_ins(
         self, cases: EnsembleSummary, state: Arrays, fits: Fits
     ) -> Iterator[tuple[str, np.ndarray]]:
         """The name of each other forecast that serves some of these cases, with a mask of those cases."""
+        return iter(())
 
-    @abstractmethod
-    def table(self, name: str, state: Arrays, fits: Fits) -> tuple[str, dict[str, Any]]:
-        """The name of the table of what it learned, and its columns, which broadcast against each other."""
+    def tables(self, name: str, state: Arrays, fits: Fits) -> dict[str, dict[str, Any]]:
+        """The tables of what it learned, by name, each as columns that broadcast against each other."""
+        return {}
 
     def own_history(self, state: Arrays) -> np.ndarray | bool:
         """(leads,): whether it reads recent errors itself."""
@@ -155,7 +178,7 @@ class SummaryFitting(Fitting):
 
     def predict(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> np.ndarray:
         """Φ⁻¹ of the probabilities, which is on the scale of anomalies."""
-        chances = self.chances(cases, state, fits)
+        chances = self.probabilities(cases, state, fits)
         return over_chunks(_as_scores, chances.reshape(len(chances), -1))[0].reshape(chances.shape)
 
 
@@ -231,7 +254,7 @@ def arrays_of(method: Method, arrays: Arrays) -> Arrays:
 
 
 def _threads_for(methods: Sequence[Method]) -> AbstractContextManager:
-    return one_blas_thread() if methods[0].kind == "fitted" else nullcontext()
+    return one_blas_thread() if not methods[0].is_calibrated else nullcontext()
 
 
 def _add(totals: Arrays, method: Method, sums: Arrays) -> None:
@@ -249,4 +272,4 @@ def _add(totals: Arrays, method: Method, sums: Arrays) -> None:
 
 @kernel
 def _as_scores(probabilities: jax.Array) -> list[jax.Array]:
-    return [inverse_cdf(jnp.clip(probabilities, _EDGE, 1 - _EDGE))]
+    return [inverse_cdf(jnp.minimum(probabilities, 1 - _EDGE))]

@@ -1,24 +1,26 @@
 """The postprocessor: all that a study learned, in a form that can be stored and applied to new forecasts."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
 
 from distheat.cases.batch import Batch, Cases, Layout
+from distheat.cases.bounds import Bounds, End
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.methods.forecasts import Exponents, Forecasts
+from distheat.methods.forecasts import Exponents
 from distheat.methods.kernels import joined
 from distheat.methods.method import Method
 from distheat.postprocess import fallbacks
 from distheat.postprocess.bias import with_running_bias
 from distheat.postprocess.built_in import built_in
 from distheat.postprocess.calibration import Curves
-from distheat.postprocess.fitting import Fits, never_rising, prefix
+from distheat.postprocess.fitting import Fits, SummaryFitting, prefix
+from distheat.postprocess.frequency import CLIMATOLOGY
 from distheat.postprocess.history import History, errors_of, with_errors
 from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
@@ -39,6 +41,7 @@ class Probabilities:
     threshold: np.ndarray  # as an anomaly
     physical_threshold: np.ndarray  # in the units of the batch's climatology, if it has one
     score: np.ndarray  # Φ of the method's own score, or for a user's method that score itself
+    usual: np.ndarray | None  # the probability by `climatology`, which earlier releases did not have
     mean: np.ndarray  # (starts, leads, sites): of the members as they were given, as an anomaly
     event: np.ndarray  # 1 or 0; NaN where it is not known
     labels: tuple[str, ...]  # the method's name, and those of the forecasts that stood in for it
@@ -55,9 +58,7 @@ class Postprocessor(Fits):
     @property
     def methods(self) -> tuple[str, ...]:
         """The names of the methods that can be applied to a new forecast."""
-        return tuple(
-            method.name for method in self.study.methods if method.ranks and method.kind != "baseline"
-        )
+        return tuple(method.name for method in self.study.methods if method.score or method.fitting)
 
     @property
     def own_methods(self) -> dict[str, Method]:
@@ -77,8 +78,8 @@ class Postprocessor(Fits):
             cause = f"{name!r} is your own method, and no code is stored. Name it as --method FILE.py:NAME."
         elif name not in METHODS:
             cause = f"This study has no method {name!r}."
-        elif built_in(name).kind == "baseline":
-            cause = f"{name!r} is a baseline, which does not read the members."
+        elif built_in(name).kind == "baseline" and CLIMATOLOGY.name in self.methods:
+            cause = f"This study has no baseline {name!r}."
         elif taken := [
             other for other in _needed_by(name) if other in YIELDING_METHODS and self._lost(other)
         ]:
@@ -89,7 +90,7 @@ class Postprocessor(Fits):
         else:
             cause = (
                 f"This study has no method {name!r}, because an earlier release began it. To add that, "
-                "delete its folders `evaluate` and `results`, and run the same command again."
+                "run the same command again, which trains nothing."
             )
         raise UserError(f"{cause} The methods to choose from are {', '.join(self.methods)}.")
 
@@ -124,6 +125,10 @@ class Postprocessor(Fits):
             History.of(self.study).days if fallbacks.uses_history(self, self.require(method)).any() else 0.0
         )
 
+    def baselines(self, method: str) -> list[str]:
+        """The names of the baselines that the batches should hold for a method."""
+        return fallbacks.baselines_used(self, self.require(method))
+
     def predict(self, method: str, batch: Batch, recent: Iterable[Batch] = ()) -> Probabilities:
         """The probabilities for new forecasts.
 
@@ -141,32 +146,38 @@ class Postprocessor(Fits):
 
     def test_probabilities(self, method: str, cases: Cases) -> Iterator[Probabilities]:
         """The probabilities for the test period of `cases`, batch by batch, as its tables judged them."""
-        chosen, history, starts = self.require(method), History.of(self.study), cases.starts("test")
-        batches = cases.batches("test", starts)
-        if self.history_days(method) and len(starts):
-            batches = with_errors(self.study, cases, "test", starts, None, history)
-        for batch in batches:
+        chosen, starts = self.require(method), self.study.judged_starts(cases.starts("test"))
+        history = History.of(self.study)
+        for batch in self.test_batches(cases, starts, history if self.history_days(method) else None):
             yield self._apply(chosen, batch, history)
+
+    def test_batches(self, cases: Cases, starts: np.ndarray, history: History | None) -> Iterator[Batch]:
+        """The batches of some of the test's starts. Any `history` is kept up to date as they are given."""
+        if history is None or not len(starts):
+            return cases.batches("test", starts)
+        return with_errors(self.study, cases, "test", starts, None, history)
 
     def _apply(self, method: Method, batch: Batch, history: History) -> Probabilities:
         study, days = self.study, self.study.windows[:, 0]
-        forecasts, truth = study.forecasts(with_running_bias(study, batch, history), self.exponents)
-        scores, summary = self._scores(method, forecasts, history)
-        probability = np.empty(scores.shape)
-        for lead, q in np.ndindex(study.shape):
-            probability[q, :, lead] = self.curves.probability(method, lead, q, scores[q, :, lead])
+        summary, truth, ((scores, probability),) = self.forecast([method], batch, history)
+        scores = np.broadcast_to(
+            np.where(np.isnan(summary.mean), np.nan, scores.astype(float)), probability.shape
+        )
         onset = study.event.onset(study.quantiles, batch.climatology)
         onset = np.broadcast_to(onset, (len(scores), *batch.truth.shape))
+        physical = np.array([batch.physical(anomalies)[:, days] for anomalies in onset])
         members = np.asarray(batch.members)[:, days]
         present = (~np.isnan(members)).sum(axis=2)
+        usual = self.on_summaries([CLIMATOLOGY.name])
         labels, made_by = fallbacks.made_by(self, method, summary)
         return Probabilities(
             starts=batch.starts,
             leads=study.leads,
-            probability=np.where(np.isnan(scores), np.nan, never_rising(probability)),
+            probability=np.where(np.isnan(scores), np.nan, probability.astype(float)),
             threshold=onset[:, :, days],
-            physical_threshold=np.array([batch.physical(anomalies)[:, days] for anomalies in onset]),
+            physical_threshold=physical.clip(study.layout.bounds.low.limit, study.layout.bounds.high.limit),
             score=scores if method.any_scale else ndtr(scores),
+            usual=next((own.probabilities(summary, state, self) for _, own, state in usual), None),
             mean=np.nansum(members, axis=2, dtype=float) / np.where(present, present, np.nan),
             event=np.where(np.isnan(truth), np.nan, truth >= study.thresholds[:, None, None, None]),
             labels=labels,
@@ -174,21 +185,31 @@ class Postprocessor(Fits):
             notes=fallbacks.forecast_notes(self, method, summary),
         )
 
-    def _scores(
-        self, method: Method, forecasts: Forecasts, history: History
-    ) -> tuple[np.ndarray, EnsembleSummary]:
-        """The scores (quantiles, starts, leads, sites), NaN where there is no member, and the summary."""
-        study, from_members = self.study, [method] if method.is_calibrated else []
+    def forecast(
+        self, methods: Sequence[Method], batch: Batch, history: History
+    ) -> tuple[EnsembleSummary, np.ndarray, Iterator[tuple[np.ndarray, np.ndarray]]]:
+        """A batch's summary, its truth's margins, and each method's scores and probabilities in turn.
+
+        Those are (quantiles, starts, leads, sites), or 1 for scores that are alike at all quantiles. They
+        mean nothing where the summary's mean is NaN.
+        """
+        study, from_members = self.study, [method for method in methods if method.is_calibrated]
+        forecasts, truth = study.forecasts(with_running_bias(study, batch, history), self.exponents)
         chunks = [
-            [*summarise_chunk(study, chunk), *(self.scores(same, chunk) for same in from_members)]
+            [*(self.scores(method, chunk) for method in from_members), *summarise_chunk(study, chunk)]
             for chunk in forecasts.chunks()
         ]
-        parts = joined(chunks, forecasts.members.shape[1])
-        scores = parts.pop() if from_members else None
-        summary = EnsembleSummary.of(study, forecasts.starts, parts).with_history(study, history)
-        scores = self.scores(method, summary) if scores is None else scores.reshape(-1, *summary.mean.shape)
-        scores = np.where(np.isnan(summary.mean), np.nan, scores.astype(float))
-        return np.broadcast_to(scores, (len(study.quantiles), *summary.mean.shape)), summary
+        parts = joined(chunks, truth.size)
+        scores = dict(zip(from_members, parts, strict=False))
+        summary = EnsembleSummary.of(study, forecasts, parts[len(scores) :]).with_history(study, history)
+
+        def of(method: Method) -> tuple[np.ndarray, np.ndarray]:
+            if isinstance(fitting := method.fitting, SummaryFitting):
+                return self.scores(method, summary), fitting.probabilities(summary, self.state(method), self)
+            own = scores[method].reshape(-1, *truth.shape)
+            return own, self.calibrated(method, own)
+
+        return summary, truth, map(of, methods)
 
     def _lost(self, name: str) -> bool:
         """Whether a built-in method gave up its name. The first release had none of those that may."""
@@ -199,12 +220,16 @@ class Postprocessor(Fits):
     def to_arrays(self) -> Arrays:
         """The stored form, which `from_arrays` reads."""
         study, layout, own = self.study, self.study.layout, self.own_methods
-        methods = [self.require(name) for name in self.methods]
+        methods = study.methods
         sizes = {"members": int(layout.members), "sites": int(layout.sites)}
         facts = {
             "calendar": layout.calendar.name,
             "layout": sizes | {"mirrored": layout.mirrored, "complete_after": layout.complete_after},
             "references": layout.references,
+            "baselines": layout.baselines,
+            "bounds": layout.bounds,
+            "tied": study.tied,
+            "months": study.evaluate.months,
             "event": study.event_settings.changed(),
             "debias": study.debias,
             "observation_delay": study.evaluate.observation_delay,
@@ -219,6 +244,7 @@ class Postprocessor(Fits):
             "rates": self.curves.rates,
             "cases": self.cases,
             **({} if study.bias is None else {"bias": study.bias}),
+            **({} if self.site_cases is None else {"site_cases": self.site_cases}),
             **{name: getattr(self.exponents, name) for name in _EXPONENTS},
             **{_key("lines", m): self.curves.lines[m.name] for m in methods if m.is_calibrated},
             **{_key("cuts", m): self.curves.rankings[m.name].cuts for m in methods if m.any_scale},
@@ -242,24 +268,33 @@ class Postprocessor(Fits):
         methods, leads = (*map(known.__getitem__, facts["methods"]), *own), tuple(arrays["leads"].tolist())
         study = Study(
             Layout(
-                Calendar(facts["calendar"]), leads, **facts["layout"], references=tuple(facts["references"])
+                Calendar(facts["calendar"]),
+                leads,
+                **facts["layout"],
+                baselines=tuple(facts["baselines"]),
+                references=tuple(facts["references"]),
+                bounds=Bounds(*(End(*end) for end in facts["bounds"])),
             ),
             lead=float(arrays["tuning_lead"]),
             quantiles=tuple(arrays["quantiles"].tolist()),
             powers=None,
             event_settings=EventSettings(**facts["event"]),
-            evaluate=EvaluateSettings(observation_delay=facts["observation_delay"]),
+            evaluate=EvaluateSettings(observation_delay=facts["observation_delay"], months=facts["months"]),
             seed=0,
             validation_starts=no_starts,
             test_starts=no_starts,
             chosen_methods=methods,
             debias=facts["debias"],
             bias=arrays.get("bias"),
+            tied=tuple(facts["tied"]),
         )
-        lines = {m.name: arrays[_key("lines", m)] for m in methods if m.kind != "fitted"}
+        lines = {m.name: arrays[_key("lines", m)] for m in methods if m.is_calibrated}
         curves = Curves(lines, arrays["rates"], {m.name: Ranking(arrays[_key("cuts", m)]) for m in own})
         exponents = Exponents(*(arrays[name] for name in _EXPONENTS))
-        return cls(study, exponents, curves=curves, cases=arrays["cases"]).with_states(methods, arrays)
+        post = cls(
+            study, exponents, curves=curves, cases=arrays["cases"], site_cases=arrays.get("site_cases")
+        )
+        return post.with_states(methods, arrays)
 
 
 def _needed_by(name: str) -> tuple[str, ...]:

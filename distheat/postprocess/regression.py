@@ -24,7 +24,7 @@ SMALLEST_DEVIATION = 1e-3
 _ITERATIONS = 30
 _TOLERANCE = 1e-3  # of the coefficients of the deviation
 _RIDGE = 2.0  # cases' worth, toward zero, for each term but the intercepts and the first predictor
-_CONSTANT = 1e-4  # a predictor whose standard deviation is less than this says nothing
+_CONSTANT = 1e-4  # a predictor that varies by less than this says nothing
 
 
 class SiteTerms(NamedTuple):
@@ -145,10 +145,10 @@ def fit_regression(cases: RegressionCases, sites: int, forms: tuple[int, ...] = 
         return replace(fit, mean=np.eye(len(mean))[1])
 
     # Only the terms in use are estimated. Those of the deviation are centred, which decouples its intercept.
-    x, z = cases.mean.astype(float), _within(cases.spread, ranges) - ranges[:, 1:2]
-    in_mean = np.append(True, (x.std(axis=1) > _CONSTANT) & ((form == FULL) | (np.arange(len(x)) == 0)))
+    x, z = cases.mean, _within(cases.spread, ranges) - ranges[:, 1:2]
+    in_mean = np.append(True, (np.ptp(x, axis=1) > _CONSTANT) & ((form == FULL) | (np.arange(len(x)) == 0)))
     in_spread = np.append(True, (z.std(axis=1) > _CONSTANT) & (form == FULL))
-    x, z = np.vstack([np.ones(count), x])[in_mean], np.vstack([np.ones(count), z])[in_spread]
+    x, z = np.vstack([np.ones(count), x[in_mean[1:]]]), np.vstack([np.ones(count), z[in_spread[1:]]])
     ridge = _RIDGE * x.var(axis=1) * (np.arange(len(mean)) > 1)[in_mean]
     slopes, added = np.zeros(len(z)), USUAL_SHRINKAGE if form == FULL else np.inf
     log_factor = np.zeros(count)
@@ -166,6 +166,32 @@ def fit_regression(cases: RegressionCases, sites: int, forms: tuple[int, ...] = 
             break
     spread[0] += np.log(count / (count - len(x))) / 2  # the mean's terms have used up that many cases
     return fit.with_sites(fit.sums(cases, sites))
+
+
+def best_count(cases: RegressionCases, options: list[int]) -> int:
+    """The one of the ascending `options` for the number of the mean's predictors that forecasts best.
+
+    Each fold is forecast by least squares from the others. A larger number must also win in most folds.
+    """
+    if len(np.unique(cases.fold)) < 3:
+        return options[0]
+    columns = np.vstack([np.ones(len(cases.truth)), cases.mean, cases.truth]).astype(float)
+    products = [(part := columns[:, cases.fold == fold]) @ part.T for fold in np.unique(cases.fold)]
+    total = np.sum(products, axis=0)
+
+    def squared_errors(count: int) -> np.ndarray:
+        errors, used = [], slice(count + 1)
+        for own in products:
+            slopes = np.linalg.lstsq((total - own)[used, used], (total - own)[used, -1], rcond=None)[0]
+            errors.append(own[-1, -1] - 2 * slopes @ own[used, -1] + slopes @ own[used, used] @ slopes)
+        return np.array(errors)
+
+    best = options[0]
+    for count in options[1:]:
+        gains = squared_errors(best) * (1 - _TOLERANCE / 10) - squared_errors(count)
+        if gains.sum() > 0 and np.mean(gains > 0) > 0.5:
+            best = count
+    return best
 
 
 def _least_squares(
@@ -197,7 +223,7 @@ def _scoring_step(z: np.ndarray, residual: np.ndarray, slopes: np.ndarray) -> np
 
 def _range(values: np.ndarray) -> np.ndarray:
     known = values[np.isfinite(values)].astype(float)
-    if not len(known):
+    if not known.any():
         return np.zeros(3)
     low, high = np.quantile(known, [0.001, 0.999])
     return np.array([low, np.clip(known, low, high).mean(), high])

@@ -10,12 +10,14 @@ import numpy as np
 from distheat.cases.batch import Batch, Layout, find_lead
 from distheat.core.errors import UserError
 from distheat.events import event_of
+from distheat.events.bounded import tie_warnings
 from distheat.events.event import Event, thresholds
 from distheat.methods.forecasts import Exponents, Forecasts
 from distheat.methods.kernels import by_case
 from distheat.methods.method import Method
 from distheat.postprocess.bins import Bins
 from distheat.postprocess.built_in import study_methods
+from distheat.settings.samples import LEAD_IN
 from distheat.settings.schema import Settings
 from distheat.settings.verify import EvaluateSettings, EventSettings
 
@@ -36,14 +38,66 @@ class Study:
     chosen_methods: tuple[Method, ...] | None = None  # None: the built-in ones
     debias: bool | str = False  # as tune.debias
     bias: np.ndarray | None = None  # (leads, sites): what `debias` takes off every member, once it is fitted
+    tied: tuple[float, ...] = ()  # quantiles that were asked for, but fall among tied values
 
     @classmethod
     def of(
         cls, settings: Settings, layout: Layout, lead: float, validation: np.ndarray, test: np.ndarray
     ) -> "Study":
-        """The study that the settings describe, given its tuning lead and the starts of its two periods."""
+        """The study that the settings describe, given its tuning lead and the starts of its two periods.
+
+        Raises UserError if ties leave no quantile, or `evaluate.months` no case.
+        """
         tune, sections = settings.tune, (settings.event, settings.evaluate, settings.seed)
-        return cls(layout, lead, tune.quantiles, tune.powers, *sections, validation, test, debias=tune.debias)
+        tail, asked = settings.event.tail, tune.quantiles
+        tied = tuple(quantile for quantile in asked if layout.bounds.among_ties(quantile, tail))
+        if tied == asked:
+            raise UserError(
+                f"{' '.join(tie_warnings(layout.bounds, tail, asked))} No quantile is left. Choose ones that "
+                "lie beyond the ties, or the other event.tail."
+            )
+        kept = tuple(quantile for quantile in asked if quantile not in tied)
+        study = cls(
+            layout, lead, kept, tune.powers, *sections, validation, test, debias=tune.debias, tied=tied
+        )
+        return replace(
+            study,
+            validation_starts=study._needed(validation, "validation"),
+            test_starts=study._needed(test, "test"),
+        )
+
+    def _needed(self, starts: np.ndarray, split: str) -> np.ndarray:
+        """Those of a split's starts that have a case in the study's months, or give one its recent errors."""
+        judged = self.judged_starts(starts)
+        if len(starts) and not len(judged):
+            raise UserError(
+                f"No case of the {split} period is valid in evaluate.months, {list(self.evaluate.months)}. "
+                "Change the months or the period."
+            )
+        judged = np.append(judged, starts[-1:])  # the end of validation may lead into the test
+        reach = LEAD_IN + self.evaluate.observation_delay + np.nan_to_num(self.layout.leads[0])
+        return starts[judged[np.searchsorted(judged, starts)] - starts <= reach]
+
+    def in_months(self, starts: np.ndarray, leads: Sequence[float]) -> np.ndarray:
+        """Whether each case (starts, leads) is valid in one of `evaluate.months`."""
+        months = self.layout.calendar.months(starts[:, None] + np.nan_to_num(leads))
+        return np.isin(months, self.evaluate.months)
+
+    def judged_starts(self, starts: np.ndarray) -> np.ndarray:
+        """Those of the starts that have a case in `evaluate.months`."""
+        return starts[self.in_months(starts, self.layout.leads).any(axis=1)]
+
+    def judged_days(self, batch: Batch) -> Batch:
+        """The batch without the truth of days outside `evaluate.months`, for the scores of single days."""
+        if (inside := self.in_months(batch.starts, batch.leads)).all():
+            return batch
+        truth = np.where(inside[..., None], batch.truth, np.nan)
+        return replace(batch, truth=truth, outside=~(inside & batch.inside[..., 0]))
+
+    @property
+    def asked_quantiles(self) -> tuple[float, ...]:
+        """`tune.quantiles`: the study's own, and the tied ones."""
+        return tuple(sorted((*self.quantiles, *self.tied)))
 
     @cached_property
     def methods(self) -> tuple[Method, ...]:
@@ -62,7 +116,7 @@ class Study:
     @cached_property
     def event(self) -> Event:
         """What counts as an extreme."""
-        return event_of(self.event_settings)
+        return event_of(self.event_settings, self.layout.bounds, self.quantiles)
 
     @cached_property
     def thresholds(self) -> np.ndarray:
@@ -123,13 +177,21 @@ class Study:
         finite = np.where(np.isfinite(anomalies), anomalies, np.nan).astype(np.float32)[:, :, None]
         return np.asarray(self.event.margins(finite, batch.climatology, windows))[:, :, 0]
 
+    def truth(self, batch: Batch, windows: np.ndarray) -> np.ndarray:
+        """The truth's margins (starts, windows, sites). NaN where the first day is outside the months."""
+        inside = self.in_months(batch.starts, np.array(batch.leads)[windows[:, 0]].tolist())
+        return np.where(inside[..., None], self.margins(batch.truth, batch, windows), np.nan)
+
     def forecasts(self, batch: Batch, exponents: Exponents | None = None) -> tuple[Forecasts, np.ndarray]:
         """A batch of all leads as the methods see it, and its truth's margins (starts, leads, sites)."""
-        baselines = {}
-        for name in self.layout.baselines:  # one that lacks its observation forecasts climatology
-            known = np.where(np.isfinite(batch.deterministic[name]), batch.deterministic[name], 0)
-            baselines[name] = self.margins(known, batch, self.windows).ravel()
+        baselines, lacking = {}, {}
+        for name in self.layout.baselines:  # one that lacks its observation forecasts an anomaly of zero
+            values = batch.deterministic.get(name, np.full(batch.truth.shape, np.nan))
+            baselines[name] = self.margins(
+                np.where(np.isfinite(values), values, 0), batch, self.windows
+            ).ravel()
+            lacking[name] = ~np.isfinite(values[:, self.windows[:, 0]]).ravel()
         members = by_case(self.member_margins(batch, self.windows))
         where = (batch.starts, self.leads, self.layout.sites)
-        forecasts = Forecasts(members, *where, self.quantiles, self.thresholds, baselines, exponents)
-        return forecasts, self.margins(batch.truth, batch, self.windows)
+        forecasts = Forecasts(members, *where, self.quantiles, self.thresholds, baselines, exponents, lacking)
+        return forecasts, self.truth(batch, self.windows)

@@ -11,12 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from distheat.core.storage import Arrays
-from distheat.methods.forecasts import Chunk
+from distheat.methods.forecasts import Chunk, Forecasts
 from distheat.methods.kernels import Summary, kernel, variance
 from distheat.methods.method import Method
 from distheat.postprocess.bins import OFFSET_BITS
 from distheat.postprocess.history import History, Recent
 from distheat.postprocess.study import Study
+
+LACKING = 2**16 - 1  # in place of a baseline's bin, where it had no observation
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,15 +33,17 @@ class EnsembleSummary:
     computed: dict[Any, Any] = field(default_factory=dict, init=False)  # by one method, for those that use it
 
     @classmethod
-    def of(cls, study: Study, starts: np.ndarray, parts: list[np.ndarray]) -> "EnsembleSummary":
-        """The summary of a batch, from the joined `summarise_chunk` of all its chunks."""
-        shape = (-1, len(starts), len(study.leads), study.layout.sites)
+    def of(cls, study: Study, forecasts: Forecasts, parts: list[np.ndarray]) -> "EnsembleSummary":
+        """The summary of a batch's forecasts, from the joined `summarise_chunk` of all their chunks."""
+        shape = (-1, len(forecasts.starts), len(study.leads), study.layout.sites)
         moments, *codes = (part.reshape(shape) for part in parts)
         columns = {
             method.name: (own >> OFFSET_BITS).astype(np.uint16)
             for method, own in zip(_summarised(study), codes, strict=True)
         }
-        return cls(starts, moments[0], moments[1], columns)
+        for name in columns.keys() & forecasts.lacking:
+            columns[name][forecasts.lacking[name].reshape(shape)] = LACKING
+        return cls(forecasts.starts, moments[0], moments[1], columns)
 
     def with_history(self, study: Study, history: History) -> "EnsembleSummary":
         """The same cases, with what was known of each site before their starts."""
@@ -59,6 +63,7 @@ class SummaryBatch:
     summary: EnsembleSummary
     truth: np.ndarray  # (starts, leads, sites), as margins
     covered: np.ndarray  # (references, starts, leads, sites)
+    scale: np.ndarray  # like the truth: one standard deviation in physical units, or NaN
 
     @property
     def starts(self) -> np.ndarray:
@@ -74,7 +79,7 @@ class SummaryBatch:
         """Its arrays for storage. The history is left out, since it follows from the errors."""
         own = {name: getattr(self.summary, name) for name in ("starts", "mean", "spread")}
         columns = {f"columns/{name}": values for name, values in self.summary.columns.items()}
-        return own | columns | {"truth": self.truth, "covered": self.covered}
+        return own | columns | {"truth": self.truth, "covered": self.covered, "scale": self.scale}
 
     @classmethod
     def from_arrays(cls, arrays: Arrays, starts: np.ndarray) -> "SummaryBatch":
@@ -83,7 +88,7 @@ class SummaryBatch:
             arrays = {key: array.compress(wanted, _start_axis(array)) for key, array in arrays.items()}
         columns = {key.partition("/")[2]: arrays[key] for key in arrays if key.startswith("columns/")}
         summary = EnsembleSummary(arrays["starts"], arrays["mean"], arrays["spread"], columns)
-        return cls(summary, arrays["truth"], arrays["covered"])
+        return cls(summary, arrays["truth"], arrays["covered"], arrays["scale"])
 
 
 def summarise_chunk(study: Study, chunk: Chunk) -> list[Any]:

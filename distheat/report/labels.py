@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+from distheat.events.event import event_key
 from distheat.postprocess.built_in import built_in
 from distheat.settings.data import PLANETS
 from distheat.settings.methods import FIRST_METHODS, METHODS
@@ -62,6 +63,11 @@ def at_lead(words: str, lead: float | None) -> str:
 def quantile_label(quantile: float) -> str:
     """A quantile in words, such as "q = 0.9"."""
     return f"q = {quantile:.10g}"
+
+
+def event_quantiles(results: Results) -> dict[str, float]:
+    """The quantile, with all its digits, that each name in a column `event` stands for."""
+    return {event_key(float(quantile)): float(quantile) for quantile in results.summary["p_opt"]}
 
 
 def lookup(tree: Any, *keys: str) -> Any:

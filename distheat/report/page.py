@@ -14,12 +14,17 @@ from distheat.core.digits import is_number, rounded, with_interval, written
 from distheat.core.redaction import redact
 from distheat.report import wording
 from distheat.report.labels import SIMULATED_LABEL, at_lead, described, event_label, lead_label, lookup
+from distheat.report.opening import SKILL_QUESTION, Opening, opening
 from distheat.verify.results import Results
 
 # In the order of the page. A key also stands for the names that add "_something" to it.
 _CAPTIONS = {
     "skill_by_method": "How good each method's probabilities are, once calibrated on the validation period. "
-    "1 is perfect, and 0 is a constant forecast of the event rate.",
+    "1 is perfect, and 0 is climatology: how often the event happens at that site and time of year.",
+    "skill_by_season": "The same for the advised method in each season. One number for the year can hide a "
+    "season without skill.",
+    "skill_by_station": "The same at each station. Bars are 95% intervals.",
+    "skill_map": "The same at each point. One point has few events, so look for patterns.",
     "ri_against_q": "The gain in AUC of the power mean over each rival. "
     "A bar that crosses zero shows no clear difference.",
     "ri_by_lead": "The gain over the ensemble mean at each lead. Pooling leads steadies it.",
@@ -35,7 +40,7 @@ _CAPTIONS = {
     "the floor where that line would pass below it. Hollow points are not well located.",
     "p_by_lead": "Whether a p for each lead does better than one p for all.",
     "reliability": "How often the event followed each forecast probability.",
-    "brier_skill": "Above zero, the probabilities beat a constant forecast of the event rate.",
+    "brier_skill": "Above zero, the power mean beats a constant forecast of the event rate.",
     "economic_value": "The share of a perfect forecast's savings that goes to a user who can pay a cost to "
     "avoid a loss.",
     "rank_histogram": "Where the truth falls among the sorted members, before any calibration.",
@@ -50,7 +55,10 @@ _CAPTIONS = {
 MOST_ROWS = 300  # of one table; its CSV file holds them all
 UNDEFINED = "–"
 _TITLES = {
-    "methods": "Each method's calibrated probabilities (test, tuning lead)",
+    "skill": "Each method's skill over climatology (test, tuning lead, all cases)",
+    "contingency": "Warnings by the advised method at each probability (test, tuning lead)",
+    "value_by_method": "The advised method's probability to warn at, and its value (test, tuning lead)",
+    "methods": "Each method's skill over a constant rate (test, tuning lead)",
     "blend": "The weights of the best blend, and the Brier scores that chose them (validation, tuning lead)",
     "emos": "The coefficients of EMOS (validation, tuning lead)",
     "tuning": "The chosen p for each quantile (validation)",
@@ -70,13 +78,14 @@ _TITLES = {
 _FLAGS = {"edge": "on the edge of the grid", "flat": "poorly located"}
 _COMPARISON = ("AUC, mean → power mean", "Gain (RI), %", "Verdict")
 _EXACT = ("quantile",)
-_COUNTS = ("events", "cases", "members")
-_SIGNIFICANT = ("lead", "first_lead", "last_lead", "cost_loss", "threshold")
+_COUNTS = ("events", "cases", "members", "hits", "misses", "false_alarms", "correct_negatives")
+_SIGNIFICANT = ("lead", "first_lead", "last_lead", "cost_loss", "threshold", "probability", "warn_at")
 # Each number with the ends of its intervals. The first interval decides the digits of all.
 _WITH_INTERVALS = (
     ("ri", "ri_low", "ri_high"),
     ("estimate", "low", "high"),
     ("ri", "ri_joint_low", "ri_joint_high"),
+    ("ri_within", "ri_within_low", "ri_within_high"),
 )
 
 
@@ -102,7 +111,7 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    opening = wording.opening(results)
+    first = opening(results)
     templates.filters["minus_signs"] = _minus_signs
     page = templates.get_template("report.html").render(
         name=about.get("name") or "Report",
@@ -110,9 +119,9 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         subject=_subject(summary),
         verdict=summary.get("verdict") or [],
         warnings=summary.get("warnings") or [],
-        opening=opening,
-        opening_question=wording.SKILL_QUESTION,
-        opening_table=opening and _opening_table(opening),
+        opening=first,
+        opening_question=SKILL_QUESTION,
+        opening_table=first and _opening_table(first),
         question=wording.question(summary),
         answer=summary.get("answer"),
         explanation=wording.explanation(summary),
@@ -250,7 +259,7 @@ def _comparison(row: dict[str, Any]) -> list[str]:
     return [aucs, _minus_signs(gain), wording.plain_verdict(row) or UNDEFINED]
 
 
-def _opening_table(opening: wording.Opening) -> Table:
+def _opening_table(opening: Opening) -> Table:
     """The skill of the main methods at a few leads."""
     columns, rows = [column.capitalize() for column in opening.columns], opening.rows
     cells = [
@@ -318,7 +327,11 @@ def _rows_to_show(results: Results, name: str, rows: pd.DataFrame) -> pd.DataFra
     lead = results.summary.get("tuning_lead")
     if name in ("auc", "errors", "roughness"):
         rows = rows[rows["split"] != "validation"]
-    if name in ("auc", "events", "value", "methods", "blend", "emos") and lead is not None:
+    if name == "skill":
+        rows = rows[rows["subset"] == "all"]
+    if name in ("contingency", "value_by_method"):
+        rows = rows[rows["method"] == lookup(results.summary, "advice", "method")]
+    if "tuning lead" in _TITLES[name] and lead is not None:
         rows = rows[rows["lead"] == lead]
     if name == "events" and (lookup(results.summary, "about", "event", "spell_days") or 1) > 1:
         return rows.rename(columns={"expected": "expected_daily_rate"})  # a spell's own is not known

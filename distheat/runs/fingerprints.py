@@ -4,7 +4,7 @@ Settings enter as their differences from the defaults, so that a new option chan
 only say where and on how many workers to compute do not enter.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from distheat.core.formats import TABLES_REVISION
@@ -47,14 +47,11 @@ def _model(settings: Settings) -> dict[str, Any]:
     return model | ({"version": version} if version > 1 else {})
 
 
-def _evaluation(settings: Settings, tried: Mapping[str, str] | None, *without: str) -> dict[str, Any]:
-    """The settings of `evaluate`, with each of the user's methods as its fingerprint, or else its code's."""
+def _evaluation(settings: Settings, tried: Mapping[str, str], *without: str) -> dict[str, Any]:
+    """The settings of `evaluate`, with each of the user's methods as its fingerprint."""
     changed = settings.evaluate.changed(*without)
-    if methods := settings.evaluate.methods:
-        changed["methods"] = [
-            [name, tried[name] if tried else settings.user_code(code).digest]
-            for name, code in methods.items()
-        ]
+    if tried:
+        changed["methods"] = list(map(list, tried.items()))
     return changed
 
 
@@ -74,18 +71,16 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
     return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored, *inflated)
 
 
-def tune_fingerprint(settings: Settings, members: str) -> str:
-    """The address of the tuning, given a fingerprint of the validation members."""
+def tune_fingerprint(settings: Settings, members: str, ties: Sequence[Any] = ()) -> str:
+    """The address of the tuning, given a fingerprint of the validation members, and any tied bounds."""
     unused = ["methods", "references", "regions", "compare_with_paper", "linear"]
     unused += [] if settings.tune.debias == "running" else ["observation_delay"]
     evaluation = settings.evaluate.changed(*unused, *TABLE_SETTINGS)
     chosen = settings.tune.changed(), settings.event.changed(), evaluation
-    return fingerprint(members, settings.seed, *chosen, *raised_versions("mean", "power"))
+    return fingerprint(members, settings.seed, *chosen, *ties, *raised_versions("mean", "power"))
 
 
-def evaluate_fingerprint(
-    settings: Settings, tuned: str, test: Any, tried: Mapping[str, str] | None = None
-) -> str:
+def evaluate_fingerprint(settings: Settings, tuned: str, test: Any, tried: Mapping[str, str]) -> str:
     """The address of the evaluation.
 
     Args:
@@ -98,7 +93,7 @@ def evaluate_fingerprint(
     return fingerprint(tuned, test, chosen, *raised_versions(*METHODS))
 
 
-def study_identity(settings: Settings, inputs: Any, tried: Mapping[str, str] | None = None) -> str:
+def study_identity(settings: Settings, inputs: Any, tried: Mapping[str, str]) -> str:
     """The fingerprint of a whole study of these `inputs`, to which one MLflow run belongs."""
     rest = settings.changed("data", "train", "infer", "evaluate", "compute", "tracking", "search")
     if model := _model(settings):

@@ -130,3 +130,12 @@ def read_tuning(folder: Folder) -> "Tuning":
     from distheat.verify.paper.tuning import Tuning  # loads JAX
 
     return Tuning.from_arrays(Ledger(folder, "tuning").read("tuning"))
+
+
+def read_site_skill(out: Folder) -> dict[str, np.ndarray]:
+    """The skill (quantiles, leads, sites) of those methods for which a finished study kept it."""
+    finished = RunRecord.existing(out).finished
+    assert finished is not None, "only a finished study has results"
+    folder = out / "evaluate" / finished["addresses"]["evaluate"]
+    stored = Ledger(folder, "site_skill").read("site_skill")
+    return dict(zip(stored["methods"].tolist(), stored["skill"], strict=True))

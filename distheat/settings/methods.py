@@ -1,8 +1,8 @@
 """The list of built-in methods, which can be read without importing any of them or JAX."""
 
-# Each is `METHOD` in methods/NAME.py, but for EMOS and the blend, which are in postprocess/. Tables list them
-# in this order. The number is its version. Raise it when a change alters the method's numbers: the stages
-# that depend on the method are then done again.
+# Each is `METHOD` in methods/NAME.py, but for climatology, EMOS and the blend, which are in postprocess/. The
+# number is its version. Raise it when a change alters the method's numbers: the stages that depend on the
+# method are then done again.
 METHODS = {
     "mean": 1,
     "power": 1,
@@ -13,15 +13,15 @@ METHODS = {
     "gaussian": 1,
     "power_lead": 1,
     "efi": 1,
-    "emos": 1,
-    "emos_running": 1,
-    "best": 1,
-    "persistence": 1,
-    "damped_persistence": 1,
+    "emos": 2,
+    "emos_running": 2,
+    "best": 2,
+    "persistence": 2,
+    "damped_persistence": 2,
     "linear": 1,
-    "climatology": 1,
+    "climatology": 2,
 }
-# Those of the first release, whose shards and results do not name their methods. This list never changes.
+# Those of the first release, whose results do not name their methods. This list never changes.
 FIRST_METHODS = (
     *("mean", "power", "power_fit", "max", "fraction", "gaussian", "power_lead"),
     *("persistence", "damped_persistence", "climatology"),

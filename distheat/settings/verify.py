@@ -89,8 +89,14 @@ LeadRanges = Annotated[
     BeforeValidator(_one_or_more),
     Field(max_length=100),
 ]
+Months = Annotated[
+    tuple[Annotated[Int, Field(ge=1, le=12)], ...],
+    Listed,
+    Field(min_length=1),
+    AfterValidator(lambda months: tuple(sorted(set(months)))),
+]
 # The settings of `evaluate` that shape only the final tables. A change of them needs no member scored again.
-TABLE_SETTINGS = ("lead_ranges", "meaningful_gain")
+TABLE_SETTINGS = ("lead_ranges", "meaningful_gain", "cost_loss")
 
 
 class EvaluateSettings(Section):
@@ -106,6 +112,8 @@ class EvaluateSettings(Section):
     compare_with_paper: bool = False
     linear: bool = False
     observation_delay: Real = Field(default=0, ge=0, le=366)
+    months: Months = tuple(range(1, 13))
+    cost_loss: Annotated[Real, Field(gt=0, lt=1)] | None = None
 
     @model_validator(mode="after")
     def _own_names(self) -> Self:

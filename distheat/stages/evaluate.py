@@ -11,18 +11,18 @@ import numpy as np
 from distheat.cases.batch import UNSCORED, Batch, Cases
 from distheat.core.storage import Folder
 from distheat.methods.method import Method
-from distheat.postprocess.bias import debiased
+from distheat.postprocess.bias import debiased_batches
 from distheat.postprocess.cross_validation import Design
 from distheat.postprocess.fitting import Fits, arrays_of, sample_rankings
+from distheat.postprocess.frequency import CLIMATOLOGY, fit_frequency
 from distheat.postprocess.history import error_leads, starts_in_reach
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
-from distheat.runs.migrations.evaluation import continued_study
 from distheat.runtime.context import Runtime
 from distheat.settings.verify import EvaluateSettings, table_recipe
-from distheat.stages.passes import Passes, Read, Reduce, Shards, Tap, advancing
+from distheat.stages.passes import Passes, Read, Shards, Tap, advancing
 from distheat.stages.summaries import (
     StoredSummaries,
     forget_unsummarised,
@@ -64,15 +64,15 @@ def evaluate(
         folder: The stage's folder.
         test_tap: Sees the test period's members as they pass.
     """
-    study = continued_study(folder, replace(study, bias=tuning.bias), cases, runtime.display.say)
+    study = replace(study, bias=tuning.bias)
     post, stored = Postprocessor(study, tuning.exponents(study)), _Stored(folder)
-    on_summaries = [fitted.method for fitted in post.on_summaries()]
-    if on_summaries and not stored.needs_no_summaries(study, on_summaries):
+    on_summaries = [fitted.method for fitted in post.on_summaries() if fitted.fitting.passes]
+    if not stored.needs_no_summaries(study, on_summaries):
         for split in _SPLITS:
             forget_unsummarised(stored.statistics(split), summary_files(folder, split))
     unscored = starts_in_reach(study, cases, UNSCORED, study.test_starts)
     has_history = stored.sums(UNSCORED).cover(unscored)[1].all() or stored.covers(study, _ON_SUMMARIES)
-    if stored.covers(study, "") and (has_history or not on_summaries):
+    if stored.covers(study, "") and has_history:
         runtime = copy(runtime)
         runtime.inline = True  # no member is left to read, and the rest needs no workers
     with runtime.pool(workers) as run:
@@ -81,21 +81,19 @@ def evaluate(
         post = work.fitted(post, on_members, work.members(study, "validation"), "")
         validation, rankings = work.counted(post, "validation")
         post = calibrated(post, Totals.of(validation()), rankings)
-        if on_summaries:
-            known = StoredSummaries.of(study, summary_files(folder, "validation"), validation())
-            post = work.fitted(
-                replace(post, design=_design(known)), on_summaries, known.batches, _ON_SUMMARIES
-            )
-            validation = work.with_fitted(post, "validation", validation, known)
+        known = StoredSummaries.of(study, summary_files(folder, "validation"), validation())
+        post = work.with_climatology(replace(post, design=_design(known), site_cases=known.by_site))
+        post = work.fitted(post, on_summaries, known.batches, _ON_SUMMARIES)
+        validation = work.with_fitted(post, "validation", validation, known)
         Ledger(folder, "postprocessor").write("postprocessor", post.to_arrays(), compress=True)
         test, rankings = work.counted(post, "test", test_tap)
-        if on_summaries:
-            summaries = StoredSummaries.of(study, summary_files(folder, "test"), test())
-            summaries = summaries.after(known, work.errors(study, unscored), unscored)
-            test = work.with_fitted(post, "test", test, summaries)
-    results = finish(post, tuning, validation, test, rankings)
+        summaries = StoredSummaries.of(study, summary_files(folder, "test"), test())
+        summaries = summaries.after(known, work.errors(study, unscored), unscored)
+        test = work.with_fitted(post, "test", test, summaries)
+    results, by_site = finish(post, tuning, validation, test, rankings)
     stored.clear_summaries(on_summaries)
     (folder / "tables").remove("summary.json")  # so that an interruption cannot mix old and new tables
+    Ledger(folder, "site_skill").write("site_skill", by_site)
     results.write(folder / "tables")
 
 
@@ -132,7 +130,7 @@ class _Stored:
     def needs_no_summaries(self, study: Study, methods: list[Method]) -> bool:
         """Whether the methods that read summaries are fitted and counted."""
         last = f"{_ON_SUMMARIES}state{_passes(methods) - 1}"
-        return last in dict(self.methods.entries()) and self.covers(study, _ON_SUMMARIES)
+        return (not methods or last in dict(self.methods.entries())) and self.covers(study, _ON_SUMMARIES)
 
     def clear_summaries(self, methods: list[Method]) -> None:
         """Free the room of all that only an unfinished evaluation needs."""
@@ -156,7 +154,7 @@ class _Evaluation:
     stored: _Stored
 
     def members(self, study: Study, split: str) -> Read:
-        return partial(debiased(self.cases, study).batches, split)
+        return partial(debiased_batches, self.cases, study, split)
 
     def fitted(self, post: Postprocessor, methods: list[Method], read: Read, kind: str) -> Postprocessor:
         """The postprocessor with these methods fitted to validation, whose batches `read` gives."""
@@ -175,13 +173,21 @@ class _Evaluation:
             self.stored.methods.write(names[number], post.state_arrays(methods))
         return post
 
+    def with_climatology(self, post: Postprocessor) -> Postprocessor:
+        """The postprocessor with the event's frequency, which one worker finds from past observations."""
+        if CLIMATOLOGY.name not in dict(self.stored.methods.entries()):
+            task = partial(_fit_climatology, post, self.cases, self.stored.methods)
+            self.passes.run("evaluate (climatology)", task, [np.arange(1)], 1)
+        return replace(
+            post, states={**post.states, CLIMATOLOGY.name: self.stored.methods.read(CLIMATOLOGY.name)}
+        )
+
     def counted(self, fits: Fits, split: str, tap: Tap | None = None) -> tuple[Shards, Mapping[str, Ranking]]:
         """A period's statistics from its members, and its bins for the methods on any scale."""
         starts, read = Plan(fits.study, split).starts, self.members(fits.study, split)
         rankings = self._rankings(fits, split, starts, read)
-        reduce: Reduce = partial(accumulate, fits, split, rankings=rankings)
-        if fits.on_summaries():
-            reduce = partial(keeping, reduce, summary_files(self.stored.folder, split))
+        counting = partial(accumulate, fits, split, rankings=rankings)
+        reduce = partial(keeping, counting, summary_files(self.stored.folder, split))
         tapped = (lambda some: tap(read(some))) if tap else read
         return self.passes.reduce(
             f"evaluate ({split} days)", starts, tapped, reduce, self.stored.statistics(split)
@@ -222,6 +228,15 @@ def _design(validation: StoredSummaries) -> Design:
     plan = Plan(validation.study, "validation")
     weights = np.ones(plan.study.layout.sites) if plan.weights is None else plan.weights / plan.unit
     return Design.of(plan.study, validation.by_start, validation.by_site, weights, plan.blocks.edges)
+
+
+def _fit_climatology(
+    fits: Fits, cases: Cases, stored: Ledger, shard: np.ndarray, advance: Callable[[int], None]
+) -> None:
+    """A worker's task: store the state of `climatology`."""
+    assert fits.design
+    stored.write(CLIMATOLOGY.name, fit_frequency(fits.study, cases, fits.design))
+    advance(len(shard))
 
 
 def _sample_rankings(

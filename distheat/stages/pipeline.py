@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 import distheat
+from distheat.cases.bounds import Bounds
 from distheat.core.errors import DistheatError
 from distheat.core.redaction import redact
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder
@@ -22,8 +23,6 @@ from distheat.methods.user import user_methods
 from distheat.report.example import Example
 from distheat.runs import damage, fingerprints
 from distheat.runs.lock import locked
-from distheat.runs.migrations.addresses import claimed_for, is_claimed
-from distheat.runs.migrations.unsealed import were_published
 from distheat.runs.record import RunRecord
 from distheat.runs.results import has_whole_results, write_results
 from distheat.runtime.context import Runtime, runtime_for
@@ -88,27 +87,25 @@ class Pipeline:
             firsts = event_of(self.settings.event).windows(leads)[:, 0]
             self.methods = user_methods(self.settings, members, tuple(leads[day] for day in firsts), sites)
 
-    def addresses_for(self, settings: Settings, members: str, test: Any) -> dict[str, str]:
+    def addresses_for(self, settings: Settings, members: str, test: Any, bounds: Bounds) -> dict[str, str]:
         """The addresses of a tuning and of its evaluation.
 
         Args:
             settings: The settings from which addresses are made.
             members: A fingerprint of the validation members.
             test: Values that stand for the test period's data.
+            bounds: The range of the variable.
         """
-        tuned, tried = fingerprints.tune_fingerprint(settings, members), self._tried
-        by_text = fingerprints.evaluate_fingerprint(settings, tuned, test)
-        digests = (settings.user_code(code).digest for code in settings.evaluate.methods.values())
-        read_no_files = all(map(str.startswith, tried.values(), digests))
-        if tried and read_no_files and claimed_for(self.out / "evaluate" / by_text, list(tried.values())):
-            tried = {}
-        return {"tune": tuned, "evaluate": fingerprints.evaluate_fingerprint(settings, tuned, test, tried)}
+        tuned = fingerprints.tune_fingerprint(settings, members, bounds.fingerprinted())
+        return {
+            "tune": tuned,
+            "evaluate": fingerprints.evaluate_fingerprint(settings, tuned, test, self._tried),
+        }
 
     def locate(self, settings: Settings, addresses: dict[str, str], inputs: Any) -> None:
         """Take these stages' addresses, and find the study's identity. `inputs` stand for all its data."""
         self.addresses |= addresses
-        tried = {} if is_claimed(self.folder("evaluate")) else self._tried
-        self.identity = fingerprints.study_identity(settings, inputs, tried)
+        self.identity = fingerprints.study_identity(settings, inputs, self._tried)
 
     def folder(self, stage: str) -> Folder:
         """The folder of a stage's output."""
@@ -289,9 +286,7 @@ class Pipeline:
             Results.read(tables)
         except DamagedFile:
             return False
-        return folder.exists("postprocessor.npz") and (
-            tables.exists(CHECKSUMS) or were_published(self.out, tables)
-        )
+        return all(map(folder.exists, ("postprocessor.npz", "site_skill.npz", f"tables/{CHECKSUMS}")))
 
     def _remember(self) -> None:
         """Record the settings, and the stages that are finished under them."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from distheat.cases.network import run_bounds
 from distheat.core.errors import DistheatError, UserError
 from distheat.core.plugins.data_files import files_read
 from distheat.core.plugins.trusted import remember
@@ -16,6 +17,7 @@ from distheat.core.redaction import redact
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder, fingerprint
 from distheat.core.text import labelled_lines
 from distheat.data.ensemble import EnsembleStore, SpareMembers
+from distheat.data.linear import linear_folder, store_linear
 from distheat.data.prepared import Prepared, selection_file
 from distheat.grids.domain import Domain
 from distheat.model.checkpoints import Checkpoint
@@ -25,7 +27,6 @@ from distheat.runs import damage, fingerprints
 from distheat.runs.migrations.addresses import claimed_for
 from distheat.runs.migrations.readings import (
     current_cube,
-    current_evaluation,
     lacks_lead_in,
     stamped_identity,
 )
@@ -201,16 +202,8 @@ class RunPipeline(Pipeline):
             settings = by_text if claimed_for(trained, [code.fingerprint]) else settings
         weights = fingerprints.train_fingerprint(settings, digests)
         members = fingerprints.infer_fingerprint(settings, weights)
-
-        def evaluation(references: dict[str, str]) -> str:
-            return self.addresses_for(settings, members, [digests["test"], references])["evaluate"]
-
-        addresses = {
-            "train": weights,
-            "infer": members,
-            "tune": fingerprints.tune_fingerprint(settings, members),
-            "evaluate": current_evaluation(self.out, evaluation(self._reference_files), settings, evaluation),
-        }
+        test, bounds = [digests["test"], self._reference_files], run_bounds(settings, self.prepared)
+        addresses = {"train": weights, "infer": members} | self.addresses_for(settings, members, test, bounds)
         self.locate(settings, addresses, [self.addresses["prepare"]["cube"], self._reference_files])
 
     def _last_file(self, stage: str) -> str:
@@ -290,7 +283,11 @@ class RunPipeline(Pipeline):
             return super()._damaged(stage)
         if stage == "evaluate":
             example = [] if self.folder(stage).exists("example.npz") else ["example.npz"]
-            linear = damage.damaged_files(self.out / "linear") if self.settings.evaluate.linear else []
+            linear = []
+            if self.settings.evaluate.linear:  # a forecast may need it
+                folder = linear_folder(self.out, self.prepared)
+                lost = [] if folder.names() else [f"{folder.url.rpartition('/')[2]}/linear.npz"]
+                linear = damage.damaged_files(self.out / "linear") + lost
             return sorted({*super()._damaged(stage), *example, *(f"../../linear/{name}" for name in linear)})
         try:
             prepared = damage.open_prepared(self.out, self.addresses[stage])
@@ -380,7 +377,6 @@ class RunPipeline(Pipeline):
         return SpareMembers(Path(self.folder("infer").url, "spare"), shape)
 
     def _for_evaluation(self, cases: "Cases", folder: Folder) -> tuple["Cases", "Tap | None"]:
-        from distheat.data.linear import store_linear
         from distheat.stages.infer import KeptMembers
 
         linear_url = None

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from distheat.cases.batch import Cases
 from distheat.core.storage import Arrays, fingerprint
+from distheat.postprocess.bias import debiased_batches
 from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.verify.paper import tuning
@@ -42,7 +43,9 @@ class Sweeps:
     def run(self, powers: Powers) -> dict[str, float]:
         """Does one trial and stores it. Returns the best AUC of its powers for each quantile."""
         study = self.study
-        batches = self.cases.batches("validation", study.validation_starts, study.tuning_leads)
+        batches = debiased_batches(
+            self.cases, study, "validation", study.validation_starts, study.tuning_leads
+        )
         swept = tuning.sweep(study, batches, powers)
         self.ledger.write(fingerprint(powers), swept, compress=True)
         aucs = tuning.sweep_aucs(swept)

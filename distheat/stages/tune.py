@@ -7,7 +7,7 @@ import numpy as np
 
 from distheat.cases.batch import Cases
 from distheat.core.storage import Folder
-from distheat.postprocess.bias import bias_sums, debiased, fit_bias
+from distheat.postprocess.bias import bias_sums, fit_bias
 from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.runtime.context import Runtime
@@ -20,7 +20,7 @@ def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, fold
     """Choose p for each quantile and store the tuning in `folder`. Finished trials are not done again."""
     if study.debias:
         study = replace(study, bias=_bias(runtime, cases, study, workers, folder))
-    sweeps = Sweeps(debiased(cases, study), study, Ledger(folder / "ledger", "tuning"))
+    sweeps = Sweeps(cases, study, Ledger(folder / "ledger", "tuning"))
     if runtime.inline or not (sweeps.missing(sweeps.coarse()) or sweeps.missing(sweeps.fine())):
         for trials in (sweeps.coarse, sweeps.fine):
             for powers in sweeps.missing(trials()):

@@ -1,4 +1,4 @@
-"""Reads p_opt, the fit and test RI of many studies back from MLflow."""
+"""Reads p_opt, the fit, test RI and the main scores of many studies back from MLflow."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from distheat.core.errors import UserError
-from distheat.tracking.names import KIND, PARENT, STUDIES
+from distheat.tracking.names import CRPS, KIND, PARENT, STUDIES
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -21,8 +21,10 @@ _QUANTILE_METRICS = {
     "test_ri": "quantile_test_ri/value",
     "ri_low": "quantile_test_ri/low",
     "ri_high": "quantile_test_ri/high",
+    "auc": "quantile_advised/auc",
+    "brier_skill": "quantile_advised/skill",
 }
-COLUMNS = (*STUDY_COLUMNS, *FIT_COLUMNS, "quantile", "p_flag", *_QUANTILE_METRICS)
+COLUMNS = (*STUDY_COLUMNS, *FIT_COLUMNS, "quantile", "p_flag", *_QUANTILE_METRICS, "crps", "seed", "units")
 
 
 def comparison(client: "MlflowClient", where: str = "") -> pd.DataFrame:
@@ -50,7 +52,7 @@ def comparison(client: "MlflowClient", where: str = "") -> pd.DataFrame:
         for row in sorted(map(_outcome, children.get(study.info.run_id, [])), key=lambda row: row["quantile"])
     ]
     return pd.DataFrame(rows, columns=COLUMNS).astype(
-        dict.fromkeys([*FIT_COLUMNS, *_QUANTILE_METRICS], float)
+        dict.fromkeys([*FIT_COLUMNS, *_QUANTILE_METRICS, "crps"], float)
     )
 
 
@@ -70,6 +72,8 @@ def _about(study: "Run", experiment: str) -> dict[str, Any]:
         | {"data": study.data.params.get("data_fingerprint", "")}
         | {name: study.data.tags.get(name, "") for name in ("simulated", "lead", "members")}
         | {name: study.data.metrics.get(f"fit/{name}") for name in FIT_COLUMNS}
+        | {"units": study.data.tags.get("units", "").replace("null", "")}
+        | {"crps": study.data.metrics.get(CRPS), "seed": study.data.params.get("seed", "")}
     )
 
 

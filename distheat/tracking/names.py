@@ -14,11 +14,13 @@ import pandas as pd
 
 from distheat.core.redaction import redact
 from distheat.core.storage import fingerprint
+from distheat.events.event import event_key
 from distheat.verify.results import Results
 
 KIND = "distheat.kind"  # the tag that tells a study from its children: run, score, search; quantile, trial
 PARENT = "mlflow.parentRunId"
 STUDIES = f"tags.`{KIND}` != 'quantile'"  # a filter that hides the quantiles' child runs
+CRPS = "test_crps/members"  # at the tuning lead, in the units of the tag `units`
 STEPS_PER_DECADE = 1000  # of p
 
 
@@ -93,11 +95,20 @@ def study_points(results: Results) -> list[MetricPoint]:
         if row.lead == summary.get("tuning_lead") or math.isnan(row.lead):
             key = f"test_brier_skill_of/{_legal(row.method)}/q{float(row.quantile)}"
             points.append((key, row.brier_skill, 0))
+    quantiles = {event_key(float(quantile)): quantile for quantile in summary["p_opt"]}
+    for row in _advised_rows(results):
+        if row.lead == summary.get("tuning_lead") or math.isnan(row.lead):
+            points += [
+                (f"advised_auc/q{quantiles[row.event]}", row.auc, 0),
+                (f"advised_skill/q{quantiles[row.event]}", row.brier_skill, 0),
+            ]
     axis, steps_a_day = _lead_axis(results)
     for row in _test_rows(results, "errors"):
-        for name in ("rmse", "crps", "spread"):
+        for name in ("rmse", "crps", "spread", "crps_physical"):
             key = f"test_{name}_by_{axis}/{_legal(row.method)}"
-            points.append((key, getattr(row, name), steps_a_day * row.lead))
+            points.append((key, getattr(row, name, None), steps_a_day * row.lead))
+        if row.method == "mean" and (row.lead == summary.get("tuning_lead") or math.isnan(row.lead)):
+            points.append((CRPS, getattr(row, "crps_physical", None), 0))
     return _defined(points)
 
 
@@ -122,7 +133,22 @@ def quantile_points(results: Results, quantile: str) -> list[MetricPoint]:
             points.append(
                 (f"test_brier_skill_by_{axis}/{row.method}", row.brier_skill, steps_a_day * row.lead)
             )
+    for row in _advised_rows(results):
+        if row.event == event_key(float(quantile)):
+            points.append((f"advised_skill_by_{axis}", row.brier_skill, steps_a_day * row.lead))
+            if row.lead == summary.get("tuning_lead") or math.isnan(row.lead):
+                points += [
+                    ("quantile_advised/auc", row.auc, 0),
+                    ("quantile_advised/skill", row.brier_skill, 0),
+                ]
     return _defined(points)
+
+
+def _advised_rows(results: Results) -> Iterator[Any]:
+    """The advised method's rows of `skill.csv`, on all cases."""
+    rows = results.tables.get("skill", pd.DataFrame({"method": [], "subset": []}))
+    method = (results.summary.get("advice") or {}).get("method")
+    return rows[(rows["method"] == method) & (rows["subset"] == "all")].itertuples()
 
 
 def _lead_axis(results: Results) -> tuple[str, int]:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from urllib.parse import quote
 
 from distheat.core.errors import UserError
-from distheat.tracking.names import STUDIES
+from distheat.tracking.names import CRPS, STUDIES
 from distheat.tracking.store import artifact_root, with_driver
 
 if TYPE_CHECKING:
@@ -84,8 +84,8 @@ def first_page(client: "MlflowClient", run_id: str | None) -> str:
 def save_view(client: "MlflowClient", experiment_id: str, metrics: Iterable[str]) -> bool:
     """Save an experiment's view of its studies, with these headline metrics. False if the store refuses.
 
-    p_opt and test RI at the quantile nearest to the paper's come first. Then come the fit, the data and the
-    code, and the other quantiles.
+    p_opt and test RI at the quantile nearest to the paper's come first. Then come the fit, the main
+    scores, the seed, the data and the code, and the other quantiles.
     """
     from mlflow.exceptions import MlflowException
 
@@ -94,9 +94,10 @@ def save_view(client: "MlflowClient", experiment_id: str, metrics: Iterable[str]
     nearest = sorted(quantiles, key=lambda quantile: abs(float(quantile) - _PAPERS_QUANTILE))[:12]
     first, *others = [*nearest[:1], *sorted(nearest[1:], key=float)] or [str(_PAPERS_QUANTILE)]
     shown = [f"p_opt/q{first}", f"test_ri/q{first}", "fit/slope", "fit/intercept", "fit/r2"]
+    shown += [f"advised_auc/q{first}", f"advised_skill/q{first}", CRPS]
     shown += [f"{name}/q{quantile}" for quantile in others for name in ("p_opt", "test_ri")]
     columns = [f"metrics.`{name}`" for name in shown]
-    columns[5:5] = ["attributes.`Dataset`", "attributes.`Source`"]
+    columns[8:8] = ["params.`seed`", "attributes.`Dataset`", "attributes.`Source`"]
     state = {
         "searchFilter": STUDIES,
         "selectedColumns": columns,

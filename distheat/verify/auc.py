@@ -1,18 +1,20 @@
 """The AUC and the RI of every method in one split: `auc.csv` and `events.csv`."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from distheat.core.storage import Arrays
+from distheat.postprocess.frequency import STRATA
 from distheat.verify import statistics
 from distheat.verify.bootstrap import Bootstrap, Gain
 from distheat.verify.encoding import table
 from distheat.verify.paper.tuning import PAIR
 from distheat.verify.plan import FIRST_SHORT_BLOCK, Plan, Subsets
 from distheat.verify.roc import ByClass, Placements, ratio, relative_improvement
-from distheat.verify.statistics import Totals, lead_table
+from distheat.verify.statistics import Totals, lead_table, strata_table
 
 
 class SplitScores:
@@ -37,7 +39,7 @@ class SplitScores:
     ) -> None:
         self.plan, self.study, self.totals, self.powers = plan, plan.study, totals, powers
         self._quantiles, layout = np.array(plan.study.quantiles), plan.study.layout
-        self.references = layout.references if plan.split == "test" else ()
+        self.references = plan.references
         self.subsets, self.sizes = Subsets(plan.study), statistics.ensemble_sizes(layout)
         self.losses: dict[str, np.ndarray] = {}
         self.placements = self._place(shards, losses or {})
@@ -56,24 +58,27 @@ class SplitScores:
             for lead, reference in np.ndindex(len(self.study.leads), len(self.references) + 1)
         }
         shapes |= {"groups": (len(self.subsets.labels), 2, count), "sizes": (len(self.sizes), 2, count)}
-        whole, short = (1, 0) if shards is None else (len(self.plan.blocks), len(self.plan.short_blocks))
+        strata = list(map(strata_table, range(len(self.study.leads))))
+        shapes |= dict.fromkeys(strata, (STRATA, len(self.methods()), count))
+
+        def blocks(name: str) -> int:
+            is_short = self.plan.stored_block(name, 0) >= FIRST_SHORT_BLOCK
+            return 1 if shards is None else len(self.plan.short_blocks if is_short else self.plan.blocks)
+
         tables = {
-            name: ByClass(self.totals.table(name), shape, whole + short, losses.get(name))
+            name: ByClass(self.totals.table(name), shape, blocks(name), losses.get(name))
             for name, shape in shapes.items()
         }
         if shards is None:
             for name, placed in tables.items():
                 placed.add(0, self.totals.table(name))
         for shard in shards or ():
-            for name, block, part in statistics.pieces(shard):
-                tables[name].add(
-                    block if block < FIRST_SHORT_BLOCK else whole + block - FIRST_SHORT_BLOCK, part
-                )
+            for name, block, part in statistics.pieces(shard, tables):
+                tables[name].add(block % FIRST_SHORT_BLOCK, part)
             del shard
-        self.losses = {name: tables[name].losses()[:whole] for name in losses}
-        return _in_own_blocks(
-            {name: placed.placements() for name, placed in tables.items()}, whole, self.plan
-        )
+        self.losses = {name: tables[name].losses() for name in losses}
+        placements = {name: own.placements() for name, own in tables.items()}
+        return placements | {name: placements[name].within_strata() for name in strata}
 
     @property
     def classes(self) -> Placements:
@@ -87,8 +92,16 @@ class SplitScores:
 
     def method(self, name: str, reference: int = 0) -> Placements:
         """A method's placements (leads, quantiles), on all cases or on those of a reference (from 1)."""
-        row, leads = self.methods(reference).index(name), range(len(self.study.leads))
-        parts = [self.placements[lead_table(lead, reference)][row] for lead in leads]
+        return self._by_lead(
+            name, self.methods(reference).index(name), partial(lead_table, reference=reference)
+        )
+
+    def within(self, name: str) -> Placements:
+        """A method's placements among cases of like climatology. On validation they are undefined."""
+        return self._by_lead(name, self.methods().index(name), strata_table)
+
+    def _by_lead(self, name: str, row: int, table_of: Callable[[int], str]) -> Placements:
+        parts = [self.placements[table_of(lead)][row] for lead in range(len(self.study.leads))]
         placed = Placements(*(np.stack([getattr(p, side) for p in parts], 1) for side in ("sums", "weights")))
         return only_with(placed, self.powers[name]) if name in self.powers else placed
 
@@ -130,6 +143,11 @@ class SplitScores:
             for name in self.methods(reference):
                 method = self.method(name, reference)
                 parts.append(self.rows(name, method.auc, self.gain(method, mean), reference))
+                if self.bootstrap and not reference:
+                    within = self.within(name)
+                    gain = self.gain(within, self.within(PAIR[0]))
+                    columns = {"auc_within": within.auc, **gain.columns("ri_within")}
+                    parts[-1] = parts[-1].assign(**{key: own.T.ravel() for key, own in columns.items()})
             if reference:  # at the leads where it covers every case, it belongs to the whole period too
                 whole = np.array(self.study.leads)[(self.cases(reference)[1] == self.cases()[1])[:, 0]]
                 parts.append(parts[-1][parts[-1]["lead"].isin(whole)].assign(split="test"))
@@ -152,26 +170,6 @@ class SplitScores:
             cases=cases.T,
             daily_rate=np.transpose(daily),
         )
-
-
-def _in_own_blocks(tables: dict[str, Placements], whole: int, plan: Plan) -> dict[str, Placements]:
-    """Each table's placements in the kind of block that it uses: whole, or short for subsets.
-
-    The `tables` hold `whole` whole blocks and then the short ones. If any shard of a table has no short
-    blocks, as in format 1, all tables get whole blocks.
-    """
-    subsets = [name for name in tables if plan.stored_block(name, 0) >= FIRST_SHORT_BLOCK]
-    own = {name: placed.in_blocks(slice(whole)) for name, placed in tables.items()}
-    all_short = not any(own[name].weights.any() for name in subsets)
-    for name in subsets:
-        short = tables[name].in_blocks(slice(whole, None))
-        if all_short:
-            own[name] = short
-        else:
-            within = plan.blocks.of(plan.short_blocks.edges)
-            np.add.at(own[name].sums, within, short.sums)
-            np.add.at(own[name].weights, within, short.weights)
-    return own
 
 
 def only_with(placements: Placements, powers: np.ndarray) -> Placements:

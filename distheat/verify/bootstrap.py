@@ -10,7 +10,7 @@ the one reported.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -25,6 +25,7 @@ FEWEST_BLOCKS = 8
 FEWEST_WITH_EVENTS = 5
 WEATHER_MEMORY = 10  # days
 _CORRELATED = 0.1
+_MOST_CORRELATED = 0.7
 _VALUES_AT_ONCE = 2**20
 _JOINT_DRAWS = 4000
 
@@ -79,6 +80,10 @@ class Gain:
         """A gain whose interval is undefined."""
         return cls(ri, ri * np.nan, ri * np.nan)
 
+    def columns(self, name: str) -> dict[str, np.ndarray]:
+        """The three as columns of a table: `name`, `name_low` and `name_high`."""
+        return {name: self.ri, f"{name}_low": self.low, f"{name}_high": self.high}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -86,16 +91,32 @@ class Estimate:
 
     value: np.ndarray
     influences: list[np.ndarray]  # (blocks, ...) for each length of block, the shortest first
-    resamples: int
+    resamples: int  # 0 leaves Student's intervals alone, where there are too many numbers to resample
     seed: int
 
     def combined(self, linear: Callable[[np.ndarray], np.ndarray]) -> "Estimate":
         """The estimate of means, differences or slopes. `linear` must count its axes from the end."""
         return Estimate(linear(self.value), list(map(linear, self.influences)), self.resamples, self.seed)
 
+    def less(self, other: "Estimate") -> "Estimate":
+        """The paired difference from an estimate over the same blocks."""
+        influences = [own - theirs for own, theirs in zip(self.influences, other.influences, strict=True)]
+        return Estimate(self.value - other.value, influences, self.resamples, self.seed)
+
     def interval(self) -> Gain:
         """Intervals that each hold their true value with probability `LEVEL`."""
         return Gain(self.value, self.value - self._reach, self.value + self._reach)
+
+    def even_interval(self) -> Gain:
+        """Intervals that miss about as often as `LEVEL` says, where `interval` errs toward too wide.
+
+        The shortest blocks alone give them, and they are widened by as much as neighbouring blocks are alike.
+        """
+        reach = replace(self, influences=self.influences[:1])._reach
+        for influence in self.influences[:1]:
+            correlation = np.clip(np.nan_to_num(_neighbour_correlation(influence)), 0, _MOST_CORRELATED)
+            reach = reach * np.sqrt((1 + correlation) / (1 - correlation))
+        return Gain(self.value, self.value - reach, self.value + reach)
 
     def joint_interval(self) -> Gain:
         """Wider intervals that all hold their true values at once with probability `LEVEL`.
@@ -121,12 +142,14 @@ class Estimate:
             return reach
         shortest, *longer = self.influences
         known = np.isfinite(shortest).all(axis=0)
-        if count := np.count_nonzero(known):
+        if not self.resamples:
+            reach[known] = 0
+        elif count := np.count_nonzero(known):
             draws = _draws(len(shortest), self.resamples, self.seed)
             groups = min(-(-count * self.resamples // _VALUES_AT_ONCE), count)
             parts = np.array_split(shortest[:, known], groups, axis=1)
             reach[known] = np.concatenate([_studentised_reach(part, draws) for part in parts])
-        if longer:
+        if longer or not self.resamples:
             reach = np.max(
                 [
                     reach,
@@ -140,12 +163,16 @@ class Estimate:
 class Bootstrap:
     """The intervals of all comparisons over one period.
 
-    `pair` is the period's main comparison. The correlation of its gain between neighbouring blocks decides
-    whether to warn, and how long the blocks are from which p is chosen again.
+    `pair` is the period's main comparison, if it has one. The correlation of its gain between neighbouring
+    blocks decides whether to warn, and how long the blocks are from which p is chosen again.
     """
 
     def __init__(
-        self, blocks: Blocks, pair: tuple[Placements, Placements], settings: EvaluateSettings, seed: int
+        self,
+        blocks: Blocks,
+        pair: tuple[Placements, Placements] | None,
+        settings: EvaluateSettings,
+        seed: int,
     ) -> None:
         self._settings, self._seed = settings, seed
         self.count, self.days = len(blocks), blocks.days
@@ -153,7 +180,7 @@ class Bootstrap:
         self.longest_days = self.days * self.count / counts[-1]
         for count in counts:
             self.independent_count = count
-            self.correlation = _lag_correlation(*(side.joined(count) for side in pair))
+            self.correlation = _lag_correlation(*(side.joined(count) for side in pair)) if pair else 0.0
             if self.correlation <= _CORRELATED:
                 break
 
@@ -176,6 +203,15 @@ class Bootstrap:
                 f"({self.correlation:.2f}), so intervals may be too narrow. Use a longer period."
             )
         return ""
+
+    def auc(self, curves: Placements) -> Estimate:
+        """The areas under some curves, over the blocks in which any of them has cases."""
+        curves = curves.in_blocks(curves.has_cases)
+        counts = self._counts(len(curves.sums))
+        influences = [curves.joined(count).influence for count in counts]
+        if counts:
+            influences[0] = np.where(_enough(curves.joined(counts[0]).weights), influences[0], np.nan)
+        return Estimate(curves.auc, influences, self._settings.resamples, self._seed)
 
     def gain(self, method: Placements, baseline: Placements) -> Gain:
         """The RI of each ROC curve over its baseline, with its interval.
@@ -200,17 +236,18 @@ class Bootstrap:
         counts = self._counts(int(used.sum()))
         influences = [_gain_influence(method.joined(count), baseline.joined(count)) for count in counts]
         if counts:
-            influences[0] = np.where(_enough(method.joined(counts[0])), influences[0], np.nan)
+            influences[0] = np.where(_enough(method.joined(counts[0]).weights), influences[0], np.nan)
         return Estimate(ri, influences, self._settings.resamples, self._seed)
 
     def jackknife(
-        self, statistic: Callable[..., np.ndarray], sums: list[np.ndarray], classes: Placements
+        self, statistic: Callable[..., np.ndarray], sums: list[np.ndarray], classes: np.ndarray
     ) -> Estimate:
         """The estimate of a smooth function of sums, from leaving out one block at a time.
 
-        Each of the `sums` is (blocks, ...), and `classes` has the weights of their cases.
+        Each of the `sums` is (blocks, ...), and `classes` (blocks, ..., classes) has the weights of their
+        cases: of the non-events and the events, or of all as one.
         """
-        used = classes.has_cases
+        used = classes.reshape(len(classes), -1).any(axis=1)
         value = statistic(*(term.sum(axis=0) for term in sums))
         counts, influences = self._counts(int(used.sum())), []
         for count in counts:
@@ -218,7 +255,7 @@ class Bootstrap:
             others = (term.sum(axis=0) - np.add.reduceat(term[used], firsts) for term in sums)
             influences.append(value - statistic(*others))
         if counts:
-            enough = _enough(classes.in_blocks(used).joined(counts[0]))
+            enough = _enough(np.add.reduceat(classes[used], np.arange(counts[0]) * used.sum() // counts[0]))
             influences[0] = np.where(enough, influences[0], np.nan)
         return Estimate(value, influences, self._settings.resamples, self._seed)
 
@@ -226,7 +263,7 @@ class Bootstrap:
         """The position of the curve with the largest AUC in each resample. None with too few blocks."""
         count = self.independent_count
         joined = curve.joined(count)
-        if not _enough(joined).all():
+        if not _enough(joined.weights).all():
             return None
         # Few blocks understate their own spread, by as much as Student's t exceeds the normal.
         widening = _student(count) / ndtri((1 + LEVEL) / 2)
@@ -250,9 +287,9 @@ def _draws(count: int, resamples: int, seed: int) -> np.ndarray:
     return random.multinomial(count, np.full(count, 1 / count), resamples).astype(float)
 
 
-def _enough(placements: Placements) -> np.ndarray:
-    """Whether each curve has cases, events and non-events in enough blocks for an interval."""
-    filled = placements.weights > 0
+def _enough(weights: np.ndarray) -> np.ndarray:
+    """Whether weights (blocks, ..., classes) hold cases, and each class, in enough blocks for an interval."""
+    filled = weights > 0
     each_class = (filled.sum(axis=0) >= FEWEST_WITH_EVENTS).all(axis=-1)
     return each_class & (filled.any(axis=-1).sum(axis=0) >= FEWEST_BLOCKS)
 
@@ -286,9 +323,14 @@ def _gain_influence(method: Placements, baseline: Placements) -> np.ndarray:
     return 100 * ratio(method.influence - ratio(method.auc, baseline.auc) * baseline.influence, baseline.auc)
 
 
+def _neighbour_correlation(influence: np.ndarray) -> np.ndarray:
+    """The correlation of influences (blocks, ...) between neighbouring blocks, less its bias."""
+    centred = _centred(influence)
+    return ratio((centred[1:] * centred[:-1]).sum(axis=0), (centred**2).sum(axis=0)) + 1 / len(centred)
+
+
 def _lag_correlation(method: Placements, baseline: Placements) -> float:
-    """The correlation of the gain between neighbouring blocks, less its bias, averaged over the curves."""
-    centred = _centred(_gain_influence(method, baseline))
-    each = ratio((centred[1:] * centred[:-1]).sum(axis=0), (centred**2).sum(axis=0))
+    """The `_neighbour_correlation` of the gain, averaged over the curves."""
+    each = _neighbour_correlation(_gain_influence(method, baseline))
     known = each[np.isfinite(each)]
-    return float(known.mean() + 1 / len(centred)) if known.size else 0.0
+    return float(known.mean()) if known.size else 0.0

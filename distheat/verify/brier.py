@@ -1,6 +1,6 @@
-"""The Brier skill of each method in the test period: `methods.csv`, and the summary's advice."""
+"""The Brier skill of each method over the pooled event rate: `methods.csv`, and the summary's advice."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -51,13 +51,15 @@ class Skill:
     period: SplitScores
     names: tuple[str, ...]
     losses: np.ndarray  # in each block of time
+    over_climatology: Gain
+    least: float  # the skill over climatology that may need no forecast
 
     @classmethod
-    def of(cls, period: SplitScores, left_out: Collection[str]) -> "Skill":
-        """The skill of a test period's methods, except those that are `left_out`."""
-        rows = [row for row, name in enumerate(period.methods()) if name not in left_out]
+    def of(cls, period: SplitScores, names: Sequence[str], over_climatology: Gain, least: float) -> "Skill":
+        """The skill of the named methods of a test period."""
+        rows = list(map(period.methods().index, names))
         leads = [period.losses[lead_table(lead)][:, rows] for lead in range(len(period.study.leads))]
-        return cls(period, tuple(period.methods()[row] for row in rows), np.stack(leads, axis=2))
+        return cls(period, tuple(names), np.stack(leads, axis=2), over_climatology, least)
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -69,13 +71,24 @@ class Skill:
         assert self.period.bootstrap is not None
         classes = self.period.classes
         others, events = np.moveaxis(classes.weights[:, None], -1, 0)
-        return self.period.bootstrap.jackknife(skill, [self.losses, others, events], classes)
+        return self.period.bootstrap.jackknife(skill, [self.losses, others, events], classes.weights)
 
     @cached_property
     def each(self) -> Gain:
         """Each method's own skill, whose interval ends at that of a perfect forecast."""
         skill = self.estimate.interval()
         return Gain(skill.ri, skill.low, np.minimum(skill.high, 1))
+
+    @cached_property
+    def is_clear(self) -> np.ndarray:
+        """Whether the interval lies above zero both against the pooled rate and against climatology."""
+        return (self.each.low > 0) & (self.over_climatology.low > 0) & (self.over_climatology.ri > self.least)
+
+    @cached_property
+    def is_skilful(self) -> np.ndarray:
+        """Whether skill `is_clear` at that lead, and at every shorter one that has cases."""
+        scored = self.period.cases()[1] > 0
+        return np.logical_and.accumulate(self.is_clear | ~scored, axis=1) & scored
 
     def over(self, name: str) -> Estimate:
         """Each method's skill less that of the named one, on the same cases."""
@@ -91,10 +104,10 @@ def method_table(skill: Skill, fits: Fits, baseline: str) -> pd.DataFrame:
     columns = {
         "auc": np.array([period.method(name).auc for name in skill.names]),
         "brier": ratio(skill.losses.sum(axis=0), weights.sum(axis=-1)),
-        **_with_ends("brier_skill", skill.each),
+        **skill.each.columns("brier_skill"),
     }
     for other in (baseline, *(blend.method.name for blend in _blends(fits))):
-        columns |= _with_ends(f"skill_over_{other}", skill.over(other).interval())
+        columns |= skill.over(other).interval().columns(f"skill_over_{other}")
     tails = [mean_tail_score(period.totals.sums, name, cases[:, 0]) for name in skill.names]
     notes = np.full((len(skill.names), *shape), "", object)
     for row, name in enumerate(skill.names):
@@ -106,6 +119,7 @@ def method_table(skill: Skill, fits: Fits, baseline: str) -> pd.DataFrame:
         "events": events,
         "cases": cases,
         "fallback": notes,
+        "skilful": skill.is_skilful,
     }
     return table(
         method=np.array(skill.names)[:, None, None],
@@ -119,10 +133,6 @@ def _blends(fits: Fits) -> list[Fitted]:
     return [fitted for fitted in fits.on_summaries() if isinstance(fitted.fitting, Blend)]
 
 
-def _with_ends(name: str, gain: Gain) -> dict[str, np.ndarray]:
-    return {name: gain.ri, f"{name}_low": gain.low, f"{name}_high": gain.high}
-
-
 def advice(skill: Skill, fits: Fits, baseline: str) -> dict[str, Any]:
     """The key `advice` of `summary.json`: which method to use, and to which lead it has skill.
 
@@ -133,8 +143,7 @@ def advice(skill: Skill, fits: Fits, baseline: str) -> dict[str, Any]:
     blend = next(iter(_blends(fits)), None)
     name = blend.method.name if blend else baseline
     row, scored = skill.names.index(name), skill.period.cases()[1][:, 0] > 0
-    # The last of the unbroken run of leads, from the first, whose interval lies above zero.
-    clear = np.logical_and.accumulate(skill.each.low[row][scored] > 0).sum(axis=0)
+    clear = skill.is_skilful[row].sum(axis=0)
     known = np.isfinite(skill.each.ri[row])
     shares = known / np.where(known.any(axis=0), known.sum(axis=0), np.nan)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from distheat.events.event import at_quantiles
 from distheat.postprocess.study import Study
 from distheat.verify.paper.claims import leads_within
-from distheat.verify.plan import MOST_STATIONS
+from distheat.verify.plan import MOST_STATIONS, Plan
 
 _RATE_ODDS = 1.3  # an event rate has parted from 1 − q when their odds differ by this factor
 _NO_SKILL = 0.52  # an AUC
@@ -86,7 +86,12 @@ def coverage_warnings(study: Study, tables: dict[str, pd.DataFrame]) -> Iterator
         if not ((breakdown["group"] == "region") & (breakdown["name"] == name)).any():
             yield f"The region {name!r} holds no case of the test period. Check its box and surface."
     if study.layout.names is not None and study.layout.sites > MOST_STATIONS:
-        yield f"Results are given by station for {MOST_STATIONS} stations at most. Use evaluate.regions."
+        yield (
+            f"With over {MOST_STATIONS} stations, only the advised method is judged station by station, with "
+            "no AUC, and breakdown.csv has no stations. Use evaluate.regions to compare methods in parts."
+        )
+    elif study.layout.names is not None and len(Plan(study, "test").ranked_by_station) < len(study.methods):
+        yield "The study is too large to keep every score, so some methods have no AUC by station."
     for ends in study.evaluate.lead_ranges or ():
         if not leads_within(np.array(mean["lead"][mean["cases"] > 0]), ends).any():
             yield f"No lead with test cases lies in [{ends[0]:g}, {ends[1]:g}]. Check evaluate.lead_ranges."

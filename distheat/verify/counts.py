@@ -1,6 +1,6 @@
 """Sparse histograms with 64-bit counts. Sums of integers are exact, so they do not depend on sharding."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +9,8 @@ from distheat.core.storage import Arrays
 from distheat.postprocess.bins import OFFSET_BITS, Bins
 
 _PARTS = ("lengths", "columns", "weights", "offsets")
-_DENSE_CELLS = 2**22
+_DENSE_CELLS = 2**23
+_AT_ONCE = 2**15  # codes: they stay in a core's cache
 _PENDING = 2**20
 _PACKED_ENTRIES = 2 ** (31 - OFFSET_BITS)  # more could overflow a cell that carries both sums
 
@@ -82,20 +83,36 @@ class Counts:
 class Counter:
     """An accumulator of cases into histograms. It uses a dense array if that is small, and else sorts."""
 
-    def __init__(self, rows: int, bins: Bins) -> None:
-        self._cells, self._bits = rows * bins.width, 0 if bins.exact else OFFSET_BITS
-        self._width = bins.width if self._cells <= _DENSE_CELLS else 2**32
+    def __init__(self, rows: int, bins: Bins, halvings: int = 0) -> None:
+        """`halvings` is how often neighbouring bins are joined, to save room. Exact bins never are."""
+        self._bits, self._halvings = (0, 0) if bins.exact else (OFFSET_BITS, halvings)
+        width = -(-bins.width >> self._halvings)
+        self._cells = rows * width
+        self._width = width if self._cells <= _DENSE_CELLS else 2**32
         self._dense: list[np.ndarray] = []
         self._parts: list[Counts] = []
         self._pending = 0
 
     def add(self, rows: np.ndarray, codes: np.ndarray, weights: np.ndarray | None) -> None:
-        """Counts codes of `Bins` (..., cases) in their rows. Give weights in every call or in none."""
-        codes = codes.astype(np.int64)
-        keys, offsets = rows * self._width + (codes >> self._bits), codes & (2**self._bits - 1)
+        """Counts codes of `Bins` ([n,] cases) in their rows. Give weights in every call or in none."""
+        self.add_each(rows, {0: codes}, weights)
+
+    def add_each(self, rows: np.ndarray, codes: Mapping[int, np.ndarray], weights: np.ndarray | None) -> None:
+        """The same for several scores of the same cases, each under the row from which its `rows` count."""
+        step = max(1, _AT_ONCE // max(len(np.atleast_2d(own)) for own in (rows, *codes.values())))
+        for some in (slice(first, first + step) for first in range(0, rows.shape[-1], step)):
+            firsts = rows[..., some] * np.int64(self._width)
+            for first_row, own in codes.items():
+                own = own[..., some] >> self._halvings if self._halvings else own[..., some]
+                keys, offsets = firsts + (own >> self._bits), (own & (2**self._bits - 1)).astype(np.int64)
+                self._add(first_row * self._width, keys, offsets, None if weights is None else weights[some])
+
+    def _add(self, first: int, keys: np.ndarray, offsets: np.ndarray, weights: np.ndarray | None) -> None:
         if self._cells > _DENSE_CELLS:
             amounts = np.ones(1, np.int64) if weights is None else weights
-            self._keep(Counts(*(a.ravel() for a in np.broadcast_arrays(keys, amounts, amounts * offsets))))
+            self._keep(
+                Counts(*(a.ravel() for a in np.broadcast_arrays(keys + first, amounts, amounts * offsets)))
+            )
             return
         if self._pending + keys.size > _PACKED_ENTRIES:
             self._parts = [self.counts()]
@@ -104,7 +121,7 @@ class Counter:
         values = [offsets << 32 | 1] if weights is None else [weights, weights * offsets]
         self._dense = self._dense or [np.zeros(self._cells, np.int64) for _ in values]
         for table, value in zip(self._dense, values, strict=True):
-            np.add.at(table, keys.ravel(), np.broadcast_to(value, keys.shape).ravel())
+            np.add.at(table[first:], keys.ravel(), np.broadcast_to(value, keys.shape).ravel())
         self._pending += keys.size
 
     def counts(self) -> Counts:

@@ -8,15 +8,19 @@ import pandas as pd
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
-from distheat.postprocess.fallbacks import study_notes
+from distheat.events.bounded import tie_warnings
+from distheat.postprocess.fallbacks import site_notes, study_notes
 from distheat.postprocess.fitting import Fits
+from distheat.postprocess.frequency import chance_skill
 from distheat.postprocess.ranking import Ranking
+from distheat.settings.methods import METHODS
 from distheat.settings.verify import table_recipe
 from distheat.verify import cautions
 from distheat.verify.accuracy import MISSING, error_table, rank_table
 from distheat.verify.auc import SplitScores
 from distheat.verify.bootstrap import Gain
 from distheat.verify.brier import Skill, advice, brier_losses, method_table
+from distheat.verify.decisions import decision_tables, warning_steps
 from distheat.verify.encoding import by_quantile, plain, table
 from distheat.verify.paper import verdict
 from distheat.verify.paper.claims import claim_summary
@@ -27,6 +31,7 @@ from distheat.verify.probability import probability_tables, warning_cuts
 from distheat.verify.results import Results
 from distheat.verify.roc import relative_improvement
 from distheat.verify.scales import scale_tables
+from distheat.verify.skill import SubsetSkill
 from distheat.verify.statistics import Totals
 
 Shards = Callable[[], Iterable[Arrays]]
@@ -34,8 +39,8 @@ Shards = Callable[[], Iterable[Arrays]]
 
 def finish(
     fits: Fits, tuning: Tuning, validation: Shards, test: Shards, rankings: Mapping[str, Ranking]
-) -> Results:
-    """The results of a study: all its tables, and its summary.
+) -> tuple[Results, Arrays]:
+    """The results of a study, which are its tables and its summary, and the skill at each site.
 
     Args:
         fits: Everything that was fitted on the validation period.
@@ -54,6 +59,10 @@ def finish(
     period = SplitScores(plan, _totals(plan, validation), powers)
     earlier, missing = _validation_tables(period, tuning), {"validation": _missing(period.totals)}
     cuts = warning_cuts(fits, paper_method, period.totals)
+    undefined = [m.name for m in study.methods if m.optional and np.isnan(powers[m.name]).all()]
+    judged = tuple(method for method in study.methods if method.name not in undefined)
+    candidates = tuning.exponents(study).candidates
+    steps = np.array([warning_steps(fits, method, candidates, period) for method in judged])
     del period
 
     plan = Plan(study, "test")
@@ -62,22 +71,32 @@ def finish(
     tables, later = tuning.tables(), _split_tables(period)
     for name in earlier | later:
         tables[name] = pd.concat([earlier.get(name), later.get(name)], ignore_index=True)
-    undefined = [m.name for m in study.methods if m.optional and np.isnan(powers[m.name]).all()]
     tables["auc"] = tables["auc"][~tables["auc"]["method"].isin(undefined)].reset_index(drop=True)
-    skill = Skill.of(period, undefined)
+    subsets = SubsetSkill(period, judged)
+    skill = Skill.of(period, [method.name for method in judged], subsets.overall, chance_skill(fits))
+    is_clear = skill.is_clear[judged.index(paper_method)]
     tables |= {
-        **gain_tables(period, tuning.summary()["floor_fit"], identical=not totals.sums["spread_cases"]),
+        **gain_tables(
+            period, tuning.summary()["floor_fit"], is_clear, identical=not totals.sums["spread_cases"]
+        ),
         "ranks": rank_table(totals.sums["ranks"], study.layout),
         **probability_tables(fits, paper_method, cuts, totals),
         "methods": method_table(skill, fits, paper_method.name),
+        "skill": subsets.table(),
+        **decision_tables(study, judged, steps, totals),
     }
+    if (skill_map := subsets.map_table()) is not None:
+        tables["skill_map"] = skill_map
     for method, fitting, state in fits.on_summaries():
-        name, columns = fitting.table(method.name, state, fits)
-        tables[name] = pd.concat([tables.get(name), table(**columns)], ignore_index=True)
+        for name, columns in fitting.tables(method.name, state, fits).items():
+            tables[name] = pd.concat([tables.get(name), table(**columns)], ignore_index=True)
     summary = _summary(period, tuning, tables, missing | {"test": _missing(totals)})
     cases = totals.cases(len(study.leads))
     summary["warnings"] += study_notes(fits, totals.sums.get("no_history", 0 * cases), cases)
-    return Results(tables, summary | {"advice": advice(skill, fits, paper_method.name)})
+    tested = totals.by_block("site_classes", plan.site_blocks[-1] + 1, 0).sum(axis=(0, 1)) > 0
+    summary["warnings"] += site_notes(fits, tested, study.layout.names)
+    summary["advice"] = advice(skill, fits, paper_method.name)
+    return Results(tables, summary), subsets.site_arrays()
 
 
 def _totals(plan: Plan, shards: Shards) -> Totals:
@@ -96,7 +115,8 @@ def _missing(totals: Totals) -> dict[str, int]:
 
 def _split_tables(period: SplitScores) -> dict[str, pd.DataFrame]:
     """A split's rows of the tables that hold both splits."""
-    tables = {"auc": period.auc_table(), "events": period.event_table(), "errors": _error_table(period)}
+    errors = error_table(period.plan, period.totals, period.bootstrap)
+    tables = {"auc": period.auc_table(), "events": period.event_table(), "errors": errors}
     return tables | scale_tables(period.plan, period.totals.sums)
 
 
@@ -107,18 +127,6 @@ def _validation_tables(period: SplitScores, tuning: Tuning) -> dict[str, pd.Data
     ri = relative_improvement(auc, period.method(PAIR[0]).auc)
     (by_lead,) = (method.name for method in study.methods if method.tuned_by_lead)
     return tables | {"auc": pd.concat([tables["auc"], period.rows(by_lead, auc, Gain.without_interval(ri))])}
-
-
-def _error_table(period: SplitScores) -> pd.DataFrame:
-    """A split's rows of `errors.csv`, on all cases and on those of each reference."""
-    layout, sums = period.study.layout, period.totals.sums
-    parts = [error_table(period.plan.split, sums["errors0"], layout)]
-    for number, name in enumerate(period.references, 1):
-        rows = error_table(f"test:{name}", sums[f"errors{number}"], layout, name)
-        whole = np.array(layout.leads)[sums[f"errors{number}"][0, 0] == sums["errors0"][0, 0]]
-        own = rows[(rows["method"] == name) & rows["lead"].isin(whole)]
-        parts += [rows.dropna(subset="rmse"), own.assign(split="test")]
-    return pd.concat(parts)
 
 
 def _summary(
@@ -133,6 +141,7 @@ def _summary(
     note = bootstrap.note("test")
     phrases = {method.name: method.phrase for method in study.methods if method.phrase}
     warnings = [
+        *tie_warnings(study.layout.bounds, study.event.tail, study.asked_quantiles),
         *cautions.skill_warnings(auc, tables["rivals"], study.layout.baselines),
         *summary["warnings"],
         *([note] if note and bootstrap.possible else []),
@@ -146,7 +155,9 @@ def _summary(
         "test_ri_interval": by_quantile(study.quantiles, map(plain, gains[["ri_low", "ri_high"]].to_numpy())),
         "event_rate": by_quantile(study.quantiles, map(plain, events["rate"][events["split"] == "test"])),
         "methods": {method.name: method.described() for method in study.methods},
+        "method_versions": {method.name: METHODS[method.name] for method in study.built_in(list(METHODS))},
         "debiased": study.debias,
+        "tied_quantiles": list(study.tied),
         "members": int(study.layout.members),
         "bootstrap": {
             "block_days": round(bootstrap.days),

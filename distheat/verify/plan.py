@@ -10,18 +10,26 @@ from functools import cached_property
 import numpy as np
 
 from distheat.cases.batch import Layout
+from distheat.core.calendars import SEASONS, season_of
 from distheat.core.errors import UserError
+from distheat.methods import power
+from distheat.methods.method import Method
 from distheat.postprocess.bins import Bins, is_small
+from distheat.postprocess.blend import advised_method
+from distheat.postprocess.frequency import CLIMATOLOGY
 from distheat.postprocess.study import Study
-from distheat.settings.verify import Region
+from distheat.settings.verify import EvaluateSettings, Region
 from distheat.verify.bootstrap import WEATHER_MEMORY, Blocks
 
 FIRST_SHORT_BLOCK = 1000  # in a shard, short blocks are numbered from here, and whole ones from 0
 _MOST_SHORT_BLOCKS = 8  # to a whole block
 _WEIGHT_UNIT = 2**20  # an average site's weight, as an integer
 
+_SITE_SUMS = 2**23  # at most so many are kept by site and block, unless that leaves too few blocks
+_FEWEST_SITE_BLOCKS = 10
+_STATION_SCORES = 2**25  # at most so many single scores are kept, for the AUC of each station
+
 MOST_STATIONS = 500
-SEASONS = ("DJF", "MAM", "JJA", "SON")
 _BANDS = ("90°S–60°S", "60°S–30°S", "30°S–30°N", "30°N–60°N", "60°N–90°N")
 _BAND_EDGES = (-60, -30, 30, 60)
 
@@ -38,6 +46,11 @@ class Plan:
         """The day numbers of the split's starts."""
         return {"validation": self.study.validation_starts, "test": self.study.test_starts}[self.split]
 
+    @property
+    def references(self) -> tuple[str, ...]:
+        """The reference forecasts that are compared, which is only in the test period."""
+        return self.study.layout.references if self.split == "test" else ()
+
     @cached_property
     def bins(self) -> Bins:
         """The histograms' bins, which keep scores exact if the split is small."""
@@ -47,17 +60,13 @@ class Plan:
 
     @cached_property
     def least_block_days(self) -> float:
-        """The shortest block in days: `evaluate.block_days`, or the last lead plus the weather's memory.
-
-        Forecasts share weather for as long as they overlap, and for its memory beyond that.
-        """
-        longest = np.nan_to_num(self.study.layout.leads[-1], nan=WEATHER_MEMORY)
-        return self.study.evaluate.block_days or WEATHER_MEMORY + max(longest, 0)
+        """The shortest block in days."""
+        return block_days(self.study.layout.leads[-1], self.study.evaluate)
 
     @cached_property
     def blocks(self) -> Blocks:
         """The blocks of time in which the whole split is counted."""
-        return Blocks.covering(self.starts, self.least_block_days)
+        return Blocks.covering(self.study.judged_starts(self.starts), self.least_block_days)
 
     @cached_property
     def short_blocks(self) -> Blocks:
@@ -66,7 +75,7 @@ class Plan:
         They differ from `blocks` only where a long period has made those at least twice as long as needed.
         """
         parts = min(int(self.blocks.days // self.least_block_days), _MOST_SHORT_BLOCKS)
-        return self.blocks.divided(self.starts, parts)
+        return self.blocks.divided(self.study.judged_starts(self.starts), parts)
 
     def spans(self, starts: np.ndarray) -> Iterator[tuple[int, slice]]:
         """The number of each short block that holds some of the ascending `starts`, and its slice of them.
@@ -81,6 +90,8 @@ class Plan:
 
     def stored_block(self, table: str, span: int) -> int:
         """The number of the block under which a shard stores a table's counts from one of the `spans`."""
+        if table.startswith("subsets"):  # its AUCs get no intervals
+            return 0
         if self.split != "test" or self.short_blocks is self.blocks:
             return span
         if table == "groups" or (table.startswith("lead") and not table.endswith(".0")):
@@ -88,13 +99,49 @@ class Plan:
         return int(self.blocks.of(self.short_blocks.edges[span]))
 
     @cached_property
+    def by_site(self) -> tuple[Method, ...]:
+        """The methods whose skill is kept site by site: all, or with very many sites the main ones."""
+        return self.study.methods if self.study.layout.sites <= MOST_STATIONS else self._main_methods
+
+    @cached_property
+    def ranked_by_station(self) -> tuple[Method, ...]:
+        """The methods that get an AUC at each station. That takes every score, so a large study has fewer."""
+        layout = self.study.layout
+        if layout.names is None or layout.sites > MOST_STATIONS:
+            return ()
+        scores = len(self.starts) * layout.sites * np.prod(self.study.shape)
+        options = (self.study.methods, self._main_methods, ())
+        return next(methods for methods in options if scores * len(methods) <= _STATION_SCORES)
+
+    @property
+    def _main_methods(self) -> tuple[Method, ...]:
+        """The paper's method, the one that the study advises, a user's own, and the reference."""
+        main = self.study.built_in([power.METHOD.name, advised_method(self.study).name, CLIMATOLOGY.name])
+        return tuple(method for method in self.study.methods if method in main or method.kind == "user")
+
+    @cached_property
+    def site_blocks(self) -> np.ndarray:
+        """For each of the `spans`, the block of its sums by site. Only stations get intervals from them."""
+        layout, spans = self.study.layout, len(self.short_blocks)
+        room = _SITE_SUMS // (layout.sites * len(self.by_site) * int(np.prod(self.study.shape)))
+        count = 1 if layout.names is None else min(max(room, _FEWEST_SITE_BLOCKS), spans)
+        return np.arange(spans) * count // spans
+
+    @cached_property
+    def regions(self) -> np.ndarray:
+        """A mask (regions, sites) of the sites in each of `evaluate.regions`."""
+        layout = self.study.layout
+        masks = [_inside(name, box, layout) for name, box in self.study.evaluate.regions.items()]
+        return np.array(masks, bool).reshape(-1, layout.sites)
+
+    def seasons(self, starts: np.ndarray) -> np.ndarray:
+        """The position among `SEASONS` of each case's valid day: (starts, leads)."""
+        return season_of(self.study.layout.calendar, starts[:, None] + np.nan_to_num(self.study.leads))
+
+    @cached_property
     def weights(self) -> np.ndarray | None:
         """The sites' weights, as integers whose mean is `unit`. None if all sites count alike."""
-        given = self.study.layout.weights
-        if given is None:
-            return None
-        shares = np.asarray(given, float)
-        return np.rint(shares / shares.mean() * _WEIGHT_UNIT).astype(np.int64)
+        return integer_weights(self.study.layout.weights)
 
     @property
     def unit(self) -> int:
@@ -104,6 +151,22 @@ class Plan:
     def weights_of(self, chosen: np.ndarray) -> np.ndarray | None:
         """The weights of the cases that a mask (..., sites) picks."""
         return None if self.weights is None else np.broadcast_to(self.weights, chosen.shape)[chosen]
+
+
+def integer_weights(weights: np.ndarray | None) -> np.ndarray | None:
+    """The sites' weights as integers, whose sums are exact. None stays None."""
+    if weights is None:
+        return None
+    shares = np.asarray(weights, float)
+    return np.rint(shares / shares.mean() * _WEIGHT_UNIT).astype(np.int64)
+
+
+def block_days(last_lead: float, settings: EvaluateSettings) -> float:
+    """The shortest block in days: `evaluate.block_days`, or the last lead plus the weather's memory.
+
+    Forecasts share weather for as long as they overlap, and for its memory beyond that.
+    """
+    return settings.block_days or WEATHER_MEMORY + max(np.nan_to_num(last_lead, nan=WEATHER_MEMORY), 0)
 
 
 class Subsets:
@@ -124,7 +187,7 @@ class Subsets:
     def of(self, starts: np.ndarray) -> np.ndarray:
         """The group (starts, entries) in which each entry of `sites` counts. Seasons go by the valid day."""
         groups = np.tile(self._groups, (len(starts), 1))
-        seasons = self._layout.calendar.months(starts + self._lead) % 12 // 3
+        seasons = season_of(self._layout.calendar, starts + self._lead)
         groups[:, : self._layout.sites] = seasons[:, None]
         return groups
 

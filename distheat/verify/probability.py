@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -42,19 +42,12 @@ def calibrated(fits: SomeFits, totals: Totals, rankings: Mapping[str, Ranking]) 
     study, plan, candidates = fits.study, Plan(fits.study, "validation"), fits.exponents.candidates
     by_lead, lines = best_by_lead(study, candidates, totals)[0], {}
     exponents = replace(fits.exponents, by_lead=by_lead, candidates=np.zeros(0))
-    bands = len(study.quantiles) + 1
-
-    def histogram(method: Method, lead: int, quantile: int) -> Outcomes:
-        if not method.tuned_by_lead:
-            return outcomes_of(plan, totals, method, lead, quantile)
-        row = int(np.searchsorted(candidates, by_lead[lead, quantile])) * bands
-        columns, by_band = totals.table(statistics.grid_table(lead)).take(row, bands).dense(bands)
-        return _outcomes(plan, method, columns, np.add.reduceat(by_band, [0, quantile + 1]))
 
     for method in (method for method in study.methods if method.is_calibrated):
         has_p, method_lines = np.isfinite(method.exponents(exponents)) if method.exponents else True, {}
         for lead, quantile in np.argwhere(np.broadcast_to(has_p, study.shape)).tolist():
-            if (outcomes := histogram(method, lead, quantile)).two_classes:
+            outcomes = validation_outcomes(plan, totals, method, lead, quantile, candidates, by_lead)
+            if outcomes.two_classes:
                 scores = on_curve(method, outcomes.scores)
                 method_lines[lead, quantile] = calibration_line(outcomes._replace(scores=scores))
         lines[method.name] = stacked_lines(method_lines, study.shape)
@@ -63,6 +56,24 @@ def calibrated(fits: SomeFits, totals: Totals, rankings: Mapping[str, Ranking]) 
     priors = np.array([study.event.prior_rate(q) for q in study.quantiles])
     curves = Curves(lines, usual_rate(events, cases[:, None], priors), rankings)
     return replace(fits, exponents=exponents, curves=curves, cases=cases)
+
+
+def validation_outcomes(
+    plan: Plan,
+    totals: Totals,
+    method: Method,
+    lead: int,
+    quantile: int,
+    candidates: np.ndarray,
+    by_lead: Any,
+) -> Outcomes:
+    """`outcomes_of` validation. A method that is tuned `by_lead` is read from the grid of `candidates`."""
+    bands = len(plan.study.quantiles) + 1
+    if not method.tuned_by_lead:
+        return outcomes_of(plan, totals, method, lead, quantile)
+    row = int(np.searchsorted(candidates, by_lead[lead, quantile])) * bands
+    columns, by_band = totals.table(statistics.grid_table(lead)).take(row, bands).dense(bands)
+    return _outcomes(plan, method, columns, np.add.reduceat(by_band, [0, quantile + 1]))
 
 
 def outcomes_of(plan: Plan, totals: Totals, method: Method, lead: int, quantile: int) -> Outcomes:
@@ -146,7 +157,7 @@ def sedi(hit: np.ndarray, false: np.ndarray) -> float:
     return float(logs @ [1, -1, -1, 1] / logs.sum())
 
 
-def economic_value(hit: np.ndarray, false: np.ndarray, base: float, cost_loss: np.ndarray) -> np.ndarray:
+def economic_value(hit: np.ndarray, false: np.ndarray, base: Any, cost_loss: np.ndarray) -> np.ndarray:
     """The share of a perfect forecast's saving over the better of always and never acting."""
     expense = cost_loss * (hit * base + false * (1 - base)) + (1 - hit) * base
     climate = np.minimum(cost_loss, base)

@@ -15,7 +15,19 @@ from distheat.core.formats import VERSIONS, check_version
 from distheat.core.storage import DamagedFile, Folder, checksum, json_bytes
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
-_TEXT_COLUMNS = ("split", "method", "rival", "group", "name", "verdict", "fallback")
+_MANY_ROWS = 50_000  # which skill.csv reaches with many stations
+_TEXT_COLUMNS = (
+    "split",
+    "method",
+    "rival",
+    "group",
+    "name",
+    "verdict",
+    "fallback",
+    "event",
+    "subset",
+    "study",
+)
 
 
 class DamagedResults(DamagedFile, UserError):
@@ -51,7 +63,12 @@ class Results:
 
         The summary is removed first and written last, so its presence means that all are there.
         """
-        files = {f"{name}.csv": table_csv(table).encode() for name, table in self.tables.items()}
+        files = {
+            f"{name}.csv": _large_csv(table)
+            if name == "skill" and len(table) > _MANY_ROWS
+            else table_csv(table).encode()
+            for name, table in self.tables.items()
+        }
         stamp = {"format_version": VERSIONS["results"], "tables": sorted(self.tables)}
         files |= {**(others or {}), "summary.json": json_bytes(self.summary | stamp)}
         folder.remove("summary.json")
@@ -83,12 +100,29 @@ class Results:
 
 def table_csv(table: pd.DataFrame) -> str:
     """A table as CSV. Text that a spreadsheet could run as a formula gets a leading apostrophe."""
-    safe = table.copy()
+    return _inert(table).to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+
+
+def _inert(table: pd.DataFrame) -> pd.DataFrame:
+    safe = table.copy(deep=False)
     for column in safe.select_dtypes(exclude=["number", "bool"]):
-        safe[column] = safe[column].map(
-            lambda cell: f"'{cell}" if isinstance(cell, str) and cell.startswith(_FORMULA_STARTS) else cell
-        )
-    return safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_MINIMAL)
+        texts = (cell for cell in safe[column].unique() if isinstance(cell, str))
+        if risky := {cell for cell in texts if cell.startswith(_FORMULA_STARTS)}:
+            safe[column] = safe[column].map(lambda cell, risky=risky: f"'{cell}" if cell in risky else cell)
+    return safe
+
+
+def _large_csv(table: pd.DataFrame) -> bytes:
+    """`table_csv` by Arrow, which is ten times as fast. It quotes all text, and writes 1.0 as 1."""
+    import pyarrow as pa
+    from pyarrow.csv import WriteOptions, write_csv
+
+    content = io.BytesIO()
+    content.write(table_csv(table[:0]).encode())
+    write_csv(
+        pa.Table.from_pandas(_inert(table), preserve_index=False), content, WriteOptions(include_header=False)
+    )
+    return content.getvalue()
 
 
 def _read_table(folder: Folder, name: str, checksums: Mapping[str, str]) -> pd.DataFrame:
@@ -133,8 +167,10 @@ def _findings(summary: dict[str, Any]) -> list[str]:
     """The verdict, and what the blend of methods gains at the quantile nearest to 0.9."""
     advice, sentences = summary.get("advice") or {}, list(summary.get("verdict", []))
     gains = {q: gain for q, gain in advice.get("skill_over_power", {}).items() if gain is not None}
-    if gains and "weights" in advice:
-        quantile = min(gains, key=lambda q: abs(float(q) - 0.9))
+    quantile = min(gains, key=lambda q: abs(float(q) - 0.9), default="")
+    if gains and not advice["skilful_leads"][quantile]:
+        sentences.append(f"At q = {quantile}, no skill is claimed at any lead. See the table `skill`.")
+    elif gains and "weights" in advice:
         gain = with_interval(gains[quantile], *(advice["skill_over_power_interval"][quantile] or ()))
         sentences.append(
             f"At q = {quantile}, over all leads, the Brier skill of {advice['method']} less the power mean's "

@@ -65,6 +65,15 @@ class Placements:
         """The placements in those blocks that a mask or a slice picks."""
         return Placements(self.sums[chosen], self.weights[chosen])
 
+    def within_strata(self) -> "Placements":
+        """The placements of curves (blocks, strata, ..., 2) as one curve that ranks no case across strata.
+
+        Its AUC is the mean of the strata's, each weighted by events × non-events / cases.
+        """
+        totals = self.weights.sum(axis=0)
+        other_class = totals[..., ::-1] / np.maximum(totals.sum(axis=-1, keepdims=True), 1)
+        return Placements(*((side * other_class).sum(axis=1) for side in (self.sums, self.weights)))
+
     def flattened(self) -> "Placements":
         """The placements with all curves along one axis: (blocks, curves, 2)."""
         return Placements(*(side.reshape(len(side), -1, 2) for side in (self.sums, self.weights)))
@@ -78,6 +87,13 @@ def _placement(below: Any, tied: Any, positions: Any, total: Any, event: Any) ->
     total = np.maximum(total, 1)
     share, slope = (below + tied / 2 - positions) / total, tied / total
     return np.where(event, share, 1 - share), np.where(event, slope, -slope)
+
+
+def auc_of(counts: Counts, shape: tuple[int, ...]) -> np.ndarray:
+    """The AUCs of a table whose rows are (*shape, class)."""
+    placed = ByClass(counts, shape, 1)
+    placed.add(0, counts)
+    return placed.placements().auc
 
 
 def by_band(counts: Counts, curves: int, blocks: int, quantiles: int) -> Placements:

@@ -70,10 +70,7 @@ def scale_sums(batch: Batch, plan: Plan) -> Arrays:
     members, truth = xp.asarray(batch.members), np.asarray(batch.truth, np.float32)
     step = 2 if layout.mirrored else 1  # the second of a pair says little that the first does not
     few = np.asarray(members[:, :, : step * SAMPLED_MEMBERS : step], np.float32)
-    sums = {
-        "scales/cases": np.array(batch.inside.sum()),
-        "scales/steps": _step_sums(few, truth, grid, layout),
-    }
+    sums = {"scales/steps": _step_sums(few, truth, grid, layout)}
     if grid.harmonics is not None:
         sampled = plan.starts[np.linspace(0, len(plan.starts) - 1, SAMPLED_STARTS).round().astype(int)]
         chosen = np.ix_(np.flatnonzero(np.isin(batch.starts, sampled)), np.array(_spectrum_leads(plan)))
@@ -114,12 +111,8 @@ def _spectrum_sums(fields: np.ndarray, harmonics: Harmonics) -> Arrays:
 
 
 def scale_tables(plan: Plan, sums: Arrays) -> dict[str, pd.DataFrame]:
-    """A split's rows of `roughness.csv` and `spectrum.csv`.
-
-    Shards that an earlier release wrote lack these sums. A split with any such shard gets no rows, because
-    the rest of its shards would stand for only a part of the period.
-    """
-    if sums.get("scales/cases", -1) != sums["missing"][:3].sum():
+    """A split's rows of `roughness.csv` and `spectrum.csv`, if the sites form a grid."""
+    if "scales/steps" not in sums:
         return {}
     leads, (weight, *steps) = np.array(plan.study.layout.leads), sums["scales/steps"]
     members, truth = np.sqrt(ratio(np.array(steps), weight))

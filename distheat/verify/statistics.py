@@ -1,25 +1,28 @@
 """The statistics that a worker stores for one shard of a period, and how shards add up.
 
-A shard holds histograms of scores, as `counts/<table>/<block>/...`, small sums, as `sums/<name>`, and the
-stored names of the study's methods, as `methods`.
+A shard holds histograms of scores, as `counts/<table>/<block>/...`, and sums, as `sums/<name>`. A sum that is
+kept for each block of time ends in that block's number.
 
-| Table          | Rows                                                     | Split             |
-|----------------|----------------------------------------------------------|-------------------|
-| `lead<l>.0`    | method, quantile, class: all cases of the l-th lead      | both              |
-| `lead<l>.<r>`  | the same, with the r-th reference, on the cases it covers | test              |
-| `grid<l>`      | power, band: candidates for the lead's own p             | validation        |
-| `groups`       | group, mean or power, quantile, class                    | test, tuning lead |
-| `sizes`        | ensemble size, mean or power, quantile, class            | test, tuning lead |
+| Table         | Rows                                                           | Split             |
+|---------------|----------------------------------------------------------------|-------------------|
+| `lead<l>.0`   | method, quantile, class: all cases of the l-th lead            | both              |
+| `lead<l>.<r>` | the same, with the r-th reference, on the cases that it covers | test              |
+| `strata<l>`   | stratum of like climatology, method, quantile, class           | test              |
+| `subsets<l>`  | season or region, method, quantile, class                      | test              |
+| `grid<l>`     | power, band: candidates for the lead's own p                   | validation        |
+| `groups`      | group, mean or power, quantile, class                          | test, tuning lead |
+| `sizes`       | ensemble size, mean or power, quantile, class                  | test, tuning lead |
 
-A fitted method's rows of the `lead` tables come from shards of their own, which `accumulate_fitted` counts.
-Only the test period is divided into blocks, which `Plan.stored_block` numbers.
-`sums/cases/<table>` counts cases by band, without weights.
+The rows of a method that reads ensemble summaries come from shards of their own, which `accumulate_fitted`
+counts. Only the test period is divided into blocks, which `Plan.stored_block` numbers. `sums/cases/<table>`
+counts cases by band, without weights. A small study of stations also keeps its scores, as `stations/<name>`.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from itertools import groupby
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
@@ -41,10 +44,19 @@ def grid_table(lead: int) -> str:
     return f"grid{lead}"
 
 
+def strata_table(lead: int) -> str:
+    """The name of the table of a lead's cases in classes of like climatology."""
+    return f"strata{lead}"
+
+
+def subset_table(lead: int) -> str:
+    """The name of the table of a lead's cases in each season and region."""
+    return f"subsets{lead}"
+
+
 def counted(study: Study, split: str) -> tuple[Method, ...]:
     """The methods in a lead's table. On validation, one that is tuned by lead is read from the grid."""
-    ranking = (method for method in study.methods if method.ranks)
-    return tuple(method for method in ranking if split == "test" or not method.tuned_by_lead)
+    return tuple(method for method in study.methods if split == "test" or not method.tuned_by_lead)
 
 
 def methods(study: Study, split: str) -> tuple[str, ...]:
@@ -59,9 +71,10 @@ def ensemble_sizes(layout: Layout) -> list[int]:
     return [size for size in whole if 1 < size < layout.members]
 
 
-def pieces(shard: Arrays) -> Iterator[tuple[str, int, Counts]]:
-    """Each histogram of a shard, with its table and block."""
-    return ((name, block, Counts.from_arrays(shard, key)) for name, block, key in _stored(shard))
+def pieces(shard: Arrays, tables: Collection[str]) -> Iterator[tuple[str, int, Counts]]:
+    """Each histogram that a shard has of these tables, with its table and block."""
+    wanted = (piece for piece in _stored(shard) if piece[0] in tables)
+    return ((name, block, Counts.from_arrays(shard, key)) for name, block, key in wanted)
 
 
 def _stored(shard: Arrays) -> Iterator[tuple[str, int, str]]:
@@ -79,12 +92,14 @@ class Totals:
 
     counts: dict[str, Counts]
     sums: Arrays
+    stations: list[Arrays]  # the scores that each shard kept
 
     @classmethod
     def of(cls, shards: Iterable[Arrays]) -> "Totals":
         """The sum of some shards, of which only one is in memory at a time."""
         counts: dict[str, Counts] = {}
         sums: Arrays = {}
+        stations = []
         for shard in shards:
             for name, blocks in groupby(sorted(_stored(shard)), itemgetter(0)):
                 parts = [Counts.from_arrays(shard, key) for _, _, key in blocks]
@@ -92,8 +107,17 @@ class Totals:
             for key in shard:
                 if (name := key.removeprefix("sums/")) != key:
                     sums[name] = sums.get(name, 0) + shard[key]
+            stations.append(
+                {key.partition("/")[2]: shard[key] for key in shard if key.startswith("stations/")}
+            )
             del shard
-        return cls(counts, sums)
+        return cls(counts, sums, stations)
+
+    def by_block(self, name: str, blocks: int, index: Any = ...) -> np.ndarray:
+        """A sum that is kept by block, or its part at `index`: (blocks, ...). An empty block has 0."""
+        parts = [self.sums.get(f"{name}/{block}") for block in range(blocks)]
+        nothing = np.zeros_like(next(part for part in parts if part is not None)[index])
+        return np.array([nothing if part is None else part[index] for part in parts], float)
 
     def table(self, name: str) -> Counts:
         """The counts of a table, which are empty if no shard holds it."""

@@ -35,7 +35,7 @@ def home(tmp_path_factory):
 
 
 def as_table(capsys, home, **options):
-    compare(str(home / "narrow"), csv=True, **options)
+    compare([str(home / "narrow")], csv=True, **options)
     return pd.read_csv(io.StringIO(capsys.readouterr().out))
 
 
@@ -81,7 +81,7 @@ def test_an_absent_store_is_named_and_not_made(tmp_path, monkeypatch):
     with pytest.raises(UserError, match="no MLflow store"):
         compare()
     with pytest.raises(UserError, match="has no MLflow run"):
-        compare(str(tmp_path))
+        compare([str(tmp_path)])
     assert not list(tmp_path.iterdir())
 
 
@@ -94,8 +94,8 @@ def test_a_server_is_asked_only_if_the_user_named_it(home, tmp_path, monkeypatch
         state["runs"][0]["store"] = f"http://{address}"
         (tmp_path / "tracking.json").write_text(json.dumps(state))
         with pytest.raises(UserError, match="Set MLFLOW_TRACKING_URI"):
-            compare(str(tmp_path))
+            compare([str(tmp_path)])
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://ana:hunter2@{address}")
         with pytest.raises(RunError, match="Connection refused") as failure:
-            compare(str(tmp_path))
+            compare([str(tmp_path)])
     assert "hunter2" not in str(failure.value)

@@ -12,7 +12,8 @@ from tests.cli.test_ui import serving
 from tests.running import succeed
 
 pytestmark = pytest.mark.slow
-TOP = {"x": 0, "y": 0, "width": 1800, "height": 400}
+WIDTH = 2500  # pixels. The table makes no cell for a column that lies outside the window
+TOP = {"x": 0, "y": 0, "width": WIDTH, "height": 400}
 OFFLINE = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -29,7 +30,7 @@ def browsing(uri):
 
     with serving(MLFLOW_TRACKING_URI=uri) as (_, address), sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=OFFLINE)
-        page, hosts = browser.new_page(viewport={"width": 1800, "height": 1000}), set()
+        page, hosts = browser.new_page(viewport={"width": WIDTH, "height": 1000}), set()
         page.set_default_timeout(60_000)
         page.on("request", lambda request: hosts.add(urlsplit(request.url).hostname))
         page.goto(address)
@@ -71,6 +72,9 @@ def test_two_runs_are_compared(shared_data, tmp_path):
         assert list(map(float, column(page, "metrics.`p_opt/q0.9`"))) == [s["p_opt"]["0.9"] for s in newest]
         gains = list(map(float, column(page, "metrics.`test_ri/q0.9`")))
         assert gains == pytest.approx([one["test_ri"]["0.9"] for one in newest], rel=1e-3)
+        for name in ("advised_auc/q0.9", "advised_skill/q0.9", "test_crps/members"):
+            assert all(0 < float(cell) < 2 for cell in column(page, f"metrics.`{name}`")), name
+        assert column(page, "params.`seed`") == ["0", "0"]
         assert "magdeburg_48h" in column(page, "attributes.`Dataset`")[0]
         assert "distheat" in column(page, "attributes.`Source`")[0]
         page.screenshot(path=tmp_path / "mlflow-compare.png", clip=TOP)

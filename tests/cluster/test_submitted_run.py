@@ -118,7 +118,8 @@ def test_losing_a_node_in_training_and_one_in_inference_changes_no_auc(cluster, 
     assert (
         re.search("A trainer was lost. Training resumes from step [1-9]", log) and "A worker was lost" in log
     )
-    tables = (found.tables["auc"].drop(columns=["ri", "ri_low", "ri_high"]) for found in (stormy, calm))
+    gains = [column for column in calm.tables["auc"] if column.startswith("ri")]
+    tables = (found.tables["auc"].drop(columns=gains) for found in (stormy, calm))
     pd.testing.assert_frame_equal(*tables, rtol=0, atol=1e-6)
     curve = open_client(MLFLOW).get_metric_history(stormy.summary["mlflow_run_id"], "loss/validation")
     assert sorted(point.step for point in curve) == list(calm.tables["training"].step)

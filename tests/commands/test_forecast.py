@@ -47,11 +47,14 @@ def issued(finished_run, tmp_path_factory):
 
 
 def made(run, date=DATE, **options):
-    """The Dataset from Python, and the warnings that reach the caller."""
+    """The Dataset from Python, and the warnings that reach the caller, but for that of a short record."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         forecast = distheat.forecast(run, date, **options)
-    return forecast, [str(warning.message) for warning in caught if warning.category is UserWarning]
+    warned = [str(warning.message) for warning in caught if warning.category is UserWarning]
+    assert warned == forecast.warnings.split("\n")
+    (short,) = (text for text in warned if text.startswith("The climatology rests on fewer than 3 years"))
+    return forecast, [text for text in warned if text != short]
 
 
 def on_grid(file, field):
@@ -66,7 +69,8 @@ def test_the_file_is_cf_with_maps_beside_it(issued):
     assert names == {"f.nc", "f_q0.5.png", "f_q0.8.png", "f_q0.9.png", "f_anomaly.png"}
     assert all(name in text for name in names) and "2001-05-11 to 2001-05-22" in text
     assert file.simulated == "true" and "Simulated weather" in text
-    assert "tuned and calibrated on 2001-04-01" in file.warnings and file.warnings in text
+    assert "tuned and calibrated on 2001-04-01" in file.warnings
+    assert all(warning in text for warning in file.warnings.split("\n"))
 
 
 def test_probabilities_never_rise_with_the_quantile(issued):
@@ -125,9 +129,8 @@ def test_days_past_the_covered_season_are_forecast_and_flagged(finished_run):
 
 
 def test_python_gives_what_the_file_holds(issued, finished_run):
-    forecast, warned = made(finished_run, pd.Timestamp(DATE))
+    forecast, _ = made(finished_run, pd.Timestamp(DATE))
     xr.testing.assert_identical(forecast.assign_attrs(history=issued[0].history), issued[0])
-    assert warned == forecast.warnings.split("\n")
 
 
 def test_the_latest_date_is_the_last_with_usable_input_days(finished_run, tmp_path):

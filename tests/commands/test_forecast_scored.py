@@ -51,6 +51,7 @@ def biased_ensemble():
 
 
 FORECAST, OBS = biased_ensemble()
+pytestmark = pytest.mark.filterwarnings("ignore:The climatology rests on fewer")
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -98,7 +99,8 @@ def test_a_forecast_is_what_the_test_period_judged(study, tmp_path, no_pictures,
     monkeypatch.setattr(pictures, "draw_pictures", no_pictures)
     file, text = issued(study, tmp_path / "f.nc", *study.files)
     cases = xr.load_dataset(study.cases)
-    assert file.method == "best" and "Warning" not in text and "Simulated weather" in text
+    assert file.method == "best" and "Simulated weather" in text
+    assert text.count("Warning") == 1 and "The climatology rests on fewer than 3 years" in text
     assert file.probability.dims == ("quantile", "lead", "station") and file.simulated == "true"
     assert sorted(file.station.values) == sorted(STATIONS["station"])
     assert ((file.probability > 0) & (file.probability < 1)).all()
@@ -274,7 +276,7 @@ def test_a_folder_that_lacks_its_reading_says_how_to_add_it(study):
 @pytest.mark.parametrize(
     ("arguments", "cause"),
     [
-        (["--method", "persistence"], "The methods to choose from"),
+        (["--method", "linear"], "The methods to choose from"),
         (["--network", "net.py:Net"], "is for a folder of `run`"),
         (["event.tail=cold"], "cannot change after scoring"),
         (["other.nc"], "Give the forecast with --source"),

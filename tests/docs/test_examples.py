@@ -17,7 +17,12 @@ from distheat.settings import loading
 from tests.running import TINY, succeed
 
 ROOT = Path(__file__).resolve().parents[2]
-pytestmark = pytest.mark.filterwarnings("error::UserWarning:(__main__|<run_path>)")
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning:(__main__|<run_path>)",
+    # The tiny run that stands in for the demo is too short for these.
+    "ignore:The climatology rests on fewer than 3 years of observations at 96 of",
+    "ignore:The shared test period is too short",
+)
 
 
 @pytest.fixture(autouse=True)

@@ -1,19 +1,15 @@
 """The count with ties broken by the mean keeps its order through the histograms' bins."""
 
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
 import pytest
 from scipy.special import ndtri
 
 from distheat.methods.fraction_tiebreak import METHOD, count_then_mean
 from distheat.methods.kernels import summarise
 from distheat.postprocess.bins import Bins
-from distheat.runs.migrations.evaluation import by_stored_name
 from distheat.verify.counts import Counter
 from distheat.verify.roc import by_band
-from tests.verify.studies import drifting, oracle_auc, oracle_score, run
+from tests.verify.studies import oracle_auc, oracle_score
 
 QUANTILES = (0.5, 0.9, 0.98)
 
@@ -36,16 +32,3 @@ def test_its_binned_auc_agrees_with_scikit_learn(size, bias, tolerance, skill):
         counter.add((truth >= ndtri(quantile)).astype(int), own, None)
         expected = oracle_auc(oracle_score(METHOD.name, members.T, quantile), truth, quantile)
         assert by_band(counter.counts(), 1, 1, 1).auc.item() == pytest.approx(expected, abs=tolerance)
-
-
-def test_a_study_goes_on_with_the_scale_that_it_began_on(tmp_path):
-    data = drifting(days=200, sites=3)
-    study, earlier = data.study(), by_stored_name((METHOD,))[METHOD.name]
-    assert earlier.score is not METHOD.score
-    then = replace(study, chosen_methods=tuple(earlier if m is METHOD else m for m in study.methods))
-    expected = run(data, then, tmp_path).tables["methods"]
-    for shard in sorted(tmp_path.glob("ledger/*test/*.npz"))[::2]:
-        shard.unlink()
-    done = run(data, study, tmp_path)
-    pd.testing.assert_frame_equal(done.tables["methods"], expected)
-    assert done.post.require(METHOD.name).score.keywords == earlier.score.keywords

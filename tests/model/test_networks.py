@@ -98,7 +98,7 @@ def test_nan_in_a_later_forecast_does_not_pass_for_a_missing_member():
 
 
 def fingerprints(settings):
-    return train_fingerprint(settings, {"train": "", "validation": ""}), study_identity(settings, [])
+    return train_fingerprint(settings, {"train": "", "validation": ""}), study_identity(settings, [], {})
 
 
 def test_code_and_options_change_the_fingerprints_and_the_file_s_place_does_not(tmp_path):

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from distheat.commands import score
 from distheat.core.storage import Folder
 from distheat.readers.archive.simulated import simulated_weather
 from distheat.readers.files import identity
@@ -82,8 +81,7 @@ def test_unpacked_and_downloaded_copies_follow_the_file(tmp_path, name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("by_earlier_release", [False, True])
-def test_score_keeps_its_work_for_the_same_file_only(tmp_path, monkeypatch, by_earlier_release):
+def test_score_keeps_its_work_for_the_same_file_only(tmp_path):
     flags = [f"--{split}={period}" for split, period in PERIODS.items()]
     flags += [
         "--obs",
@@ -99,10 +97,7 @@ def test_score_keeps_its_work_for_the_same_file_only(tmp_path, monkeypatch, by_e
             os.listdir(tmp_path / "out/tune")
         )
 
-    with monkeypatch.context() as patch:
-        if by_earlier_release:
-            patch.setattr(score, "sources_identity", stamped_identity)
-        skilful, _ = auc("a", 0)
+    skilful, _ = auc("a", 0)
     assert auc("b", 1) == (pytest.approx(0.5, abs=0.3), 2)
     assert auc("c", 0) == (skilful, 2)
     assert skilful > 0.9

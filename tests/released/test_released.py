@@ -5,17 +5,19 @@ import tarfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 import xarray as xr
 
 import distheat
+from distheat.runs.record import RunRecord
 from distheat.stages.finished import open_finished
 from distheat.storage import Folder
+from tests.released.tables import assert_tables_are_kept
 from tests.running import succeed
 
 HERE = Path(__file__).parent
 STUDY = HERE / "study.yaml"
+ROUNDING = 3e-5  # the members are made again, and rounding in them swaps a few close cases
 UNSET_THEN = ["event.tail=hot", "event.spell_days=1", "event.thresholds=normal", "climatology.trend=false"]
 
 
@@ -26,14 +28,19 @@ def old(request, tmp_path):
     return tmp_path / "run"
 
 
-def table(run, name):
-    return pd.read_csv(run / "results" / f"{name}.csv")
+def test_options_that_take_their_defaults_change_no_address_before_evaluate(old):
+    before = RunRecord.existing(Folder(old)).latest
+    assert succeed("tune", STUDY, *UNSET_THEN, "--out", old).count("already done") == 1
+    after = RunRecord.existing(Folder(old)).latest
+    assert all(after[stage] == before[stage] for stage in ("prepare", "train", "infer", "tune"))
 
 
-def test_no_stage_is_redone_when_options_take_their_defaults(old):
-    before = table(old, "auc")
-    assert succeed("run", STUDY, *UNSET_THEN, "--out", old).count("already done") == 5
-    pd.testing.assert_frame_equal(table(old, "auc"), before)
+@pytest.mark.slow
+def test_run_again_it_at_most_evaluates_and_keeps_its_tables(old, ray_running):
+    before = distheat.open_results(old).tables
+    is_current = "skill" in before  # then even its evaluation stands
+    assert succeed("run", STUDY, *UNSET_THEN, "--out", old).count("already done") == 4 + is_current
+    assert_tables_are_kept(before, distheat.open_results(old).tables, atol=ROUNDING)
     assert (old / "results" / "report.html").exists()
 
 
@@ -57,10 +64,9 @@ def test_it_still_forecasts(old, tmp_path):
 
 @pytest.mark.slow
 def test_the_results_follow_again_from_its_checkpoint_and_ledgers(old, ray_running):
-    before = {name: table(old, name) for name in ("auc", "errors", "probability")}
+    before = distheat.open_results(old).tables
     for pattern in ("train/*/weights.npz", "tune/*/tuning.npz"):
         next(old.glob(pattern)).unlink()
     shutil.rmtree(next(old.glob("evaluate/*/tables")))
     assert "train (steps): 0/" not in succeed("run", STUDY, "--out", old)
-    for name, expected in before.items():
-        pd.testing.assert_frame_equal(table(old, name)[expected.columns], expected, atol=1e-9)
+    assert_tables_are_kept(before, distheat.open_results(old).tables, atol=ROUNDING)

@@ -40,7 +40,8 @@ def made_up_results(
     chosen = {q: max(powers, key=lambda p, q=q: gain(q, p)) for q in quantiles}
     ri = {q: gain(q, p) for q, p in chosen.items()}
     tables = _tuning_tables(leads, chosen, powers) | _test_tables(leads, lead, ri, references, stations)
-    tables |= _probability_tables(leads, quantiles)
+    tables |= _probability_tables(leads, quantiles) | _skill_tables(leads, lead, quantiles, stations)
+    advice = {"skilful_leads": 1, "skilful_to": None if np.isnan(lead) else leads[0]}
     summary = {
         "p_opt": {str(q): p for q, p in chosen.items()},
         "test_ri": {str(q): value for q, value in ri.items()},
@@ -48,6 +49,8 @@ def made_up_results(
         "fit": {"slope": 6.0, "intercept": -2.6, "r2": 0.97, "slope_interval": [5.1, 7.2], "note": ""},
         "tuning_lead": None if np.isnan(lead) else lead,
         "members": 50,
+        "advice": {"method": "power"}
+        | {key: dict.fromkeys(map(str, quantiles), one) for key, one in advice.items()},
         "bootstrap": {"block_days": 20, "blocks": 36, "resamples": 1000, "note": ""},
         "verdict": ["The power mean beats the mean at q = 0.9.", "It does not clearly beat gaussian."],
         "warnings": ["At q = 0.98, 4.1% of test cases are events, where 2% are expected."],
@@ -168,7 +171,7 @@ def _test_tables(leads, lead, ri, references, stations):
 
 def _probability_tables(leads, quantiles):
     cases = list(product(quantiles, enumerate(leads)))
-    return {
+    tables = {
         "probability": table(
             "quantile lead brier brier_skill average_precision sedi base_rate",
             ((q, d, 0.08, (1.2 - q) * 0.7**n, 0.4, 0.5, 1 - q) for q, (n, d) in cases),
@@ -191,6 +194,39 @@ def _probability_tables(leads, quantiles):
             "lead rank share",
             ((d, rank, (1 + ((rank - 25) / 25) ** 4) / 62.05) for d, rank in product(leads, range(51))),
         ),
+    }
+    for name in ("reliability", "value"):
+        rows = tables[name].rename(columns={"quantile": "event", "threshold": "warn_at"})
+        tables[f"{name}_by_method"] = rows.assign(event="q" + rows["event"].astype(str), method="power")
+    return tables
+
+
+def _skill_tables(leads, lead, quantiles, stations):
+    """Stations have rows of their own. Without any, the sites are a grid, and have a map."""
+    subsets = ["all", "season=DJF", "season=JJA", *(f"station={name}" for name in stations)]
+    methods = {"power": 1, "mean": 0.9, "climatology": 0}
+    rows = (
+        (f"q{q}", name, d, subset, 0.08, skill, skill - 0.05 * k, skill + 0.05 * k, 0.7, 90, 900)
+        for (place, subset), q, (name, k), (n, d) in product(
+            enumerate(subsets), quantiles, methods.items(), enumerate(leads)
+        )
+        for skill in [k * ((1.2 - q) * 0.7**n - 0.1 * np.sin(place))]
+    )
+    columns = "event method lead subset brier brier_skill brier_skill_low brier_skill_high auc events cases"
+    if stations:
+        return {"skill": table(columns, rows)}
+    event = f"q{min(quantiles, key=lambda q: abs(q - 0.9))}"
+    points = (
+        (event, "power", d, north, east, 0.5 * 0.6**n * np.cos(np.deg2rad(north + east)), 30, 300)
+        for (n, d), north, east in product(
+            enumerate(np.unique([leads[0], lead, leads[-1]])),
+            np.linspace(-75, 75, 6),
+            np.linspace(0, 330, 12),
+        )
+    )
+    return {
+        "skill": table(columns, rows),
+        "skill_map": table("event method lead latitude longitude brier_skill events cases", points),
     }
 
 

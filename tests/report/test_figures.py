@@ -54,7 +54,7 @@ def test_a_run_has_every_figure_whole_and_labelled_simulated():
         *("auc_against_p", "ri_over_p_and_q", "p_opt_against_q", "ri_against_q", "auc_by_lead"),
         *("rmse_by_lead", "noise", "members", "p_by_lead", "ri_against_members", "loss_curve"),
         *("reliability", "brier_skill", "economic_value", "rank_histogram", "breakdown", "auc_reference_1"),
-        "ri_by_lead",
+        *("ri_by_lead", "skill_by_method", "skill_by_season", "skill_map"),
     }
     for name, sheet in drawn.items():
         assert "Simulated weather" in words(sheet), name
@@ -65,7 +65,9 @@ def test_one_lead_one_quantile_and_one_power_leave_out_the_curves_that_would_be_
     results = made_up_results(leads=(np.nan,), quantiles=(0.9,), powers=(5.0,), simulated=False)
     drawn = dict(sheets(results))
     assert {"auc_against_p", "ri_against_q", "auc_by_lead", "reliability", "rank_histogram"} <= set(drawn)
-    assert not {"ri_over_p_and_q", "p_opt_against_q", "p_by_lead", "brier_skill"} & set(drawn)
+    assert not {"ri_over_p_and_q", "p_opt_against_q", "p_by_lead", "brier_skill", "skill_by_season"} & set(
+        drawn
+    )
     for name, sheet in drawn.items():
         assert not any("nan" in text.split() or "Simulated" in text for text in words(sheet)), name
         assert_nothing_is_cut_off(name, sheet)
@@ -74,6 +76,7 @@ def test_one_lead_one_quantile_and_one_power_leave_out_the_curves_that_would_be_
 def blanked(results, blank):
     """The results with the measured values of the rows `blank(rows)` undefined."""
     given = {"quantile", "lead", "p", "step", "members", "bin", "rank", "cost_loss", "events", "cases"}
+    given |= {"latitude", "longitude"}
     tables = {name: table.copy() for name, table in results.tables.items()}
     for table in tables.values():
         table.loc[blank(len(table)), [c for c in table.select_dtypes(float) if c not in given]] = np.nan
@@ -83,7 +86,7 @@ def blanked(results, blank):
 def test_scattered_undefined_values_cost_no_figure():
     results = made_up_results(leads=(1, 2, 3, 4), quantiles=(0.8, 0.9))
     holed = dict(sheets(blanked(results, lambda rows: np.arange(rows) % 3 == 2)))
-    assert len(holed) == 15
+    assert len(holed) == 18
     for name, sheet in holed.items():
         assert_nothing_is_cut_off(name, sheet)
 
@@ -148,15 +151,17 @@ def test_made_up_tables_have_no_column_that_a_real_run_lacks(finished_run):
     real = Results.read(Folder(finished_run / "results"))
     for name, table in made_up_results().tables.items():
         assert set(table) <= set(real.tables[name]), name
-    assert len(list(finished_run.glob("results/figures/*.png"))) == 20
+    assert len(list(finished_run.glob("results/figures/*.png"))) == 22
 
 
 def test_names_stay_text_and_never_become_file_names():
     results = made_up_results(leads=(1, 2), quantiles=(0.9,), references=AWKWARD[1:6:2], stations=AWKWARD)
-    drawn = dict(sheets(only(results, "auc", "breakdown")))
+    drawn = dict(sheets(only(results, "auc", "breakdown", "skill")))
     references = {f"auc_reference_{n}" for n in (1, 2, 3)}
-    assert set(drawn) == {"auc_by_lead", "ri_by_lead", "breakdown", *references}
-    assert {*AWKWARD[:6], "two lines", "[6771][4EAC]"} <= words(drawn["breakdown"])
+    of_skill = {f"skill_by_{part}" for part in ("method", "season", "station")}
+    assert set(drawn) == {"auc_by_lead", "ri_by_lead", "breakdown", *references, *of_skill}
+    for name in ("breakdown", "skill_by_station"):
+        assert {*AWKWARD[:6], "two lines", "[6771][4EAC]"} <= words(drawn[name])
     assert "$\\bad{$" in words(drawn["auc_reference_1"])
     for name, sheet in drawn.items():
         assert_nothing_is_cut_off(name, sheet)

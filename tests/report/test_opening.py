@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from distheat.report.figures.probability import skill_by_method
-from distheat.report.wording import explanation, opening
+from distheat.report.opening import opening
+from distheat.report.wording import explanation
 from distheat.verify.encoding import table
 from distheat.verify.results import Results
 
@@ -14,9 +15,8 @@ KINDS = {"best": "fitted", "power": "power", "mean": "ensemble", "persistence": 
 def results(skills=(0.5, 0.4, 0.3, 0.1), reach=0.05, leads=(1, 2, 3), **changes):
     skill = np.array(skills)[:, None] / np.arange(1, len(leads) + 1)
     ends = {"brier_skill_low": skill - reach, "brier_skill_high": skill + reach}
-    rows = table(
-        method=np.array([*KINDS])[:, None], quantile=0.9, lead=leads, cases=9, brier_skill=skill, **ends
-    )
+    where = {"event": "q0.9", "method": np.array([*KINDS])[:, None], "lead": leads, "subset": "all"}
+    rows = table(**where, brier_skill=skill, **ends, events=90, cases=900)
     advice = {
         "skilful_leads": 2,
         "skilful_to": 2.0,
@@ -27,9 +27,10 @@ def results(skills=(0.5, 0.4, 0.3, 0.1), reach=0.05, leads=(1, 2, 3), **changes)
     summary = {
         "advice": {"method": "best"} | {key: {"0.9": one} for key, one in (advice | changes).items()},
         "methods": {name: {"label": name, "description": "", "kind": kind} for name, kind in KINDS.items()},
+        "p_opt": {"0.9": 5.0},
         "tuning_lead": 2,
     }
-    return Results({"methods": rows}, summary)
+    return Results({"skill": rows}, summary)
 
 
 def test_a_spell_is_not_called_a_day():
@@ -42,9 +43,10 @@ def test_a_spell_is_not_called_a_day():
 def test_it_gives_the_skill_the_lead_and_the_method():
     found = opening(results())
     assert found.answers == [
-        "For the top 10% (q = 0.9), the Brier skill is 0.50 (0.45 to 0.55) at day 1 and 0.25 (0.20 to 0.30) "
-        "at day 2.",
-        "Skill is clearly above zero at every lead up to day 2.",
+        "For the top 10% (q = 0.9), the Brier skill over climatology is 0.50 (0.45 to 0.55) at day 1 and "
+        "0.25 (0.20 to 0.30) at day 2.",
+        "Against both climatology and a constant rate, skill is clearly above zero at every lead up to "
+        "day 2.",
         "Use the method best, for which validation chose on average 75% emos_running and 25% emos. Over all "
         "leads, its Brier skill less the power mean's is +0.060 (+0.020 to +0.100).",
     ]
@@ -57,10 +59,10 @@ def test_it_gives_the_skill_the_lead_and_the_method():
         ({"skill_over_power_interval": [-0.02, 0.14]}, "which is no clear gain"),
         ({"skill_over_power": -0.06, "skill_over_power_interval": [-0.1, -0.02]}, "the test favours power"),
         ({"skills": (0.5, 0.4, 0.3, 0.6)}, "persistence does as well without the ensemble"),
-        ({"skilful_leads": 0}, "not clearly above zero"),
+        ({"skilful_leads": 0}, "No skill is claimed"),
         ({"reach": np.nan}, "too few days or events"),
         ({"skills": [np.nan] * 4, "skill_over_power": None}, "Skill cannot be measured"),
-        ({"leads": (np.nan,), "skilful_leads": 1}, "(0.45 to 0.55). That is clearly above zero"),
+        ({"leads": (np.nan,), "skilful_leads": 1}, "(0.45 to 0.55). That clearly beats both climatology and"),
     ],
 )
 def test_it_says_what_limits_the_advice(changes, expected):

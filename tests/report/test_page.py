@@ -8,9 +8,14 @@ from distheat.verify.results import Results
 from tests.report.made_up import made_up_results
 
 
-def test_the_verdict_comes_first():
-    sections = re.findall(r'<section id="(\w+)"', render_page(made_up_results(), {}))
-    assert sections == ["verdict", "headline", "warnings", "claims", "tables", "data", "settings"]
+def test_the_skill_comes_first_and_then_the_verdict():
+    results, rest = (
+        made_up_results(),
+        ["verdict", "headline", "warnings", "claims", "tables", "data", "settings"],
+    )
+    assert re.findall(r'<section id="(\w+)"', render_page(results, {})) == ["skill", "methods", *rest]
+    del results.tables["skill"]
+    assert re.findall(r'<section id="(\w+)"', render_page(results, {})) == rest
 
 
 def test_the_headline_pairs_each_quantile_with_its_own_gain_over_the_mean():
@@ -34,6 +39,7 @@ def test_what_is_undefined_is_a_dash():
 
 def test_the_bootstrap_is_described_only_if_it_gave_intervals():
     results = made_up_results(quantiles=(0.9,))
+    del results.tables["skill"]  # the opening explains its own intervals
     assert "36 blocks of 20 days" in render_page(results, {})
     results.summary["test_ri_interval"] = {"0.9": None}
     assert "95% intervals" not in render_page(results, {})

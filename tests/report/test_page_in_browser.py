@@ -50,7 +50,7 @@ def test_the_page_needs_no_network_and_fits_the_window(browser, report, width):
 
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri()]
     assert not complaints
-    assert page.locator("#verdict li").first.bounding_box()["y"] < 700
+    assert page.locator("#skill li").first.bounding_box()["y"] < 700
     shown = page.evaluate("[...document.images].map(image => image.naturalWidth > 0 ? image.width : 0)")
     assert len(shown) == pictures and min(shown) >= 320
 

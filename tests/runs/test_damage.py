@@ -3,6 +3,7 @@
 import json
 import shutil
 import tarfile
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -42,7 +43,12 @@ def altered(path):
     content = bytearray(path.read_bytes())
     digits = [place for place, byte in enumerate(content) if chr(byte) in "2345"]
     is_text = path.suffix in (".csv", ".json")
-    content[digits[-1] if is_text and digits else len(content) // 2] ^= 1
+    place = digits[-1] if is_text and digits else len(content) // 2
+    if path.suffix == ".npz":  # within an array, since nothing reads some fields of the zip's headers
+        with zipfile.ZipFile(path) as arrays:
+            array, following = arrays.infolist()[len(arrays.infolist()) // 2 - 1 :][:2]
+        place = following.header_offset - array.compress_size // 2
+    content[place] ^= 1
     path.write_bytes(content)
 
 
@@ -223,12 +229,10 @@ def test_tables_without_checksums_are_made_again_from_the_statistics(scored, tmp
     record = RunRecord.existing(Folder(out))
     del record.finished["sealed"]
     record.write(Folder(out))
-    before = stamps(out, "**/*.csv")
-    succeed(*scored[0], out)
-    assert stamps(out, "**/*.csv") == before
-    table = first(out, pattern)
+    table, shards = first(out, pattern), stamps(out, "*/*/ledger/**/*.npz")
     table.write_text(table.read_text().replace(",0.", ",1.", 1))  # a last digit would pass for rounding
     assert "making the tables again" in succeed(*scored[0], out)
+    assert stamps(out, "*/*/ledger/**/*.npz") == shards
     assert_same_results(out, scored[1])
 
 

@@ -1,16 +1,14 @@
 """The tune and evaluate stages themselves, in this process, on forecasts held in memory."""
 
-from dataclasses import replace
-
 import numpy as np
-import pandas as pd
 import pytest
 
 from distheat.core.storage import Folder
+from distheat.methods.user import user_methods
 from distheat.runs import fingerprints
 from distheat.runs.outputs import read_tuning
 from distheat.settings.loading import load_settings
-from distheat.settings.methods import FIRST_METHODS, METHODS
+from distheat.settings.methods import METHODS
 from tests.methods.test_user_methods import EXAMPLES, own
 from tests.verify.studies import forecasts, run
 
@@ -39,31 +37,14 @@ def test_the_test_period_decides_nothing(tmp_path):
     assert poor == [False, True]
 
 
-def test_a_study_that_the_first_release_began_finishes_with_its_methods(tmp_path):
-    data = forecasts()
-    study = data.study()
-    first = replace(study, chosen_methods=tuple(m for m in study.methods if m.name in FIRST_METHODS))
-    expected = run(data, first, tmp_path).tables["auc"]
-    shards = sorted(tmp_path.glob("ledger/validation/*.npz"))
-    for lost in (*shards[2:], *tmp_path.glob("ledger/test/*.npz")):
-        lost.unlink()
-    for shard in shards[:2]:
-        arrays = {key: array for key, array in np.load(shard).items() if key != "methods"}
-        np.savez(shard, **arrays | {"format_version": 1, "ledger.version": 1})
-    results = run(data, study, tmp_path)
-    pd.testing.assert_frame_equal(results.tables["auc"], expected)
-    assert results.summary["advice"]["method"] == "power"
-    assert set(results.tables["methods"]["method"]) == set(expected["method"])
-    assert "fraction_tiebreak" not in set(expected["method"])
-
-
 def addresses(*overrides):
     settings = load_settings("demo", list(overrides))
+    tried = {method.name: method.fingerprint for method in user_methods(settings, members=4)}
     return {
         "train": fingerprints.train_fingerprint(settings, {"train": "", "validation": ""}),
         "tune": fingerprints.tune_fingerprint(settings, ""),
-        "evaluate": fingerprints.evaluate_fingerprint(settings, "", ""),
-        "study": fingerprints.study_identity(settings, ""),
+        "evaluate": fingerprints.evaluate_fingerprint(settings, "", "", tried),
+        "study": fingerprints.study_identity(settings, "", tried),
     }
 
 

@@ -15,8 +15,8 @@ from sklearn.metrics import brier_score_loss, roc_auc_score
 from distheat.core.errors import UserError
 from distheat.postprocess import cross_validation
 from distheat.postprocess.emos import regressions
+from distheat.report.opening import opening
 from distheat.report.page import render_page
-from distheat.report.wording import opening
 from distheat.settings.verify import EvaluateSettings
 from distheat.stages import summaries
 from tests.methods.test_user_methods import own
@@ -44,7 +44,9 @@ def exported(post, method, data):
     return np.concatenate([one.probability for one in batches], axis=1)
 
 
-@pytest.mark.parametrize("method", ["best", "emos", "emos_running", "efi", "power_lead", "fraction"])
+@pytest.mark.parametrize(
+    "method", ["best", "emos", "emos_running", "climatology", "efi", "power_lead", "fraction"]
+)
 def test_the_table_judges_the_probabilities_that_are_issued(done, method):
     probability, truth = exported(done.post, method, done.data), done.data.truth[250:]
     assert np.array_equal(np.isnan(probability[0]), np.isnan(done.data.members[250:]).all(axis=2))
@@ -53,7 +55,7 @@ def test_the_table_judges_the_probabilities_that_are_issued(done, method):
         and np.nanmax(probability) < 1
         and not (np.diff(probability, axis=0) > 0).any()
     )
-    fitted, auc = "emos" in method or method == "best", done.results.tables["auc"]
+    fitted, auc = "emos" in method or method in ("best", "climatology"), done.results.tables["auc"]
     for (place, quantile), lead in zip(enumerate(done.study.quantiles), (0, 1, 0), strict=True):
         known = np.isfinite(probability[place, :, lead] + truth[:, lead])
         pair = truth[:, lead][known] >= ndtri(quantile), probability[place, :, lead][known]
@@ -65,7 +67,7 @@ def test_the_table_judges_the_probabilities_that_are_issued(done, method):
         # The table judges each quantile of an isotonic curve alone, before rarer events are made no likelier.
         assert row.brier == pytest.approx(brier, abs=1e-7 if fitted or not place else 2e-4)
         assert row.brier_skill == pytest.approx(1 - row.brier / (rate * (1 - rate)), abs=1e-6)
-        if fitted:
+        if fitted and method != "climatology":  # rounding decides the order of its many equal frequencies
             assert row.auc == pytest.approx(roc_auc_score(*pair, sample_weight=weights), abs=1e-6)
             covered = np.isfinite(done.data.deterministic["other"][250:, lead])[known]
             expected = roc_auc_score(*(side[covered] for side in pair), sample_weight=weights[covered])
@@ -106,10 +108,8 @@ def test_a_drifting_bias_is_followed_and_the_gain_is_shown_to_be_real(done):
     assert advice["skill_over_power"]["0.8"] == pytest.approx(best.loc[0.8].skill_over_power.mean())
     assert advice["weights"]["0.8"]["emos_running"] >= 0.75 and advice["skilful_to"]["0.8"] == 2
     answers = opening(done.results).answers
-    assert (
-        f"{best.loc[0.95, 1].brier_skill:.2f}" in answers[0]
-        and f"to day {advice['skilful_to']['0.95']:g}" in answers[1]
-    )
+    shown = done.row("skill", method="best", event="q0.95", lead=1, subset="all")["brier_skill"]
+    assert f"{shown:.2f}" in answers[0] and f"to day {advice['skilful_to']['0.95']:g}" in answers[1]
     page = render_page(done.results, {})
     assert page.index("Use the method best") < page.index('id="verdict"')
 
@@ -164,7 +164,9 @@ def test_each_probability_is_labelled_with_the_forecast_that_made_it(done):
     np.testing.assert_array_equal(issued.probability[..., 1], plain.probability[..., 1])
 
     blend = done.post.predict("best", batch)
-    parts = {name: done.post.predict(name, batch).probability for name in ("emos", "power", "efi")}
+    parts = {
+        name: done.post.predict(name, batch).probability for name in ("emos", "power", "efi", "climatology")
+    }
     for lead in range(2):  # the first quantile is never lowered to a commoner one's probability
         terms = [term.split() for term in blend.labels[blend.made_by[0, 0, lead, 1]].split(" + ")]
         mixed = sum(float(term[0] if term[1:] else 1) * parts[term[-1]][0, 0, lead, 1] for term in terms)
@@ -203,7 +205,7 @@ def test_a_forecast_without_recent_errors_is_plain_emos_and_says_so(done):
 
 
 @pytest.mark.parametrize(
-    ("name", "cause"), [("scaled", "no code is stored"), ("persistence", "is a baseline")]
+    ("name", "cause"), [("scaled", "no code is stored"), ("persistence", "has no baseline")]
 )
 def test_a_method_that_cannot_be_applied_is_refused(done, name, cause):
     with pytest.raises(UserError, match=f"{cause}.*emos_running, best"):
@@ -213,7 +215,7 @@ def test_a_method_that_cannot_be_applied_is_refused(done, name, cause):
 def test_results_do_not_depend_on_workers_batches_or_files(done, tmp_path, monkeypatch):
     monkeypatch.setattr(summaries, "_FILE_CASES", 200)
     tables = run(done.data, done.study, tmp_path, workers=3, size=17).tables
-    for name in ("methods", "auc", "emos", "blend"):
+    for name in ("methods", "auc", "emos", "blend", "skill"):
         pd.testing.assert_frame_equal(tables[name], done.results.tables[name], rtol=0, atol=1e-7)
 
 
@@ -300,7 +302,7 @@ def test_a_users_method_may_keep_a_name_that_is_now_built_in(tmp_path):
     data = drifting(120, leads=(1,))
     study = data.study().with_methods(own(efi=lambda x, t: -x[:, 0], emos_running=lambda x, t: -x[:, 1]))
     tables = run(data, study, tmp_path).tables
-    assert set(tables["blend"]["method"]) == {"emos", "power"}
+    assert set(tables["blend"]["method"]) == {"emos", "power", "climatology"}
     assert (tables["auc"].query("method in ('efi', 'emos_running')")["auc"] < 0.5).all()
 
 

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri
 from sklearn.metrics import roc_auc_score
 
-from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate
+from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate, Past
 from distheat.core.calendars import Calendar
 from distheat.core.storage import Folder
 from distheat.postprocess.study import Study
@@ -114,6 +114,23 @@ class HeldCases:
 
     def batches(self, split, starts, leads=None):
         return self.data.batches(np.searchsorted(self.data.starts, starts), self.size, self.wrap)
+
+    def past(self):
+        """The truth at the first lead serves as the observations."""
+        rows = np.concatenate([self.data.rows("validation"), self.data.rows(UNSCORED)])
+        return Past(self._valid[rows], np.ones(len(rows), bool))
+
+    def observed(self, days):
+        rows = np.searchsorted(self._valid, days)
+        local = self.data.climatology(np.s_[:, 0])
+        if local:
+            quantiles = None if local.quantiles is None else local.quantiles[rows]
+            local = LocalClimate(local.mean[rows], local.deviation[rows], quantiles, local.levels)
+        return self.data.truth[rows, 0], local
+
+    @property
+    def _valid(self):
+        return self.data.starts + np.nan_to_num(self.data.leads[0])
 
 
 @dataclass

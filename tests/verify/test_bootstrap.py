@@ -130,7 +130,7 @@ def test_the_driver_holds_one_shard_at_a_time():
         return shard
 
     fits = replace(done.post, study=done.study)
-    results = finish(fits, done.tuning, lambda: shards("validation"), lambda: shards("test"), {})
+    results, _ = finish(fits, done.tuning, lambda: shards("validation"), lambda: shards("test"), {})
     stored = [len(list(done.path.glob(f"ledger/*{split}/*.npz"))) for split in ("validation", "test")]
     assert len(alive) == stored[0] + 2 * stored[1] and min(stored) >= 4  # the test's are read twice
     assert results.summary["test_ri"] == pytest.approx(done.summary["test_ri"])

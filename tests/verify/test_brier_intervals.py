@@ -30,5 +30,6 @@ def test_they_cover_on_simulated_weather_with_a_memory():
     blocks = Blocks(np.arange(BLOCKS) * DAYS, DAYS)
     bootstrap = Bootstrap(blocks, (classes, classes), EvaluateSettings(), 0)
     period = SimpleNamespace(bootstrap=bootstrap, classes=classes)
-    gain = Skill(period, ("biased", "reliable"), by_block(squares)).over("biased").interval()
+    skill = Skill(period, ("biased", "reliable"), by_block(squares), over_climatology=None, least=0)
+    gain = skill.over("biased").interval()
     assert 0.93 <= ((gain.low[1] <= truth) & (truth <= gain.high[1])).mean() <= 0.99

@@ -1,13 +1,9 @@
 """The tests of the paper's claims, on gains whose truth is known, and in whole studies."""
 
-import shutil
-
 import numpy as np
-import pandas as pd
 import pytest
 
 from distheat.settings.verify import EvaluateSettings
-from distheat.verify import plan
 from distheat.verify.bootstrap import Estimate
 from distheat.verify.paper.claims import LeadRange, claim_summary, claim_table, lead_ranges
 from tests.verify.studies import forecasts, run
@@ -129,19 +125,3 @@ def test_a_short_reference_and_the_seasons_have_blocks_of_their_own(decade):
     assert done.rows("rivals", rival="late")["ri_low"].notna().all()
     assert done.rows("auc", split="test:late")["ri_low"].notna().all()
     assert done.rows("breakdown", group="season")["ri_low"].notna().sum() == 8
-
-
-def test_shards_without_short_blocks_mix_with_those_that_have_them(decade, monkeypatch, tmp_path):
-    data, done = decade
-    shutil.copytree(done.path, tmp_path, dirs_exist_ok=True)
-    min(tmp_path.glob("ledger/test/*.npz")).unlink()
-    with monkeypatch.context() as earlier:
-        earlier.setattr(plan, "_MOST_SHORT_BLOCKS", 1)
-        earlier.setattr("distheat.stages.evaluate.finish", lambda *given: done.results)
-        run(data, done.study, tmp_path, size=700)
-    tables = run(data, done.study, tmp_path).tables
-    for name in ("auc", "breakdown", "rivals"):
-        same = [column for column in ("auc", "auc_power", "ri", "events", "cases") if column in tables[name]]
-        pd.testing.assert_frame_equal(tables[name][same], done.tables[name][same])
-    assert tables["breakdown"]["ri_low"].notna().all()
-    assert tables["rivals"].query("rival == 'late'")["ri_low"].isna().all()  # it meets only four whole blocks

@@ -57,8 +57,8 @@ def test_an_observed_day_from_08_utc_counts_from_its_own_end(tmp_path, of_foreca
     found = opened(saved(forecast, tmp_path / "f.nc"), "data.units.time=day", obs=str(tmp_path / "obs*.nc"))
     hours = 8 if of_forecast == (24, 0) else 32  # from the stamp of the forecast's day
     assert 24 * found.cases.layout.complete_after == pytest.approx(hours)
-    assert any(f"ends {hours} hours after the start" in note for note in found.notes)
-    assert found.cases.ends_late == (of_forecast is not None or stamp != 0)
+    lag = 24 if hours == 8 else 48  # persistence is the last day that had ended by the start
+    assert any(f"last complete observation, stamped {lag} hours before" in note for note in found.notes)
     series = found.cases.anomalies.files.obs
     end = series.times[10] + 3600 * hours
     assert [len(series.before(time).times) for time in (end - 60, end)] == [10, 11]
@@ -85,4 +85,3 @@ def test_a_local_day_that_is_matched_by_date_counts_from_its_local_end(tmp_path,
     files = saved(forecast, tmp_path / "forecast.nc"), saved(obs, tmp_path / name)
     cases = opened(files[0], "data.units.time=day", setting, obs=files[1]).cases
     assert 24 * cases.layout.complete_after == pytest.approx(hours)
-    assert cases.ends_late == (hours > 24)

@@ -75,7 +75,8 @@ def test_every_auc_agrees_with_scikit_learn(world):
     table = world.done.tables["auc"]
     assert set(table["split"]) == {"validation", "test", "test:perfect", "test:partial"}
     assert not table.duplicated(["split", "method", "quantile", "lead"]).any()
-    table = table[~table["method"].isin(["emos", "emos_running", "best"])]  # see test_postprocessing.py
+    fitted = ["climatology", "emos", "emos_running", "best"]  # see test_postprocessing.py
+    table = table[~table["method"].isin(fitted)]
     for row in table[:: 1 if len(world.weights) == 6 else 5].itertuples():
         members, truth, weights, singles = world.cases(row.split, row.lead)
         scores = singles.get(row.method)

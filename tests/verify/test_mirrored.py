@@ -9,7 +9,9 @@ import pytest
 from distheat.cases.batch import Batch, Layout
 from distheat.core.calendars import Calendar
 from distheat.verify.accuracy import accuracy_sums, error_table, rank_table
-from distheat.verify.statistics import ensemble_sizes
+from distheat.verify.plan import Plan
+from distheat.verify.statistics import Totals, ensemble_sizes
+from tests.verify.studies import Forecasts
 
 SITES = 60_000
 
@@ -23,9 +25,11 @@ def calibrated(pairs, sites=SITES):
 
 
 def judged(batch, mirrored=True):
-    layout = Layout(Calendar(), (1,), *batch.members.shape[2:], mirrored=mirrored)
-    sums = accuracy_sums(batch, layout, ())
-    return error_table("test", sums["errors0"], layout).iloc[0], rank_table(sums["ranks"], layout)["share"]
+    held = Forecasts(batch.starts, batch.leads, batch.members, batch.truth)  # its one start is the test's
+    plan = Plan(held.study(mirrored=mirrored), "test")
+    sums = accuracy_sums(batch, plan)
+    errors = error_table(plan, Totals({}, sums, []), None)
+    return errors.iloc[0], rank_table(sums["ranks"], plan.study.layout)["share"]
 
 
 def test_a_calibrated_ensemble_has_the_crps_spread_and_flat_ranks_of_its_distribution():

@@ -7,7 +7,6 @@ from scipy.special import sph_harm_y
 
 from distheat.grids.cube import Cube
 from distheat.grids.harmonics import Harmonics
-from distheat.verify.accuracy import accuracy_sums
 from distheat.verify.encoding import stamp
 from distheat.verify.plan import Plan
 from distheat.verify.scales import scale_sums, scale_tables
@@ -32,12 +31,10 @@ def test_each_harmonic_has_its_power_at_its_own_degree(size):
     assert power[:3, 3:].max() < 9e-6  # large scales must not pass for small ones
 
 
-def tables(data, study, old_shard=None):
+def tables(data, study):
     plan, shards = Plan(study, "test"), []
-    for number, batch in enumerate(data.batches(data.rows("test"), size=7)):
-        sums = accuracy_sums(batch, study.layout, ()) | (
-            {} if number == old_shard else scale_sums(batch, plan)
-        )
+    for batch in data.batches(data.rows("test"), size=7):
+        sums = scale_sums(batch, plan)
         shards.append(stamp("statistics") | {f"sums/{name}": value for name, value in sums.items()})
     return scale_tables(plan, Totals.of(shards).sums)
 
@@ -70,10 +67,6 @@ def test_the_tables_show_which_scales_the_members_lack(halved):
     np.testing.assert_allclose(
         found["roughness"][["truth", "ratio"]], [[truth, members / truth]] * 4, rtol=1e-5
     )
-
-
-def test_a_ledger_with_an_old_shard_gives_no_partial_totals(halved):
-    assert tables(*halved, old_shard=1) == {}
 
 
 def test_a_latitude_longitude_grid_has_roughness_and_stations_have_none():

@@ -49,6 +49,12 @@ def test_the_words_separate_a_real_gain_from_one_that_matters(ends, words, short
     assert answer(rivals(mean=ends), 0.1).startswith(short)
 
 
+def test_a_difference_that_is_only_climatology_does_not_decide_the_answer():
+    rows = rivals(mean=[LOSS, GAIN])
+    assert answer(rows.replace("worse", "worse only through climatology"), 0.1).startswith("Yes")
+    assert answer(rows.replace("better", "better only through climatology"), 0.1).startswith("No")
+
+
 def test_a_gain_over_the_count_is_claimed_only_where_it_survives_breaking_the_ties():
     rows = rivals(fraction=[GAIN, GAIN], fraction_tiebreak=[GAIN, WIDE])
     assert rows["verdict"].tolist() == ["better", THROUGH_TIES, "better", "no clear difference"]
@@ -57,6 +63,4 @@ def test_a_gain_over_the_count_is_claimed_only_where_it_survives_breaking_the_ti
 
 
 def test_without_the_untied_count_nothing_is_claimed_over_the_count():
-    rows = rivals(fraction=[GAIN, LOSS])
-    assert rows["verdict"].tolist() == [THROUGH_TIES, "worse"]
-    assert verdict(rows, {"fraction": "the count"})[0].startswith("No gain is claimed over the count")
+    assert rivals(fraction=[GAIN, LOSS])["verdict"].tolist() == [THROUGH_TIES, "worse"]

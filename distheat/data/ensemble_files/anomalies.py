@@ -103,8 +103,13 @@ class Anomalies:
     empirical: bool = False
     persistence: bool = False
     damping: np.ndarray | None = None  # (leads, sites)
-    lag: int = 0  # from the observation that persists to the start, where starts have none of their own
+    lag: int = 0  # from the observation that persists, which is the last complete one, to the start
     watched: bool = False  # whether fields are checked as they are read, since only some were before
+    climatology: Period | None = None  # on which `standard` was fitted
+    credible: tuple[float, float] = (
+        -np.inf,
+        np.inf,
+    )  # the range of observations, by those that were examined
 
     @property
     def baselines(self) -> tuple[str, ...]:
@@ -137,6 +142,38 @@ class Anomalies:
         values = self.files.observed(times)
         return self.standard.anomalies(values, times) if self.standard else values
 
+    def in_climatology(self, times: np.ndarray) -> np.ndarray:
+        """Whether each time lies in the climatology's period. All do if the files hold anomalies."""
+        return self.files.within(times, self.climatology) if self.climatology else np.ones(times.shape, bool)
+
+    def past(self, wait: int) -> np.ndarray:
+        """The observed times, at the forecasts' hours, that are fitted on or known before the test begins.
+
+        `wait` is the time from a valid time until its observation is complete.
+        """
+        times, (starts, leads) = self.files.obs.times, self.files.forecast.records
+        times = times[np.isin(times % DAY, (starts + leads)[np.isin(leads, self.files.leads)] % DAY)]
+        usable = (times + wait <= self.starts("test")[0]) | self.within("validation", times)
+        if self.climatology:
+            usable |= self.in_climatology(times)
+        return times[usable & ~self.within("test", times)]
+
+    def observed_before(self, times: np.ndarray) -> tuple[np.ndarray, tuple]:
+        """The anomalies at some times of the `past`, and the fields of their local climate.
+
+        Most such years were never examined, so a value that is not `credible` counts as missing.
+        """
+        values, (low, high) = self.files.observed(times), self.credible
+        values, local = np.where((values >= low) & (values <= high), values, np.nan), self._local(times)
+        return (values - local[0]) / local[1] if local else values, local
+
+    def _local(self, times: np.ndarray) -> tuple:
+        """The fields of a `LocalClimate`, or none if the files hold anomalies."""
+        if not self.standard:
+            return ()
+        empirical = (self.standard.local_quantiles(times), QUANTILE_LEVELS) if self.empirical else ()
+        return *self.standard.moments(times), *empirical
+
     def read(self, split: str, starts: np.ndarray, leads: np.ndarray) -> Iterator[dict[str, Any]]:
         """The fields of a batch, for bounded runs of the starts."""
         forecast = self.files.forecast
@@ -152,12 +189,10 @@ class Anomalies:
         }
         batch: dict[str, Any] = {"members": members, "truth": truth, "deterministic": deterministic}
         if self.standard:
-            mean, deviation = self.standard.moments(valid)
+            mean, deviation, *_ = batch["climatology"] = self._local(valid)
             for values in (np.moveaxis(members, 2, 0), truth, *deterministic.values()):
                 values -= mean
                 values /= deviation
-            local = (self.standard.local_quantiles(valid), QUANTILE_LEVELS) if self.empirical else ()
-            batch["climatology"] = (mean, deviation, *local)
         batch["outside"] = ~self.within(split, valid)
         truth[batch["outside"]] = np.nan
         if self.watched:

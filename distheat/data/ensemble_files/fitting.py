@@ -57,35 +57,31 @@ def standardise(
     standard = fit_hourly_climatology(
         files.observed, training, obs.sites.count, obs.calendar, settings.climatology, anomalies.empirical
     )
-    return replace(anomalies, standard=standard), warnings + _coverage(standard, files, wanted)
+    anomalies = replace(anomalies, standard=standard, climatology=climatology)
+    return anomalies, warnings + _coverage(standard, files, wanted)
 
 
-def with_baselines(anomalies: Anomalies, climatology: Period | None) -> tuple[Anomalies, list[str]]:
-    """The anomalies with persistence and damped persistence where those can be made, and notes on them."""
+def with_baselines(anomalies: Anomalies, wait: int) -> tuple[Anomalies, list[str]]:
+    """The anomalies with persistence and damped persistence where those can be made, and notes on them.
+
+    `wait` is the time in seconds from a valid time until its observation may be used.
+    """
     files = anomalies.files
     if not files.lead_known or not files.leads[0]:
         return anomalies, ["Persistence is left out, since it needs a lead."]
     starts = np.concatenate([anomalies.starts(split) for split in anomalies.periods])
     starts = starts[np.isin(starts[:, None] + files.leads, files.obs.times).any(axis=1)]
-    # Daily values that are stamped at noon have none at a start at midnight. The last before it then serves.
     clocks = np.unique(files.obs.times % DAY)
-    lag = int(((np.unique(starts % DAY)[:, None] - clocks) % DAY).min(initial=DAY))
+    lag = wait + int(((np.unique(starts % DAY)[:, None] - wait - clocks) % DAY).min(initial=DAY))
     anomalies, known = replace(anomalies, lag=lag), np.isin(starts - lag, files.obs.times)
     if anomalies.standard:  # a season that is not scored needs no persistence either
         known = known[anomalies.standard.covers(starts[:, None] + files.leads).any(axis=1)]
     if not known.size or known.mean() < _LEAST_PERSISTENCE:
         return anomalies, ["Persistence is left out: too few starts have an observation."]
-    damping = _damping(anomalies, _training_times(anomalies, climatology))
-    notes = []
+    damping = _damping(anomalies, _training_times(anomalies, anomalies.climatology))
+    notes = [f"Persistence is the last complete observation, stamped {lag / 3600:g} hours before the start."]
     if damping is None:
         notes.append("Damped persistence is left out: too few observations are there to fit it on.")
-    if lag:
-        notes.append(f"Persistence is the observation stamped {lag / 3600:g} hours before the start.")
-    if (late := max(timing.complete_after for timing in files.obs.timings) - lag) >= 60:
-        notes.append(
-            f"The observation that persists ends {late // 60 / 60:g} hours after the start, so both "
-            "persistence baselines look better than they could be in practice."
-        )
     return replace(anomalies, persistence=True, damping=damping), notes
 
 

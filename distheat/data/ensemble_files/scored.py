@@ -12,6 +12,7 @@ from distheat.core.storage import Arrays
 from distheat.data.climatology import Climatology
 from distheat.data.ensemble_files.anomalies import Anomalies, HourlyClimatology
 from distheat.data.ensemble_files.screening import Sample
+from distheat.readers.conventions.dates import DAY
 from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.reading import Reading
 
@@ -39,11 +40,13 @@ class Scored:
     empirical: bool
     members: int  # that a case of the validation period usually has
     usual: np.ndarray  # (sites,) the median anomaly of the forecasts there; only for finding mistakes
+    lag: int | None = None  # from the observation that persists to the start; None without persistence
+    damping: np.ndarray | None = None  # (leads, sites): the slopes of damped persistence
 
     @classmethod
-    def of(cls, origin: Origin, anomalies: Anomalies, climatology: Period | None, sample: Sample) -> "Scored":
+    def of(cls, origin: Origin, anomalies: Anomalies, sample: Sample) -> "Scored":
         """The record of an ensemble that was opened for scoring, with a `sample` of its forecasts."""
-        files, standard = anomalies.files, anomalies.standard
+        files, standard, climatology = anomalies.files, anomalies.standard, anomalies.climatology
         valid = sample.starts[:, None] + sample.leads
         inside = anomalies.within("validation", valid)
         values = standard.anomalies(sample.mean[inside], valid[inside]) if standard else sample.mean[inside]
@@ -58,12 +61,20 @@ class Scored:
             anomalies.empirical,
             int(np.quantile(present, 0.5, method="higher")) if present.size else files.forecast.members,
             usual,
+            anomalies.lag if anomalies.persistence else None,
+            anomalies.damping,
         )
 
-    def anomalies(self, files: Matched) -> Anomalies:
-        """Other files of the ensemble, standardised by the scored climatology."""
+    def anomalies(self, files: Matched, wait: float = 0) -> Anomalies:
+        """Other files of the ensemble, standardised by the scored climatology.
+
+        `wait` is the time in seconds until one of their observations may be used.
+        """
         periods = self.periods | {ANY_TIME: Period.parse("1:9999")}
-        return Anomalies(files, periods, self.standard, self.empirical)
+        if self.lag is None or not files.obs.files:
+            return Anomalies(files, periods, self.standard, self.empirical)
+        lag = self.lag + DAY * max(int(np.ceil((round(wait) - self.lag) / DAY)), 0)
+        return Anomalies(files, periods, self.standard, self.empirical, True, self.damping, lag)
 
     def moments(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation (*times.shape, sites) that turn an anomaly back into a value."""
@@ -83,9 +94,12 @@ class Scored:
             "climatologies": list(climatologies),
             "empirical": self.empirical,
             "members": self.members,
+            "lag": self.lag,
         }
         groups = {"sites": arrays} | {str(second): one.to_arrays() for second, one in climatologies.items()}
         grouped = {f"{group}/{key}": array for group, own in groups.items() for key, array in own.items()}
+        if self.damping is not None:
+            grouped["damping"] = self.damping
         return grouped | {"facts": np.frombuffer(json.dumps(facts).encode(), np.uint8), "usual": self.usual}
 
     @classmethod
@@ -106,4 +120,6 @@ class Scored:
             facts["empirical"],
             facts["members"],
             arrays["usual"],
+            facts.get("lag"),  # format 1 has no baselines
+            arrays.get("damping"),
         )

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from distheat.report.example import Example
-from distheat.report.figures import gain, maps, probability, skill, tuning
+from distheat.report.figures import gain, maps, probability, skill, subsets, tuning
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import event_noun, lookup, planet
@@ -42,6 +42,9 @@ _FROM_TABLES = (
     skill.spectrum,
     skill.roughness,
     probability.skill_by_method,
+    subsets.skill_by_season,
+    subsets.skill_by_station,
+    subsets.skill_map,
     probability.reliability,
     probability.brier_skill,
     probability.economic_value,

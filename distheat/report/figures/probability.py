@@ -7,11 +7,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from distheat.report.figures.selection import (
+    advised_rows,
+    by_event,
     defined,
     distinct,
     legend_labels,
     matching,
     methods,
+    of_advised,
     panel_leads,
     panel_quantiles,
     spaced,
@@ -32,7 +35,6 @@ from distheat.report.labels import (
     at_lead,
     lead_label,
     lookup,
-    method_label,
     of_kind,
     quantile_label,
 )
@@ -44,7 +46,7 @@ _IDEAL: Style = {"color": INK, "linestyle": ":", "linewidth": 0.9}
 
 def skill_by_method(results: Results) -> Sheet | None:
     """The Brier skill of the fitted methods, a user's own and the paper's pair, by lead or by quantile."""
-    rows = defined(results, "methods", "brier_skill")
+    rows = by_event(results, "skill", "brier_skill", subset="all")
     if rows.empty:
         return None
     leads, quantiles = distinct(rows["lead"]), distinct(rows["quantile"])
@@ -75,7 +77,7 @@ def skill_by_method(results: Results) -> Sheet | None:
             panel.set_title(quantile_label(quantile))
         else:
             quantile_axis(panel, quantiles)
-    sheet.panels[0].set_ylabel("Brier skill")
+    sheet.panels[0].set_ylabel("Brier skill over climatology")
     return sheet
 
 
@@ -88,16 +90,16 @@ def _curves_by_lead(
         panel.set_title(quantile_label(quantile))
         for place, lead in enumerate(leads):
             style = ordered_style(place, len(leads), "cividis")
-            sheet.key(lead_label(lead).capitalize() or method_label(PAPERS_METHOD), **style)
+            sheet.key(lead_label(lead).capitalize() or "The forecast", **style)
             yield panel, matching(matching(rows, "quantile", quantile), "lead", lead), style
 
 
 def reliability(results: Results) -> Sheet | None:
-    """The observed frequency against the power mean's calibrated probability."""
-    rows = defined(results, "reliability", "forecast", "observed")
+    """The observed frequency against the advised method's probability."""
+    rows = advised_rows(results, "reliability_by_method", "forecast", "observed")
     if rows.empty:
         return None
-    note = f"{_CALIBRATED}. Larger marks hold more cases"
+    note = f"{of_advised(results)}. Larger marks hold more cases"
     count = len(panel_quantiles(rows))
     sheet = Sheet("Reliability", note, count, height=(3.2, 2.8, 1.9)[count - 1])
     for panel, curve, style in _curves_by_lead(sheet, results, rows):
@@ -142,11 +144,11 @@ def brier_skill(results: Results) -> Sheet | None:
 
 
 def economic_value(results: Results) -> Sheet | None:
-    """The relative economic value of the power mean's probabilities, against the cost/loss ratio."""
-    rows = defined(results, "value", "cost_loss", "value")
+    """The relative economic value of the advised method's warnings, against the cost/loss ratio."""
+    rows = advised_rows(results, "value_by_method", "cost_loss", "value")
     if rows.empty:
         return None
-    note = f"{_CALIBRATED}. 1 is a perfect forecast; 0 is climatology"
+    note = f"{of_advised(results)}. 1 is a perfect forecast; 0 is always or never warning"
     sheet = Sheet("Relative economic value", note, len(panel_quantiles(rows)))
     for panel, curve, style in _curves_by_lead(sheet, results, rows):
         curve = curve.sort_values("cost_loss")

@@ -4,6 +4,7 @@ The coastlines are Natural Earth's, in the public domain. Each data file names i
 """
 
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
 from importlib.resources import files
@@ -16,9 +17,12 @@ from distheat.grids.domain import Domain
 from distheat.grids.latlon import circles_globe, reaches_poles
 from distheat.grids.region import Region
 from distheat.grids.regrid import column_places
+from distheat.readers.contents.sites import Sites
+from distheat.readers.forecasts.stencil import stencil_for
 from distheat.report.figures.style import INK
 
 _PIXELS = 320  # rows of a map: about one for each dot that is printed
+_LINES = 240  # of the grid on which scattered points are drawn
 _RIM: dict = {"fill": False, "edgecolor": INK, "linewidth": 0.5}
 
 
@@ -155,3 +159,23 @@ def map_of_domain(domain: Domain) -> tuple[Projection, np.ndarray]:
     if isinstance(domain, Cube):
         return GlobeMap(), domain.locate(unit_vectors(*GlobeMap().pixel_places()))
     return map_of_grid(np.array(domain.rows), np.array(domain.columns))
+
+
+def grid_of_points(points: np.ndarray) -> tuple[np.ndarray, np.ndarray, Callable] | None:
+    """The latitudes and longitudes of a fine grid over scattered points (sites, 2), and the way to it.
+
+    That takes a field over the sites to the grid, by the nearest. None if the points lie on a line.
+    """
+    north, east = points[:, 0], np.sort(points[:, 1] % 360)
+    gaps = np.diff(east, prepend=east[-1] - 360)
+    west, width = east[gaps.argmax()], 360 - gaps.max()
+    if min(np.ptp(north), width) < 0.01:
+        return None
+    latitude = np.linspace(north.min(), north.max(), _LINES)
+    longitude = np.linspace(west, west + width, _LINES)
+    if width > 340 and north.min() < -75 < 75 < north.max():
+        latitude, longitude = np.linspace(-90, 90, _LINES // 2), np.arange(_LINES) * 360 / _LINES
+    mesh = np.stack(np.meshgrid(latitude, longitude, indexing="ij"), axis=-1)
+    sites = Sites(len(points), points=np.column_stack([north, points[:, 1] % 360]))
+    stencil, used = stencil_for(sites, mesh.reshape(-1, 2), "nearest")
+    return latitude, longitude, lambda field: stencil.interpolate(field[used]).reshape(mesh.shape[:2])

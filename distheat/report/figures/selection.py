@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from distheat.report.figures.sheet import printable
-from distheat.report.labels import at_lead, described, method_label, reference_names
+from distheat.report.labels import at_lead, described, event_quantiles, lookup, method_label, reference_names
 from distheat.verify.results import Results
 
 PAPER_QUANTILES = (0.8, 0.9, 0.98)
@@ -18,6 +18,28 @@ def defined(results: Results, table: str, *columns: str) -> pd.DataFrame:
     if rows is None or rows.empty:
         return pd.DataFrame()
     return rows[np.isfinite(rows[list(columns)].to_numpy(float)).all(axis=1)]
+
+
+def by_event(results: Results, table: str, *columns: str, subset: str = "") -> pd.DataFrame:
+    """The `defined` rows of a table that names its events, with the `quantile` of each.
+
+    With `subset`, only the rows whose subset begins so.
+    """
+    if subset and (rows := results.tables.get(table)) is not None:
+        results = Results({table: rows[rows["subset"].str.startswith(subset)]}, results.summary)
+    rows = defined(results, table, *columns)
+    return rows.assign(quantile=rows["event"].map(event_quantiles(results))) if len(rows) else rows
+
+
+def advised_rows(results: Results, table: str, *columns: str, subset: str = "") -> pd.DataFrame:
+    """Those of the rows `by_event` that are of the method that the study advises."""
+    rows = by_event(results, table, *columns, subset=subset)
+    return rows[rows["method"] == lookup(results.summary, "advice", "method")] if len(rows) else rows
+
+
+def of_advised(results: Results) -> str:
+    """The note of a figure of the advised method."""
+    return f"Test period, by the method {lookup(results.summary, 'advice', 'method')}"
 
 
 def distinct(values: Iterable[float]) -> list[float]:

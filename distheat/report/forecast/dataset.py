@@ -5,8 +5,9 @@ what opening that file gives.
 """
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import UTC, datetime
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from distheat.grids.latlon import latitude_edges, longitude_edges
 from distheat.readers.conventions.dates import DAY
 from distheat.report.forecast.product import Product
 from distheat.report.labels import SIMULATED_LABEL
+from distheat.verify.encoding import FEWEST_EVENTS
 
 if TYPE_CHECKING:
     from distheat.postprocess.postprocessor import Probabilities
@@ -26,11 +28,12 @@ if TYPE_CHECKING:
 Variables = dict[str, xr.Variable]
 MISSING = -1  # in a variable of flags
 VERSION_ATTRIBUTES = {name: f"distheat_{name}_version" for name in ("forecast", "site_forecast")}
+TRUST = ("climatology", "skilful", "season_skill", "site_skill", "warn_at")  # of a new forecast
 VARIABLES = {  # all that a file may hold
     *("probability", "score", "threshold", "mean_anomaly", "made_by", "event", "weight", "in_season"),
     *("brier_skill", "case_brier_skill", "event_rate", "quantile", "lead", "lead_bounds", "date"),
     *("start", "forecast_reference_time", "time", "time_bounds", "station", "station_name", "site"),
-    *("latitude", "latitude_bounds", "longitude", "longitude_bounds"),
+    *("latitude", "latitude_bounds", "longitude", "longitude_bounds", *TRUST),
 }
 _BY_CASE = ("start", "quantile", "lead")
 
@@ -53,9 +56,10 @@ def forecast_dataset(product: Product, probabilities: "Probabilities") -> xr.Dat
         cases["made_by"].dims,
         by_case[None],
         "Brier skill in the test period of the method that made the case",
-        comment="It is missing if that method was not judged.",
+        comment="As brier_skill, on all sites together. It is missing if that method was not judged.",
         units="1",
     )
+    cases |= _trust(product, probabilities)
     starts = _seconds(probabilities.starts)
     dataset = _dataset(product, starts, cases, skill).isel(start=0)
     if product.lead_known:
@@ -63,6 +67,82 @@ def forecast_dataset(product: Product, probabilities: "Probabilities") -> xr.Dat
     kind = "Forecast" if product.format == "forecast" else "Probabilities"
     title = f"{kind} of {product.noun(plural=True)} of {product.target} {product.issue(starts[0])}"
     return dataset.assign_attrs(_attributes(product, title, "forecast", ", ".join(methods_used(dataset))))
+
+
+def _trust(product: Product, given: "Probabilities") -> Variables:
+    """The variables of one start that say how far to trust it. Each is that of the method that made the case.
+
+    One that holds for a whole lead is that of the method that made the most.
+    """
+    if (trust := product.trust) is None or given.usual is None:
+        return {}
+    start, makers, is_case = float(given.starts[0]), given.made_by[:, 0], np.isfinite(given.probability[:, 0])
+    counts = [((makers == place) & is_case).sum(axis=-1) for place in range(len(given.labels))]
+    chief, leads = np.argmax(counts, axis=0), _issued_leads(product, given)
+
+    def by_lead(measure: Callable[[str], np.ndarray]) -> np.ndarray:
+        values = np.full(chief.shape, np.nan, np.float32)
+        for place in np.unique(chief):
+            np.copyto(values, measure(given.labels[place]), where=chief == place)
+        return values[:, leads]
+
+    own = np.full(makers.shape, np.nan, np.float32)
+    for place in np.unique(makers):
+        np.copyto(own, trust.of_sites(given.labels[place]), where=(makers == place) & is_case)
+    few = f"It is missing with fewer than {FEWEST_EVENTS} events, or if the method was not judged there."
+    by_site, skilful = (*_BY_CASE, *product.places.dimensions), by_lead(partial(trust.skilful, start=start))
+    variables = {
+        "climatology": _variable(
+            by_site,
+            _placed(product, given, np.where(is_case[:, None], given.usual, np.nan)),
+            "usual frequency of the event at this site and time of year",
+            units="1",
+        ),
+        "skilful": _variable(
+            _BY_CASE[1:],
+            np.nan_to_num(skilful, nan=MISSING).astype(np.int8),
+            "whether the study claims skill at this lead",
+            comment="Up to this lead, it clearly beat both climatology and a constant rate in the test.",
+            _FillValue=np.int8(MISSING),
+            **_flags(np.int8, ["no_clear_skill", "skilful"]),
+        ),
+        "season_skill": _variable(
+            _BY_CASE[1:],
+            by_lead(partial(trust.of_season, start=start)),
+            "Brier skill over climatology in this season of the test period",
+            comment=few,
+            units="1",
+        ),
+        "site_skill": _variable(
+            by_site,
+            _placed(product, given, own[:, None]),
+            "Brier skill over climatology at this site in the test period",
+            comment=few,
+            units="1",
+        ),
+    }
+    if ratio := trust.results.summary["made_with"].get("cost_loss"):
+        steps = by_lead(partial(trust.warn_at, cost_loss=ratio))
+        variables["warn_at"] = _variable(
+            _BY_CASE[1:],
+            np.where(np.isnan(steps), np.float32(ratio), steps),
+            "probability from which to warn",
+            comment=f"Chosen on the validation period, for a ratio of cost to loss of {ratio:g}. It is that "
+            "ratio itself for a stand-in that was not judged. 0 is always, and 1 never.",
+            units="1",
+        )
+    return variables
+
+
+def _issued_leads(product: Product, given: "Probabilities") -> np.ndarray:
+    """The positions among the study's leads of those that the product has."""
+    return np.flatnonzero(np.isin(np.nan_to_num(given.leads), np.nan_to_num(product.leads)))
+
+
+def _placed(product: Product, given: "Probabilities", values: np.ndarray) -> np.ndarray:
+    """Values (..., starts, leads, sites) with the starts first, at the product's leads and places."""
+    values = np.moveaxis(values[..., _issued_leads(product, given), :], -3, 0)
+    return product.places.arranged((product.regrid(values) if product.regrid else values).astype(np.float32))
 
 
 def test_period_datasets(product: Product, pieces: Iterable["Probabilities"]) -> Iterator[xr.Dataset]:
@@ -100,12 +180,8 @@ def valid_times(product: Product, dataset: xr.Dataset) -> np.ndarray:
 
 def _cases(product: Product, given: "Probabilities", labels: list[str], observed: bool) -> Variables:
     """The variables that have a value for each case. A method that is new to `labels` is added to them."""
-    leads = np.flatnonzero(np.isin(np.nan_to_num(given.leads), np.nan_to_num(product.leads)))
+    leads, placed = _issued_leads(product, given), partial(_placed, product, given)
     places, target, definition = product.places, product.target, f"The event is {product.event_words}."
-
-    def placed(values: np.ndarray) -> np.ndarray:
-        values = np.moveaxis(values[..., leads, :], -3, 0)
-        return places.arranged((product.regrid(values) if product.regrid else values).astype(np.float32))
 
     def field(values: np.ndarray, name: str, comment: str, units: str = "1") -> xr.Variable:
         dimensions = _BY_CASE if values.ndim == 4 else _BY_CASE[::2]
@@ -173,7 +249,7 @@ def _dataset(product: Product, starts: np.ndarray, cases: Variables, skill: np.n
             _BY_CASE[1:],
             skill,
             "Brier skill of the probabilities in the test period",
-            comment="At 0 or below, they were no better than a constant forecast of event_rate.",
+            comment="Over a constant forecast of event_rate, and on all sites and seasons together.",
             units="1",
         ),
         "event_rate": _variable(

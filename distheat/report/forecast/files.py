@@ -18,7 +18,14 @@ from distheat.core.storage import Folder, explained
 from distheat.readers.files.datasets import open_netcdf
 from distheat.readers.files.locations import require_outside
 from distheat.report.figures.sheet import is_sheet
-from distheat.report.forecast.dataset import MISSING, VARIABLES, VERSION_ATTRIBUTES, labels_of, valid_times
+from distheat.report.forecast.dataset import (
+    MISSING,
+    TRUST,
+    VARIABLES,
+    VERSION_ATTRIBUTES,
+    labels_of,
+    valid_times,
+)
 from distheat.report.forecast.product import Product
 from distheat.verify.results import table_csv
 
@@ -236,6 +243,11 @@ def _rows(product: Product, piece: xr.Dataset) -> Iterator[pd.DataFrame]:
         columns["simulated"] = product.simulated
         if product.event.spell_days > 1:
             columns["spell_days"] = product.event.spell_days
+        for name in (name for name in TRUST if name in piece):
+            is_by_lead = name not in ("climatology", "site_skill")
+            columns[name] = piece[name].values[quantile, lead] if is_by_lead else by_row(name)[at]
+        if "skilful" in columns:
+            columns["skilful"] = _words(columns["skilful"], {MISSING: "", 0: "False", 1: "True"}.__getitem__)
         yield pd.DataFrame(columns)
 
 

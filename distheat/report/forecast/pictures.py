@@ -10,11 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LinearSegmentedColormap, Normalize
 
-from distheat.readers.contents.sites import Sites
 from distheat.readers.conventions.dates import DAY
-from distheat.readers.forecasts.stencil import stencil_for
 from distheat.report.figures.maps import draw_coasts, map_sheet
-from distheat.report.figures.projections import map_of_grid
+from distheat.report.figures.projections import grid_of_points, map_of_grid
 from distheat.report.figures.selection import few_quantiles, spaced
 from distheat.report.figures.sheet import Sheet, printable
 from distheat.report.figures.style import (
@@ -29,9 +27,9 @@ from distheat.report.figures.style import (
 from distheat.report.forecast.dataset import methods_used, valid_times
 from distheat.report.forecast.product import Places, Product
 from distheat.report.labels import lead_label, quantile_label
+from distheat.verify.encoding import main_quantile
 
 MOST_PANELS = 24
-_LINES = 240  # of the grid on which scattered points are drawn
 _USUAL: Style = {"linestyle": ":", "linewidth": 0.9}
 _NO_SKILL: Style = {"markerfacecolor": "white", "linestyle": "none"}
 
@@ -59,6 +57,10 @@ def _heading(product: Product, forecast: xr.Dataset) -> str:
     return f"Forecast of {printable(product.target, 60)} {product.issue(start)}"
 
 
+def _signed(skill: float) -> str:
+    return f"{round(float(skill), 2) + 0:.2f}".replace("-", "−")
+
+
 def _methods(cases: xr.Dataset, longest: int = 90) -> str:
     return printable(", ".join(methods_used(cases)), longest)
 
@@ -84,11 +86,15 @@ class _Maps:
         note = f"The event is {product.event_words}"
         if np.isfinite(rate := cases["event_rate"].values[0]):
             note += f". It occurred in {rate:.1%} of test cases"
-        note += f". Skill is the Brier skill in the test period. Method: {_methods(cases)}"
+        measure, words = "brier_skill", "in the test period"
+        if "season_skill" in cases:
+            measure, words = "season_skill", "over climatology in this season of the test period"
+        note += f". Skill is the Brier skill {words}. Method: {_methods(cases)}"
         remarks = [
-            f", skill {round(skill, 2) + 0:.2f}".replace("-", "−") if np.isfinite(skill) else ""
-            for skill in cases["brier_skill"].values.tolist()
+            f", skill {_signed(skill)}" if np.isfinite(skill) else "" for skill in cases[measure].values
         ]
+        for lead in np.flatnonzero(cases["skilful"].values != 1).tolist() if "skilful" in cases else ():
+            remarks[lead] = ", no skill claimed"
         if len(methods_used(cases)) > 1:
             note += ". A panel names the method that made most of its cases, and gives that method's skill"
             for lead, remark in enumerate(remarks):
@@ -147,39 +153,23 @@ def _grid(places: Places) -> tuple[np.ndarray, np.ndarray, Callable] | None:
         return *places.axes[:2], places.arranged
     if places.on_axes or places.names is not None or places.points is None or places.count <= MOST_PANELS:
         return None
-    north, east = places.points[:, 0], np.sort(places.points[:, 1] % 360)
-    gaps = np.diff(east, prepend=east[-1] - 360)
-    west, width = east[gaps.argmax()], 360 - gaps.max()
-    if min(np.ptp(north), width) < 0.01:
-        return None
-    latitude = np.linspace(north.min(), north.max(), _LINES)
-    longitude = np.linspace(west, west + width, _LINES)
-    if width > 340 and north.min() < -75 < 75 < north.max():
-        latitude, longitude = np.linspace(-90, 90, _LINES // 2), np.arange(_LINES) * 360 / _LINES
-    mesh = np.stack(np.meshgrid(latitude, longitude, indexing="ij"), axis=-1)
-    sites = Sites(places.count, points=np.column_stack([north, places.points[:, 1] % 360]))
-    stencil, used = stencil_for(sites, mesh.reshape(-1, 2), "nearest")
-    return latitude, longitude, lambda field: stencil.interpolate(field[used]).reshape(mesh.shape[:2])
+    return grid_of_points(places.points)
 
 
 def _chart(product: Product, forecast: xr.Dataset) -> Sheet:
     """The probability against the lead; or, if there is only one lead, against the threshold."""
     places, by_lead = product.places, len(product.leads) > 1
     quantiles = few_quantiles(product.quantiles) if by_lead else product.quantiles
-    names = ("probability", "threshold", "case_brier_skill", "made_by")
-    listed = {
-        name: (("quantile", "lead", "site"), places.listed(forecast[name].values), forecast[name].attrs)
-        for name in names
-    }
-    cases = xr.Dataset(
-        listed | {"event_rate": forecast["event_rate"].variable}, {"quantile": list(product.quantiles)}
-    )
+    cases = _by_site(product, forecast)
     shown = _likeliest(cases["probability"].values)
     cases = cases.sel(quantile=list(quantiles))
     note = _heading(product, forecast)
     if not by_lead and product.lead_known:
         note += f", {lead_label(product.leads[0])}"
     note += f", by the method {_methods(cases.isel(site=shown))}. The event is {product.event_words}."
+    if cases["skill"].notnull().any():
+        main = main_quantile(quantiles)
+        note += f" Skill is the site's own over climatology in the test period, at {quantile_label(main)}."
     if len(shown) == MOST_PANELS < places.count:
         note += f" Of {places.count:,} sites, these have the highest probabilities."
     columns, height = 2 if len(shown) == 4 else 3, 1.5 if len(shown) > 1 else 2.1
@@ -187,15 +177,53 @@ def _chart(product: Product, forecast: xr.Dataset) -> Sheet:
     makers = [_methods(cases.isel(site=site), 26) for site in shown]
     for panel, site, maker in zip(sheet.panels, shown, makers, strict=True):
         name = _site_name(places, site)
-        panel.set(title=f"{name}\n{maker}" if len(set(makers)) > 1 else name, ylim=(-3, 103))
+        lines = [name, maker if len(set(makers)) > 1 else "", _own_skill(product, cases.isel(site=site))]
+        panel.set(title="\n".join(filter(None, lines)), ylim=(-3, 103))
         (_by_lead if by_lead else _by_threshold)(sheet, panel, product, cases.isel(site=site))
     for panel in sheet.panels[::columns]:
         panel.set_ylabel("Probability (%)")
-    sheet.key("How often it occurred in the test period", color=GREY, **_USUAL)
-    if (cases["case_brier_skill"].values[..., shown] <= 0).any():
-        sheet.key("No skill in the test period", color=GREY, marker="o", **_NO_SKILL)
+    usual = (
+        "it occurs at this site and time of year"
+        if "climatology" in forecast
+        else "it occurred in the test period"
+    )
+    sheet.key(f"How often {usual}", color=GREY, **_USUAL)
+    if cases["unskilled"].values[..., shown].any():
+        sheet.key("No skill at this lead, site or season", color=GREY, marker="o", **_NO_SKILL)
     sheet.finish(product.simulated)
     return sheet
+
+
+def _by_site(product: Product, forecast: xr.Dataset) -> xr.Dataset:
+    """What a chart shows, over (quantile, lead, site). An earlier release's study has only pooled skill."""
+    shown = {name: forecast[name] for name in ("probability", "threshold", "made_by")}
+    if "skilful" in forecast:
+        unskilled = (
+            (forecast["site_skill"] <= 0) | (forecast["season_skill"] <= 0) | (forecast["skilful"] != 1)
+        )
+        more = {"usual": forecast["climatology"], "unskilled": unskilled, "skill": forecast["site_skill"]}
+    else:
+        usual, skill = forecast["event_rate"], forecast["case_brier_skill"]
+        more = {"usual": usual, "unskilled": skill <= 0, "skill": skill * np.nan}
+    sizes, cases = (
+        dict(forecast["probability"].sizes),
+        xr.Dataset(coords={"quantile": list(product.quantiles)}),
+    )
+    for name, field in {**shown, **more}.items():
+        values = product.places.listed(field.variable.set_dims(sizes).values)
+        cases[name] = ("quantile", "lead", "site"), values, field.attrs
+    return cases
+
+
+def _own_skill(product: Product, cases: xr.Dataset) -> str:
+    """One site's skill at the first and the last lead that have one, at the quantile nearest to the usual."""
+    quantile = main_quantile(cases["quantile"].values)
+    skill = cases["skill"].sel(quantile=quantile).values
+    if not len(known := np.flatnonzero(np.isfinite(skill))):
+        return ""
+    ends = np.unique(known[[0, -1]])
+    days = [f" (day {product.leads[lead]:.4g})" if len(skill) > 1 else "" for lead in ends]
+    return "Skill " + " to ".join(_signed(skill[lead]) + day for lead, day in zip(ends, days, strict=True))
 
 
 def _likeliest(probability: np.ndarray) -> np.ndarray:
@@ -216,8 +244,8 @@ def _site_name(places: Places, site: int) -> str:
 
 def _curve(panel: Axes, axis: np.ndarray, cases: xr.Dataset, style: Style, usual: Style) -> None:
     """Draw the event's rate and the probabilities, whose markers are hollow where there was no skill."""
-    percent, unskilled = 100 * cases["probability"].values, cases["case_brier_skill"].values <= 0
-    panel.plot(axis, 100 * cases["event_rate"].values, **usual, **_USUAL)
+    percent, unskilled = 100 * cases["probability"].values, cases["unskilled"].values
+    panel.plot(axis, 100 * cases["usual"].values, **usual, **_USUAL)
     panel.plot(axis, percent, **style)
     panel.plot(axis[unskilled], percent[unskilled], **style, **_NO_SKILL)
 

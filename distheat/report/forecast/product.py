@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,9 @@ from distheat.core.calendars import Calendar
 from distheat.readers.conventions.dates import DAY, clock, moment
 from distheat.report.labels import event_label, event_noun
 from distheat.settings.verify import EventSettings
+
+if TYPE_CHECKING:
+    from distheat.report.forecast.trust import Trust
 
 _SPARSEST = 50  # a grid with gaps is filled only if that leaves at most so many lines for each one there
 
@@ -150,6 +154,7 @@ class Product(Subject):
         method: The method that was asked for. A simpler one may stand in for it in some cases.
         scores: The study's table `methods`, which judges each method in the test period.
         run: The study's folder.
+        trust: Its skill over climatology, unless an earlier release made it.
     """
 
     method: str
@@ -157,6 +162,7 @@ class Product(Subject):
     quantiles: tuple[float, ...]
     scores: pd.DataFrame
     run: str
+    trust: "Trust | None" = None
 
     @property
     def event_words(self) -> str:

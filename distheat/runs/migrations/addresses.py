@@ -1,12 +1,9 @@
-"""Keeps the outputs of earlier releases at the addresses at which those releases stored them."""
+"""Keeps the weights of earlier releases at the addresses at which those releases stored them."""
 
 from contextlib import suppress
 
 from distheat.core.errors import DistheatError
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder
-from distheat.settings.model import LEADS
-from distheat.settings.schema import Settings
-from distheat.settings.verify import TuneSettings
 
 _CLAIM = "code.json"
 
@@ -25,20 +22,3 @@ def claimed_for(folder: Folder, fingerprints: list[str]) -> bool:
                 folder.write_json(_CLAIM, fingerprints)
             return True
     return False
-
-
-def is_claimed(folder: Folder) -> bool:
-    """Whether `claimed_for` has kept this output at an address that is made from the text of the code."""
-    return folder.exists(_CLAIM)
-
-
-def with_addressed_lead(settings: Settings) -> Settings:
-    """The settings from which the addresses of `score` are made.
-
-    Earlier releases put a lead that the network could have forecast in place of any other. The true lead is
-    part of the address anyway, so the same stand-in loses nothing.
-    """
-    lead, last = settings.tune.lead, max(1, LEADS + 1 - settings.event.spell_days)
-    if lead not in range(1, last + 1):
-        lead = min(TuneSettings().lead, last)
-    return settings.model_copy(update={"tune": settings.tune.model_copy(update={"lead": lead})})

@@ -1,4 +1,4 @@
-"""Decides whether a cube or scores that an earlier release made may still be used.
+"""Decides whether a cube that an earlier release made may still be used.
 
 Earlier releases read a few files differently, and addressed their work by the names, sizes and times of the
 files, which another file can share. Most old work is right all the same, so it is not thrown away. It is
@@ -11,7 +11,6 @@ import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,15 +21,9 @@ from distheat.core.storage import Arrays, DamagedFile, Folder, fingerprint, is_l
 from distheat.data.prepared import Prepared, selection_file
 from distheat.readers import REVISION
 from distheat.readers.files.copies import VERSION_FACTS
-from distheat.readers.files.identity import reference_identity
 from distheat.readers.files.locations import find_locations, remote_facts, stored_files, zarr_mark
-from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS, DataSettings, Splits
 from distheat.settings.samples import lead_in_days
-from distheat.settings.schema import Settings
-
-if TYPE_CHECKING:
-    from distheat.cases.batch import Cases
 
 _CURRENT = f"readers-{REVISION}.json"
 _VERDICTS = "sources.json"
@@ -85,65 +78,6 @@ def current_cube(out: Folder, address: str, stamped: str, data: DataSettings) ->
     return fingerprint(address, REVISION) if notes and stamped == address else address, notes
 
 
-def current_scores(
-    out: Folder,
-    addresses: Callable[[str], dict[str, str]],
-    identity: str,
-    stamped: str,
-    cases: "Cases",
-    whole: bool,
-) -> dict[str, str]:
-    """The addresses of `score`'s tuning and evaluation: an earlier release's, if those are of the same cases.
-
-    `addresses` makes them from a fingerprint of the files, which is `identity` today and was `stamped`.
-    Unless `whole`, only the first shard of each period is compared.
-    """
-
-    def agrees() -> bool:
-        latest = RunRecord.for_command(out, "score").latest  # perhaps with other methods
-        names = [own["evaluate"] for own in (old, latest) if own.get("tune") == old["tune"]]
-        finished = [name for name in names if (out / "evaluate" / name).exists("tables/summary.json")]
-        return bool(finished) and all(
-            _same_sums(out / "evaluate" / finished[0], cases, split, whole)
-            for split in ("validation", "test")
-        )
-
-    current = addresses(fingerprint(identity, REVISION))
-    for old in map(addresses, (stamped, fingerprint(stamped, REVISION))):
-        tuned = out / "tune" / old["tune"]
-        if old != current and tuned.names() and _adopts(tuned, identity, agrees):
-            return old
-    return current
-
-
-def current_evaluation(
-    out: Folder, address: str, settings: Settings, address_of: Callable[[dict], str]
-) -> str:
-    """The address of a run's evaluation: an earlier release's, if its references are still the same files.
-
-    To compare their scores would take the network. So they count as the same if the last study named the same
-    paths, and no file has changed since. `address_of` makes an address from the references' fingerprints.
-    """
-    references = settings.evaluate.references
-    stamps = {name: reference_identity(reference, stamped_identity) for name, reference in references.items()}
-    old = address_of(stamps)
-    folder = out / "evaluate" / old
-
-    def agrees() -> bool:
-        record = RunRecord.for_command(out, "run")
-        named = record.settings.get("evaluate", {}).get("references")
-        if record.latest.get("evaluate") != old or named != redact(settings.evaluate.changed()).get(
-            "references"
-        ):
-            return False
-        written = [file.status.st_mtime for file in stored_files(folder.url)] if out.is_local else [np.inf]
-        paths = [path for own in references.values() for path in find_locations(own.source, own.anonymous)]
-        changed = [file.status.st_ctime for path in filter(is_local, paths) for file in stored_files(path)]
-        return max(changed, default=0) < min(written)
-
-    return old if old != address and folder.names() and _adopts(folder, address, agrees) else address
-
-
 def _adopts(folder: Folder, source: str, agrees: Callable[[], bool]) -> bool:
     """Whether the old work in `folder` belongs to the source with this fingerprint. Only one can own it."""
     verdicts = {}
@@ -157,27 +91,6 @@ def _adopts(folder: Folder, source: str, agrees: Callable[[], bool]) -> bool:
         with suppress(DistheatError):  # a folder that is read only is compared each time
             folder.write_json(_VERDICTS, verdicts)
     return verdicts[source]
-
-
-def _same_sums(folder: Folder, cases: "Cases", split: str, whole: bool) -> bool:
-    """The sums of errors and ranks change with any value, date, member or weight."""
-    from distheat.runs.ledger import Ledger
-    from distheat.verify.accuracy import accuracy_sums
-
-    shards = Ledger(folder / "ledger" / split, "statistics").entries()
-    compared = False
-    for _, shard in shards:
-        references = cases.layout.references if "sums/errors1" in shard else ()
-        batches = cases.batches(split, shard["ledger.starts"])
-        sums = [accuracy_sums(batch, cases.layout, references) for batch in batches]
-        for name in ("ranks", *(f"errors{number}" for number in range(len(references) + 1))):
-            old, new = shard.get(f"sums/{name}", np.zeros(0)), np.sum([one[name] for one in sums], axis=0)
-            if old.shape != new.shape or not np.allclose(old, new, rtol=1e-5, atol=1e-6, equal_nan=True):
-                return False
-        compared = True
-        if not whole:
-            break
-    return compared
 
 
 def _agrees_with_source(folder: Folder, data: DataSettings) -> bool:

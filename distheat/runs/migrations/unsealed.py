@@ -32,16 +32,6 @@ def require_same_tables(out: Folder, results: Results) -> None:
         raise DamagedResults.of(f"{out}/results/{name}", f"it differs from its copy in {tables}")
 
 
-def were_published(out: Folder, tables: Folder) -> bool:
-    """Whether the evaluate stage's `tables` are the same as the results that were made from them."""
-    try:
-        source = _published_from(out)
-        is_source = source is not None and source.url == tables.url
-        return is_source and not _difference(Results.read(out / "results"), Results.read(tables))
-    except DistheatError:
-        return False
-
-
 def _published_from(out: Folder) -> Folder | None:
     record = RunRecord.read(out)
     return (

@@ -9,21 +9,48 @@ import pandas as pd
 from distheat.verify.auc import SplitScores, only_with
 from distheat.verify.bootstrap import Estimate, Gain
 from distheat.verify.encoding import table
-from distheat.verify.paper.claims import LeadRange, claim_table, lead_ranges, pooled
-from distheat.verify.paper.verdict import IDENTICAL, discounting_ties, judge, size_of
+from distheat.verify.paper.claims import LeadRange, claim_table, lead_ranges, leads_within, pooled
+from distheat.verify.paper.verdict import (
+    IDENTICAL,
+    ONLY_CLIMATOLOGY,
+    discounting_climatology,
+    discounting_ties,
+    judge,
+    size_of,
+)
 from distheat.verify.roc import Placements, relative_improvement
 
+# An AUC among cases of like climatology that shows real information, even where calibration wastes it.
+_RANKS_WELL = 0.6
 
-def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> dict[str, pd.DataFrame]:
+
+def gain_tables(
+    period: SplitScores, law: dict[str, Any], has_skill: np.ndarray, identical: bool
+) -> dict[str, pd.DataFrame]:
     """The tables of gains: `rivals`, `pooled`, `claims`, `leads`, `breakdown` and `sizes`.
 
-    `law` is the summary's `floor_fit`. `identical` says that the members never differ from each other.
+    `law` is the summary's `floor_fit`. `has_skill` (leads, quantiles) says where the power mean's
+    probabilities clearly have skill, and `identical` that the members never differ from each other.
     """
-    study = period.study
+    study, bootstrap = period.study, period.bootstrap
+    assert bootstrap is not None
+    informed = has_skill | (bootstrap.auc(period.within("power")).interval().low > _RANKS_WELL)
     leads, quantiles = np.array(study.leads, float), np.array(study.quantiles)
     tuned = LeadRange.of(leads, np.array([study.tuning_lead]))
     ranges = lead_ranges(leads, period.cases()[1][:, 0] > 0, study.evaluate.lead_ranges)
     gains, fitted = dict(_gains(period)), [m.name for m in study.methods if m.kind == "fitted"]
+    within = {
+        name: bootstrap.estimate(period.within("power"), period.within(name))
+        for name in gains
+        if name not in period.references
+    }
+
+    def like_climatology(name: str, span: LeadRange) -> Gain:
+        return (
+            pooled(within[name], span).interval()
+            if name in within
+            else Gain.without_interval(quantiles * np.nan)
+        )
 
     def compared(spans: list[LeadRange]) -> pd.DataFrame:
         parts = [
@@ -33,6 +60,8 @@ def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> di
                 last_lead=span.last,
                 rival=name,
                 **_judged(pooled(gain, span), study.evaluate.meaningful_gain),
+                **like_climatology(name, span).columns("ri_within"),
+                informed=informed[list(span.positions)].any(axis=0),
             )
             for span in spans
             for name, gain in gains.items()
@@ -41,7 +70,8 @@ def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> di
         if identical:
             of_members = ~rows["rival"].isin([*study.layout.baselines, *period.references, *fitted])
             rows.loc[of_members, ["verdict", "size"]] = IDENTICAL, ""
-        return discounting_ties(rows, ["quantile", "first_lead", "last_lead"])
+        rows = discounting_ties(rows, ["quantile", "first_lead", "last_lead"])
+        return discounting_climatology(rows, rows.pop("informed"))
 
     tables = {"rivals": compared([tuned]).drop(columns="last_lead").rename(columns={"first_lead": "lead"})}
     if ranges:
@@ -49,8 +79,33 @@ def gain_tables(period: SplitScores, law: dict[str, Any], identical: bool) -> di
         kept = rows["ri"].notna() | ~rows["rival"].isin(period.references)
         tables["pooled"] = rows[kept].reset_index(drop=True)
     claims = claim_table(gains["mean"], quantiles, leads, tuned, ranges, law, study.evaluate.meaningful_gain)
-    others = {"leads": _by_lead(period), "breakdown": _by_subset(period), "sizes": _by_size(period)}
+    claims = _discounting_claims(claims, tables, leads, informed)
+    breakdown = _by_subset(period, informed[study.tuning_lead])
+    others = {"leads": _by_lead(period), "breakdown": breakdown, "sizes": _by_size(period)}
     return tables | {"claims": claims} | others
+
+
+def _discounting_claims(
+    claims: pd.DataFrame, tables: dict[str, pd.DataFrame], leads: np.ndarray, informed: np.ndarray
+) -> pd.DataFrame:
+    """The claims, with those on a gain made unclear where the gain is no sign of a better forecast."""
+    rivals = (
+        tables["rivals"].rename(columns={"lead": "first_lead"}).assign(last_lead=lambda rows: rows.first_lead)
+    )
+    rows = pd.concat([rivals, tables.get("pooled")]).fillna({"first_lead": 0, "last_lead": 0})
+    rows = rows[(rows["rival"] == "mean") & (rows["verdict"] == ONLY_CLIMATOLOGY["better"])]
+    only_climatology = set(zip(rows["first_lead"], rows["last_lead"], strict=True))
+    claims = claims.copy()
+    for place, claim in claims[claims["verdict"].isin(["supported", "mixed"])].iterrows():
+        ends = tuple(np.nan_to_num([claim["first_lead"], claim["last_lead"]]))
+        if not informed[leads_within(np.nan_to_num(leads), ends)].any():
+            reason = "But the power mean has no clear skill there."
+        elif ends in only_climatology:
+            reason = "But at some quantiles the gain is only that of knowing the site and the season."
+        else:
+            continue
+        claims.loc[place, ["verdict", "evidence"]] = "unclear", f"{claim['evidence']} {reason}"
+    return claims
 
 
 def _gains(period: SplitScores) -> Iterator[tuple[str, Estimate]]:
@@ -90,7 +145,7 @@ def _by_lead(period: SplitScores) -> pd.DataFrame:
     )
 
 
-def _by_subset(period: SplitScores) -> pd.DataFrame:
+def _by_subset(period: SplitScores, informed: np.ndarray) -> pd.DataFrame:
     """`breakdown.csv`: the gain at the tuning lead in each season and each set of sites."""
     study = period.study
     kinds, names = np.array(period.subsets.labels, object).T[..., None]
@@ -99,6 +154,7 @@ def _by_subset(period: SplitScores) -> pd.DataFrame:
     rows = table(group=kinds, name=names, **where, **_pairs(period, "groups"), events=events, cases=cases)
     gain = Gain(*rows[["ri", "ri_low", "ri_high"]].to_numpy().T)
     rows = rows.assign(verdict=judge(gain), size=size_of(gain.low, gain.high, study.evaluate.meaningful_gain))
+    rows = discounting_climatology(rows, np.tile(informed, len(kinds)))
     return rows[rows["cases"] > 0].reset_index(drop=True)
 
 

@@ -197,7 +197,7 @@ def sweep(study: Study, batches: Iterable[Batch], powers: Sequence[float]) -> Ar
     spell = [study.layout.leads[day] for day in study.windows[study.tuning_lead]]
     for batch in batches:
         window = np.array([[find_lead(batch.leads, lead) for lead in spell]], int)
-        truth = study.margins(batch.truth, batch, window)[:, 0]
+        truth = study.truth(batch, window)[:, 0]
         sizes, mean, scores = over_chunks(
             lambda chunk: mean_and_powers(chunk, padded, plan.bins),
             by_case(study.member_margins(batch, window)),

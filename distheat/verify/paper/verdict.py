@@ -19,6 +19,9 @@ IDENTICAL = "identical members"
 # A gain over it is claimed only if it survives when the count's ties are broken.
 COUNT, UNTIED_COUNT = "fraction", "fraction_tiebreak"
 THROUGH_TIES = "better only if ties stand"
+# A score that knows where and when events are common gains AUC without knowing the weather.
+ONLY_CLIMATOLOGY = {"better": "better only through climatology", "worse": "worse only through climatology"}
+WITHOUT_SKILL = "no skill to compare"
 
 # By verdict and size. A size of None stands for all that are not listed.
 _PHRASES = {
@@ -28,6 +31,9 @@ _PHRASES = {
     ("worse", "meaningful"): "loses to {}",
     ("worse", "uncertain"): "is behind {}, by a margin that may be too small to matter,",
     ("worse", "negligible"): "is behind {}, but by too little to matter,",
+    (ONLY_CLIMATOLOGY["better"], None): "gains on {} only by knowing the site and the season,",
+    (ONLY_CLIMATOLOGY["worse"], None): "trails {} only by knowing less of the site and the season,",
+    (WITHOUT_SKILL, None): "has no clear skill, and so no gain is claimed over {},",
     ("no clear difference", "negligible"): "is as good as {}, for practical purposes,",
     ("no clear difference", None): "does not clearly differ from {}",
     ("no interval", None): "cannot be judged against {}, for want of an interval,",
@@ -63,6 +69,22 @@ def discounting_ties(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     return rows.assign(verdict=rows["verdict"].mask(undone, THROUGH_TIES), size=rows["size"].mask(undone, ""))
 
 
+def discounting_climatology(rows: pd.DataFrame, informed: Any) -> pd.DataFrame:
+    """The comparisons, with each difference marked that says nothing of forecasting the weather.
+
+    That is one of which under half is left among cases of like climatology, and not clearly any; and a gain
+    in a row that is not `informed`, because the power mean has no skill there.
+    """
+    verdict = rows["verdict"]
+    if "ri_within" in rows:
+        sign = np.sign(rows["ri"])
+        is_left = np.minimum(sign * rows["ri_within_low"], sign * rows["ri_within_high"]) > 0
+        explained = ~is_left & (rows["ri_within"] / rows["ri"] < 0.5) & verdict.isin(list(ONLY_CLIMATOLOGY))
+        verdict = verdict.mask(explained, verdict.map(ONLY_CLIMATOLOGY))
+    verdict = verdict.mask(verdict.isin(["better", THROUGH_TIES]) & ~informed, WITHOUT_SKILL)
+    return rows.assign(verdict=verdict, size=rows["size"].where(verdict == rows["verdict"], ""))
+
+
 def answer(rivals: pd.DataFrame, meaningful: float) -> str:
     """One sentence on whether the power mean does better than the mean at the tuning lead.
 
@@ -74,6 +96,12 @@ def answer(rivals: pd.DataFrame, meaningful: float) -> str:
         return "No: the members are identical, so there is nothing to weigh."
     if rows.empty:
         return "There are too few test cases to tell."
+    hollow = rows["verdict"].isin([ONLY_CLIMATOLOGY["better"], WITHOUT_SKILL]) & (low > 0)
+    if hollow.any() and not (low[~hollow] > 0).any():
+        if (rows["verdict"][hollow] == WITHOUT_SKILL).any():
+            return "No gain is claimed: where the power mean ranks cases better, it has no clear skill."
+        return "No: any gain comes from knowing the site and the season, and not from skill in forecasting."
+    low, high = low.mask(hollow, -np.inf), high.mask(rows["verdict"] == ONLY_CLIMATOLOGY["worse"], np.inf)
     if (low > 0).any() and (high < 0).any():
         gains, losses = (at_quantiles(rows["quantile"][side]) for side in (low > 0, high < 0))
         return f"It depends on the quantile: the power mean gains at {gains}, and loses at {losses}."
@@ -101,21 +129,15 @@ def verdict(rivals: pd.DataFrame, phrases: Mapping[str, str]) -> list[str]:
     rows = {name: rivals[rivals["rival"] == name] for name in phrases}
     sentences = {name: _against(phrase, rows[name]) for name, phrase in phrases.items()}
     if COUNT in sentences:
-        sentences[COUNT] = _against_the_count(phrases[COUNT], rows[COUNT], sentences.pop(UNTIED_COUNT, None))
+        sentences[COUNT] = _against_the_count(phrases[COUNT], rows[COUNT], sentences.pop(UNTIED_COUNT, ""))
     return list(sentences.values())
 
 
-def _against_the_count(competitor: str, rows: pd.DataFrame, untied: str | None) -> str:
+def _against_the_count(competitor: str, rows: pd.DataFrame, untied: str) -> str:
     """The sentence on the count with its ties broken, and after it the gain that the ties would give."""
     known = rows[rows["ri"].notna()]
     tied = f" With its ties left standing, {competitor} would give {_amount(known)}." if len(known) else ""
-    if untied is not None:
-        return untied + tied
-    return (
-        f"No gain is claimed over the count of members, since this folder's statistics predate "
-        f"{UNTIED_COUNT}, which breaks its ties.{tied} To add that rival, delete the folders `evaluate` and "
-        "`results`, and run the command again."
-    )
+    return untied + tied
 
 
 def _against(competitor: str, rows: pd.DataFrame) -> str:
@@ -126,7 +148,7 @@ def _against(competitor: str, rows: pd.DataFrame) -> str:
     clauses: list[str] = []
     for kind, phrase in _PHRASES.items():
         if not (chosen := rows[[row_kind == kind for row_kind in kinds]]).empty:
-            every = "any quantile" if kind[1] is None else "every quantile"
+            every = "any quantile" if phrase.startswith(("does not", "cannot")) else "every quantile"
             where = every if len(chosen) == len(rows) > 1 else at_quantiles(chosen["quantile"])
             amount = "" if kind[0] == "undefined" else f" ({_amount(chosen)})"
             clauses.append(f"{phrase.format('it' if clauses else competitor)} at {where}{amount}")

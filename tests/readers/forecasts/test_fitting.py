@@ -60,15 +60,15 @@ def test_nothing_of_the_test_period_reaches_the_validation_cases(tmp_path, flags
         np.testing.assert_array_equal(values, other[key])
 
 
-def test_persistence_is_the_start_and_its_damping_is_the_memory_of_the_weather(tmp_path):
+def test_persistence_is_the_last_complete_day_and_its_damping_is_the_memory_of_the_weather(tmp_path):
     forecast, obs = ensemble(GRID, first="1995-01-01", last="2001-12-31")
     cases = opened(saved(paired(forecast, obs), tmp_path / "f.nc"), validation="2000", test="2001").cases
     found = gathered(cases)
-    at_start = obs.sel(time=found["starts"].astype("datetime64[D]")).values.reshape(-1, 12)
+    day_before = obs.sel(time=(found["starts"] - 1).astype("datetime64[D]")).values.reshape(-1, 12)
     for lead in (0, 1):
-        np.testing.assert_allclose(found["persistence"][:, lead], at_start, atol=1e-6)
-        slope = np.sum(found["damped_persistence"][:, lead] * at_start) / np.sum(at_start**2)
-        assert slope == pytest.approx(0.6 ** (lead + 1), abs=0.02)
+        np.testing.assert_allclose(found["persistence"][:, lead], day_before, atol=1e-6)
+        slope = np.sum(found["damped_persistence"][:, lead] * day_before) / np.sum(day_before**2)
+        assert slope == pytest.approx(0.6 ** (lead + 2), abs=0.02)
 
 
 def test_weekly_pairs_have_no_persistence(tmp_path):

@@ -8,7 +8,10 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from distheat.postprocess.study import Study
+from distheat.settings.schema import Settings
 from distheat.verify.accuracy import accuracy_sums
+from distheat.verify.plan import Plan
 from tests.readers.archive.sources import write_grib
 from tests.readers.forecasts.ensembles import DAY, assert_holds, ensemble, opened, paired
 from tests.readers.remedies import offered, refusal
@@ -399,8 +402,10 @@ def test_observations_that_are_all_missing_are_named_as_the_cause(read):
 def test_the_edges_of_a_period_are_not_missing_and_fewer_members_are_noticed(read):
     forecast = FORECAST.where((FORECAST.member < 2) | (FORECAST.time > np.datetime64("2001-01-28")))
     found = read(forecast, OBS)()
-    (batch,) = found.cases.batches("test", found.cases.starts("test"))
-    assert accuracy_sums(batch, found.cases.layout, ())["missing"][:3].tolist() == [40, 0, 0]
+    cases, starts = found.cases, map(found.cases.starts, ("validation", "test"))
+    plan = Plan(Study.of(Settings(), cases.layout, found.lead, *starts), "test")
+    (batch,) = cases.batches("test", plan.starts)
+    assert accuracy_sums(batch, plan)["missing"][:3].tolist() == [40, 0, 0]
     assert "tuned on fewer members" in " ".join(found.warnings)
 
 

@@ -44,7 +44,7 @@ class Study:
         opened = open_cases(request)
         self.anomalies = opened.cases.anomalies
         origin = Origin(*paths, "", request.settings.data.changed())
-        scored = Scored.of(origin, self.anomalies, request.climatology, opened.sample)
+        scored = Scored.of(origin, self.anomalies, opened.sample)
         self.scored = Scored.from_arrays(unpack_arrays(pack_arrays(scored.to_arrays()), "reading"))
 
     def saved(self, data, suffix=".nc"):

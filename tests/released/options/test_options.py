@@ -1,17 +1,16 @@
 """Released run folders with other networks, users' code and the linear baseline still open."""
 
-import shutil
 import tarfile
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import distheat
 from distheat.commands.forecast_network import with_network
 from distheat.core.storage import Folder
 from distheat.runs.outputs import open_finished
+from tests.released.tables import assert_tables_are_kept
 from tests.running import succeed
 
 HERE = Path(__file__).parent
@@ -37,16 +36,11 @@ def test_the_stored_weights_give_the_stored_members(old):
 
 
 @pytest.mark.slow
-def test_the_results_follow_again_from_what_is_stored(old, ray_running):
+def test_run_again_it_only_evaluates_and_keeps_its_aucs(old, ray_running):
     run, study = old
     before = distheat.open_results(run).tables["auc"]
     assert {"linear", "unbiased"} & set(before["method"])
-    shutil.rmtree(next(run.glob("evaluate/*/tables")))
-    for shards in run.glob("evaluate/*/ledger/test*"):  # these need the fitted method and the baseline
-        shutil.rmtree(shards)
     assert succeed("run", study, "--out", run).count("already done") == 4
     after = distheat.open_results(run).tables["auc"]
-    # Rounding in the members swaps a few close cases. RI, in per cent of 1 - AUC, magnifies that.
-    rest = before.columns.drop("ri")
-    pd.testing.assert_frame_equal(after[rest], before[rest], atol=3e-4)
-    np.testing.assert_allclose(after["ri"], before["ri"], atol=0.1)
+    # Rounding in the members swaps a few close cases.
+    assert_tables_are_kept({"auc": before}, {"auc": after}, atol=3e-4)

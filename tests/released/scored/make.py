@@ -3,6 +3,7 @@
 The archive also holds the simulated ensemble and what was issued from it. Never replace one.
 """
 
+import json
 import os
 import shutil
 import subprocess
@@ -15,6 +16,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.signal import lfilter
+
+from distheat.core.storage import CHECKSUMS, Folder, checksum
 
 HERE = Path(__file__).parent
 SCORE = "score forecast.nc --obs obs.nc --climatology 2000 --validation 2000 --test 2001 --out run"
@@ -65,6 +68,19 @@ def forget_folder(file, folder):
     stored.to_netcdf(file)
 
 
+def forget_machine(folder, scratch):
+    """Take this machine's paths out of the JSON files, and bring their checksums up to date."""
+    for file in folder.rglob("*.json"):
+        file.write_text(file.read_text().replace(f"{folder}/", "").replace(scratch, "."))
+    record = json.loads((folder / "run/run.json").read_text())
+    del record["checksum"]
+    Folder(folder / "run").write_sealed("run.json", record)
+    for place in (file.parent for file in sorted(folder.rglob(CHECKSUMS), key=lambda f: -len(f.parts))):
+        listed = Folder(place).checksums()
+        changed = {name: checksum((place / name).read_bytes()) for name in listed if name.endswith(".json")}
+        Folder(place).write_checksums(listed | changed)
+
+
 def anonymous(member):
     return member.replace(uid=0, gid=0, uname="", gname="", mtime=0, deep=False)
 
@@ -84,8 +100,7 @@ def make(name):
         for pattern in ("run/.lock", "run/tracking.json", "run/results/report.html", "issued/*.png"):
             for file in folder.glob(pattern):
                 file.unlink()
-        for file in folder.rglob("*.json"):
-            file.write_text(file.read_text().replace(f"{folder}/", "").replace(scratch, "."))
+        forget_machine(folder, scratch)
         for file in folder.glob("issued/*.nc"):
             forget_folder(file, folder)
         archive.add(folder, ".", filter=anonymous)

@@ -1,4 +1,4 @@
-"""Folders that a release's `score` wrote still open, go on, and issue what they issued then."""
+"""Folders that a release's `score` wrote still open, can be scored again, and issue what they issued then."""
 
 import tarfile
 
@@ -10,6 +10,7 @@ import distheat
 from distheat.report import figures
 from distheat.report.forecast import pictures
 from tests.released.scored.make import HERE, ISSUED, METHOD, SCORE, SETTINGS
+from tests.released.tables import FITTED, assert_tables_are_kept
 from tests.running import succeed
 
 
@@ -46,8 +47,7 @@ def test_it_issues_the_same(old, name):
 def test_scored_again_it_has_the_same_tables_and_its_own_method_can_forecast(old):
     before = distheat.open_results("run").tables
     succeed(*f"{SCORE} {SETTINGS} {METHOD}".split())
-    after = distheat.open_results("run").tables
-    for name, table in before.items():
-        pd.testing.assert_frame_equal(after[name][table.columns], table, atol=1e-6, obj=name)
-    assert_issues_the_same(old, "best.nc")
+    revised = (*FITTED, "persistence", "damped_persistence")  # those two took an unfinished observation
+    assert_tables_are_kept(before, distheat.open_results("run").tables, revised)
+    assert_issues_the_same(old, "power.nc")
     assert distheat.forecast("run", method="ideas.py:Unbiased").method == "unbiased"

@@ -1,0 +1,219 @@
+"""A shard of statistics under construction: scored cases go in, and the arrays of `statistics` come out."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from distheat.core.calendars import SEASONS
+from distheat.core.storage import Arrays
+from distheat.events import event
+from distheat.methods.method import Method
+from distheat.postprocess.fitting import Fits
+from distheat.postprocess.frequency import STRATA, strata
+from distheat.postprocess.summary import SummaryBatch, joined_starts
+from distheat.verify import statistics
+from distheat.verify.case_sums import JudgedCases, key
+from distheat.verify.counts import Counter
+from distheat.verify.encoding import stamp
+from distheat.verify.paper.tuning import PAIR
+from distheat.verify.plan import Plan, Subsets
+
+_HALVINGS = 2  # how often neighbouring bins are joined in the tables by stratum and subset, which are large
+
+
+@dataclass(frozen=True, eq=False)
+class CodedCases:
+    """Some methods' scores of a batch as histogram codes. The last axes are (starts, leads, sites)."""
+
+    starts: np.ndarray
+    valid: np.ndarray  # whether a case has both its truth and a member
+    bands: np.ndarray  # how many thresholds the truth reaches
+    covered: np.ndarray  # (references, ...): whether each reference has the case
+    strata: np.ndarray | None  # (quantiles, ...): the class of its climatology, in the test period
+    codes: Mapping[str, np.ndarray]  # (quantiles or 1, ...)
+
+    @classmethod
+    def of(cls, fits: Fits, split: str, batch: SummaryBatch, codes: Mapping[str, np.ndarray]) -> "CodedCases":
+        """The cases of a summarised batch, with these codes."""
+        bands, classes = event.bands(batch.truth, fits.study.thresholds), None
+        if split == "test":
+            classes = strata(batch.starts, fits)
+        return cls(batch.starts, batch.valid, bands, batch.covered, classes, codes)
+
+
+@dataclass(frozen=True, eq=False)
+class ScoredBatch:
+    """All that is counted of a batch's members. The last axes are (starts, leads, sites), unless said."""
+
+    cases: CodedCases
+    scores: dict[Method, np.ndarray]  # (quantiles or 1, ...)
+    daily_bands: np.ndarray  # as the cases' bands, for the first day of a spell alone
+    references: list[np.ndarray]  # codes (1, ...)
+    grid: np.ndarray  # (candidates, ...): the power means among which each lead chooses its own p
+    sizes: list[list[np.ndarray]]  # of mean and power at the tuning lead: (quantiles or 1, starts, sites)
+    tails: dict[str, np.ndarray]  # (quantiles, ...): the threshold-weighted CRPS, in the test period
+    summarised: SummaryBatch
+
+
+class Shard:
+    """The statistics of some consecutive batches. Each block of time is compressed once the next begins."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan, self._quantiles = plan, len(plan.study.thresholds)
+        self._subsets = Subsets(plan.study)  # on validation too, so that a bad region is refused early
+        self._methods = statistics.methods(plan.study, plan.split)
+        self._span = -1
+        self._counters: dict[str, Counter] = {}
+        self._stations: list[Arrays] = []
+        self._arrays = stamp("statistics")
+
+    def add_sums(self, sums: Arrays) -> None:
+        """Adds to the sums of these names."""
+        for name, value in sums.items():
+            self._arrays[f"sums/{name}"] = np.asarray(self._arrays.get(f"sums/{name}", 0) + value)
+
+    def add(self, scored: ScoredBatch) -> None:
+        """Counts a batch of cases, and the scores of the methods that read its members."""
+        for span, starts in self._plan.spans(scored.cases.starts):
+            self._enter(span)
+            for lead in range(len(self._plan.study.leads)):
+                self._add_methods(scored.cases, starts, lead, scored.references)
+                self._add_cases(scored, starts, lead)
+            if self._plan.split == "test":
+                self._add_groups_and_sizes(scored, starts)
+
+    def add_methods(self, cases: CodedCases) -> None:
+        """Counts more methods for a batch of cases that another shard has counted."""
+        for span, starts in self._plan.spans(cases.starts):
+            self._enter(span)
+            for lead in range(len(self._plan.study.leads)):
+                self._add_methods(cases, starts, lead, [None] * len(cases.covered))
+
+    def add_probabilities(
+        self, cases: CodedCases, issued: Iterable[tuple[Method, np.ndarray]], with_classes: bool
+    ) -> None:
+        """Sums some methods' probabilities for a batch of the test; `with_classes`, its events too."""
+        judged = JudgedCases(self._plan, cases.starts, cases.bands, cases.valid)
+        if with_classes:
+            self.add_sums(judged.class_sums())
+        for method, probability in issued:
+            self.add_sums(judged.sums(method, probability))
+        ranked = [method for method in self._plan.ranked_by_station if method.name in cases.codes]
+        if ranked:
+            bands = np.where(cases.valid, cases.bands, -1).astype(np.int8)
+            self._stations.append(
+                {key("codes", own): cases.codes[own.name] for own in ranked} | {"bands": bands}
+            )
+
+    def arrays(self) -> Arrays:
+        """The finished shard."""
+        self._pack()
+        stations = joined_starts(self._stations) if self._stations else {}
+        return self._arrays | {f"stations/{name}": values for name, values in stations.items()}
+
+    def _enter(self, span: int) -> None:
+        if span < self._span:
+            raise ValueError("Batches must come in order of time.")
+        if span > self._span:
+            self._pack(span)
+            self._span = span
+
+    def _add_methods(
+        self, cases: CodedCases, starts: slice, lead: int, references: Sequence[np.ndarray | None]
+    ) -> None:
+        """Adds to each of a lead's tables that has rows for all methods. One that is None is not counted."""
+        valid, bands = cases.valid[starts, lead], cases.bands[starts, lead]
+        methods = [
+            cases.codes[name][:, starts, lead] if name in cases.codes else None for name in self._methods
+        ]
+        self._count(statistics.lead_table(lead), methods, bands, valid)
+        for number, (codes, covered) in enumerate(zip(references, cases.covered, strict=True), 1):
+            own = None if codes is None else codes[:, starts, lead]
+            self._count(
+                statistics.lead_table(lead, number), [*methods, own], bands, valid & covered[starts, lead]
+            )
+        if cases.strata is None:
+            return
+        self._count(
+            statistics.strata_table(lead), methods, bands, valid, cases.strata[:, starts, lead], STRATA
+        )
+        name, regions = statistics.subset_table(lead), self._plan.regions
+        seasons = self._plan.seasons(cases.starts[starts])[:, lead, None]
+        groups = len(SEASONS) + len(regions)
+        self._count(name, methods, bands, valid, seasons, groups)
+        for group, inside in enumerate(regions, len(SEASONS)):
+            self._count(name, methods, bands, valid & inside, group, groups)
+
+    def _add_cases(self, scored: ScoredBatch, starts: slice, lead: int) -> None:
+        """Adds a lead's numbers of cases, and its candidates for p."""
+        valid, bands = scored.cases.valid[starts, lead], scored.cases.bands[starts, lead]
+        weights, width = self._plan.weights_of(valid), self._quantiles + 1
+        for number, chosen in enumerate([valid, *(valid & scored.cases.covered[:, starts, lead])]):
+            self.add_sums(
+                {f"cases/{statistics.lead_table(lead, number)}": np.bincount(bands[chosen], minlength=width)}
+            )
+        daily = np.zeros(width, np.int64)
+        np.add.at(daily, scored.daily_bands[starts, lead][valid], 1 if weights is None else weights)
+        self.add_sums({f"cases/daily{lead}": daily})
+        if len(scored.grid):
+            rows = np.arange(len(scored.grid))[:, None] * width + bands[valid]
+            counter = self._counter(statistics.grid_table(lead), len(scored.grid) * width)
+            counter.add(rows, _picked(scored.grid[:, starts, lead], valid), weights)
+
+    def _add_groups_and_sizes(self, scored: ScoredBatch, starts: slice) -> None:
+        cases, lead, sites = scored.cases, self._plan.study.tuning_lead, self._subsets.sites
+        valid, bands = cases.valid[starts, lead], cases.bands[starts, lead]
+        if scored.sizes:
+            self._count("sizes", [part[:, starts] for size in scored.sizes for part in size], bands, valid)
+        pair = [cases.codes[name][:, starts, lead][..., sites] for name in PAIR]
+        groups, size = self._subsets.of(cases.starts[starts]), len(self._subsets.labels)
+        valid, bands, width = valid[:, sites], bands[:, sites], self._quantiles + 1
+        self._count("groups", pair, bands, valid, groups, size, sites)
+        counted = np.bincount((groups * width + bands)[valid], minlength=size * width)
+        self.add_sums({"cases/groups": counted.reshape(size, width)})
+
+    def _count(
+        self,
+        name: str,
+        methods: Sequence[np.ndarray | None],
+        bands: np.ndarray,
+        valid: np.ndarray,
+        group: np.ndarray | int = 0,
+        groups: int = 1,
+        sites: np.ndarray | slice = slice(None),
+    ) -> None:
+        """Adds cases (starts, sites) to the rows (group, method, quantile, class) of a table.
+
+        `group` broadcasts against (quantiles, starts, sites), and `sites` says which site each column is.
+        """
+        if not valid.any():
+            return
+        count, weights = self._quantiles, self._plan.weights
+        if weights is not None:
+            weights = np.broadcast_to(weights[sites], valid.shape)[valid]
+        quantile = np.arange(count)[:, None, None]
+        rows = _picked((np.int64(len(methods) * count) * group + quantile) * 2 + (bands > quantile), valid)
+        counter = self._counter(name, groups * len(methods) * count * 2)
+        picked = {
+            2 * count * row: _picked(codes, valid) for row, codes in enumerate(methods) if codes is not None
+        }
+        counter.add_each(rows, picked, weights)
+
+    def _counter(self, name: str, rows: int) -> Counter:
+        if name not in self._counters:
+            halvings = _HALVINGS if name.startswith(("strata", "subsets")) else 0
+            self._counters[name] = Counter(rows, self._plan.bins, halvings)
+        return self._counters[name]
+
+    def _pack(self, next_span: int | None = None) -> None:
+        """Stores each table whose block ends before the next span, or all if there is none."""
+        for name in list(self._counters):
+            block = self._plan.stored_block(name, self._span)
+            if next_span is None or block != self._plan.stored_block(name, next_span):
+                self._arrays |= self._counters.pop(name).counts().to_arrays(f"counts/{name}/{block}")
+
+
+def _picked(codes: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    flat = codes.reshape(len(codes), -1)
+    return flat if valid.all() else flat.compress(valid.ravel(), axis=1)
