@@ -9,7 +9,7 @@ import distheat
 
 PAGE = Path(__file__).with_name("api.md")
 GROUPS = {
-    "Studies": ["run", "score", "open_results", "Results", "DistheatError"],
+    "Studies": ["run", "score", "compare", "open_results", "Results", "DistheatError"],
     "Forecasts": ["forecast", "export"],
     "Stored fields and members": ["open_cube", "open_ensemble"],
     "Functions on arrays": ["power_mean", "auc", "auc_sweep", "crps"],
