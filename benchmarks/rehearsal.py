@@ -19,7 +19,7 @@ from distheat.model.forecaster import nested
 from distheat.readers.archive.archive import open_archive
 from distheat.runs.outputs import open_finished, open_postprocessor
 from distheat.runs.record import STAGES
-from distheat.verify.accumulate import Scorer, accumulate
+from distheat.verify.accumulate import Accumulator, Scorer
 from distheat.verify.plan import Plan
 
 DAYS = {2001: 56, 2002: 28, 2003: 28}
@@ -60,10 +60,17 @@ def rehearse(scratch):
     cases = RunCases(finished.settings, prepared, study.layout, f"{out}/train/{finished.addresses['train']}")
     (batch,) = cases.batches("test", study.test_starts[:1])
     scorer, batches = Scorer(Plan(study, "test"), fits, {}), [batch] * 8
+
+    def count():
+        accumulator = Accumulator(fits, "test", {}, keep=lambda *_: None)
+        for own in batches:
+            accumulator.add(own)
+        return accumulator.arrays()
+
     scoring, counting, reading, loading, stacking = side_by_side(
         3,
         lambda: [scorer.score(batch) for batch in batches],
-        lambda: accumulate(fits, "test", batches, {}, keep=lambda *_: None),
+        count,
         lambda: archive.read(piece),
         lambda: TimeChunk.load(prepared, starts),
         lambda: np.stack([slot.sample(place)[0] for place in range(ROUND)]),

@@ -1,6 +1,6 @@
 """A batch of forecasts with their truth, whether the members come from our network or from a user's file."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -34,6 +34,8 @@ class Layout:
     mirrored: bool = False  # members 2k and 2k + 1 are an antithetic pair, so not independent
     complete_after: float = 1.0  # days from a valid time to the first start that may use its observation
     bounds: Bounds = field(default_factory=Bounds)  # of the variable, in the climatology's units
+    late: float = 0.0  # days from the beginning of the date that a value stands for to its valid time
+    censored: bool = False  # whether values are never below 0, where they pile up, as transformed rain does
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,18 @@ class LocalClimate:
     # strictly ascending, at the probabilities Φ(levels).
     quantiles: np.ndarray | None = None
     levels: np.ndarray | None = None
+
+    @classmethod
+    def standard(cls, shape: tuple[int, ...]) -> "LocalClimate":
+        """The climate of standardised anomalies."""
+        return cls(np.zeros(shape, np.float32), np.ones(shape, np.float32))
+
+    def mapped(self, function: Callable[..., np.ndarray], *others: "LocalClimate") -> "LocalClimate":
+        """The climate whose arrays by case are a function of its own, and of those of any `others`."""
+        names = [name for name in ("mean", "deviation", "quantiles") if getattr(self, name) is not None]
+        return replace(
+            self, **{name: function(*(getattr(own, name) for own in (self, *others))) for name in names}
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +74,9 @@ class Batch:
     climatology: LocalClimate | None = None  # None where the files hold anomalies
     outside: np.ndarray | None = None  # (starts, leads): valid outside the split, so no case and not missing
     running_bias: np.ndarray | None = None  # like truth: what tune.debias=running adds to members' margins
+    # Only where the values are the margins of a named event. Both are like the truth.
+    usual: np.ndarray | None = None  # the margin of a normal day, for a baseline that lacks its observation
+    counted: np.ndarray | None = None  # the share of the calibrated members in which the event happens
 
     @property
     def inside(self) -> np.ndarray:
@@ -73,14 +90,12 @@ class Batch:
             yield self if step >= len(self.starts) else self._of_starts(some)
 
     def _of_starts(self, some: slice) -> "Batch":
-        def cut(holder: Any, *names: str) -> Any:
-            arrays = {name: getattr(holder, name) for name in names}
-            return replace(holder, **{name: own[some] for name, own in arrays.items() if own is not None})
-
+        names = ("starts", "members", "truth", "outside", "running_bias", "usual", "counted")
         return replace(
-            cut(self, "starts", "members", "truth", "outside", "running_bias"),
+            self,
+            **{name: own[some] for name in names if (own := getattr(self, name)) is not None},
             deterministic={name: values[some] for name, values in self.deterministic.items()},
-            climatology=self.climatology and cut(self.climatology, "mean", "deviation", "quantiles"),
+            climatology=self.climatology and self.climatology.mapped(lambda values: values[some]),
         )
 
     def scale(self, layout: Layout) -> np.ndarray:

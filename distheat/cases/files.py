@@ -8,10 +8,15 @@ import numpy as np
 
 from distheat.cases.batch import Batch, Layout, LocalClimate, Past
 from distheat.cases.bounds import Bounds
+from distheat.cases.weather import Variable
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.humid_heat import DERIVED
+from distheat.readers.conventions.names import EXTREMES
 from distheat.readers.conventions.units import conversion
+from distheat.readers.forecasts.conversion import WORDS
 from distheat.readers.forecasts.matching import Matched
+from distheat.readers.forecasts.variables import Recipe
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +29,7 @@ class FileCases:
     anomalies: Anomalies
     mirrored: bool = False  # whether the members come in pairs with opposite noise
     bounds: Bounds = field(default_factory=Bounds)
+    waits: float = 0.0  # the least `complete_after`: that of the files on which the study was fitted
 
     @cached_property
     def layout(self) -> Layout:
@@ -47,8 +53,32 @@ class FileCases:
             units=(files.units or None) if self.anomalies.standard else None,
             unit_factor=way[0] if way else np.nan,
             mirrored=self.mirrored,
-            complete_after=max(_stamped_end(files), _own_end(files)) / DAY,
+            complete_after=max(
+                self.waits, max(_stamped_end(files), _own_end(files)) / DAY if files.obs.files else 0
+            ),
             bounds=self.bounds,
+            late=files.late / DAY,
+        )
+
+    def variable(self, recipe: Recipe) -> Variable:
+        """The variable that these files give by that recipe."""
+        files, daily = self.anomalies.files, self.anomalies.files.conversion.daily
+        words = DERIVED.get(recipe.name, recipe.name)
+        if daily and (not recipe.parts or recipe.kind not in EXTREMES.values()):
+            words = f"the daily {WORDS[daily]} of {words}"
+        is_stored = not files.obs.derived and (
+            not files.obs.days or daily in EXTREMES or files.obs.days.step == DAY
+        )
+        steps = [placed.variable.packing_step * placed.variable.conversion[0] for placed in files.obs.files]
+        units, is_standardised = files.obs.units or files.forecast.units, not self.anomalies.standard
+        return Variable(
+            recipe.name,
+            words,
+            recipe.kind,
+            units,
+            max(steps, default=0) * is_stored,
+            is_standardised,
+            self.bounds,
         )
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate, Past
 from distheat.cases.bounds import Bounds, find_bounds
+from distheat.cases.weather import Variable
 from distheat.core.storage import Folder
 from distheat.data.climate import Climate
 from distheat.data.climatology import Climatology
@@ -16,6 +17,8 @@ from distheat.data.ensemble import EnsembleStore, SpareMembers
 from distheat.data.linear import stored_linear
 from distheat.data.prepared import Prepared
 from distheat.model.checkpoints import read_weights
+from distheat.readers.conventions.choosing import kind_of
+from distheat.readers.conventions.names import Description
 from distheat.settings.model import HISTORY, LEADS
 from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, input_days
 from distheat.settings.schema import Settings
@@ -48,6 +51,16 @@ def run_layout(settings: Settings, prepared: Prepared) -> Layout:
         complete_after=0.0,  # the start is the last day that the network saw
         bounds=run_bounds(settings, prepared),
     )
+
+
+def run_variable(settings: Settings, target: tuple[str, int | None, str], bounds: Bounds) -> Variable:
+    """The one variable that a run's network forecasts. `target` is its standard name, level and units."""
+    (name, level, units), daily = target, settings.data.daily
+    words = ("" if daily == "mean" else f"daily {daily} ") + (
+        name if level is None else f"{name} at {level:g} hPa"
+    )
+    kind = kind_of(Description(name, statistic=daily, has_pressure=level is not None))
+    return Variable(settings.data.target, words, kind, units, bounds=bounds)
 
 
 def run_bounds(settings: Settings, prepared: Prepared) -> Bounds:
@@ -102,15 +115,22 @@ class RunCases:
         return Past(days[usable], training[usable])
 
     def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate]:
-        """The anomalies (*days.shape, cells) on some days of the `past`, with their climatology."""
+        """The anomalies (*days.shape, cells) on some days, with their climatology. NaN if not held."""
+        days = np.rint(days).astype(np.int64)
         distinct = np.unique(days)
-        anomalies = self.prepared.anomalies(distinct)[np.searchsorted(distinct, days)]
-        return anomalies, _local_climate(self.prepared.climate.climatology, days)
+        anomalies = self._anomalies(distinct)[np.searchsorted(distinct, days)]
+        return anomalies, local_climate(self.prepared.climate.climatology, days)
 
     def first_noise(self, start: int) -> tuple[tuple[int, ...], np.ndarray]:
         """The Perlin noise of one forecast's first member, for a figure."""
         window = self.prepared.for_model(self.settings.model).tensors(start + INPUT_OFFSETS)
         return _forecaster(self).first_noise(window, start)
+
+    def _anomalies(self, days: np.ndarray) -> np.ndarray:
+        held = np.isin(days, self.prepared.held_days)
+        anomalies = np.full((len(days), self.layout.sites), np.nan, np.float32)
+        anomalies[held] = self.prepared.anomalies(days[held])
+        return anomalies
 
     def _members(self, split: str, starts: np.ndarray, leads: tuple[float, ...]) -> Any:
         import jax.numpy as jnp
@@ -137,9 +157,7 @@ class RunCases:
         climate, rows = self.prepared.climate, np.array(leads, int) - 1
         climatology, valid = climate.climatology, starts[:, None] + rows + 1
         days = np.union1d(starts, valid)
-        held = np.isin(days, self.prepared.held_days)  # all are, except after an unscored start
-        anomalies = np.full((len(days), self.layout.sites), np.nan, np.float32)
-        anomalies[held] = self.prepared.anomalies(days[held])
+        anomalies = self._anomalies(days)
         truth = anomalies[np.searchsorted(days, valid)]
         persisting = persistence_baselines(climate, anomalies[np.searchsorted(days, starts)])
         deterministic = {name: values[:, rows] for name, values in persisting.items()}
@@ -151,7 +169,7 @@ class RunCases:
                 deterministic[name] = climatology.anomalies(values, valid)
             else:
                 deterministic[name] = np.full_like(truth, np.nan)
-        return Batch(starts, leads, members, truth, deterministic, _local_climate(climatology, valid))
+        return Batch(starts, leads, members, truth, deterministic, local_climate(climatology, valid))
 
 
 def persistence_baselines(climate: Climate, latest: np.ndarray) -> dict[str, np.ndarray]:
@@ -165,11 +183,12 @@ def persistence_baselines(climate: Climate, latest: np.ndarray) -> dict[str, np.
 
 def network_batch(climatology: Climatology, starts: np.ndarray, members: Any, truth: np.ndarray) -> Batch:
     """A batch of the network's members (starts, leads, members, cells) at all leads, with no baselines."""
-    local = _local_climate(climatology, starts[:, None] + TARGET_OFFSETS)
+    local = local_climate(climatology, starts[:, None] + TARGET_OFFSETS)
     return Batch(starts, ALL_LEADS, members, truth, climatology=local)
 
 
-def _local_climate(climatology: Climatology, days: np.ndarray) -> LocalClimate:
+def local_climate(climatology: Climatology, days: np.ndarray) -> LocalClimate:
+    """The climatology on some days, as a batch holds it."""
     moments = climatology.mean(days), climatology.deviation(days)
     return LocalClimate(*moments, climatology.local_quantiles(days), climatology.quantile_levels)
 

@@ -72,19 +72,21 @@ def print_tuning(results: "Results") -> None:
 
 
 def _print_opening(results: "Results") -> None:
+    from distheat.report.events import EVENTS_QUESTION, events_opening
     from distheat.report.opening import SKILL_QUESTION, opening
 
-    if (skill := opening(results)) is None:
-        return
-    _prose(f"\n{SKILL_QUESTION}", "bold")
-    for answer in skill.answers:
-        _prose(answer)
-    _line(f"\n{skill.title}")
-    table = _right_aligned(*skill.columns)
-    for row in skill.rows:
-        table.add_row(*row)
-    console.print(table)
-    _prose(skill.note)
+    for question, skill in ((SKILL_QUESTION, opening(results)), (EVENTS_QUESTION, events_opening(results))):
+        if skill is None:
+            continue
+        _prose(f"\n{question}", "bold")
+        for answer in skill.answers:
+            _prose("".join(letter if letter.isprintable() else " " for letter in answer))
+        _line(f"\n{skill.title}")
+        table = _right_aligned(*skill.columns)
+        for row in skill.rows:
+            table.add_row(*row)
+        console.print(table)
+        _prose(skill.note)
 
 
 def _at_lead(summary: dict[str, Any]) -> str:

@@ -20,7 +20,7 @@ Overrides = Annotated[
     typer.Argument(
         metavar="[KEY=VALUE]...",
         help="For a folder of `score`, how to read the files, such as data.units.forecast=K. For any, the "
-        "code of your own --method, as evaluate.methods.NAME=FILE.py:name.",
+        "code of your own --method, as evaluate.methods.NAME=FILE.py:name, or that of an event.",
         show_default=False,
     ),
 ]
@@ -29,8 +29,11 @@ Method = Annotated[
     typer.Option(
         metavar="NAME",
         help="Such as emos, or FILE.py:name for one of your own that the study judged. Default: for a folder "
-        "of `score`, the one that its results advise, which is best; for `run`, power.",
+        "of `score`, the one that its results advise, which is best; for `run`, power. Events take best in both.",
     ),
+]
+Members = Annotated[
+    int, typer.Option(metavar="N", help="Also give N calibrated members of each variable, in its own units.")
 ]
 Network = Annotated[
     str | None,
@@ -67,15 +70,17 @@ def forecast(
         typer.Option("--obs", metavar="OBS", help="Recent observations, for methods that use recent errors."),
     ] = None,
     method: Method = None,
+    members: Members = 0,
     network: Network = None,
 ) -> None:
-    """Write probabilities of extremes for a new forecast, and pictures of them."""
+    """Write a new forecast's probabilities of extremes and events, its percentiles, and pictures."""
     from distheat.commands.forecast import Issuer, Request
     from distheat.core.storage import Folder
     from distheat.report.forecast.dataset import methods_used, valid_times
+    from distheat.report.forecast.events import event_sentences
     from distheat.report.forecast.pictures import draw_pictures
 
-    issuer = Issuer(Folder(run), Request(source or (), obs or (), overrides or (), method, network))
+    issuer = Issuer(Folder(run), Request(source or (), obs or (), overrides or (), method, network, members))
     destination = issuer.destination(out)
     product, dataset = issuer.forecast(date)
     file, *pictures = destination.write(product, [dataset], draw_pictures(product, dataset))
@@ -86,10 +91,10 @@ def forecast(
         product,
         f"Forecast of {product.noun(plural=True)} of {product.target}, {days}.",
         methods_used(dataset),
-        [f"Note: {note}" for note in product.notes],
+        [*event_sentences(product, dataset), *(f"Note: {note}" for note in product.notes)],
         [
             f"File: {file}",
-            *(f"{'Chart:' if path.endswith('_chart.png') else 'Map: '} {path}" for path in pictures),
+            *(f"{_kind(path)} {path}" for path in pictures),
         ],
     )
 
@@ -105,6 +110,10 @@ def export(
         list[str] | None, typer.Option("--obs", metavar="OBS", help="Its observations, likewise.")
     ] = None,
     method: Method = None,
+    event: Annotated[
+        str | None, typer.Option(metavar="NAME", help="One of evaluate.events, in place of the quantiles.")
+    ] = None,
+    members: Members = 0,
     network: Network = None,
 ) -> None:
     """Write the probability and the outcome of every case of the test period."""
@@ -112,17 +121,23 @@ def export(
     from distheat.core.storage import Folder
     from distheat.report.forecast.dataset import methods_used
 
-    issuer = Issuer(Folder(run), Request(source or (), obs or (), overrides or (), method, network))
+    issuer = Issuer(Folder(run), Request(source or (), obs or (), overrides or (), method, network, members))
     destination, made = issuer.destination(out), Counter[str]()
-    product, pieces = issuer.export()
+    product, pieces = issuer.export(event)
 
     def counted(piece: "xr.Dataset") -> "xr.Dataset":
         made.update(methods_used(piece))
         return piece
 
     (file,) = destination.write(product, map(counted, pieces))
-    cases = f"{made.total() // len(product.quantiles):,} cases of the test period, for each quantile."
+    each = "" if product.named else ", for each quantile"
+    cases = f"{made.total() // len(product.quantiles):,} cases of the test period{each}."
     _say(product, cases, dict(made.most_common()), [], [f"File: {file}"])
+
+
+def _kind(path: str) -> str:
+    """The label of a file that lies beside a forecast's."""
+    return "Episodes:" if path.endswith(".csv") else "Chart:" if path.endswith("_chart.png") else "Map: "
 
 
 def _say(product: "Product", heading: str, made: dict[str, int], notes: list[str], files: list[str]) -> None:

@@ -88,7 +88,7 @@ def ensemble_findings(
     if validation or test:
         raise UserError("Give both --validation and --test, or neither.")
     request = parse_request(forecast, overrides, validation="1", test="2", obs=obs, climatology="1")
-    options = score.read_options(request)
+    options = request.read_options()
     try:
         files = score.open_files(request)
     except matching.NoObservations:

@@ -5,7 +5,7 @@ A study keeps no single case, so its members are read, or made, again, as `expor
 
 import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -61,7 +61,8 @@ def compare(folders: Sequence[Folder], out: Folder | None = None) -> Comparison:
     names = [str(folder).rstrip("/").rpartition("/")[2] for folder in folders]
     names = names if len(set(names)) == len(names) else list(map(str, folders))
     first, *others = (_Study(name, folder) for name, folder in zip(names, folders, strict=True))
-    pairs = [_Pair(first, other) for other in others]  # these refuse what they can before any member is read
+    # These refuse what they can before any member is read.
+    pairs = [pair for other in others for pair in (_Pair(first, other), *_event_pairs(first, other))]
     tables = [pair.differences() for pair in pairs]
     warnings = [f"{study.name}: {text}" for study in (first, *others) for text in study.warnings]
     comparison = Comparison(
@@ -89,17 +90,41 @@ def _check_out(out: Folder) -> None:
         )
 
 
-class _Study:
-    """A finished study with the source of its test cases, and its methods that need no user's code."""
+def _event_pairs(first: "_Study", second: "_Study") -> Iterator["_Pair"]:
+    """A pair for each named event that both studies define alike. The others get a warning."""
+    ours, theirs = (
+        {name: own["words"] for name, own in (study.results.summary.get("events") or {}).items()}
+        for study in (first, second)
+    )
+    for name in ours | theirs:
+        if ours.get(name) != theirs.get(name):
+            second.warnings.append(
+                f"The event {name!r} is left out, since {first.name} does not define it alike."
+            )
+            continue
+        try:
+            yield _Pair(*(_Study(study.name, study.folder, name) for study in (first, second)))
+        except UserError as error:
+            second.warnings.append(f"The event {name!r} is left out. {error}")
 
-    def __init__(self, name: str, folder: Folder) -> None:
+
+class _Study:
+    """A finished study, or one `event` of it, with its test cases and its methods that need no user's code."""
+
+    def __init__(self, name: str, folder: Folder, event: str | None = None) -> None:
         try:
             issuer = Issuer(folder, Request())
-            self.name, self.results = name, issuer.results
-            judged = set(method_scores(self.results, issuer.method)["method"])
-            own = issuer.source.post.own_methods
-            self.methods = [name for name in issuer.source.post.methods if name in judged and name not in own]
-            self.subject, self.cases = issuer.source.test_period(self.methods)
+            events = [] if event is None else [issuer.issuing(event)]
+            post = events[0].post if events else issuer.source.post
+            self.name, self.folder, self.event, self.results = name, folder, event, issuer.results
+            judged, own = (
+                set(method_scores(issuer.results_of(post.study), issuer.method)["method"]),
+                post.own_methods,
+            )
+            self.methods = [name for name in post.methods if name in judged and name not in own]
+            uses = [replace(issuing, method=method) for issuing in events for method in self.methods]
+            needs = issuer.needs([] if events else self.methods, uses)
+            self.subject, cases = issuer.source.test_period(needs)
         except UserError as error:
             if not any(flag in str(error) for flag in ("--source", "--obs", "--network")):
                 raise
@@ -108,7 +133,14 @@ class _Study:
                 "more, with its files or its network's code where they are now; finished work is kept. "
                 f"`distheat export` would say: {error}"
             ) from None
-        self.post, self.study = issuer.source.post, issuer.source.post.study
+        self._follower, events = issuer.follower(cases, needs, events, with_target=not events)
+        self.post, self.cases = events[0].post if events else issuer.source.post, next(iter(cases.values()))
+        self.study, self._history = self.post.study, issuer.history(self._follower, event, self.post)
+        self.layout = (
+            replace(self.cases.layout, leads=self.study.layout.leads, baselines=())
+            if events
+            else self.cases.layout
+        )
         self.settings = Settings.model_validate((RunRecord.existing(folder).finished or {})["settings"])
         self.starts = self.study.judged_starts(self.cases.starts("test"))
         self.warnings = list(self.subject.warnings)
@@ -141,10 +173,13 @@ class _Study:
 
         `way` is the scale and offset to the first study's units, and `factor` leads on to those of errors.
         """
-        history = History.of(self.study)
-        needed = history if any(map(self.post.history_days, self.methods)) else None
-        for batch in self.post.test_batches(self.cases, starts, needed):
-            yield self._judged(batch, history, bins, way, factor)
+        for followed in self._follower.read("test", starts):
+            if self.event is None:
+                yield self._judged(followed.joint.target, self._history, bins, way, factor)
+            else:  # margins have no units
+                yield self._judged(
+                    replace(followed.events[self.event], climatology=None), self._history, bins, (1, 0), 1
+                )
 
     def _judged(
         self, batch: Batch, history: History, bins: Bins, way: tuple[float, float], factor: float
@@ -165,7 +200,7 @@ class _Study:
             (codes,) = over_chunks(lambda chunk: [bins.codes(chunk)], scores.reshape(len(scores), -1))
             arrays[f"probability/{method.name}"] = probability
             arrays[f"codes/{method.name}"] = np.broadcast_to(codes.reshape(scores.shape), events.shape)
-        of_members = member_errors(days, self.cases.layout)
+        of_members = member_errors(days, self.layout)
         errors = dict(of_members.methods)
         for method, fitting, state in post.on_summaries(self.methods) if study.event.is_anomaly else ():
             if normal := fitting.normal(summary, state, post):
@@ -185,7 +220,7 @@ class _Pair:
         self.studies, self.warnings = (first, second), list[str]()
         self._require_alike()
         self._way = self._conversion()
-        layouts = first.cases.layout, second.cases.layout
+        layouts = first.layout, second.layout
         self.quantiles = self._shared("quantile", [own.study.quantiles for own in self.studies], at_quantiles)
         self.event_leads = self._shared("lead", [own.study.leads for own in self.studies], _days)
         self.leads = self._shared("lead", [layout.leads for layout in layouts], _days)
@@ -219,7 +254,7 @@ class _Pair:
             )
         sizes = {
             "sites": (self.sites, [own.cases.layout.sites for own in self.studies]),
-            "leads": (self.leads, [len(own.cases.layout.leads) for own in self.studies]),
+            "leads": (self.leads, [len(own.layout.leads) for own in self.studies]),
             "starts": (self.starts, [len(own.starts) for own in self.studies]),
         }
         parts = [
@@ -244,15 +279,16 @@ class _Pair:
     def differences(self) -> pd.DataFrame:
         """The second study's rows of `differences.csv`."""
         first, second = self.studies
-        layout, settings, starts = first.cases.layout, first.settings, first.starts[self.starts[0]]
+        layout, settings, starts = first.layout, first.settings, first.starts[self.starts[0]]
         leads = np.array(layout.leads)[self.leads[0]]
+        last = leads[-1] if first.event is None else first.cases.layout.leads[-1]
         exact = is_small(len(starts) * self.sites.shape[1], len(leads))
         shared = Shared(
             tuple(first.study.quantiles[place] for place in self.quantiles[0]),
             np.array(first.study.leads)[self.event_leads[0]],
             leads,
             None if layout.weights is None else layout.weights[self.sites[0]],
-            Blocks.covering(starts, block_days(leads[-1], settings.evaluate)),
+            Blocks.covering(starts, block_days(last, settings.evaluate)),
             (Bins(first.study.thresholds, exact), Bins(second.study.thresholds, exact)),
         )
         differences, done, borderline = Differences(shared), 0, 0
@@ -274,6 +310,8 @@ class _Pair:
         if (rows := differences.table(bootstrap)).empty:
             raise self._refusal("share no case that both have a forecast and an observation for", "")
         rows = rows[~rows["method"].isin(self.changed)]
+        if first.event is not None:
+            rows = rows[rows["event"] != ""].assign(event=first.event)
         rows.insert(0, "study", second.name)
         return rows
 

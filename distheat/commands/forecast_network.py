@@ -1,13 +1,15 @@
 """The source of members for a folder of `run`: its network, started from four days of weather."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Cases
-from distheat.cases.network import RunCases, network_batch, persistence_baselines
+from distheat.cases.batch import Batch, Layout, LocalClimate, Past
+from distheat.cases.network import RunCases, local_climate, network_batch, persistence_baselines, run_variable
+from distheat.cases.weather import Variable
+from distheat.commands.forecast_source import Ensemble, Needs
 from distheat.core.calendars import describe_days
 from distheat.core.errors import UserError
 from distheat.core.plugins.trusted import recall
@@ -15,6 +17,7 @@ from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
+from distheat.data.ensemble_files.scored import ANY_TIME
 from distheat.data.linear import linear_folder, stored_linear
 from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
@@ -53,11 +56,13 @@ class NetworkSource:
         self.inputs = {path: "the --source" for path in sources if path not in PLANETS}
         self.inputs |= self.run.settings.archive_inputs() | self.run.settings.reference_inputs()
 
-    def new_start(self, date: str, method: str) -> tuple[Subject, Batch, Iterable[Batch]]:
-        """The members from one day, and the earlier forecasts whose errors the method may use.
+    @property
+    def variable(self) -> Variable:
+        """The target."""
+        return run_variable(self.run.settings, self.run.prepared.cube.target, self.post.study.layout.bounds)
 
-        No day after that one is used.
-        """
+    def new_start(self, date: str, needs: Needs) -> tuple[Ensemble, float]:
+        """The network's forecasts from one day and from those before it, and that day. No later one is used."""
         predictor, data = self.run.predictor, self.run.settings.data
         archive = open_archive(
             data.model_copy(update={"source": self.sources or data.source}), predictor.domain
@@ -67,16 +72,18 @@ class NetworkSource:
         start, climatology = int(piece.days[-1]), predictor.climatology
         _check_climate(predictor, piece.days, piece.target)
         warnings += [*_holes(predictor, start, piece.target), *_other_grid(archive, predictor)]
-        members = predictor.members(start, piece.inputs, piece.target)
-        # The network also gives values where the target has none, such as soil water at sea.
-        members = np.where(np.isfinite(climatology.mean(start + TARGET_OFFSETS))[:, None], members, np.nan)
-        batch = network_batch(climatology, np.array([start]), members[None], np.nan * members[None, :, 0])
-        batch = replace(batch, deterministic=self._baselines(piece, method))
-        reach = int(np.ceil(self.post.history_days(method)))
-        count, recent = _earlier(predictor, archive, start, reach) if reach else (0, ())
+        reach, layout = int(np.ceil(needs.history_days)), self.post.study.layout
+        earlier = (
+            _usable_days(archive, start, max(reach, needs.observed_days))
+            if reach or needs.observed_days
+            else None
+        )
+        days, inputs, target = earlier or (piece.days, piece.inputs, piece.target)
+        cases = _RecentDays(layout, predictor, days, inputs, target, self._baselines(piece, needs.baselines))
+        count = np.count_nonzero(cases.starts(ANY_TIME) >= start - reach) - 1
         if count < reach / 2:
             warnings.append(
-                f"The method {method} learns from the errors of the last {reach} days, and the source gives "
+                f"The method {needs.method} learns from the errors of the last {reach} days, and the source gives "
                 f"{count} earlier forecasts, so it may have less skill than in the test period. Give a "
                 "--source with more days before --date."
             )
@@ -89,16 +96,16 @@ class NetworkSource:
             in_season=np.all(climatology.covers(event_days), axis=1),
             warnings=(*_cautions(self.run, start, event_days), *warnings),
         )
-        return subject, batch, recent
+        return Ensemble(subject, {self.variable.name: cases}), start
 
-    def test_period(self, methods: Sequence[str]) -> tuple[Subject, Cases]:
+    def test_period(self, needs: Needs) -> Ensemble:
         """The cases that the study judged, on the network's own cells."""
         run = self.run
         if self.sources:
             raise UserError(f"{run.out} is a folder of `run`, which holds its own data. Remove --source.")
-        linear_url = self._linear_url(methods)
-        baselines = tuple(name for name in run.study.layout.baselines if linear_url or name != "linear")
-        layout = replace(run.study.layout, references=(), baselines=baselines)
+        linear_url = self._linear_url(needs.baselines)
+        held = tuple(name for name in run.study.layout.baselines if linear_url or name != "linear")
+        layout = replace(run.study.layout, references=(), baselines=held)
         weights = run.out / "train" / run.addresses["train"]
         cases = RunCases(run.settings, run.prepared, layout, weights.url, linear_url=linear_url)
         points = np.column_stack(
@@ -106,36 +113,38 @@ class NetworkSource:
         )
         places = Places(layout.sites, None, points, layout.weights, isinstance(run.predictor.domain, Region))
         warnings = lacks_lead_in(run.out, run.addresses["prepare"], run.prepared, run.settings.splits)
-        warnings = warnings if any(map(self.post.history_days, methods)) else []
-        source = ", ".join(run.settings.data.source)
-        return self._subject(
-            places=places, simulated=run.simulated, source=source, warnings=tuple(warnings)
-        ), cases
+        about = {
+            "source": ", ".join(run.settings.data.source),
+            "warnings": tuple(warnings if needs.history_days else ()),
+        }
+        return Ensemble(
+            self._subject(places=places, simulated=run.simulated, **about), {self.variable.name: cases}
+        )
 
-    def _baselines(self, piece: Piece, method: str) -> dict[str, np.ndarray]:
+    def _baselines(self, piece: Piece, needed: Sequence[str]) -> dict[str, np.ndarray]:
         """The baselines' forecasts from the network's own input days, for a method that blends them."""
         climate = self.run.predictor.climate
         target = climate.climatology.anomalies(piece.target, piece.days)
         baselines = persistence_baselines(climate, target[-1:])
-        if url := self._linear_url([method]):
+        if url := self._linear_url(needed):
             inputs = climate.input_anomalies(piece.days[-1:], piece.inputs[-1:])
             baselines["linear"] = stored_linear(url).from_anomalies(target[None], inputs)
         return baselines
 
-    def _linear_url(self, methods: Sequence[str]) -> str | None:
-        """The address of the linear baseline, if any of the methods needs it."""
-        if not any("linear" in self.post.baselines(method) for method in methods):
+    def _linear_url(self, needed: Sequence[str]) -> str | None:
+        """The address of the linear baseline, if it is among the `needed` ones."""
+        if "linear" not in needed:
             return None
         if not (folder := linear_folder(self.run.out, self.run.prepared)).names():
             raise UserError(f"{folder} has been deleted. Run `distheat run` again to restore it.")
         return folder.url
 
     def _subject(self, **facts: Any) -> Subject:
-        predictor, daily = self.run.predictor, self.run.settings.data.daily
+        predictor = self.run.predictor
         return Subject(
             calendar=predictor.calendar,
             leads=np.array(self.post.leads, float),
-            target=("" if daily == "mean" else f"daily {daily} ") + _channel_name(predictor.target),
+            target=self.variable.words,
             units=predictor.target[2],
             members=self.run.settings.infer.members,
             **facts,
@@ -188,26 +197,54 @@ def _latest_inputs(archive: Archive) -> tuple[Piece, list[str]]:
     raise refusals[0]
 
 
-def _earlier(predictor: Predictor, archive: Archive, start: int, reach: int) -> tuple[int, Iterator[Batch]]:
-    """How many forecasts the `reach` days before `start` give, and each with what is known of its outcome."""
+def _usable_days(archive: Archive, start: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The days that forecasts from `start` and the `reach` days before it can use, with inputs and target."""
     days = archive.days[(archive.days <= start) & (archive.days > start - reach - HISTORY)]
     pieces = [archive.read(some) for some in archive.pieces(days)]
     facts = {key: np.concatenate([piece.facts[key] for piece in pieces]) for key in pieces[0].facts}
-    usable = np.asarray(review(archive, days, facts).usable)
-    inputs = np.concatenate([piece.inputs for piece in pieces])[usable]
-    target, days = np.concatenate([piece.target for piece in pieces])[usable], days[usable]
-    anomalies = predictor.climatology.anomalies(target, days)
-    windows = [slice(first, first + HISTORY) for first in range(len(days) - HISTORY)]
-    windows = [window for window in windows if np.ptp(days[window]) == HISTORY - 1]
+    usable = np.asarray(review(archive, days, facts).usable) | (days > start - HISTORY)  # those were checked
+    inputs, target = (
+        np.concatenate([getattr(piece, name) for piece in pieces])[usable] for name in ("inputs", "target")
+    )
+    return days[usable], inputs, target
 
-    def forecast(window: slice) -> Batch:
-        day = days[window][-1:]
-        truth = anomalies[np.searchsorted(days, day + TARGET_OFFSETS).clip(max=len(days) - 1)]
-        truth[~np.isin(day + TARGET_OFFSETS, days)] = np.nan
-        members = predictor.members(int(day[0]), inputs[window], target[window])
-        return network_batch(predictor.climatology, day, members[None], truth[None])
 
-    return len(windows), map(forecast, windows)
+@dataclass(frozen=True, eq=False)
+class _RecentDays:
+    """The network's forecasts from some days of an archive, as `Cases`. `baselines` are the last day's."""
+
+    layout: Layout
+    predictor: Predictor
+    days: np.ndarray
+    inputs: np.ndarray
+    target: np.ndarray
+    baselines: dict[str, np.ndarray]
+
+    def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
+        return self.days[np.isin(self.days[:, None] + INPUT_OFFSETS, self.days).all(axis=1)]
+
+    def batches(
+        self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
+    ) -> Iterator[Batch]:
+        for start in starts.astype(int).tolist():
+            window, (truth, climate) = (
+                np.searchsorted(self.days, start + INPUT_OFFSETS),
+                self.observed(start + TARGET_OFFSETS),
+            )
+            members = self.predictor.members(start, self.inputs[window], self.target[window])
+            # The network also gives values where the target has none, such as soil water at sea.
+            members = np.where(np.isfinite(climate.mean)[:, None], members, np.nan)
+            batch = network_batch(self.predictor.climatology, np.array([start]), members[None], truth[None])
+            yield replace(batch, deterministic=self.baselines if start == self.days[-1] else {})
+
+    def past(self) -> Past:
+        return Past(self.days, np.zeros(len(self.days), bool))
+
+    def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate]:
+        days, climatology = np.rint(days).astype(np.int64), self.predictor.climatology
+        values = self.target[np.searchsorted(self.days, days).clip(max=len(self.days) - 1)]
+        values = np.where(np.isin(days, self.days)[..., None], values, np.nan)
+        return climatology.anomalies(values, days), local_climate(climatology, days)
 
 
 def _output_grid(run: FinishedRun, archive: Archive) -> dict[str, Any]:

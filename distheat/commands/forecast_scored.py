@@ -2,13 +2,14 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Cases
 from distheat.cases.files import FileCases
+from distheat.cases.weather import Variable
+from distheat.commands.forecast_source import Ensemble, Needs
 from distheat.core.errors import UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, is_local
@@ -17,7 +18,7 @@ from distheat.data.ensemble_files.scored import ANY_TIME, Scored
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.names import with_role
-from distheat.readers.conventions.units import conversion
+from distheat.readers.conventions.units import KELVIN, cf_units, conversion
 from distheat.readers.files.identity import sources_identity
 from distheat.readers.files.locations import find_locations
 from distheat.readers.forecasts.conversion import WORDS
@@ -26,15 +27,15 @@ from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.reading import Reading
 from distheat.readers.forecasts.rereading import read_again
 from distheat.readers.forecasts.stencil import has_axes
+from distheat.readers.forecasts.variables import combined, with_members_of
 from distheat.report.forecast.product import Places, Subject
+from distheat.runs.events import StoredEvents
 from distheat.runs.migrations.readings import stamped_identity
 from distheat.runs.record import RunRecord
-from distheat.runs.scored import open_scored
+from distheat.runs.scored import open_scored, open_variable
 from distheat.settings.data import ReadingSettings
 from distheat.settings.loading import load_settings
 from distheat.settings.schema import Settings
-
-_TEMPERATURES = ("K", "degC", "degF")
 
 
 class ScoredSource:
@@ -49,11 +50,14 @@ class ScoredSource:
         self,
         folder: Folder,
         post: Postprocessor,
+        events: StoredEvents | None,
         sources: Sequence[str],
         obs: Sequence[str],
         overrides: Sequence[str],
     ) -> None:
         self.post, self.scored, self.overrides = post, open_scored(folder), overrides
+        count = len(events.facts["variables"]) - 1 if events else 0
+        self._others = [open_variable(events.folder, place) for place in range(count)] if events else []
         self.data, origin = _data_settings(self.scored, overrides), self.scored.origin
         own = [_located(path, folder) for path in (origin.forecast, origin.obs) if path]
         self.sources, self.obs = (sources, obs) if sources else (own[:1], obs or own[1:])
@@ -69,37 +73,55 @@ class ScoredSource:
                 f"{error} It is the ensemble that was scored: give its files with --source."
             ) from None
 
-    def new_start(self, date: str, method: str) -> tuple[Subject, Batch, Iterable[Batch]]:
-        """The members of one start, and the earlier forecasts whose errors the method may use."""
-        with_obs = bool(self.post.history_days(method) or self.post.baselines(method))
-        scored, files = self.scored, self._read(with_obs)
-        start, reach = find_start(scored, files.forecast, date), self.post.history_days(method)
-        files = replace(files, obs=files.obs.before(start))
-        layout = self.post.study.layout
+    @property
+    def variable(self) -> Variable:
+        """The target."""
+        reading = self.scored.reading
+        bounds = self.post.study.layout.bounds
+        return Variable(
+            reading.forecast.about.name, _target(self.scored), "", _units(self.scored), bounds=bounds
+        )
+
+    def new_start(self, date: str, needs: Needs) -> tuple[Ensemble, float]:
+        """The ensemble with the observations that were complete before one start, and that start."""
+        with_obs, reach = (
+            bool(needs.history_days or needs.baselines or needs.observed_days),
+            needs.history_days,
+        )
+        variables = self._read(with_obs)
+        (scored, files), layout = next(iter(variables.values())), self.post.study.layout
+        start, cases, warnings = find_start(scored, files.forecast, date), {}, list[str]()
         if layout.mirrored and files.forecast.members % 2:
             raise UserError(
                 "The scored members came in pairs (infer.mirrored), but the forecast has "
                 f"{files.forecast.members}. Leave out any control run with data.exclude.members."
             )
-        cases = self._cases(files)
-        batch = next(cases.batches(ANY_TIME, np.array([start / DAY]), layout.leads))
-        warnings = compare_start(scored, files.forecast, start, batch.members[0])
+        sizes = []
+        for name, (own_scored, own) in variables.items():
+            own = replace(own, obs=own.obs.before(start))
+            cases[name] = self._cases(own_scored, own)
+            members = next(cases[name].batches(ANY_TIME, np.array([start / DAY]), layout.leads)).members[0]
+            sizes.append(int(np.isfinite(members).sum(axis=1).max()))
+            said = [] if own_scored is scored else list(own.warnings)
+            if not own.forecast.derived:  # its parts' usual values are not kept
+                said += compare_start(own_scored, own.forecast, start, members)
+                said += check_observations(own_scored, own.obs, start) if with_obs else []
+            warnings += [
+                text if own_scored is scored else f"{name}: {text}" for text in said if text not in warnings
+            ]
         earlier = np.unique(files.forecast.records[0])
         earlier = earlier[(earlier < start) & (earlier >= start - reach * DAY)]
-        if with_obs:
-            warnings += check_observations(scored, files.obs, start)
         if reach:
-            warnings += _lack_of_history(method, reach, bool(files.obs.files), len(earlier))
+            warnings += _lack_of_history(needs.method, reach, bool(files.obs.files), len(earlier))
         warnings += _seen_periods(scored, files, start)
-        own = scored.reading.leads_from(start)
-        leads = [lead for lead in self.post.leads if round(np.nan_to_num(lead) * DAY) in own]
-        subject = self._subject(files, leads, int(np.isfinite(batch.members).sum(axis=2).max()), warnings)
-        return subject, batch, cases.batches(ANY_TIME, earlier / DAY, layout.leads) if files.obs.files else ()
+        held = scored.reading.leads_from(start)
+        leads = [lead for lead in self.post.leads if round(np.nan_to_num(lead) * DAY) in held]
+        return Ensemble(self._subject(files, leads, sizes[0], warnings), cases), start / DAY
 
-    def test_period(self, methods: Sequence[str]) -> tuple[Subject, Cases]:
+    def test_period(self, needs: Needs) -> Ensemble:
         """The cases that the study judged, as far as the files still hold them."""
-        files, warnings = self._read(with_obs=True), []
-        if not files.obs.files:
+        variables, warnings = self._read(with_obs=True), []
+        if not all(files.obs.files for _, files in variables.values()):
             raise UserError("The test period's cases need their observations. Give them with --obs.")
         given = [*self.sources, *self.obs]
         identities = (
@@ -110,19 +132,36 @@ class ScoredSource:
                 "These are not the very files that were scored, or they are read with other settings. If "
                 "their values differ, so do these cases from the tables."
             )
-        return self._subject(files, self.post.leads, files.forecast.members, warnings), self._cases(files)
+        _, files = next(iter(variables.values()))
+        cases = {name: self._cases(*own) for name, own in variables.items()}
+        return Ensemble(self._subject(files, self.post.leads, files.forecast.members, warnings), cases)
 
-    def _read(self, with_obs: bool) -> Matched:
-        reading = self.scored.reading
-        files = read_again(reading, self.sources, self.obs, reading.options(self.data), with_obs)
-        if files.obs.files:
-            self.post = self.post.waiting(self._cases(files).layout.complete_after)
-        return files
+    def _read(self, with_obs: bool) -> dict[str, tuple[Scored, Matched]]:
+        """Each variable's record and files, the target first."""
 
-    def _cases(self, files: Matched) -> FileCases:
+        def again(scored: Scored, data: ReadingSettings) -> Matched:
+            options = scored.reading.options(data, has_others=bool(self._others))
+            return read_again(scored.reading, self.sources, self.obs, options, with_obs)
+
+        target = again(self.scored, self.data)
+        variables = {self.variable.name: (self.scored, target)}
+        for recipe, records in self._others:
+            parts = (
+                again(own, part.settings(self.data)) for own, part in zip(records, recipe.parts, strict=True)
+            )
+            variables[recipe.name] = (
+                records[0],
+                combined(recipe, [with_members_of(own, target) for own in parts]),
+            )
+        self.post = self.post.waiting(self._cases(self.scored, target).layout.complete_after)
+        return variables
+
+    def _cases(self, scored: Scored, files: Matched) -> FileCases:
         study = self.post.study
         wait = DAY * (study.layout.complete_after + study.evaluate.observation_delay)
-        return FileCases(self.scored.anomalies(files, wait), study.layout.mirrored)
+        return FileCases(
+            scored.anomalies(files, wait), study.layout.mirrored, waits=study.layout.complete_after
+        )
 
     def _subject(self, files: Matched, leads: Sequence[float], members: int, warnings: list[str]) -> Subject:
         reading = self.scored.reading
@@ -212,8 +251,7 @@ def _located(source: str, folder: Folder) -> str:
 
 def _units(scored: Scored) -> str:
     """The units of the observations, in CF's spelling if they are a temperature."""
-    units = scored.reading.units if scored.standard else "1"
-    return next((name for name in _TEMPERATURES if units and conversion(units, name) == (1, 0)), units)
+    return cf_units(scored.reading.units) if scored.standard else "1"
 
 
 def _target(scored: Scored) -> str:
@@ -221,5 +259,5 @@ def _target(scored: Scored) -> str:
     reading = scored.reading
     names = [getattr(reading, role).about.name for role in ("forecast", "obs")]
     telling = [name for name in names if not (with_role("forecast", [name]) or with_role("obs", [name]))]
-    name = next(iter(telling), "temperature" if _units(scored) in _TEMPERATURES else "the target")
+    name = next(iter(telling), "temperature" if conversion(_units(scored), KELVIN) else "the target")
     return f"the daily {WORDS[daily]} of {name}" if (daily := reading.conversion.daily) else name

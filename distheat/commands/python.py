@@ -171,6 +171,7 @@ def forecast(
     source: Data | Sequence[PathLike] | None = None,
     obs: Data | Sequence[PathLike] | None = None,
     method: MethodLike | None = None,
+    members: int = 0,
 ) -> xr.Dataset:
     """Issue calibrated probabilities of extremes for one start, as `distheat forecast` does.
 
@@ -184,11 +185,14 @@ def forecast(
             or pandas object. The default is the folder's own source.
         obs: For a folder of `score`, recent observations in any of those forms.
         method: A built-in method's name. For one of your own that the study judged, `"FILE.py:name"` or the
-            function or class itself. The default is `best` for `score`, and `power` for `run`.
+            function or class itself. The default is `best` for `score`, and `power` for `run`. The events of
+            `evaluate.events` take `best` in both.
+        members: How many calibrated members to give of each variable, as `VARIABLE_members`.
 
     Returns:
         What the command's NetCDF file holds: `probability` and `threshold` over quantile, lead and the sites,
-        the method that made each case, and its skill in the test period.
+        the method that made each case, and its skill in the test period; `VARIABLE_percentiles` in physical
+        units; and with `evaluate.events`, `event_probability` and the chances of episodes.
 
     Raises:
         DistheatError: For a mistake in the arguments or the data.
@@ -201,7 +205,7 @@ def forecast(
 
     from distheat.commands.forecast import Issuer, Request
 
-    flags = ("date", "source", "obs", "method")
+    flags = ("date", "source", "obs", "method", "members")
     with ExitStack() as stack:
         scratch = Folder(
             stack.enter_context(tempfile.TemporaryDirectory(prefix="distheat-", ignore_cleanup_errors=True))
@@ -209,7 +213,9 @@ def forecast(
         reworded = stack.enter_context(_called_from_python(f"{scratch}/inputs/", flags, "source", "forecast"))
         start, run = _start(date), Folder(_path(folder, "folder"))
         sources, observed = _as_files(source, "source", scratch, stack), _as_files(obs, "obs", scratch, stack)
-        product, dataset = Issuer(run, Request(sources, observed, method=_method(method))).forecast(start)
+        product, dataset = Issuer(
+            run, Request(sources, observed, method=_method(method), members=members)
+        ).forecast(start)
     for warning in product.warnings:
         warn(reworded(warning))
     texts = {key: dataset.attrs[key] for key in ("input", "warnings", "comment") if key in dataset.attrs}
@@ -219,7 +225,9 @@ def forecast(
     return xr.decode_cf(dataset).load()
 
 
-def export(folder: PathLike, *, method: MethodLike | None = None) -> xr.Dataset:
+def export(
+    folder: PathLike, *, method: MethodLike | None = None, event: str | None = None, members: int = 0
+) -> xr.Dataset:
     """Give the probability and the outcome of every case of the test period, as `distheat export` does.
 
     The members are read, or made by the network, again. The result is held in memory, so for a large study
@@ -228,6 +236,9 @@ def export(folder: PathLike, *, method: MethodLike | None = None) -> xr.Dataset:
     Args:
         folder: The folder of a finished `run` or `score`.
         method: A built-in method's name, or the code of your own, as for `forecast`.
+        event: The name of one of `evaluate.events`, in place of the quantiles. The result then has no
+            dimension `quantile`.
+        members: How many calibrated members to give of each variable.
 
     Returns:
         What the command's NetCDF file holds: the variables of a forecast over a further dimension `start`,
@@ -244,8 +255,10 @@ def export(folder: PathLike, *, method: MethodLike | None = None) -> xr.Dataset:
 
     from distheat.commands.forecast import Issuer, Request
 
-    with _called_from_python(flags=("method",), command="export") as reworded:
-        product, stream = Issuer(Folder(_path(folder, "folder")), Request(method=_method(method))).export()
+    with _called_from_python(flags=("method", "members"), command="export") as reworded:
+        product, stream = Issuer(
+            Folder(_path(folder, "folder")), Request(method=_method(method), members=members)
+        ).export(event)
         pieces = list(stream)
     for warning in product.warnings:
         warn(reworded(warning))

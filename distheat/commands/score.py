@@ -2,34 +2,39 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from distheat.cases.bounds import Bounds, find_bounds
 from distheat.cases.files import FileCases
 from distheat.commands.score_request import ScoreRequest
+from distheat.commands.score_variables import OtherVariable, define_events
 from distheat.core.errors import DistheatError, UserError
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint, is_local
 from distheat.core.text import labelled_lines, numbered
 from distheat.data.ensemble_files.anomalies import Anomalies
 from distheat.data.ensemble_files.fitting import standardise, with_baselines
-from distheat.data.ensemble_files.plausible import check_values, screen_files
+from distheat.data.ensemble_files.plausible import Screened, check_values, screen_files
 from distheat.data.ensemble_files.scored import Origin, Scored
 from distheat.data.ensemble_files.screening import Sample
 from distheat.readers import REVISION
 from distheat.readers.conventions.dates import DAY, extent
-from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.files.identity import sources_identity
 from distheat.readers.files.locations import find_locations, is_store
 from distheat.readers.forecasts.description import describe_leads, describe_series, describe_sites
 from distheat.readers.forecasts.matching import Matched, match_files
+from distheat.runs.events import Defined
 from distheat.runs.record import require_apart
-from distheat.runs.scored import write_scored
+from distheat.runs.scored import write_scored, write_variable
 from distheat.runtime.progress import Display
 from distheat.settings.schema import Settings
 from distheat.verify.results import Results
+
+if TYPE_CHECKING:
+    from distheat.stages.pipeline import Pipeline
 
 MOST_VALUES_INLINE = 100_000_000  # of members; one core scores them in about the time that Ray takes to start
 
@@ -45,6 +50,8 @@ class CheckedEnsemble:
         warnings: What is suspect in them.
         read: A label and a line each for the forecasts, the observations, the sites and the references.
         sample: The part of the ensemble whose values were examined.
+        defined: Its variables and events.
+        others: Those variables that are not the target.
     """
 
     cases: FileCases
@@ -53,6 +60,8 @@ class CheckedEnsemble:
     warnings: list[str]
     read: list[tuple[str, str]]
     sample: Sample
+    defined: Defined
+    others: dict[str, OtherVariable]
 
     def lines(self) -> Iterator[tuple[str, str]]:
         """The labelled lines with which `score` begins."""
@@ -80,10 +89,10 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     is_small = values <= MOST_VALUES_INLINE
     members = fingerprint(identity, str(ensemble.lead), validation.tolist(), REVISION)
     addresses = pipeline.addresses_for(settings, members, test.tolist(), layout.bounds)
-    pipeline.locate(settings, addresses, addresses)
+    pipeline.locate(settings, addresses, addresses, ensemble.defined)
     if pipeline.is_finished():
         try:  # the files may have moved
-            _keep_reading(request, ensemble, out, pipeline.folder("evaluate"))
+            _keep_reading(request, ensemble, pipeline)
         except DistheatError as error:  # a finished folder may be read only
             Display().say(f"Warning: what `distheat forecast` needs was not stored again. {error}")
         return Results.read(out / "results")
@@ -98,8 +107,9 @@ def score(request: ScoreRequest, out: Folder) -> Results:
         pipeline.started(_local_paths(cases.anomalies.files), inline=is_small and not wants_ray),
         pipeline.tracked(pipeline.identity, about),
     ):
-        _keep_reading(request, ensemble, out, pipeline.folder("evaluate"))
-        return pipeline.finish(cases, study, about, ensemble.warnings)
+        _keep_reading(request, ensemble, pipeline)
+        others = {name: other.cases for name, other in ensemble.others.items()}
+        return pipeline.finish(cases, study, about, ensemble.warnings, others)
 
 
 def _require_apart(request: ScoreRequest, out: Folder) -> None:
@@ -123,8 +133,9 @@ def _local_paths(files: Matched) -> list[str]:
     return [location for location in locations if is_local(location)]
 
 
-def _keep_reading(request: ScoreRequest, ensemble: CheckedEnsemble, out: Folder, evaluation: Folder) -> None:
+def _keep_reading(request: ScoreRequest, ensemble: CheckedEnsemble, pipeline: "Pipeline") -> None:
     """Store what `distheat forecast` needs to know of the files. Results do not depend on it."""
+    out = pipeline.out
 
     def lasting(source: str) -> str:
         return Folder(source).url.removeprefix(f"{out.url}/") if is_local(source) else redact(source)
@@ -138,7 +149,13 @@ def _keep_reading(request: ScoreRequest, ensemble: CheckedEnsemble, out: Folder,
         sources_identity(request.sources, data.anonymous),
         data.changed(),
     )
-    write_scored(evaluation, Scored.of(origin, ensemble.cases.anomalies, ensemble.sample))
+    write_scored(pipeline.folder("evaluate"), Scored.of(origin, ensemble.cases.anomalies, ensemble.sample))
+    for place, other in enumerate(ensemble.others.values()):
+        parts = [
+            Scored.of(origin, replace(other.cases.anomalies, files=part.files), part.forecasts[None])
+            for part in other.parts
+        ]
+        write_variable(pipeline.folder("events"), place, other.recipe, parts)
 
 
 def open_cases(request: ScoreRequest) -> CheckedEnsemble:
@@ -149,21 +166,36 @@ def open_cases(request: ScoreRequest) -> CheckedEnsemble:
     _check_pairs(files.forecast.members, settings)
     lead, notes = _tuning_lead(files, request)
     screened = screen_files(files, request.periods, request.climatology)
-    anomalies, warnings = standardise(screened.files, request.periods, request.climatology, settings)
-    warnings = [*files.warnings, *screened.warnings, *warnings, *check_values(anomalies, screened, lead)]
-    anomalies = replace(anomalies, watched=not screened.is_whole, credible=_credible(screened.obs))
-    wait = FileCases(anomalies).layout.complete_after + settings.evaluate.observation_delay
-    anomalies, lacking = with_baselines(anomalies, round(wait * DAY))
-    read = what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
-    cases = FileCases(anomalies, settings.infer.mirrored, _bounds(anomalies, settings))
-    return CheckedEnsemble(
-        cases,
-        lead / DAY if files.lead_known else np.nan,
+    cases, lacking, warnings = _standardised(request, lead, screened)
+    read, notes = (
+        what_was_read(files, screened.obs, screened.forecasts, screened.is_whole),
         [*files.notes, *notes, *lacking],
-        warnings,
-        read,
-        screened.forecasts[None],
     )
+    defined, others = define_events(request, cases, partial(_standardised, request, lead))
+    for name, other in others.items():
+        read += [line for line in other.lines if line[0] == "Variable"]
+        for label, said in (("Note", notes), ("Warning", warnings)):
+            said += [f"{name}: {text}" for own, text in other.lines if own == label and text not in said]
+    read += [("Event", f"{event.name}: {event.words}") for event in defined.events]
+    tuning_lead = lead / DAY if files.lead_known else np.nan
+    return CheckedEnsemble(
+        cases, tuning_lead, notes, warnings, read, screened.forecasts[None], defined, others
+    )
+
+
+def _standardised(
+    request: ScoreRequest, lead: int, screened: Screened
+) -> tuple[FileCases, list[str], list[str]]:
+    """One variable's cases, with notes on its baselines, and warnings. `lead` is the tuning lead in seconds."""
+    settings, files = request.settings, screened.files
+    anomalies, warnings = standardise(files, request.periods, request.climatology, settings)
+    warnings = [*files.warnings, *screened.warnings, *warnings]
+    if not files.forecast.derived:  # the values that were examined are those of its temperature
+        warnings += check_values(anomalies, screened, lead)
+        anomalies = replace(anomalies, watched=not screened.is_whole, credible=_credible(screened.obs))
+    wait = FileCases(anomalies).layout.complete_after + settings.evaluate.observation_delay
+    anomalies, notes = with_baselines(anomalies, round(wait * DAY))
+    return FileCases(anomalies, settings.infer.mirrored, _bounds(anomalies, settings)), notes, warnings
 
 
 def _credible(obs: Sample) -> tuple[float, float]:
@@ -185,13 +217,7 @@ def _bounds(anomalies: Anomalies, settings: Settings) -> Bounds:
 def open_files(request: ScoreRequest) -> Matched:
     """The request's forecasts, observations and references, matched by time and site."""
     references = request.settings.evaluate.references
-    return match_files(request.forecast, request.obs, read_options(request), references, request.conversion)
-
-
-def read_options(request: ScoreRequest) -> ReadOptions:
-    """What the user has stated about how to read the files."""
-    lead = None if request.lead is None else round(request.lead * DAY / 60) * 60
-    return ReadOptions(request.settings.data, lead=lead)
+    return match_files(request.forecast, request.obs, request.read_options(), references, request.conversion)
 
 
 def what_was_read(

@@ -10,8 +10,10 @@ from distheat.core.errors import UserError
 from distheat.core.periods import Period
 from distheat.core.redaction import redact
 from distheat.readers.conventions.dates import DAY
+from distheat.readers.conventions.options import ReadOptions
 from distheat.readers.conventions.units import duration
 from distheat.readers.forecasts.conversion import AS_STORED, Conversion
+from distheat.readers.forecasts.variables import Part
 from distheat.settings.data import ReadingSettings
 from distheat.settings.keys import assignments
 from distheat.settings.loading import OVERRIDE, Draft
@@ -28,6 +30,7 @@ _APPLY: dict[str, Any] = {
     "infer": {"mirrored", "workers"},
     "tune": True,
     "evaluate": {
+        "events",
         "methods",
         "references",
         "regions",
@@ -68,6 +71,13 @@ class ScoreRequest:
     def sources(self) -> list[str]:
         """The forecast, and the observations if they are given apart."""
         return [source for source in (self.forecast, self.obs) if source]
+
+    def read_options(self, part: Part | None = None) -> ReadOptions:
+        """What the user has stated about how to read the target, or that `part` of another variable."""
+        lead, data = None if self.lead is None else round(self.lead * DAY / 60) * 60, self.settings.data
+        return ReadOptions(
+            part.settings(data) if part else data, lead=lead, has_others=bool(self.settings.evaluate.events)
+        )
 
     def described(self) -> dict[str, Any]:
         """The periods, in the form that a run's `splits` have in its summary."""

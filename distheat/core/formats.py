@@ -23,6 +23,7 @@ VERSIONS = {
     "reading": 2,
     "site_forecast": 1,
     "site_skill": 1,
+    "events": 1,
 }
 # Earlier versions that are still read. Of old statistics, that is only the example for the figures.
 _STILL_READ = {"statistics": (1, 2), "postprocessor": (1, 2), "reading": (1,)}

@@ -130,6 +130,11 @@ class Folder:
         if self.exists(name):
             self._do("delete", name, lambda fs, path: fs.rm_file(path))
 
+    def remove_all(self) -> None:
+        """Delete the folder with all that it holds, if it exists."""
+        if self.names():
+            self._do("delete", "", lambda fs, path: fs.rm(path, recursive=True))
+
     def read_bytes(self, name: str) -> bytes:
         """The content of a file. Raises FileNotFoundError if there is none."""
         # To read in parts, s3fs would first ask for the size, which doubles the requests.

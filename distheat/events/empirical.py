@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from distheat.cases.batch import LocalClimate
 from distheat.events.extreme import Extreme
@@ -27,6 +28,14 @@ class EmpiricalExtreme(Extreme):
         """The local quantile of the anomalies at which the event begins."""
         local, levels = _knots(climatology)
         return np.asarray(_interpolator()(super().onset(quantiles, climatology), levels, local))
+
+
+def local_quantile(quantile: float, climatology: LocalClimate) -> np.ndarray:
+    """The anomaly at a local quantile: the empirical one if the climatology has those, and else Φ⁻¹(q)."""
+    if climatology.quantiles is None:
+        return np.asarray(ndtri(quantile))
+    local, levels = _knots(climatology)
+    return _broken_line(np.asarray(ndtri(quantile)), levels, local)
 
 
 def _knots(climatology: LocalClimate | None) -> tuple[np.ndarray, np.ndarray]:

@@ -38,6 +38,10 @@ class Event(ABC):
     def name(self, quantile: float) -> str:
         """The event in words, such as "the top 10%"."""
 
+    def key(self, quantile: float) -> str:
+        """The event as the column `event` of a table names it."""
+        return event_key(quantile)
+
     @abstractmethod
     def expected_rate(self, quantile: float) -> float:
         """How often it happens by its definition. NaN where only data can tell."""

@@ -6,6 +6,7 @@ beside it. A quantile has its own only where that is clearly better.
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import combinations_with_replacement, product
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from distheat.core.storage import Arrays
 from distheat.methods import damped_persistence, efi, linear, persistence, power
 from distheat.methods.method import Method
 from distheat.postprocess.calibration import Outcomes, calibration_line, on_curve, usual_rate
+from distheat.postprocess.counted import CALIBRATED_MEMBERS
 from distheat.postprocess.cross_validation import Folds, gathered
 from distheat.postprocess.emos import EMOS, EMOS_RUNNING
 from distheat.postprocess.fitting import Fallback, Fits, SummaryFitting, never_rising
@@ -90,13 +92,14 @@ def _is_clear(gains: np.ndarray, weight: np.ndarray, classes: np.ndarray) -> boo
     return bool(gains.sum() > _CLEARLY * np.sqrt(scatter @ scatter * blocks / (blocks - 1)))
 
 
+@dataclass(frozen=True)
 class Blend(SummaryFitting):
     """The weights of a blend of those `parts` that a study has. Its state is a `Choice`.
 
     The first part is the default. It also takes the weight of a baseline that lacks its observation.
     """
 
-    parts = tuple(
+    parts: tuple[str, ...] = tuple(
         method.name
         for method in (
             *(EMOS, EMOS_RUNNING, power.METHOD, efi.METHOD),
@@ -242,6 +245,9 @@ BEST = Method(
     fitting=Blend(),
     style=("#000000", "*", "-"),
 )
+
+# That of a named event. The calibrated members are its default, since they need no event to learn from.
+BEST_FOR_EVENTS = replace(BEST, fitting=Blend((CALIBRATED_MEMBERS.name, *Blend().parts)))
 
 
 def advised_method(study: Study) -> Method:

@@ -2,6 +2,7 @@
 
 `emos_running` also knows each site's recent errors and observations, and so follows a bias as it drifts. The
 first pass fits the pooled coefficients to a sample, and the second each site's own terms to all of its cases.
+The method is that of Gneiting and others (2005, doi:10.1175/MWR2904.1), fitted by likelihood.
 """
 
 from collections.abc import Iterator
@@ -29,14 +30,17 @@ from distheat.postprocess.regression import (
     RegressionCases,
     SiteTerms,
     best_count,
+    fit_censored,
     fit_regression,
 )
 from distheat.postprocess.summary import EnsembleSummary
 
 _TRUSTED_CASES = (20, 10_000)  # the least and the most that a fit counts as
+_WIDEST_ERROR = 4  # standard deviations; one outlier must not decide a correlation
 _SEASON = ("season_cos", "season_sin")
 _EXTRA_TERMS = ("ensemble_spread", *_SEASON, *(f"ensemble_mean_{wave}" for wave in _SEASON))  # of the mean
 _COEFFICIENTS = ("form", "mean", "spread", "ranges")
+_DRY_SPREAD = 0.03  # added to that of censored members, so that members that are all dry mean a narrow normal
 
 
 class Normal(NamedTuple):
@@ -76,16 +80,24 @@ class Emos(SummaryFitting):
         assert fits.design
         if state:
             whole = map(Regression.with_sites, regressions(state), sums["sites"])
-            return _as_state(list(whole)) | {"shifts": state["shifts"]}
+            return _as_state(list(whole)) | {
+                name: state[name] for name in ("shifts", "errors") if name in state
+            }
         sample, pooled, state = gathered(sums), [], {"shifts": np.zeros(fits.study.shape)}
+        errors = np.full(sample["truth"].shape, np.nan, np.float16)  # standardised, for the copula
         for lead in range(len(fits.study.leads)):
             cases = fits.design.cases(sample, lead)
             folds = Folds.of(fits.study, fits.design, cases)
             cases = _with_useful_terms(cases, bool(folds), fits)
-            pooled.append(self._regression(cases, len(fits.design.sites)))
-            if folds:
+            pooled.append(fit := self._regression(cases, fits))
+            mean, deviation = fit.normal(cases.mean, cases.spread, cases.site)
+            standard = fit.residuals(cases.truth, mean, deviation)[0] / deviation
+            errors[:, lead][np.isfinite(sample["truth"][:, lead])] = standard.clip(
+                -_WIDEST_ERROR, _WIDEST_ERROR
+            )
+            if folds and fits.study.quantiles:
                 state[f"held_out{lead}"], state["shifts"][lead] = self._held_out(cases, folds, lead, fits)
-        return _as_state(pooled) | state
+        return _as_state(pooled) | state | ({"errors": errors} if fits.study.event.is_anomaly else {})
 
     def normal(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> Normal:
         """The predicted normal of each case. The plainer method's serves where this one has none."""
@@ -165,6 +177,7 @@ class Emos(SummaryFitting):
         """Those of the mean and those of the log deviation, each (predictors, starts, leads, sites)."""
         assert cases.recent is not None, "the history is looked up before a fitted method scores"
         spread = np.where(cases.spread > 0, cases.spread, np.nan)  # identical members say nothing of it
+        spread = cases.spread + np.float32(_DRY_SPREAD) if fits.study.layout.censored else spread
         phase = fits.study.layout.calendar.phase(cases.starts[:, None] + np.nan_to_num(fits.study.leads))
         angle = (2 * np.pi * phase[..., None]).astype(np.float32)
         season = [np.broadcast_to(wave(angle), spread.shape) for wave in (np.cos, np.sin)]
@@ -174,19 +187,20 @@ class Emos(SummaryFitting):
             "spread": np.array([np.log(spread), *season]),
         }
 
-    def _regression(self, cases: RegressionCases, sites: int) -> Regression:
+    def _regression(self, cases: RegressionCases, fits: Fits) -> Regression:
         """The fit to some cases of one lead. A method that has a fallback needs no simpler form."""
-        return fit_regression(cases.complete(), sites, (FULL,) if self.parts else (FULL, PLAIN))
+        assert fits.design
+        fit = fit_censored if fits.study.layout.censored else fit_regression
+        return fit(cases.complete(), len(fits.design.sites), (FULL,) if self.parts else (FULL, PLAIN))
 
     def _held_out(
         self, cases: RegressionCases, folds: Folds, lead: int, fits: Fits
     ) -> tuple[np.ndarray, ...]:
         """Its probabilities (quantiles, cases) for each fold from the others, and the shifts of all."""
-        assert fits.design
         (mean, deviation), is_own = np.empty((2, len(cases.truth))), np.ones(len(cases.truth), bool)
         for fold in np.unique(cases.fold):
             out = cases.fold == fold
-            fit = self._regression(cases.take(~out), len(fits.design.sites))
+            fit = self._regression(cases.take(~out), fits)
             mean[out], deviation[out] = fit.normal(cases.mean[:, out], cases.spread[:, out], cases.site[out])
             is_own[out] = not self.parts or ~np.isnan(mean[out]) & (fit.form != UNFITTED)
         scores = np.nan_to_num((mean - fits.study.thresholds[:, None]) / deviation)
@@ -229,13 +243,14 @@ def regressions(state: Arrays) -> list[Regression]:
     """The fit at each lead that a state holds."""
     by_lead = zip(*(state[part] for part in (*_COEFFICIENTS, *SiteTerms._fields)), strict=True)
     return [
-        Regression(int(form), mean, spread, ranges, SiteTerms(*sites))
+        Regression(int(form), mean, spread, ranges, SiteTerms(*sites), "censored" in state)
         for form, mean, spread, ranges, *sites in by_lead
     ]
 
 
 def _as_state(by_lead: list[Regression]) -> Arrays:
     state = {part: np.array([getattr(fit, part) for fit in by_lead]) for part in _COEFFICIENTS}
+    state |= {"censored": np.array(True)} if by_lead[0].censored else {}
     return state | {
         part: np.array([getattr(fit.sites, part) for fit in by_lead]) for part in SiteTerms._fields
     }

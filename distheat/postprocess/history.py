@@ -130,6 +130,16 @@ def starts_in_reach(study: Study, cases: Cases, split: str, starts: np.ndarray) 
     return earlier[(earlier >= starts[0] - History.of(study).days) & (earlier <= starts[-1])]
 
 
+def earlier_starts(
+    studies: Sequence[Study], cases: Cases, split: str, starts: np.ndarray
+) -> Iterator[tuple[str, np.ndarray]]:
+    """Each split with those of its other starts whose errors count for these, in any of the studies."""
+    for source in history_splits(split) if studies else ():
+        earlier = np.unique(np.concatenate([starts_in_reach(own, cases, source, starts) for own in studies]))
+        if len(earlier := np.setdiff1d(earlier, starts) if source == split else earlier):
+            yield source, earlier
+
+
 def with_errors(
     study: Study,
     cases: Cases,
@@ -143,10 +153,8 @@ def with_errors(
     The weeks before are read first. A batch may hold more leads than were asked for.
     """
     every, sources = study.layout.leads, error_leads(study)
-    for source in history_splits(split):
-        earlier = starts_in_reach(study, cases, source, starts)
-        earlier = np.setdiff1d(earlier, starts) if source == split else earlier
-        for batch in cases.batches(source, earlier, sources) if len(earlier) else ():
+    for source, earlier in earlier_starts([study], cases, split, starts):
+        for batch in cases.batches(source, earlier, sources):
             history.add(errors_of(study, batch))
     wanted = leads and tuple(day for day in every if find_lead((*leads, *sources), day) is not None)
     for batch in cases.batches(split, starts, wanted):

@@ -1,17 +1,18 @@
 """The postprocessor: all that a study learned, in a form that can be stored and applied to new forecasts."""
 
 import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
 
-from distheat.cases.batch import Batch, Cases, Layout
+from distheat.cases.batch import Batch, Layout
 from distheat.cases.bounds import Bounds, End
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.core.storage import Arrays
+from distheat.events.named import Margin
 from distheat.methods.forecasts import Exponents
 from distheat.methods.kernels import joined
 from distheat.methods.method import Method
@@ -19,9 +20,10 @@ from distheat.postprocess import fallbacks
 from distheat.postprocess.bias import with_running_bias
 from distheat.postprocess.built_in import built_in
 from distheat.postprocess.calibration import Curves
+from distheat.postprocess.counted import CALIBRATED_MEMBERS
 from distheat.postprocess.fitting import Fits, SummaryFitting, prefix
 from distheat.postprocess.frequency import CLIMATOLOGY
-from distheat.postprocess.history import History, errors_of, with_errors
+from distheat.postprocess.history import History
 from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
 from distheat.postprocess.summary import EnsembleSummary, summarise_chunk
@@ -76,6 +78,8 @@ class Postprocessor(Fits):
             return next(method for method in self.study.methods if method.name == name)
         if name in self.own_methods:
             cause = f"{name!r} is your own method, and no code is stored. Name it as --method FILE.py:NAME."
+        elif name == CALIBRATED_MEMBERS.name:
+            cause = f"The method {name!r} is for the events of evaluate.events, and this study has none."
         elif name not in METHODS:
             cause = f"This study has no method {name!r}."
         elif built_in(name).kind == "baseline" and CLIMATOLOGY.name in self.methods:
@@ -129,35 +133,11 @@ class Postprocessor(Fits):
         """The names of the baselines that the batches should hold for a method."""
         return fallbacks.baselines_used(self, self.require(method))
 
-    def predict(self, method: str, batch: Batch, recent: Iterable[Batch] = ()) -> Probabilities:
-        """The probabilities for new forecasts.
+    def apply(self, method: Method, batch: Batch, history: History) -> Probabilities:
+        """The probabilities for a batch of all leads, given the `history` up to its starts.
 
-        Args:
-            method: One of `methods`.
-            batch: The forecasts, at all leads. Their truth is not read.
-            recent: Earlier forecasts with their observations. Any that was not complete before a start plays
-                no part in that start's forecast.
+        An observation that was not complete before a start plays no part in that start's forecast.
         """
-        history = History.of(self.study)
-        for earlier in recent if self.history_days(method) else ():
-            history.add(errors_of(self.study, earlier))
-        unknown = np.full((*batch.members.shape[:2], batch.members.shape[3]), np.nan, np.float32)
-        return self._apply(self.require(method), replace(batch, truth=unknown), history)
-
-    def test_probabilities(self, method: str, cases: Cases) -> Iterator[Probabilities]:
-        """The probabilities for the test period of `cases`, batch by batch, as its tables judged them."""
-        chosen, starts = self.require(method), self.study.judged_starts(cases.starts("test"))
-        history = History.of(self.study)
-        for batch in self.test_batches(cases, starts, history if self.history_days(method) else None):
-            yield self._apply(chosen, batch, history)
-
-    def test_batches(self, cases: Cases, starts: np.ndarray, history: History | None) -> Iterator[Batch]:
-        """The batches of some of the test's starts. Any `history` is kept up to date as they are given."""
-        if history is None or not len(starts):
-            return cases.batches("test", starts)
-        return with_errors(self.study, cases, "test", starts, None, history)
-
-    def _apply(self, method: Method, batch: Batch, history: History) -> Probabilities:
         study, days = self.study, self.study.windows[:, 0]
         summary, truth, ((scores, probability),) = self.forecast([method], batch, history)
         scores = np.broadcast_to(
@@ -201,7 +181,9 @@ class Postprocessor(Fits):
         ]
         parts = joined(chunks, truth.size)
         scores = dict(zip(from_members, parts, strict=False))
-        summary = EnsembleSummary.of(study, forecasts, parts[len(scores) :]).with_history(study, history)
+        summary = EnsembleSummary.of(study, batch, forecasts, parts[len(scores) :]).with_history(
+            study, history
+        )
 
         def of(method: Method) -> tuple[np.ndarray, np.ndarray]:
             if isinstance(fitting := method.fitting, SummaryFitting):
@@ -224,7 +206,9 @@ class Postprocessor(Fits):
         sizes = {"members": int(layout.members), "sites": int(layout.sites)}
         facts = {
             "calendar": layout.calendar.name,
-            "layout": sizes | {"mirrored": layout.mirrored, "complete_after": layout.complete_after},
+            "layout": sizes
+            | {"mirrored": layout.mirrored, "complete_after": layout.complete_after}
+            | ({"censored": True} if layout.censored else {}),
             "references": layout.references,
             "baselines": layout.baselines,
             "bounds": layout.bounds,
@@ -234,6 +218,7 @@ class Postprocessor(Fits):
             "debias": study.debias,
             "observation_delay": study.evaluate.observation_delay,
             "methods": {m.stored_name: METHODS[m.name] for m in methods if m.name not in own},
+            "named": study.named and [study.named.label, study.named.words],
             "own": {name: method.fingerprint for name, method in own.items()},
         }
         return {
@@ -287,6 +272,7 @@ class Postprocessor(Fits):
             debias=facts["debias"],
             bias=arrays.get("bias"),
             tied=tuple(facts["tied"]),
+            named=facts["named"] and Margin(*facts["named"]),
         )
         lines = {m.name: arrays[_key("lines", m)] for m in methods if m.is_calibrated}
         curves = Curves(lines, arrays["rates"], {m.name: Ranking(arrays[_key("cuts", m)]) for m in own})

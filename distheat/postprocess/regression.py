@@ -7,12 +7,17 @@ Each site adds its own bias and spread. It is fitted as if it had some more case
 pooled fit. Cross-validation over stretches of time chooses how many, so it allows for errors that last for
 days. Where sites do not differ beyond chance it chooses very many, and a site with no cases gets the pooled
 fit.
+
+A censored regression is for values that pile up at 0, such as rain: all of the normal below 0 stands for 0
+(Messner and others 2014, doi:10.1175/MWR-D-13-00355.1).
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import log_ndtr
 
 FOLDS = 5  # stretches of the validation period, each of which is left out in turn
 USUAL_SHRINKAGE = 30.0  # added cases, where there are too few stretches to choose
@@ -35,10 +40,15 @@ class SiteTerms(NamedTuple):
     shrinkage: np.ndarray  # the added cases for each of the two
 
 
-def site_sums(group: np.ndarray, groups: int, residual: np.ndarray, deviation: np.ndarray) -> np.ndarray:
-    """For each group of cases, such as a site in a fold: n, Σw, Σwr and Σwr², with w = 1 / deviation²."""
+def site_sums(
+    group: np.ndarray, groups: int, residual: np.ndarray, deviation: np.ndarray, variance: Any = 0
+) -> np.ndarray:
+    """For each group of cases, such as a site in a fold: n, Σw, Σwr and Σwr², with w = 1 / deviation².
+
+    `variance` is that of a residual which is not known exactly.
+    """
     weight = deviation**-2.0
-    terms = (None, weight, weight * residual, weight * residual**2)
+    terms = (None, weight, weight * residual, weight * (residual**2 + variance))
     return np.array([np.bincount(group, term, groups) for term in terms], float)
 
 
@@ -111,6 +121,7 @@ class Regression:
     spread: np.ndarray
     ranges: np.ndarray  # (spread's predictors, 3): the least, usual and greatest value in the fit
     sites: SiteTerms
+    censored: bool = False
 
     def pooled(self, mean: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the deviation for predictors (predictors, ...), before any site's own terms."""
@@ -127,8 +138,20 @@ class Regression:
     def sums(self, cases: RegressionCases, sites: int) -> np.ndarray:
         """What `with_sites` needs of some cases. It adds up over batches."""
         centre, deviation = self.pooled(cases.mean, cases.spread)
-        sums = site_sums(cases.fold * sites + cases.site, FOLDS * sites, cases.truth - centre, deviation)
+        residual, variance = self.residuals(cases.truth, centre, deviation)
+        sums = site_sums(cases.fold * sites + cases.site, FOLDS * sites, residual, deviation, variance)
         return sums.reshape(-1, FOLDS, sites)
+
+    def residuals(
+        self, truth: np.ndarray, centre: np.ndarray, deviation: np.ndarray
+    ) -> tuple[np.ndarray, Any]:
+        """The truth less the mean, and the variance of that. A censored truth is known only to be below 0."""
+        if not self.censored:
+            return truth - centre, 0
+        edge = -centre / deviation
+        below = _mills(edge)
+        variance = np.where(truth > 0, 0, deviation**2 * (1 - edge * below - below**2))
+        return np.where(truth > 0, truth - centre, -deviation * below), variance
 
     def with_sites(self, sums: np.ndarray) -> "Regression":
         """The fit with each site's own terms, from the `sums` of all cases. Only the full form has any."""
@@ -166,6 +189,40 @@ def fit_regression(cases: RegressionCases, sites: int, forms: tuple[int, ...] = 
             break
     spread[0] += np.log(count / (count - len(x))) / 2  # the mean's terms have used up that many cases
     return fit.with_sites(fit.sums(cases, sites))
+
+
+def fit_censored(cases: RegressionCases, sites: int, forms: tuple[int, ...]) -> Regression:
+    """The censored fit of greatest likelihood, with the terms that `fit_regression` uses."""
+    fit = replace(fit_regression(cases, sites, forms), censored=True)
+    if fit.form == UNFITTED:
+        return fit
+    ones, is_zero = np.ones((1, len(cases.truth))), cases.truth <= 0
+    x, z = np.vstack([ones, cases.mean]), np.vstack([ones, _within(cases.spread, fit.ranges)])
+    first = np.append(fit.mean, fit.spread)
+    ridge = _RIDGE * np.append(x.var(axis=1) * (np.arange(len(x)) > 1), z.var(axis=1))
+
+    def loss(terms: np.ndarray) -> tuple[float, np.ndarray]:
+        """The negative log likelihood of a case, and its gradient."""
+        logarithm = np.clip(terms[len(x) :] @ z, np.log(SMALLEST_DEVIATION), 10)
+        standard = (cases.truth - terms[: len(x)] @ x) * np.exp(-logarithm)
+        pull = np.where(is_zero, -_mills(standard), standard)
+        total = (
+            np.where(is_zero, -log_ndtr(standard), logarithm + standard**2 / 2).sum() + ridge @ terms**2 / 2
+        )
+        gradient = (
+            np.append(-x @ (pull * np.exp(-logarithm)), z @ (~is_zero - pull * standard)) + ridge * terms
+        )
+        return total / len(is_zero), gradient * (first != 0) / len(is_zero)
+
+    terms = minimize(loss, first, jac=True, method="L-BFGS-B").x
+    fit = replace(fit, mean=terms[: len(x)], spread=terms[len(x) :])
+    return fit.with_sites(fit.sums(cases, sites))
+
+
+def _mills(edge: np.ndarray) -> np.ndarray:
+    """φ / Φ: how far below 0 a standard normal lies on average, if it lies below `edge`."""
+    edge = edge.astype(float)
+    return np.exp(-(edge**2) / 2 - log_ndtr(edge)) / np.sqrt(2 * np.pi)
 
 
 def best_count(cases: RegressionCases, options: list[int]) -> int:

@@ -12,6 +12,7 @@ from distheat.core.errors import UserError
 from distheat.events import event_of
 from distheat.events.bounded import tie_warnings
 from distheat.events.event import Event, thresholds
+from distheat.events.named import Margin
 from distheat.methods.forecasts import Exponents, Forecasts
 from distheat.methods.kernels import by_case
 from distheat.methods.method import Method
@@ -39,6 +40,7 @@ class Study:
     debias: bool | str = False  # as tune.debias
     bias: np.ndarray | None = None  # (leads, sites): what `debias` takes off every member, once it is fitted
     tied: tuple[float, ...] = ()  # quantiles that were asked for, but fall among tied values
+    named: Margin | None = None  # one of `evaluate.events`, whose margins the cases hold
 
     @classmethod
     def of(
@@ -102,11 +104,11 @@ class Study:
     @cached_property
     def methods(self) -> tuple[Method, ...]:
         """Every method of the study, in the order of the tables."""
-        return self.chosen_methods or study_methods(self.layout)
+        return self.chosen_methods or study_methods(self.layout, (), bool(self.named))
 
     def with_methods(self, own: Sequence[Method]) -> "Study":
         """The study with a user's own methods. `of` leaves them out: reading a run must not run its code."""
-        return replace(self, chosen_methods=study_methods(self.layout, own))
+        return replace(self, chosen_methods=study_methods(self.layout, own, bool(self.named)))
 
     def built_in(self, names: Sequence[str]) -> tuple[Method, ...]:
         """Those of the named built-in methods that the study has, in the order of the names."""
@@ -116,7 +118,12 @@ class Study:
     @cached_property
     def event(self) -> Event:
         """What counts as an extreme."""
-        return event_of(self.event_settings, self.layout.bounds, self.quantiles)
+        return self.named or event_of(self.event_settings, self.layout.bounds, self.quantiles)
+
+    @property
+    def event_keys(self) -> np.ndarray:
+        """The event of each quantile, as the column `event` of a table names it."""
+        return np.array(list(map(self.event.key, self.quantiles)), object)
 
     @cached_property
     def thresholds(self) -> np.ndarray:
@@ -187,9 +194,8 @@ class Study:
         baselines, lacking = {}, {}
         for name in self.layout.baselines:  # one that lacks its observation forecasts an anomaly of zero
             values = batch.deterministic.get(name, np.full(batch.truth.shape, np.nan))
-            baselines[name] = self.margins(
-                np.where(np.isfinite(values), values, 0), batch, self.windows
-            ).ravel()
+            values_or_usual = np.where(np.isfinite(values), values, 0 if batch.usual is None else batch.usual)
+            baselines[name] = self.margins(values_or_usual, batch, self.windows).ravel()
             lacking[name] = ~np.isfinite(values[:, self.windows[:, 0]]).ravel()
         members = by_case(self.member_margins(batch, self.windows))
         where = (batch.starts, self.leads, self.layout.sites)

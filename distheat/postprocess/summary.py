@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from distheat.cases.batch import Batch
 from distheat.core.storage import Arrays
 from distheat.methods.forecasts import Chunk, Forecasts
 from distheat.methods.kernels import Summary, kernel, variance
@@ -30,10 +31,13 @@ class EnsembleSummary:
     spread: np.ndarray  # the members' standard deviation, with n − 1
     columns: dict[str, np.ndarray]  # (quantiles or 1, ...): the histogram bin of each score that is blended
     recent: Recent | None = None
+    counted: np.ndarray | None = None  # that of the batch, for a named event
     computed: dict[Any, Any] = field(default_factory=dict, init=False)  # by one method, for those that use it
 
     @classmethod
-    def of(cls, study: Study, forecasts: Forecasts, parts: list[np.ndarray]) -> "EnsembleSummary":
+    def of(
+        cls, study: Study, batch: Batch, forecasts: Forecasts, parts: list[np.ndarray]
+    ) -> "EnsembleSummary":
         """The summary of a batch's forecasts, from the joined `summarise_chunk` of all their chunks."""
         shape = (-1, len(forecasts.starts), len(study.leads), study.layout.sites)
         moments, *codes = (part.reshape(shape) for part in parts)
@@ -43,7 +47,7 @@ class EnsembleSummary:
         }
         for name in columns.keys() & forecasts.lacking:
             columns[name][forecasts.lacking[name].reshape(shape)] = LACKING
-        return cls(forecasts.starts, moments[0], moments[1], columns)
+        return cls(forecasts.starts, moments[0], moments[1], columns, counted=batch.counted)
 
     def with_history(self, study: Study, history: History) -> "EnsembleSummary":
         """The same cases, with what was known of each site before their starts."""
@@ -77,7 +81,8 @@ class SummaryBatch:
 
     def to_arrays(self) -> Arrays:
         """Its arrays for storage. The history is left out, since it follows from the errors."""
-        own = {name: getattr(self.summary, name) for name in ("starts", "mean", "spread")}
+        own = {name: getattr(self.summary, name) for name in ("starts", "mean", "spread", "counted")}
+        own = {name: values for name, values in own.items() if values is not None}
         columns = {f"columns/{name}": values for name, values in self.summary.columns.items()}
         return own | columns | {"truth": self.truth, "covered": self.covered, "scale": self.scale}
 
@@ -87,7 +92,9 @@ class SummaryBatch:
         if not (wanted := np.isin(arrays["starts"], starts)).all():
             arrays = {key: array.compress(wanted, _start_axis(array)) for key, array in arrays.items()}
         columns = {key.partition("/")[2]: arrays[key] for key in arrays if key.startswith("columns/")}
-        summary = EnsembleSummary(arrays["starts"], arrays["mean"], arrays["spread"], columns)
+        summary = EnsembleSummary(
+            arrays["starts"], arrays["mean"], arrays["spread"], columns, counted=arrays.get("counted")
+        )
         return cls(summary, arrays["truth"], arrays["covered"], arrays["scale"])
 
 

@@ -11,6 +11,7 @@ from distheat.core.digits import is_number, with_interval, written
 from distheat.report.labels import PAPERS_METHOD, described, event_quantiles, of_kind
 from distheat.report.wording import study_event
 from distheat.verify.encoding import has_enough_events, main_quantile
+from distheat.verify.named import of_quantiles
 from distheat.verify.results import Results
 
 SKILL_QUESTION = "How skilful are the probabilities of an extreme, to which lead, and by which method?"
@@ -30,6 +31,7 @@ class Opening(NamedTuple):
 
 def opening(results: Results) -> Opening | None:
     """The opening, at the quantile nearest to 0.9 that has a skill. None if the results advise no method."""
+    results = of_quantiles(results)
     advice, table = results.summary.get("advice"), results.tables.get("skill")
     if not advice or table is None or table.empty:
         return None

@@ -13,6 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from distheat.core.digits import is_number, rounded, with_interval, written
 from distheat.core.redaction import redact
 from distheat.report import wording
+from distheat.report.events import EVENTS_QUESTION, events_opening
 from distheat.report.labels import SIMULATED_LABEL, at_lead, described, event_label, lead_label, lookup
 from distheat.report.opening import SKILL_QUESTION, Opening, opening
 from distheat.verify.results import Results
@@ -21,6 +22,7 @@ from distheat.verify.results import Results
 _CAPTIONS = {
     "skill_by_method": "How good each method's probabilities are, once calibrated on the validation period. "
     "1 is perfect, and 0 is climatology: how often the event happens at that site and time of year.",
+    "skill_by_event": "The same for each named event, beside the share of the raw members that have it.",
     "skill_by_season": "The same for the advised method in each season. One number for the year can hide a "
     "season without skill.",
     "skill_by_station": "The same at each station. Bars are 95% intervals.",
@@ -58,6 +60,9 @@ _TITLES = {
     "skill": "Each method's skill over climatology (test, tuning lead, all cases)",
     "contingency": "Warnings by the advised method at each probability (test, tuning lead)",
     "value_by_method": "The advised method's probability to warn at, and its value (test, tuning lead)",
+    "episodes": "The episodes that happened or were forecast (test)",
+    "episode_skill": "Episodes by how far ahead they began (test)",
+    "variables": "Errors of each variable, raw and calibrated (test)",
     "methods": "Each method's skill over a constant rate (test, tuning lead)",
     "blend": "The weights of the best blend, and the Brier scores that chose them (validation, tuning lead)",
     "emos": "The coefficients of EMOS (validation, tuning lead)",
@@ -78,7 +83,20 @@ _TITLES = {
 _FLAGS = {"edge": "on the edge of the grid", "flat": "poorly located"}
 _COMPARISON = ("AUC, mean → power mean", "Gain (RI), %", "Verdict")
 _EXACT = ("quantile",)
-_COUNTS = ("events", "cases", "members", "hits", "misses", "false_alarms", "correct_negatives")
+_COUNTS = (
+    "length",
+    "forecasts",
+    "signals",
+    "episodes",
+    "signalled",
+    "events",
+    "cases",
+    "members",
+    "hits",
+    "misses",
+    "false_alarms",
+    "correct_negatives",
+)
 _SIGNIFICANT = ("lead", "first_lead", "last_lead", "cost_loss", "threshold", "probability", "warn_at")
 # Each number with the ends of its intervals. The first interval decides the digits of all.
 _WITH_INTERVALS = (
@@ -111,7 +129,7 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    first = opening(results)
+    first, events = opening(results), events_opening(results)
     templates.filters["minus_signs"] = _minus_signs
     page = templates.get_template("report.html").render(
         name=about.get("name") or "Report",
@@ -122,6 +140,9 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         opening=first,
         opening_question=SKILL_QUESTION,
         opening_table=first and _opening_table(first),
+        events=events,
+        events_question=EVENTS_QUESTION,
+        events_table=events and _opening_table(events),
         question=wording.question(summary),
         answer=summary.get("answer"),
         explanation=wording.explanation(summary),
@@ -261,7 +282,10 @@ def _comparison(row: dict[str, Any]) -> list[str]:
 
 def _opening_table(opening: Opening) -> Table:
     """The skill of the main methods at a few leads."""
-    columns, rows = [column.capitalize() for column in opening.columns], opening.rows
+    columns, rows = (
+        [column if "_" in column else column[:1].upper() + column[1:] for column in opening.columns],
+        opening.rows,
+    )
     cells = [
         [row[0], *(_minus_signs(text.replace("undefined", UNDEFINED)) for text in row[1:])] for row in rows
     ]
@@ -312,7 +336,8 @@ def _by_lead_range(results: Results) -> Table | None:
 
 def detail_tables(results: Results) -> Iterator[Table]:
     """Each table that the page shows, cut to its most useful rows."""
-    labels = {name: method["label"] for name, method in described(results).items()}
+    methods = (results.summary.get("event_methods") or {}) | described(results)
+    labels = {name: method["label"] for name, method in methods.items()}
     for name, title in _TITLES.items():
         table = results.tables.get(name)
         if table is None or table.empty or (rows := _rows_to_show(results, name, table)).empty:
@@ -332,7 +357,10 @@ def _rows_to_show(results: Results, name: str, rows: pd.DataFrame) -> pd.DataFra
     if name in ("contingency", "value_by_method"):
         rows = rows[rows["method"] == lookup(results.summary, "advice", "method")]
     if "tuning lead" in _TITLES[name] and lead is not None:
-        rows = rows[rows["lead"] == lead]
+        own = {event: about["lead"] for event, about in (results.summary.get("events") or {}).items()}
+        rows = rows[
+            rows["lead"] == (rows["event"].map(own).fillna(lead) if "event" in rows and own else lead)
+        ]
     if name == "events" and (lookup(results.summary, "about", "event", "spell_days") or 1) > 1:
         return rows.rename(columns={"expected": "expected_daily_rate"})  # a spell's own is not known
     return rows.drop(columns="evidence") if name == "claims" else rows

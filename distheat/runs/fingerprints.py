@@ -73,7 +73,7 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
 
 def tune_fingerprint(settings: Settings, members: str, ties: Sequence[Any] = ()) -> str:
     """The address of the tuning, given a fingerprint of the validation members, and any tied bounds."""
-    unused = ["methods", "references", "regions", "compare_with_paper", "linear"]
+    unused = ["events", "methods", "references", "regions", "compare_with_paper", "linear"]
     unused += [] if settings.tune.debias == "running" else ["observation_delay"]
     evaluation = settings.evaluate.changed(*unused, *TABLE_SETTINGS)
     chosen = settings.tune.changed(), settings.event.changed(), evaluation
@@ -89,8 +89,14 @@ def evaluate_fingerprint(settings: Settings, tuned: str, test: Any, tried: Mappi
         test: Values that stand for the test period's data.
         tried: The `Method.fingerprint` of each of the user's methods, by name.
     """
-    chosen = _evaluation(settings, tried, "references", "compare_with_paper", *TABLE_SETTINGS)
+    chosen = _evaluation(settings, tried, "events", "references", "compare_with_paper", *TABLE_SETTINGS)
     return fingerprint(tuned, test, chosen, *raised_versions(*METHODS))
+
+
+def events_fingerprint(settings: Settings, evaluated: str, defined: list) -> str:
+    """The address of the events, given that of the evaluation and what their definitions come to."""
+    tables = settings.evaluate.model_dump(mode="json", include=set(TABLE_SETTINGS))
+    return fingerprint(evaluated, defined, tables, TABLES_REVISION)
 
 
 def study_identity(settings: Settings, inputs: Any, tried: Mapping[str, str]) -> str:
@@ -99,5 +105,5 @@ def study_identity(settings: Settings, inputs: Any, tried: Mapping[str, str]) ->
     if model := _model(settings):
         rest["model"] = model
     parts = settings.train.changed("workers"), settings.infer.changed("workers")
-    evaluation = _evaluation(settings, tried, "references")
+    evaluation = _evaluation(settings, tried, "events", "references")
     return fingerprint(inputs, rest, parts, evaluation, TABLES_REVISION, *raised_versions(*METHODS))

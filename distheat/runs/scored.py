@@ -1,8 +1,14 @@
 """Stores, in a folder of `score`, how its ensemble was read, and opens that again for a new forecast."""
 
+import json
+from collections.abc import Sequence
+
+import numpy as np
+
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.ensemble_files.scored import Scored
+from distheat.readers.forecasts.variables import Part, Recipe
 from distheat.runs.ledger import Ledger
 from distheat.runs.record import RunRecord
 
@@ -26,3 +32,22 @@ def open_scored(out: Folder) -> Scored:
             "needs. To add them, run the same `distheat score` command again; finished work is kept."
         )
     return Scored.from_arrays(ledger.read(_NAME))
+
+
+def write_variable(events: Folder, place: int, recipe: Recipe, parts: Sequence[Scored]) -> None:
+    """Store how a variable beside the target was read. Each of its `parts` holds the variable's climatology."""
+    for number, scored in enumerate(parts):
+        arrays = scored.to_arrays() | {"recipe": np.array(json.dumps(recipe))}
+        Ledger(events / _NAME, "reading").write(f"{place}-{number}", arrays, compress=True)
+
+
+def open_variable(events: Folder, place: int) -> tuple[Recipe, list[Scored]]:
+    """What `write_variable` stored."""
+    ledger = Ledger(events / _NAME, "reading")
+    if f"{place}-0" not in ledger.names():
+        raise UserError(
+            f"{ledger.folder} lacks a variable. Run the same `distheat score` command again; finished work is kept."
+        )
+    name, kind, parts = json.loads(str(ledger.read(f"{place}-0")["recipe"]))
+    scored = [Scored.from_arrays(ledger.read(f"{place}-{number}")) for number in range(len(parts))]
+    return Recipe(name, kind, tuple(Part(*part) for part in parts)), scored

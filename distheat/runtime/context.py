@@ -70,7 +70,7 @@ class Runtime:
     ) -> Iterator[Callable[[str, ShardTask, Sequence["np.ndarray"], int], None]]:
         """The workers of a stage, as a function `run(title, task, shards, total)`.
 
-        It does the shards under a progress bar. `total` counts all starts, those already done included.
+        It does the shards under a progress bar, unless `title` is empty. `total` counts all starts, those already done included.
         Workers that are `needed_again` stay if there is room, and then need not import and compile again.
         """
         with ExitStack() as stack:
@@ -79,9 +79,11 @@ class Runtime:
             )
 
             def run(title: str, task: ShardTask, shards: Sequence["np.ndarray"], total: int) -> None:
+                if not title:
+                    return execute(task, shards, lambda _: None)
                 before = total - sum(map(len, shards))
                 with self.display.bar(title, total, before) as update:
-                    execute(task, shards, lambda done: update(before + done))
+                    return execute(task, shards, lambda done: update(before + done))
 
             yield run
 

@@ -87,7 +87,7 @@ class DataSettings(ReadingSettings):
     ] = (500, 700)
     target: Text = "2m_temperature"
     target_level: Annotated[Int, Field(ge=1, le=1100)] | None = None
-    daily: Literal["mean", "max", "min"] = "mean"
+    daily: Literal["mean", "max", "min", "sum"] = "mean"
     day_start: Text | None = None
     interpolate: Literal["bilinear", "nearest"] | None = None
     face_size: Int = Field(default=48, ge=4, le=limits.FACE_SIZE, multiple_of=4)

@@ -7,6 +7,7 @@ from pydantic import ValidationError
 
 from distheat.core.errors import UserError, did_you_mean
 from distheat.core.redaction import redact
+from distheat.settings.events import Definition
 from distheat.settings.fields import Section
 from distheat.settings.model import Range
 from distheat.settings.schema import Settings
@@ -84,6 +85,9 @@ def explain(error: ValidationError, values: dict[str, Any], origins: Mapping[Key
     if kind == "missing":
         part = problem["loc"][-1]
         return f"{name}{where} " + ("needs two values." if isinstance(part, int) else f"needs a {part!r}.")
+    if kind == "extra_forbidden":  # within a list of conditions, which `assignments` does not look into
+        unknown = str(problem["loc"][-1])
+        return f"{name}{where} has no part {shown(unknown)}.{did_you_mean(unknown, Definition.model_fields)}"
     if kind == "value_error":
         reason = str(context["error"]).rstrip(".")
         return redact(f"{name}{where}: {reason}." if name else f"{reason}.")
@@ -131,6 +135,8 @@ def _entry(
         raise UserError(f"{'.'.join(key)} ({origin}) is empty. Give it a value, or remove it.")
     if section is Reference and isinstance(value, str | list):
         value = {"source": value}
+    if section is Definition and (isinstance(value, str) or callable(value)):
+        value = {"definition": value}
     if key[:2] == ("search", "space") and isinstance(value, Mapping):
         section = Range
     if section is None or value is None:

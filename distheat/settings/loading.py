@@ -15,6 +15,7 @@ from distheat.core.plugins.user_code import UserCode, split_reference
 from distheat.core.redaction import redact
 from distheat.core.text import decode_text
 from distheat.settings.data import PLANETS
+from distheat.settings.events import FILE_SUFFIXES
 from distheat.settings.keys import Key, assignments, explain, shown
 from distheat.settings.model import LEADS
 from distheat.settings.schema import Settings
@@ -126,6 +127,8 @@ class Draft:
             parent = self._parent(key)
             if key in _NETWORK_KEYS or (key[:2] == ("evaluate", "methods") and len(key) == 3):
                 value = self._named(value, key, folder)
+            if key[:2] == ("evaluate", "events") and len(key) == 4:
+                value = self._in_event(key[-1], value, key, folder)
             if value is None and len(key) > 2:
                 if parent.pop(key[-1], None) is None and origin == OVERRIDE:
                     hint = did_you_mean(key[-1], parent)
@@ -153,7 +156,7 @@ class Draft:
         settings = Settings.model_validate(self.values)
         searched = settings.search.space.get("model.network")
         named = [settings.model.network, *(searched if isinstance(searched, list) else [])]
-        for reference in (*named, *settings.evaluate.methods.values()):
+        for reference in (*named, *settings.evaluate.methods.values(), *settings.event_code()):
             if reference in self.unread and reference not in self.code:
                 self.code[reference] = UserCode.read(reference)
         return settings.with_code(self.code)
@@ -173,6 +176,23 @@ class Draft:
         reference = f"{_absolute(place, folder, key) if place.endswith('.py') else place}:{name}"
         self.unread.add(reference)
         return reference
+
+    def _in_event(self, part: str, value: Any, key: Key, folder: str | None, depth: int = 0) -> Any:
+        """A part of an event's definition, with the paths of its files and of its code made absolute."""
+        if part == "definition":
+            return self._named(value, key, folder)
+        if part in ("all", "any") and isinstance(value, list | tuple) and depth <= limits.EVENT_DEPTH:
+            conditions = (
+                {"definition": own} if isinstance(own, str) or callable(own) else own for own in value
+            )
+            return [
+                {name: self._in_event(name, item, key, folder, depth + 1) for name, item in condition.items()}
+                if isinstance(condition, Mapping)
+                else condition
+                for condition in conditions
+            ]
+        is_file = isinstance(value, str) and value.lower().endswith(FILE_SUFFIXES) and part != "variable"
+        return _absolute(value, folder, key) if is_file else value
 
     def _parent(self, key: Key) -> dict[str, Any]:
         parent = self.values

@@ -1,7 +1,7 @@
 """The list of built-in methods, which can be read without importing any of them or JAX."""
 
-# Each is `METHOD` in methods/NAME.py, but for climatology, EMOS and the blend, which are in postprocess/. The
-# number is its version. Raise it when a change alters the method's numbers: the stages that depend on the
+# Each is `METHOD` in methods/NAME.py, but for those that read ensemble summaries, which are in postprocess/.
+# The number is its version. Raise it when a change alters the method's numbers: the stages that depend on the
 # method are then done again.
 METHODS = {
     "mean": 1,
@@ -20,6 +20,7 @@ METHODS = {
     "damped_persistence": 2,
     "linear": 1,
     "climatology": 2,
+    "calibrated_members": 1,
 }
 # Those of the first release, whose results do not name their methods. This list never changes.
 FIRST_METHODS = (
@@ -28,7 +29,7 @@ FIRST_METHODS = (
 )
 # Users could give these names to their own methods before they were built in, and still may. The user's then
 # takes the place of the built-in one.
-YIELDING_METHODS = ("efi", "emos", "emos_running", "best")
+YIELDING_METHODS = ("efi", "emos", "emos_running", "best", "calibrated_members")
 
 
 def raised_versions(*names: str) -> list[dict[str, int]]:

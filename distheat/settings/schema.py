@@ -41,7 +41,7 @@ class Settings(Section):
     _code: dict[str, UserCode] = PrivateAttr(default_factory=dict)
 
     def user_code(self, reference: str) -> UserCode:
-        """The code behind a value of `evaluate.methods` or `model.network`."""
+        """The code behind a value of `evaluate.methods`, `evaluate.events` or `model.network`."""
         if reference not in self._code:
             raise UserError(
                 f"These settings name the code {reference}, which is run only if you name it yourself."
@@ -65,6 +65,10 @@ class Settings(Section):
         listed = self.search.space.get("model.network")
         return [name for name in listed if str(name) in self._code] if isinstance(listed, list) else []
 
+    def event_code(self) -> list[str]:
+        """The references of the user's functions in `evaluate.events`."""
+        return [reference for event in self.evaluate.events.values() for reference in event.code()]
+
     def archive_inputs(self) -> dict[str, str]:
         """The paths, globs and URLs of the archive, each with what it is in words."""
         return {path: "the run's data.source" for path in self.data.source if path not in PLANETS}
@@ -80,6 +84,11 @@ class Settings(Section):
             f"evaluate.methods.{name}": self.user_code(reference).digest
             for name, reference in self.evaluate.methods.items()
         }
+        for name, event in self.evaluate.events.items():
+            if event.code():
+                hashes[f"evaluate.events.{name}"] = " ".join(
+                    self.user_code(own).digest for own in event.code()
+                )
         return hashes | ({"model.network": self.network_code.digest} if self.network_code else {})
 
     @model_validator(mode="after")

@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from distheat.core import limits
 from distheat.core.formats import TABLES_REVISION
 from distheat.settings.data import ReadingSettings
+from distheat.settings.events import Definition, EventName
 from distheat.settings.fields import (
     CodeReference,
     Days,
@@ -102,6 +103,7 @@ TABLE_SETTINGS = ("lead_ranges", "meaningful_gain", "cost_loss")
 class EvaluateSettings(Section):
     """The section `evaluate`: what is compared, where, and how the intervals are made."""
 
+    events: dict[EventName, Definition] = Field(default={}, max_length=limits.EVENTS)
     methods: dict[Text, CodeReference] = {}
     references: dict[Text, Reference] = {}
     regions: dict[Text, Region] = Field(default={}, max_length=limits.REGIONS)

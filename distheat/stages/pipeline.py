@@ -4,7 +4,7 @@ A stage is skipped if its output is there and whole. Finding that out imports ne
 """
 
 import platform
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from importlib import metadata
@@ -14,7 +14,8 @@ import numpy as np
 
 import distheat
 from distheat.cases.bounds import Bounds
-from distheat.core.errors import DistheatError
+from distheat.core.errors import DistheatError, UserError
+from distheat.core.plugins.trusted import remember
 from distheat.core.redaction import redact
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder
 from distheat.events import event_of
@@ -22,11 +23,13 @@ from distheat.methods.method import Method
 from distheat.methods.user import user_methods
 from distheat.report.example import Example
 from distheat.runs import damage, fingerprints
+from distheat.runs.events import Defined
 from distheat.runs.lock import locked
 from distheat.runs.record import RunRecord
 from distheat.runs.results import has_whole_results, write_results
 from distheat.runtime.context import Runtime, runtime_for
 from distheat.runtime.session import cluster_address
+from distheat.settings.fields import distinct
 from distheat.settings.schema import Settings
 from distheat.tracking.provenance import own_code
 from distheat.tracking.state import is_logged, resolve_uri
@@ -44,6 +47,7 @@ _LAST_FILES = {
     "infer": "done.json",
     "tune": "tuning.npz",
     "evaluate": "tables/summary.json",
+    "events": "tables/summary.json",
 }
 _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "ray", "mlflow", "numpy", "scipy", "xarray", "zarr")
 
@@ -65,6 +69,7 @@ class Pipeline:
     runtime: Runtime  # inside `started`
     tracker: Tracker  # inside `tracked`
     identity: str  # of the whole study, once it is located
+    defined: Defined  # its variables and events, likewise
 
     def __init__(
         self, command: str, settings: Settings, out: Folder, members: int, stages: Sequence[str]
@@ -102,9 +107,22 @@ class Pipeline:
             "evaluate": fingerprints.evaluate_fingerprint(settings, tuned, test, self._tried),
         }
 
-    def locate(self, settings: Settings, addresses: dict[str, str], inputs: Any) -> None:
+    def locate(self, settings: Settings, addresses: dict[str, str], inputs: Any, defined: Defined) -> None:
         """Take these stages' addresses, and find the study's identity. `inputs` stand for all its data."""
         self.addresses |= addresses
+        self.defined, own = defined, {*self._tried, *settings.evaluate.references}
+        if taken := sorted(own & {"calibrated_members", "best"}) if defined.events else None:
+            raise UserError(
+                f"evaluate.events needs the built-in method {taken[0]!r}. Give yours another name."
+            )
+        bounds = next(iter(defined.variables.values())).bounds
+        # Percentiles come from the study's own EMOS, if that is one of plain anomalies.
+        if defined.events or "emos" in own or not event_of(settings.event, bounds, (0.5,)).is_anomaly:
+            self.addresses["events"] = fingerprints.events_fingerprint(
+                settings, addresses["evaluate"], defined.fingerprinted()
+            )
+            self.stages = distinct((*self.stages, "events")) if "evaluate" in self.stages else self.stages
+            inputs = [inputs, defined.fingerprinted()]
         self.identity = fingerprints.study_identity(settings, inputs, self._tried)
 
     def folder(self, stage: str) -> Folder:
@@ -121,6 +139,7 @@ class Pipeline:
             and all(self._is_done(stage) and not self._damaged(stage) for stage in self.stages)
             and (not record.is_sealed or all(self.folder(stage).exists(CHECKSUMS) for stage in self.stages))
             and self._has_whole_evaluation()
+            and ("events" not in self.stages or self._has_whole_tables("events"))
             and has_whole_results(self.out, record)
             and is_logged(self.settings.tracking, self.out, self.identity)
         )
@@ -176,10 +195,18 @@ class Pipeline:
         }
         return redact(about | data_facts)
 
-    def finish(self, cases: "Cases", study: "Study", about: dict[str, Any], warnings: list[str]) -> Results:
+    def finish(
+        self,
+        cases: "Cases",
+        study: "Study",
+        about: dict[str, Any],
+        warnings: list[str],
+        others: Mapping[str, "Cases"] | None = None,
+    ) -> Results:
         """Tune, evaluate and publish. If `stages` end at tune, the results are the tuning's tables alone.
 
         `about` describes the study, and the `warnings` about its data come before those of the evaluation.
+        `others` are the cases of the further variables that its events name.
         """
         from distheat.runs.outputs import read_tuning
         from distheat.stages.evaluate import evaluate, is_evaluated
@@ -191,8 +218,8 @@ class Pipeline:
             tune(runtime, cases, replace(study, test_starts=study.test_starts[:0]), workers, folder)
 
         def evaluate_into(folder: Folder) -> None:
-            judged, tap = self._for_evaluation(cases, folder)
-            tuning = read_tuning(self.folder("tune"))
+            judged, tuning = self._judged(cases), read_tuning(self.folder("tune"))
+            tap = self._test_tap(judged, folder)
             evaluate(runtime, judged, study.with_methods(self.methods), tuning, workers, folder, tap)
 
         self._stage("tune", tune_into)
@@ -210,12 +237,42 @@ class Pipeline:
             runtime.display.say("evaluate: making the tables again, from all stored statistics that hold.")
             self._work("evaluate", evaluate_into)
         judged = Results.read(self.folder("evaluate") / "tables")
+        if "events" in self.stages:
+            judged = self._with_events(judged, cases, others or {}, study)
         added = {"about": about, "warnings": [*redact(warnings), *judged.summary["warnings"]]}
         return self._publish(Results(judged.tables, judged.summary | added))
 
-    def _for_evaluation(self, cases: "Cases", folder: Folder) -> tuple["Cases", "Tap | None"]:
-        """The cases as the evaluate stage reads them, and what sees the test batches on their way."""
-        return cases, None
+    def _with_events(
+        self, results: Results, cases: "Cases", others: Mapping[str, "Cases"], study: "Study"
+    ) -> Results:
+        """The results with those of the stage `events`, which is carried out unless it is done."""
+        from distheat.postprocess.joint import JointCases
+        from distheat.stages.events import judge_events
+        from distheat.verify.named import with_events
+
+        defined, (target, *names) = self.defined, self.defined.variables
+
+        def work(folder: Folder) -> None:
+            variables = {target: self._judged(cases)} | {name: others[name] for name in names}
+            joint = JointCases(variables, defined.events, study.evaluate.observation_delay, defined.by_site)
+            judge_events(
+                self.runtime, defined, joint, study, self.methods, self.settings.infer.workers, folder
+            )
+
+        self._stage("events", work)
+        if not self._has_whole_tables("events"):
+            self._work("events", work)
+        for code in defined.code.values():
+            remember(code)
+        return with_events(results, Results.read(self.folder("events") / "tables"), target)
+
+    def _judged(self, cases: "Cases") -> "Cases":
+        """The cases with all that they are compared with."""
+        return cases
+
+    def _test_tap(self, cases: "Cases", folder: Folder) -> "Tap | None":
+        """What sees the test batches of the evaluate stage on their way."""
+        return None
 
     def _publish(self, results: Results, example: Example | None = None, **finished: str) -> Results:
         """Write the tables, figures and page to ``results/``, and log them to MLflow."""
@@ -280,13 +337,15 @@ class Pipeline:
 
     def _has_whole_evaluation(self) -> bool:
         """Whether the tables are as they were written, and what a forecast needs lies beside them."""
-        folder = self.folder("evaluate")
-        tables = folder / "tables"
+        needed = ("postprocessor.npz", "site_skill.npz")
+        return self._has_whole_tables("evaluate") and all(map(self.folder("evaluate").exists, needed))
+
+    def _has_whole_tables(self, stage: str) -> bool:
         try:
-            Results.read(tables)
+            Results.read(self.folder(stage) / "tables")
         except DamagedFile:
             return False
-        return all(map(folder.exists, ("postprocessor.npz", "site_skill.npz", f"tables/{CHECKSUMS}")))
+        return self.folder(stage).exists(f"tables/{CHECKSUMS}")
 
     def _remember(self) -> None:
         """Record the settings, and the stages that are finished under them."""

@@ -4,26 +4,33 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
-from distheat.cases.network import run_bounds
+from distheat.cases.bounds import Bounds
+from distheat.cases.network import ALL_LEADS, run_bounds, run_variable
+from distheat.cases.weather import Variable
 from distheat.core.errors import DistheatError, UserError
 from distheat.core.plugins.data_files import files_read
 from distheat.core.plugins.trusted import remember
 from distheat.core.redaction import redact
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder, fingerprint
 from distheat.core.text import labelled_lines
+from distheat.data.cube import ChannelLabel
 from distheat.data.ensemble import EnsembleStore, SpareMembers
 from distheat.data.linear import linear_folder, store_linear
 from distheat.data.prepared import Prepared, selection_file
 from distheat.grids.domain import Domain
 from distheat.model.checkpoints import Checkpoint
+from distheat.readers.contents.sites import Sites
+from distheat.readers.conventions.choosing import kind_of
+from distheat.readers.conventions.names import Description, plain
 from distheat.readers.files.identity import archive_identity, sources_identity
 from distheat.report.example import Example
 from distheat.runs import damage, fingerprints
+from distheat.runs.events import Defined
 from distheat.runs.migrations.addresses import claimed_for
 from distheat.runs.migrations.readings import (
     current_cube,
@@ -204,7 +211,31 @@ class RunPipeline(Pipeline):
         members = fingerprints.infer_fingerprint(settings, weights)
         test, bounds = [digests["test"], self._reference_files], run_bounds(settings, self.prepared)
         addresses = {"train": weights, "infer": members} | self.addresses_for(settings, members, test, bounds)
-        self.locate(settings, addresses, [self.addresses["prepare"]["cube"], self._reference_files])
+        cube, climate = self.prepared.cube, self.prepared.climate.climatology
+        defined = self._define_events(cube.target, cube.grid, bounds, np.isfinite(climate.means).any(axis=0))
+        self.locate(settings, addresses, [self.addresses["prepare"]["cube"], self._reference_files], defined)
+
+    def _define_events(
+        self, target: ChannelLabel, domain: Domain, bounds: Bounds, needed: np.ndarray
+    ) -> Defined:
+        """The run's events, whose files must have a value for the `needed` cells (a mask)."""
+        variable = run_variable(self.settings, target, bounds)
+
+        def find(name: str) -> Variable:
+            if plain(name) in map(plain, (variable.name, target[0])) or (
+                variable.kind and kind_of(Description(name)) == variable.kind
+            ):
+                return variable
+            raise UserError(
+                f"The network forecasts only {variable.words}, and so no variable {name!r}. Remove `variable`, "
+                "or change data.target and data.daily."
+            )
+
+        sites = Sites(
+            domain.cells,
+            points=np.column_stack([np.ravel(domain.latitude), np.ravel(domain.longitude) % 360]),
+        )
+        return Defined.of(self.settings, variable, find, ALL_LEADS).with_files(sites, {variable.name: needed})
 
     def _last_file(self, stage: str) -> str:
         return selection_file(self.addresses[stage]) if stage == "prepare" else super()._last_file(stage)
@@ -248,6 +279,8 @@ class RunPipeline(Pipeline):
             refuse_absurd(settings, archive, self.out)
             archive.land_mask()  # refuses a mask that is unfit
             calendar, domain, fields = archive.calendar, archive.domain, len(archive.channels)
+            # Which cells have no values is known only from the cube, so here any of them may be one.
+            self._define_events(archive.target, domain, Bounds(), np.zeros(domain.cells, bool))
             read += before_the_work(archive)
         self._try_networks(domain, fields)
         for name, reference in settings.evaluate.references.items() if "evaluate" in self.stages else ():
@@ -376,16 +409,18 @@ class RunPipeline(Pipeline):
         shape = (LEADS, self.settings.infer.members, self.prepared.cube.grid.cells)
         return SpareMembers(Path(self.folder("infer").url, "spare"), shape)
 
-    def _for_evaluation(self, cases: "Cases", folder: Folder) -> tuple["Cases", "Tap | None"]:
-        from distheat.stages.infer import KeptMembers
-
+    def _judged(self, cases: "Cases") -> "RunCases":
         linear_url = None
         if self.settings.evaluate.linear:
             for name in damage.damaged_files(self.out / "linear"):
                 (self.out / "linear").remove(name)
             linear_url = store_linear(self.out, self.prepared)
-        judged = replace(self._cases(stored=True), references=self._references, linear_url=linear_url)
-        return judged, KeptMembers.create(judged, folder)
+        return replace(self._cases(stored=True), references=self._references, linear_url=linear_url)
+
+    def _test_tap(self, cases: "Cases", folder: Folder) -> "Tap":
+        from distheat.stages.infer import KeptMembers
+
+        return KeptMembers.create(cast("RunCases", cases), folder)
 
     def _publish(self, results: Results, example: Example | None = None, **finished: str) -> Results:
         from distheat.runs.outputs import open_finished

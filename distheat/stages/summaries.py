@@ -3,17 +3,21 @@
 On disk they are called digests. Each piece of a period has two files: `NAME`, and `NAME-errors`.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from distheat.cases.batch import Batch
 from distheat.core.storage import Arrays, Folder, fingerprint
+from distheat.postprocess.fitting import Fits
 from distheat.postprocess.history import Errors, History, errors_of
+from distheat.postprocess.members import Marginal
+from distheat.postprocess.ranking import Ranking
 from distheat.postprocess.study import Study
 from distheat.postprocess.summary import SummaryBatch, joined_starts
 from distheat.runs.ledger import Ledger
+from distheat.verify.accumulate import Accumulator
 
 _FILE_CASES = 1 << 18  # about 8 MB
 
@@ -23,15 +27,55 @@ def summary_files(folder: Folder, split: str) -> Ledger:
     return Ledger(folder / "digests" / split, "methods")
 
 
-def keeping(accumulate: Callable[..., Arrays], files: Ledger, batches: Iterable[Batch]) -> Arrays:
+class Counting:
     """The statistics of a shard, with its summaries stored on the way. The shard lists those files."""
-    writer = _Writer(files)
-    return accumulate(batches, keep=writer.add) | writer.close()
+
+    def __init__(self, fits: Fits, split: str, rankings: Mapping[str, Ranking], files: Ledger) -> None:
+        self._writer = _Writer(files)
+        self._accumulator = Accumulator(fits, split, rankings, self._writer.add)
+
+    def add(self, batch: Batch) -> None:
+        """Counts a batch."""
+        self._accumulator.add(batch)
+
+    def arrays(self) -> Arrays:
+        """The finished shard."""
+        return self._accumulator.arrays() | self._writer.close()
 
 
-def only_errors(study: Study, batches: Iterable[Batch]) -> Arrays:
+class Summarising:
+    """Stores the summaries of one variable, to which its marginal is fitted. The shard lists those files."""
+
+    def __init__(self, marginal: Marginal, files: Ledger) -> None:
+        self._marginal, self._writer = marginal, _Writer(files)
+
+    def arrays(self) -> Arrays:
+        """The finished shard."""
+        return self._writer.close()
+
+    def add(self, batch: Batch) -> None:
+        """Stores a batch's summary."""
+        post, scaled = self._marginal.post, self._marginal.scaled(batch)
+        summary, truth, _ = post.forecast([], scaled, History.of(post.study))
+        whole = SummaryBatch(
+            summary, truth, np.zeros((0, *truth.shape), bool), batch.scale(post.study.layout)
+        )
+        self._writer.add(whole, errors_of(post.study, scaled))
+
+
+class OnlyErrors:
     """The `Errors` of a shard whose cases serve only as history."""
-    return joined_starts([errors_of(study, batch)._asdict() for batch in batches])
+
+    def __init__(self, study: Study) -> None:
+        self._study, self._parts = study, list[Arrays]()
+
+    def add(self, batch: Batch) -> None:
+        """Keeps a batch's errors."""
+        self._parts.append(errors_of(self._study, batch)._asdict())
+
+    def arrays(self) -> Arrays:
+        """Those of all batches."""
+        return joined_starts(self._parts)
 
 
 def forget_unsummarised(statistics: Ledger, files: Ledger) -> None:

@@ -19,7 +19,7 @@ _SECONDS_TO_START = 10  # for an actor to import and compile
 
 
 class _SweepTrial(tune.Trainable):
-    def setup(self, config: dict, *, sweeps: Sweeps, device: Device) -> None:  # type: ignore[override]
+    def setup(self, config: dict, *, sweeps: list[Sweeps], device: Device) -> None:  # type: ignore[override]
         self.sweeps = sweeps
         use_device(device)
         if device.gpu:
@@ -27,7 +27,7 @@ class _SweepTrial(tune.Trainable):
 
     def step(self) -> dict[str, Any]:
         with memory_explained():
-            return self.sweeps.run(tuple(self.config["powers"])) | {"done": True}
+            return self.sweeps[self.config["study"]].run(tuple(self.config["powers"])) | {"done": True}
 
     def reset_config(self, new_config: dict) -> bool:
         return True
@@ -36,11 +36,11 @@ class _SweepTrial(tune.Trainable):
 class _CoarseThenFine(OnTheDriver, Searcher):
     """Suggests the coarse grid, waits for it, and then suggests the fine one."""
 
-    def __init__(self, sweeps: Sweeps, display: Display, stack: ExitStack) -> None:
+    def __init__(self, sweeps: list[Sweeps], display: Display, stack: ExitStack) -> None:
         super().__init__()
         self.sweeps, self.display, self.stack = sweeps, display, stack
-        self.grids = deque([("coarse", sweeps.coarse), ("fine", sweeps.fine)])
-        self.queue: deque[tuple[float, ...]] = deque()
+        self.grids = deque([("coarse", Sweeps.coarse), ("fine", Sweeps.fine)])
+        self.queue: deque[dict[str, Any]] = deque()
         self.running = self.done = 0
         self.seconds = math.inf  # that the quickest trial has taken
         self.update: Callable[[int], None] = lambda _: None
@@ -55,15 +55,19 @@ class _CoarseThenFine(OnTheDriver, Searcher):
             if not self.grids:
                 return Searcher.FINISHED
             name, grid = self.grids.popleft()
-            trials = grid()
-            self.queue.extend(self.sweeps.missing(trials))
-            self.done = len(trials) - len(self.queue)
+            trials = [grid(own) for own in self.sweeps]
+            for study, own in enumerate(self.sweeps):
+                self.queue.extend(
+                    {"study": study, "powers": list(powers)} for powers in own.missing(trials[study])
+                )
+            self.done = (total := sum(map(len, trials))) - len(self.queue)
             self.stack.close()
             if self.queue:
-                bar = self.display.bar(f"tune ({name} trials)", len(trials), self.done)
+                stage = "events" if self.sweeps[0].study.named else "tune"
+                bar = self.display.bar(f"{stage} ({name} trials)", total, self.done)
                 self.update = self.stack.enter_context(bar)
         self.running += 1
-        return {"powers": list(self.queue.popleft())}
+        return self.queue.popleft()
 
     def on_trial_complete(self, trial_id: str, result: dict | None = None, error: bool = False) -> None:
         self.seconds = min(self.seconds, (result or {}).get("time_this_iter_s", math.inf))
@@ -75,8 +79,8 @@ class _CoarseThenFine(OnTheDriver, Searcher):
         """There is nothing to save: the ledger records which trials are done."""
 
 
-def run_sweeps(cluster: Cluster, sweeps: Sweeps, wanted: int | None, display: Display) -> None:
-    """Do the missing trials under Ray Tune, on `wanted` workers or as many as the cluster has room for."""
+def run_sweeps(cluster: Cluster, sweeps: list[Sweeps], wanted: int | None, display: Display) -> None:
+    """Do some studies' missing trials under Ray Tune, on `wanted` workers or as many as there is room for."""
     size = cluster.pool_size(wanted)
     reserved = cluster.reservation(size)
     resources = {"cpu": reserved["num_cpus"], "gpu": reserved["num_gpus"]}

@@ -1,5 +1,6 @@
 """tune: the exponent p for each quantile, from the validation years alone."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -18,20 +19,28 @@ from distheat.verify.paper import tuning
 
 def tune(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> None:
     """Choose p for each quantile and store the tuning in `folder`. Finished trials are not done again."""
-    if study.debias:
-        study = replace(study, bias=_bias(runtime, cases, study, workers, folder))
-    sweeps = Sweeps(cases, study, Ledger(folder / "ledger", "tuning"))
-    if runtime.inline or not (sweeps.missing(sweeps.coarse()) or sweeps.missing(sweeps.fine())):
-        for trials in (sweeps.coarse, sweeps.fine):
-            for powers in sweeps.missing(trials()):
-                sweeps.run(powers)
+    tune_each(runtime, [(cases, study, folder)], workers)
+
+
+def tune_each(runtime: Runtime, studies: Sequence[tuple[Cases, Study, Folder]], workers: int | None) -> None:
+    """`tune` for several studies, whose trials share one run of Ray Tune."""
+    each = []
+    for cases, study, folder in studies:
+        study = replace(study, bias=_bias(runtime, cases, study, workers, folder)) if study.debias else study
+        each.append(Sweeps(cases, study, Ledger(folder / "ledger", "tuning")))
+    if runtime.inline or not any(own.missing(own.coarse()) or own.missing(own.fine()) for own in each):
+        for sweeps in each:
+            for trials in (sweeps.coarse, sweeps.fine):
+                for powers in sweeps.missing(trials()):
+                    sweeps.run(powers)
     else:
         cluster = runtime.cluster
         from distheat.stages.sweep_trials import run_sweeps
 
-        run_sweeps(cluster, sweeps, workers, runtime.display)
-    tuned = tuning.finish_tuning(study, sweeps.results(sweeps.coarse() + sweeps.fine()))
-    Ledger(folder, "tuning").write("tuning", tuned.to_arrays())
+        run_sweeps(cluster, each, workers, runtime.display)
+    for sweeps, (_, _, folder) in zip(each, studies, strict=True):
+        tuned = tuning.finish_tuning(sweeps.study, sweeps.results(sweeps.coarse() + sweeps.fine()))
+        Ledger(folder, "tuning").write("tuning", tuned.to_arrays())
 
 
 def _bias(runtime: Runtime, cases: Cases, study: Study, workers: int | None, folder: Folder) -> np.ndarray:

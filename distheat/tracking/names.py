@@ -15,11 +15,13 @@ import pandas as pd
 from distheat.core.redaction import redact
 from distheat.core.storage import fingerprint
 from distheat.events.event import event_key
+from distheat.verify.named import of_event, of_quantiles
 from distheat.verify.results import Results
 
-KIND = "distheat.kind"  # the tag that tells a study from its children: run, score, search; quantile, trial
+KIND = "distheat.kind"  # the tag that tells a study from its children: run, score, search; quantile, event, trial
 PARENT = "mlflow.parentRunId"
-STUDIES = f"tags.`{KIND}` != 'quantile'"  # a filter that hides the quantiles' child runs
+# A filter that hides the child runs of the quantiles and of the events.
+STUDIES = f"tags.`{KIND}` != 'quantile' AND tags.`{KIND}` != 'event'"
 CRPS = "test_crps/members"  # at the tuning lead, in the units of the tag `units`
 STEPS_PER_DECADE = 1000  # of p
 
@@ -79,7 +81,7 @@ def training_points(rows: Sequence[Mapping[str, Any]]) -> list[MetricPoint]:
 
 def study_points(results: Results) -> list[MetricPoint]:
     """The parent run's metrics."""
-    summary = results.summary
+    summary, events, results = results.summary, results, of_quantiles(results)
     points = [
         (f"fit/{name}", (summary.get("fit") or {}).get(name), 0) for name in ("slope", "intercept", "r2")
     ]
@@ -102,6 +104,14 @@ def study_points(results: Results) -> list[MetricPoint]:
                 (f"advised_auc/q{quantiles[row.event]}", row.auc, 0),
                 (f"advised_skill/q{quantiles[row.event]}", row.brier_skill, 0),
             ]
+    for event, own in (summary.get("events") or {}).items():
+        points += [(f"event_{name}/{_legal(event)}", own[name], 0) for name in ("p_opt", "test_ri")]
+        rows = (
+            row
+            for row in _advised_rows(of_event(events, event))
+            if row.lead == own["lead"] or math.isnan(row.lead)
+        )
+        points += [(f"event_skill/{_legal(event)}", row.brier_skill, 0) for row in rows]
     axis, steps_a_day = _lead_axis(results)
     for row in _test_rows(results, "errors"):
         for name in ("rmse", "crps", "spread", "crps_physical"):
@@ -113,7 +123,10 @@ def study_points(results: Results) -> list[MetricPoint]:
 
 
 def quantile_points(results: Results, quantile: str) -> list[MetricPoint]:
-    """A child run's metrics. `quantile` is a key of the summary, such as "0.9"."""
+    """A child run's metrics. `quantile` is a key of the summary, such as "0.9".
+
+    Those of a named event are the same, from its own part of the results.
+    """
     summary, sweep = results.summary, results.tables["sweep"]
     points = []
     for name in ("p_opt", "test_ri"):
@@ -134,7 +147,7 @@ def quantile_points(results: Results, quantile: str) -> list[MetricPoint]:
                 (f"test_brier_skill_by_{axis}/{row.method}", row.brier_skill, steps_a_day * row.lead)
             )
     for row in _advised_rows(results):
-        if row.event == event_key(float(quantile)):
+        if row.event == summary.get("event", event_key(float(quantile))):
             points.append((f"advised_skill_by_{axis}", row.brier_skill, steps_a_day * row.lead))
             if row.lead == summary.get("tuning_lead") or math.isnan(row.lead):
                 points += [

@@ -13,6 +13,7 @@ from distheat.core.errors import DistheatError
 from distheat.core.network import filesystem
 from distheat.core.redaction import redact
 from distheat.core.storage import Folder, fingerprint
+from distheat.events.named import AT_ZERO
 from distheat.settings.compute import TrackingSettings
 from distheat.tracking import names
 from distheat.tracking.names import KIND, PARENT, MetricPoint
@@ -21,6 +22,7 @@ from distheat.tracking.provenance import dataset_input, source_tags
 from distheat.tracking.state import LoggedRun, read_records, resolve_uri, without_login, write_records
 from distheat.tracking.store import artifact_root, open_client, plain_reason
 from distheat.tracking.ui import save_view
+from distheat.verify.named import of_event
 from distheat.verify.results import Results
 
 if TYPE_CHECKING:
@@ -99,7 +101,7 @@ class Tracker:
 
     @_guarded
     def log_results(self, results: Results, folder: Folder) -> None:
-        """Log the metrics, a child run for each quantile, and all the files in `folder`."""
+        """Log the metrics, a child run for each quantile and each event, and all the files in `folder`."""
         summary = results.summary
         self._describe(summary.get("about", {}))
         if "training" in results.tables:
@@ -115,6 +117,12 @@ class Tracker:
             flag = summary.get("p_flag", {}).get(quantile)
             self._log(child, params={"quantile": quantile}, tags={"p_flag": flag} if flag else {})
             self._log_once(child, names.quantile_points(results, quantile))
+            self._client.set_terminated(child.info.run_id)
+        for name, own in (summary.get("events") or {}).items():
+            child = children.get(f"event={name}") or self._create_child(f"event={name}", "event")
+            params, flag = {"event": name, "definition": own["words"]}, own["p_flag"]
+            self._log(child, params=names.parameters(params), tags={"p_flag": flag} if flag else {})
+            self._log_once(child, names.quantile_points(of_event(results, name), str(AT_ZERO)))
             self._client.set_terminated(child.info.run_id)
         with _on_disk(folder) as path:
             self._client.log_artifacts(self._run.info.run_id, path)

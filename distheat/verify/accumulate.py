@@ -25,45 +25,52 @@ from distheat.verify.shard import CodedCases, ScoredBatch, Shard
 _CASES_AT_ONCE = 2**18  # each has some hundreds of bytes of scores, however few its members
 
 
-def accumulate(
-    fits: Fits,
-    split: str,
-    batches: Iterable[Batch],
-    rankings: Mapping[str, Ranking],
-    keep: Callable[[SummaryBatch, Errors], None],
-) -> Arrays:
-    """One shard of statistics for the methods that read members.
+class Accumulator:
+    """One shard of statistics for the methods that read members. Add consecutive batches of all leads.
 
     Args:
         fits: The study, with its members' methods fitted, and for the test each lead's p.
         split: "validation" or "test".
-        batches: Consecutive batches that hold all leads.
         rankings: This split's bins for each method whose scores may have any scale.
         keep: Called with each batch's ensemble summary and errors.
     """
-    plan = Plan(fits.study, split)
-    scorer, shard = Scorer(plan, fits, rankings), Shard(plan)
-    with one_blas_thread():
-        for batch in (piece for whole in batches for piece in whole.pieces(_CASES_AT_ONCE)):
+
+    def __init__(
+        self,
+        fits: Fits,
+        split: str,
+        rankings: Mapping[str, Ranking],
+        keep: Callable[[SummaryBatch, Errors], None],
+    ) -> None:
+        self._fits, self._plan, self._keep = fits, Plan(fits.study, split), keep
+        self._scorer, self._shard = Scorer(self._plan, fits, rankings), Shard(self._plan)
+
+    def add(self, whole: Batch) -> None:
+        """Counts a batch."""
+        plan, shard = self._plan, self._shard
+        for batch in whole.pieces(_CASES_AT_ONCE):
             days = plan.study.judged_days(batch)
             shard.add_sums(accuracy_sums(days, plan))
-            shard.add_sums(scale_sums(days, plan))
-            scored = scorer.score(batch)
+            shard.add_sums({} if plan.study.named else scale_sums(days, plan))
+            scored = self._scorer.score(batch)
             shard.add_sums(tails.tail_sums(plan, scored.tails, scored.cases.valid))
-            keep(scored.summarised, errors_of(plan.study, batch))
+            self._keep(scored.summarised, errors_of(plan.study, batch))
             shard.add(scored)
-            if split == "test":
+            if plan.split == "test":
                 issued = (
-                    (method, fits.calibrated(method, scores)) for method, scores in scored.scores.items()
+                    (method, self._fits.calibrated(method, own)) for method, own in scored.scores.items()
                 )
                 shard.add_probabilities(scored.cases, issued, with_classes=True)
-    return shard.arrays()
+
+    def arrays(self) -> Arrays:
+        """The finished shard."""
+        return self._shard.arrays()
 
 
 def accumulate_fitted(fits: Fits, split: str, batches: Iterable[SummaryBatch]) -> Arrays:
     """One shard of statistics for the methods that read ensemble summaries.
 
-    It fills the rows that `accumulate` left empty. The arguments are as there.
+    It fills the rows that `Accumulator` left empty. The arguments are as there.
     """
     plan, thresholds = Plan(fits.study, split), fits.study.thresholds
     shard = Shard(plan)
@@ -126,7 +133,7 @@ class Scorer:
             for method, values in zip(self._methods, parts[1::2], strict=True)
         }
         summarised = SummaryBatch(
-            EnsembleSummary.of(study, forecasts, summary),
+            EnsembleSummary.of(study, batch, forecasts, summary),
             truth,
             covered,
             batch.scale(study.layout)[:, study.windows[:, 0]],

@@ -150,12 +150,12 @@ def accuracy_sums(batch: Batch, plan: Plan) -> Arrays:
     layout, observed = plan.study.layout, np.isfinite(batch.truth)
     methods, size, variance, below, ties = member_errors(batch, layout)
     valid, whole, scale = observed & (size > 0), size == layout.members, batch.scale(layout)
-    truth, weights = np.where(valid, batch.truth, 0), _weights(valid, layout)
-    sums = _error_sums("0/members", list(methods.values()), scale, weights, batch.starts, plan)
+    truth, weights = np.where(valid, batch.truth, 0), case_weights(valid, layout)
+    sums = error_sums("0/members", list(methods.values()), scale, weights, batch.starts, plan)
     for number, name in enumerate(plan.references, 1):
         forecast = batch.deterministic[name]
         errors = [*methods.values(), CaseErrors.of_value(forecast, truth)]
-        sums |= _error_sums(
+        sums |= error_sums(
             f"{number}/members", errors, scale, weights * np.isfinite(forecast), batch.starts, plan
         )
     gaps = np.any([~np.isfinite(batch.deterministic[name]) for name in layout.baselines], axis=0)
@@ -178,16 +178,17 @@ def normal_sums(
     errors = [CaseErrors.of_normal(mean, deviation, batch.truth)]
     sums: Arrays = {}
     for number, valid in enumerate([batch.valid, *(batch.valid & batch.covered)]):
-        weights = _weights(valid, plan.study.layout)
-        sums |= _error_sums(f"{number}/{name}", errors, batch.scale, weights, batch.starts, plan)
+        weights = case_weights(valid, plan.study.layout)
+        sums |= error_sums(f"{number}/{name}", errors, batch.scale, weights, batch.starts, plan)
     return sums
 
 
-def _weights(valid: np.ndarray, layout: Layout) -> np.ndarray:
+def case_weights(valid: np.ndarray, layout: Layout) -> np.ndarray:
+    """The weight of each case, which is 0 unless it is `valid`."""
     return valid * (1.0 if layout.weights is None else np.asarray(layout.weights, float))
 
 
-def _error_sums(
+def error_sums(
     name: str,
     methods: list[CaseErrors],
     scale: np.ndarray,
@@ -250,7 +251,7 @@ def error_table(plan: Plan, totals: Totals, bootstrap: Bootstrap | None) -> pd.D
     for number, reference in enumerate([None, *plan.references]):
         sums = [totals.by_block(f"errors/{number}/{name}", spans) for name in ("members", *normals)]
         methods = ["mean", *layout.baselines, "climatology", *([reference] if reference else []), *normals]
-        rows = _error_rows(methods, np.concatenate(sums, axis=1), layout, bootstrap)
+        rows = error_rows(methods, np.concatenate(sums, axis=1), layout, bootstrap)
         rows.insert(0, "split", f"test:{reference}" if reference else plan.split)
         weights.append(sums[0][:, 0, 0].sum(axis=0))
         whole = np.array(layout.leads)[weights[-1] == weights[0]]  # there, a reference joins the whole period
@@ -259,7 +260,7 @@ def error_table(plan: Plan, totals: Totals, bootstrap: Bootstrap | None) -> pd.D
     return pd.concat(parts)
 
 
-def _error_rows(
+def error_rows(
     methods: list[str], sums: np.ndarray, layout: Layout, bootstrap: Bootstrap | None
 ) -> pd.DataFrame:
     """The rows for sums (blocks, methods, terms, leads). Without a bootstrap, the intervals are empty."""

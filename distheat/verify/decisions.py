@@ -9,7 +9,6 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from distheat.events.event import event_key
 from distheat.methods.method import Method
 from distheat.postprocess.fitting import Fits
 from distheat.postprocess.study import Study
@@ -67,7 +66,7 @@ def decision_tables(
         np.stack([test.sums[key(name, own)] for own in methods], 1) for name in names
     )
     where = {
-        "event": np.array(list(map(event_key, study.quantiles)), object)[:, None, None, None],
+        "event": study.event_keys[:, None, None, None],
         "method": np.array([method.name for method in methods], object)[:, None, None],
         "lead": np.array(study.leads)[:, None],
     }

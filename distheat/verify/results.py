@@ -27,6 +27,9 @@ _TEXT_COLUMNS = (
     "event",
     "subset",
     "study",
+    "station",
+    "variable",
+    "units",
 )
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from distheat.core.calendars import SEASONS
 from distheat.core.storage import Arrays
-from distheat.events.event import event_key
 from distheat.methods.method import Method
 from distheat.postprocess.blend import advised_method
 from distheat.postprocess.frequency import CLIMATOLOGY
@@ -89,7 +88,7 @@ class SubsetSkill:
         leads = sorted({0, study.tuning_lead, len(study.leads) - 1})
         measured = self._by_site([method], with_intervals=False)
         return table(
-            event=event_key(study.quantiles[quantile]),
+            event=study.event_keys[quantile],
             method=method.name,
             lead=np.array(study.leads)[leads, None],
             latitude=layout.latitude,
@@ -178,7 +177,7 @@ class SubsetSkill:
         values = {"brier": measured.brier, **skill.columns("brier_skill"), "auc": auc}
         values |= {"events": measured.events[None], "cases": measured.cases[None]}
         rows = table(
-            event=np.array(list(map(event_key, study.quantiles)), object)[:, None, None],
+            event=study.event_keys[:, None, None],
             method=np.array([method.name for method in methods], object)[:, None],
             lead=study.leads,
             subset=np.array(labels, object)[:, None, None, None],

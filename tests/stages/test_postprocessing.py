@@ -20,7 +20,7 @@ from distheat.report.page import render_page
 from distheat.settings.verify import EvaluateSettings
 from distheat.stages import summaries
 from tests.methods.test_user_methods import own
-from tests.verify.studies import HeldCases, drifting, run
+from tests.verify.studies import HeldCases, drifting, followed, predicted, run
 
 WEIGHTS = np.array([1, 2, 3, 1, 2, 3.0])
 
@@ -40,7 +40,7 @@ def done(tmp_path_factory):
 
 
 def exported(post, method, data):
-    batches = list(post.test_probabilities(method, HeldCases(data, post.study.layout, 100)))
+    batches = list(followed(post, method, HeldCases(data, post.study.layout, 100)))
     return np.concatenate([one.probability for one in batches], axis=1)
 
 
@@ -130,7 +130,7 @@ def test_no_observation_from_a_start_onward_moves_its_probabilities(done, comple
 
 def test_a_new_forecast_is_that_of_the_test_period_whatever_later_observations_it_is_given(done):
     (batch,) = done.data.batches(np.array([270]))
-    issued = done.post.predict("best", batch, done.data.batches(np.arange(500)))
+    issued = predicted(done.post, "best", batch, done.data.batches(np.arange(500)))
     np.testing.assert_allclose(
         issued.probability[:, 0], exported(done.post, "best", done.data)[:, 20], atol=1e-6
     )
@@ -143,7 +143,7 @@ def test_the_test_period_has_the_history_that_lies_between_the_periods(debias):
     done = run(data, replace(data.study(), debias=debias))
     probability = exported(done.post, "emos_running", data)
     (first,) = data.batches(np.array([250]))
-    issued = done.post.predict("emos_running", first, data.batches(np.arange(250)))
+    issued = predicted(done.post, "emos_running", first, data.batches(np.arange(250)))
     np.testing.assert_allclose(issued.probability[:, 0], probability[:, 0], atol=1e-6)
     assert issued.labels == ("emos_running",)
     brier = brier_score_loss(data.truth[250:].ravel() >= 0, probability[0].ravel())
@@ -158,14 +158,15 @@ def test_the_test_period_has_the_history_that_lies_between_the_periods(debias):
 def test_each_probability_is_labelled_with_the_forecast_that_made_it(done):
     (batch,), (earlier,) = (done.data.batches(rows, 500) for rows in (np.array([270]), np.arange(270)))
     earlier.truth[:, :, 1] = np.nan
-    issued, plain = (done.post.predict(name, batch, [earlier]) for name in ("emos_running", "emos"))
+    issued, plain = (predicted(done.post, name, batch, [earlier]) for name in ("emos_running", "emos"))
     labels = np.array(issued.labels)[issued.made_by]
     assert (labels[..., 1] == "emos").all() and (labels[..., 2:] == "emos_running").all()
     np.testing.assert_array_equal(issued.probability[..., 1], plain.probability[..., 1])
 
-    blend = done.post.predict("best", batch)
+    blend = predicted(done.post, "best", batch)
     parts = {
-        name: done.post.predict(name, batch).probability for name in ("emos", "power", "efi", "climatology")
+        name: predicted(done.post, name, batch).probability
+        for name in ("emos", "power", "efi", "climatology")
     }
     for lead in range(2):  # the first quantile is never lowered to a commoner one's probability
         terms = [term.split() for term in blend.labels[blend.made_by[0, 0, lead, 1]].split(" + ")]
@@ -190,7 +191,7 @@ def test_a_spell_is_shrunk_toward_its_own_rate_and_not_a_days(tmp_path):
     done = run(data, data.study(event={"spell_days": 3}), tmp_path)
     (batch,) = data.batches(np.array([300]))
     batch.members[:] -= 20  # so that only the one imagined case is left
-    floor = done.post.predict("emos", batch).probability[:, 0, 0, 0] * (done.post.cases[0] + 1)
+    floor = predicted(done.post, "emos", batch).probability[:, 0, 0, 0] * (done.post.cases[0] + 1)
     rates = [(data.truth[:250] >= ndtri(quantile)).all(axis=1).mean() for quantile in done.study.quantiles]
     np.testing.assert_allclose(floor, rates, atol=1e-3)
     assert rates[1] < 0.1 * (1 - done.study.quantiles[1])
@@ -198,7 +199,7 @@ def test_a_spell_is_shrunk_toward_its_own_rate_and_not_a_days(tmp_path):
 
 def test_a_forecast_without_recent_errors_is_plain_emos_and_says_so(done):
     (batch,) = done.data.batches(np.array([270]))
-    running, plain = (done.post.predict(name, batch) for name in ("emos_running", "emos"))
+    running, plain = (predicted(done.post, name, batch) for name in ("emos_running", "emos"))
     np.testing.assert_array_equal(running.probability, plain.probability)
     assert "does without recent errors" in running.notes[0] and not plain.notes
     assert done.post.history_days("emos") == 0 and done.post.history_days("best") == 62
@@ -255,7 +256,7 @@ def test_spells_of_cold_by_local_quantiles_are_forecast_as_they_are_judged(tmp_p
     study = data.study(event={"tail": "cold", "spell_days": 2, "thresholds": "empirical"})
     done = run(data, study, tmp_path)
     row = done.tables["methods"].query("method == 'best'").iloc[0]
-    (issued,) = done.post.test_probabilities("best", HeldCases(data, study.layout, 250))
+    (issued,) = followed(done.post, "best", HeldCases(data, study.layout, 250))
     np.testing.assert_allclose(issued.threshold[1, 9, 1], np.arange(6) / 10 - 0.8 * ndtri(0.8), atol=1e-6)
     events = (data.truth[250:, :2] <= np.arange(6) / 10).all(axis=1)
     np.testing.assert_array_equal(issued.event[0, :, 0], events)
@@ -292,10 +293,10 @@ def test_a_running_debias_follows_the_drift_from_earlier_observations_only(tmp_p
     assert auc.query("method == 'mean'")["auc"].iloc[0] == pytest.approx(followed, abs=1e-5)
     assert followed > plain + 0.01
     (batch,) = data.batches(np.array([300]))
-    issued = post.predict("mean", batch, data.batches(np.arange(500)))
+    issued = predicted(post, "mean", batch, data.batches(np.arange(500)))
     np.testing.assert_allclose(ndtri(issued.score[0, 0]), mean[300] + drift[300], atol=1e-5)
     np.testing.assert_allclose(issued.probability[:, 0], exported(post, "mean", data)[:, 50], atol=1e-6)
-    assert "does without recent errors" in post.predict("mean", batch).notes[0]
+    assert "does without recent errors" in predicted(post, "mean", batch).notes[0]
 
 
 def test_a_users_method_may_keep_a_name_that_is_now_built_in(tmp_path):
@@ -352,9 +353,9 @@ def test_a_fit_that_falls_back_says_so_and_is_never_undefined_or_certain(
     (batch,) = data.batches(np.arange(100, 103))
     batch.members[1:] = np.array([-1e6, 1e6])[:, None, None, None]
     for name in post.methods:
-        issued = post.predict(name, batch)
+        issued = predicted(post, name, batch)
         assert ((issued.probability > 0) & (issued.probability < 1)).all(), name
-    issued = post.predict(method, batch)
+    issued = predicted(post, method, batch)
     assert any(warning in note for note in issued.notes)
     stand_in = {"best": "emos", "emos_running": "emos", "power": "event_rate"}.get(method, method)
     assert {issued.labels[place] for place in issued.made_by.ravel()} == {stand_in}

@@ -16,6 +16,10 @@ from sklearn.metrics import roc_auc_score
 from distheat.cases.batch import UNSCORED, Batch, Layout, LocalClimate, Past
 from distheat.core.calendars import Calendar
 from distheat.core.storage import Folder
+from distheat.postprocess.follower import Follower
+from distheat.postprocess.history import History, errors_of
+from distheat.postprocess.joint import JointCases
+from distheat.postprocess.members import CalibratedMembers
 from distheat.postprocess.study import Study
 from distheat.runs.ledger import Ledger
 from distheat.runs.migrations.evaluation import stored_postprocessor
@@ -220,3 +224,18 @@ def flat(data, split, lead):
     rows, lead = data.rows(split), data.leads.index(lead)
     members = data.members[rows, lead].transpose(0, 2, 1)
     return members.reshape(-1, members.shape[-1]), data.truth[rows, lead].ravel()
+
+
+def predicted(post, method, batch, recent=()):
+    """A method's probabilities for a batch whose truth is unknown, after some earlier batches."""
+    history = History.of(post.study)
+    for earlier in recent if post.history_days(method) else ():
+        history.add(errors_of(post.study, earlier))
+    return post.apply(post.require(method), replace(batch, truth=np.nan * batch.truth), history)
+
+
+def followed(post, method, cases):
+    """A method's probabilities for the test period, batch by batch, as `export` makes them."""
+    follower = Follower(JointCases({"target": cases}), CalibratedMembers({}, 0), {None: post.study})
+    for batch in follower.read("test", post.study.judged_starts(cases.starts("test"))):
+        yield post.apply(post.require(method), batch.joint.target, follower.histories[None])

@@ -7,14 +7,22 @@ from scipy.special import ndtr, ndtri
 
 from distheat.core.errors import UserError
 from distheat.methods import power
-from tests.verify.studies import QUANTILES, flat, forecasts, log_power_mean, oracle_auc, run
+from tests.verify.studies import (
+    QUANTILES,
+    flat,
+    forecasts,
+    log_power_mean,
+    oracle_auc,
+    predicted,
+    run,
+)
 
 LEVELS = ndtri([0.01, 0.05, 0.2, 0.5, 0.8, 0.95, 0.99])
 
 
 def outlook(done, data):
     """The power mean's forecast from the first start."""
-    return done.post.predict("power", next(data.batches(np.array([0]))))
+    return predicted(done.post, "power", next(data.batches(np.array([0]))))
 
 
 def skewed(data):
@@ -96,7 +104,7 @@ def test_an_outlook_is_the_calibrated_power_mean_and_never_rises_with_the_quanti
     ahead = outlook(done, new)
     probability, score = ahead.probability[:, 0], ahead.score[:, 0]
     assert np.isnan([*probability[:, 0, 0], *score[:, 0, 0], ahead.mean[0, 0, 0]]).all()
-    many = done.post.predict("power", next(forecasts(90, seed=6).batches(np.arange(90), 90))).probability
+    many = predicted(done.post, "power", next(forecasts(90, seed=6).batches(np.arange(90), 90))).probability
     assert (np.diff(many, axis=0) <= 0).all() and ((many > 0) & (many < 1)).all()
     for q, p in enumerate(done.tuning.p_opt):
         np.testing.assert_allclose(score[q, 1], np.exp(log_power_mean(members[1], p, 0)), atol=2e-6)

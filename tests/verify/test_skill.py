@@ -8,7 +8,7 @@ from sklearn.metrics import roc_auc_score
 
 from benchmarks.trust import claims, coverage, study_without_skill, true_differences
 from distheat.verify.plan import Plan
-from tests.verify.studies import Forecasts, flat, forecasts, run
+from tests.verify.studies import Forecasts, flat, forecasts, predicted, run
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_many_sites_are_judged_one_by_one_for_the_advised_method(sites, names):
     )
     batch = next(data.batches(data.rows("test"), 120))
     best, usual = (
-        done.post.predict(name, batch, data.batches(np.arange(240))) for name in ("best", "climatology")
+        predicted(done.post, name, batch, data.batches(np.arange(240))) for name in ("best", "climatology")
     )
     losses = [((own.probability - (batch.truth >= 0)) ** 2).sum(axis=(0, 1, 2)) for own in (best, usual)]
     assert set(rows["method"]) == {"best"}

@@ -165,10 +165,12 @@ def _check_sums(series: Series, sample: Sample) -> None:
     first, steps = series.first, np.diff(sample.mean, axis=1)
     steps = steps[np.isfinite(steps)]
     never_falls = len(sample.leads) > 2 and steps.size > 100 and steps.min() >= -2e-3 * steps.max() < 0
-    if first.statistic == "running_sum" or (never_falls and not first.stated("statistic")):
+    is_running = first.statistic == "running_sum" or (never_falls and not first.stated("statistic"))
+    if is_running and not series.is_running_sum:
         raise UserError(
-            f"{first} never falls from one lead to the next, so it is a running sum from the start. Give the "
-            f"amount of each step; or, if it is no such sum, set {first.setting('statistic')}=sum."
+            f"{first} never falls from one lead to the next, so it is a running sum from the start. For daily "
+            f"amounts, set data.daily=sum and {first.setting('statistic')}=running_sum; or, if it is no such "
+            f"sum, set {first.setting('statistic')}=sum."
         )
 
 

@@ -11,7 +11,12 @@ from distheat.readers.contents.variable import FileVariable
 from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.names import EXTREMES, TEMPERATURE
 
-REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {"mean": np.mean, "max": np.max, "min": np.min}
+REDUCTIONS: dict[str, Callable[..., np.ndarray]] = {
+    "mean": np.mean,
+    "max": np.max,
+    "min": np.min,
+    "sum": np.sum,
+}
 _AGREEMENT = 1e-4  # of a field's largest value: what two copies may differ by, beyond their packing
 
 
@@ -23,7 +28,7 @@ class StepValues:
     values: np.ndarray
 
     def daily(self, statistic: str) -> np.ndarray:
-        """The mean, max or min of each day, (days, ...). A point that lacks a step is NaN for the day."""
+        """The mean, max, min or sum of each day, (days, ...). A point that lacks a step is NaN for the day."""
         _, first, counts = np.unique(self.seconds // DAY, return_index=True, return_counts=True)
         if counts.max() == 1:
             return self.values

@@ -1,5 +1,6 @@
 """Chooses the variable that holds the forecast or the observation, and keeps different quantities apart."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
@@ -16,6 +17,15 @@ from distheat.readers.conventions.names import (
     spelled,
 )
 from distheat.readers.conventions.options import ReadOptions, listing
+
+DEWPOINT, HUMIDITY, RAIN = "2m_dewpoint_temperature", "2m_relative_humidity", "precipitation"
+_AT_THE_SURFACE = {
+    DEWPOINT: re.compile(r"dewpointtemperature(2m)?|td|tdew|dpt"),
+    HUMIDITY: re.compile(r"(2m)?relativehumidity(2m)?|rh(2m?)?|r2|2r|hurs"),
+    RAIN: re.compile(
+        r"(total|lwethicknessof)?precip(itation(amount|flux|sum)?)?|rain(fall)?|prcp|apcp|tp|pr|rr"
+    ),
+}
 
 
 def is_vague(about: Description) -> bool:
@@ -87,3 +97,21 @@ def check_alike(ours: Description, theirs: Description, whose: str, remedy: str)
         f"{text}, which is {quantity(theirs)}. Give files of the same quantity; or, if they are, set "
         f"{remedy}."
     )
+
+
+def kind_of(about: Description) -> str:
+    """As `quantity`, but it also knows the dew point, humidity and precipitation of a station."""
+    names = (plain(about.name), plain(about.standard_name))
+    at_surface = (kind for kind, pattern in _AT_THE_SURFACE.items() if any(map(pattern.fullmatch, names)))
+    return next(at_surface, "") or quantity(about) if not about.has_pressure else quantity(about)
+
+
+def meant_by(name: str, candidates: Sequence[Description]) -> list[Description]:
+    """The variables that a name may stand for: by their own name, their standard name, or their kind."""
+    kind, exact = kind_of(Description(name)), spelled(name, [about.name for about in candidates])
+    tiers = (
+        [about for about in candidates if about.name in exact],
+        [about for about in candidates if about.standard_name == name],
+        [about for about in candidates if kind and kind_of(about) == kind],
+    )
+    return next(filter(None, tiers), [])

@@ -26,6 +26,7 @@ class ReadOptions:
         lead: The lead in seconds, for files that state none.
         inherited: A selection that applies where it can.
         takes_lead: Whether a message may suggest `tune.lead`.
+        has_others: Whether further variables are read from the files, which any key may speak of.
     """
 
     def __init__(
@@ -36,8 +37,9 @@ class ReadOptions:
         lead: int | None = None,
         inherited: Mapping[str, float | str] | None = None,
         takes_lead: bool = True,
+        has_others: bool = False,
     ) -> None:
-        self.given, self.section, self.lead = given, section, lead
+        self.given, self.section, self.lead, self.has_others = given, section, lead, has_others
         self.takes_lead = takes_lead and section == "data"  # whether the user could state it with tune.lead
         aliases = {"valid_time": "valid", **(aliases or {})}
         self.names = {aliases.get(key, key): name for key, name in given.names.items()}
@@ -84,10 +86,16 @@ class ReadOptions:
         allowed["shift"] |= {"lead"}
         for setting, choices in allowed.items():
             for key in getattr(self.given, setting):
-                if key not in choices and not (setting in _BY_VARIABLE and is_pattern(key)):
+                if key not in choices and not (
+                    setting in _BY_VARIABLE and (is_pattern(key) or self.has_others)
+                ):
                     hint = did_you_mean(key, choices) or f" Some keys are {listing(variables)}."
                     name = f"{self.section}.{setting}.{key}"
                     raise UserError(f"{name} is neither a variable in use nor a coordinate.{hint}")
+
+    def check_all_keys(self, variables: Iterable[str]) -> None:
+        """`check_keys`, once all the `variables` that are read are known."""
+        ReadOptions(self.given, self.section).check_keys(["forecast", "obs", *variables])
 
     def unmatched(self, files: Sequence[str]) -> list[str]:
         """A warning for each pattern in the settings that matches none of the files."""

@@ -10,6 +10,7 @@ from distheat.core.errors import UserError
 GRAVITY = 9.80665
 KELVIN, GEOPOTENTIAL, SPEED, RATE, PASCAL = "K", "m2 s-2", "m s-1", "s-1", "Pa"
 MASS_RATIO, VOLUME_RATIO, FRACTION, METRE, SECOND = "kg kg-1", "m3 m-3", "1", "m", "s"
+MILLIMETRE, RAIN_RATE = "mm", "mm d-1"
 
 _CLOCK_TIME = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,6}):(\d\d):(\d\d)")
 _ISO_DURATION = re.compile(r"P(?=.*\d)(?:(\d{1,6})D)?(?:T(?:(\d{1,6})H)?(?:(\d{1,6})M)?(?:(\d{1,9})S)?)?")
@@ -41,7 +42,17 @@ _SPELLINGS: dict[str, dict[str, tuple[float, float]]] = {
     MASS_RATIO: {"kgkg-1 kg/kg g/g": (1.0, 0.0), "gkg-1 g/kg grams/kg": (0.001, 0.0), **_RATIOS},
     VOLUME_RATIO: {"m3m-3 m3/m3 cm3/cm3": (1.0, 0.0), **_RATIOS},
     FRACTION: {"0-1 0/1": (1.0, 0.0), **_RATIOS},
-    METRE: {"m metre metres meter meters": (1.0, 0.0), "cm": (0.01, 0.0), "mm": (0.001, 0.0)},
+    METRE: {
+        "m metre metres meter meters": (1.0, 0.0),
+        "cm": (0.01, 0.0),
+        "mm millimetre millimetres millimeter millimeters kgm-2 kg/m2": (0.001, 0.0),  # of water
+        "in inch inches": (0.0254, 0.0),
+    },
+    RAIN_RATE: {
+        "mmd-1 mmday-1 mm/d mm/day": (1.0, 0.0),
+        "mmh-1 mmhr-1 mm/h mm/hr": (24.0, 0.0),
+        "kgm-2s-1 kg/m2/s mms-1 mm/s": (86_400.0, 0.0),
+    },
     SECOND: {
         "ns nanosecond nanoseconds": (1e-9, 0.0),
         "us μs µs microsecond microseconds": (1e-6, 0.0),
@@ -68,8 +79,20 @@ def conversion(units: str, to: str) -> tuple[float, float] | None:
 
 
 def canonical_units(units: str) -> str:
-    """Our spelling of the SI unit for temperatures, speeds and pressures; other units as they are."""
+    """Our spelling of the SI unit for temperatures, speeds and pressures, and mm for kg m-2.
+
+    Other units stay as they are.
+    """
+    if _plain(units) in ("kgm-2", "kg/m2"):
+        return MILLIMETRE
     return next((name for name in (KELVIN, SPEED, PASCAL) if _to_canonical(units, name)), units)
+
+
+def cf_units(units: str) -> str:
+    """The units in CF's spelling if they are a temperature's, and else as they are."""
+    return next(
+        (name for name in (KELVIN, "degC", "degF") if units and conversion(units, name) == (1, 0)), units
+    )
 
 
 def convert(values: np.ndarray, scale: float, offset: float) -> np.ndarray:

@@ -6,15 +6,15 @@ import numpy as np
 
 from distheat.core.errors import UserError
 from distheat.readers.contents.sites import Sites
+from distheat.readers.conventions import units
 from distheat.readers.conventions.choosing import quantity
 from distheat.readers.conventions.dates import DAY, clock, describe_step, in_hours
 from distheat.readers.conventions.names import EXTREMES, Description
-from distheat.readers.conventions.units import duration
 from distheat.readers.forecasts.days import PERIODS, Days, StepTimes, from_instants, from_periods, sampling
 from distheat.readers.forecasts.series import Series
 from distheat.readers.forecasts.stencil import has_axes, stencil_for
 
-WORDS = {"mean": "mean", "max": "maximum", "min": "minimum"}
+WORDS = {"mean": "mean", "max": "maximum", "min": "minimum", "sum": "sum"}
 _FEWEST_STEPS = 4  # a day; fewer get a warning
 _NEARLY_A_DAY = 20 * 3600  # readings that lie this far apart are daily, whatever their hour
 _NEAR_MIDNIGHT = 3 * 3600  # summer time moves a local midnight
@@ -24,7 +24,7 @@ _NEAR_MIDNIGHT = 3 * 3600  # summer time moves a local midnight
 class Conversion:
     """The conversions that the user has asked for: by default, none."""
 
-    daily: str | None = None  # mean, max or min
+    daily: str | None = None  # mean, max, min or sum
     day_start: int = 0  # seconds from 00 UTC of a date to the beginning of its day
     interpolate: str | None = None  # bilinear or nearest
 
@@ -36,7 +36,7 @@ class Conversion:
                 "data.day_start says when a day begins. Ask for days with data.daily=mean or max."
             )
         try:
-            seconds = 60 * round(duration("0h" if day_start is None else day_start) / 60)
+            seconds = 60 * round(units.duration("0h" if day_start is None else day_start) / 60)
         except UserError:
             seconds = DAY
         if abs(seconds) >= DAY:
@@ -84,7 +84,10 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
     _check_statistic(series, statistic, own_step == DAY)
     notes, warnings, word = [], [], WORDS[statistic]
     day = f"a day, from {clock(day_start)} UTC{' on the date before' if day_start < 0 else ''},"
-    if own_step == DAY:
+    if is_running := series.first.statistic == "running_sum" and steps.has_leads:
+        lengths = np.full_like(lengths, -1)  # any bounds run from the start
+        notes.append(f"In {whose}, each step is the rise of the running sum since the lead before.")
+    if own_step == DAY and not is_running:
         days = _restamped(series, conversion, steps, offsets, lengths)
         notes.append(f"In {whose}, the one value of each date is taken for its daily {word}.")
         begins = np.unique((steps.valid + offsets - lengths // 2)[lengths == DAY] % DAY)
@@ -93,7 +96,7 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
                 f"In {whose}, days begin at {clock(begins[0])} UTC, and not at {clock(day_start)}. To make "
                 "the other days alike, set data.day_start."
             )
-    elif _are_periods(series, steps, lengths):
+    elif statistic == "sum" or _are_periods(series, steps, lengths):
         ends = np.where(lengths > 0, steps.valid + offsets + lengths // 2, steps.valid)
         known = np.where(lengths > 0, lengths, _since_last_step(steps, own_step))
         days = from_periods(statistic, day_start, steps, ends, known)
@@ -112,7 +115,8 @@ def to_days(series: Series, conversion: Conversion, whose: str, step: int | None
     if days.incomplete:
         count = f"{days.incomplete:,} days lack" if days.incomplete > 1 else "1 day lacks"
         warnings.append(f"In {whose}, {count} a step. Only whole days are used.")
-    return replace(series, days=days, notes=(*series.notes, *notes), warnings=(*series.warnings, *warnings))
+    said: dict = {"notes": (*series.notes, *notes), "warnings": (*series.warnings, *warnings)}
+    return replace(series, days=days, is_running_sum=is_running, **said)
 
 
 def has_uneven_periods(series: Series) -> bool:
@@ -178,12 +182,15 @@ def _held(series: Series) -> str:
 
 def _check_statistic(series: Series, statistic: str, is_daily: bool) -> None:
     first, held = series.first, _held(series)
-    if held in ("sum", "running_sum") or (first.is_sum and not held):
+    is_sum = held in ("sum", "running_sum") or (first.is_sum and not held)
+    if is_sum and statistic != "sum":
+        raise UserError(f"{first} is a sum over time, and data.daily is {statistic}. Set data.daily=sum.")
+    if statistic == "sum" and held != "sum" and units.conversion(series.units, units.RAIN_RATE):
         raise UserError(
-            f"{first} is a sum over time, and data.daily makes means, maxima and minima. Give daily sums, "
-            "without data.daily."
+            f"{first} is a rate, in {series.units!r}, so its steps cannot be added up. Set data.daily=mean; "
+            f"or, if each value is an amount, set {first.setting('statistic')}=sum."
         )
-    if held not in ("", statistic) and (is_daily or held != "mean"):
+    if not is_sum and held not in ("", statistic) and (is_daily or held != "mean" or statistic == "sum"):
         raise UserError(
             f"data.daily is {statistic}, but {first} is the {WORDS[held]} of each "
             f"{'day' if is_daily else 'step'}. Give another variable or change data.daily; or, if the file "

@@ -17,7 +17,12 @@ from distheat.settings.model import LEADS
 
 Read = Callable[[np.ndarray, np.ndarray], np.ndarray]
 PERIODS = 0  # the `step` of values that each stand for a period, such as the maximum of the last six hours
-_REDUCTIONS = {"mean": (np.add, 0.0), "max": (np.maximum, -np.inf), "min": (np.minimum, np.inf)}
+_REDUCTIONS = {
+    "mean": (np.add, 0.0),
+    "sum": (np.add, 0.0),
+    "max": (np.maximum, -np.inf),
+    "min": (np.minimum, np.inf),
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,7 @@ class StepTimes:
 class Days:
     """The steps that make up each whole day. Arrays have an entry for each, by start, day and step."""
 
-    statistic: str  # mean, max or min
+    statistic: str  # mean, max, min or sum
     step: int  # between the values that are used; DAY if they are daily already; or PERIODS
     starts: np.ndarray  # of the day's forecast; for observations, the beginning of the day
     leads: np.ndarray  # to the beginning of the day

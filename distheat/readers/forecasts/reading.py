@@ -102,9 +102,9 @@ class Reading:
             west_is_negative=_has_negative_longitudes(placed),
         )
 
-    def options(self, data: ReadingSettings) -> ReadOptions:
+    def options(self, data: ReadingSettings, has_others: bool = False) -> ReadOptions:
         """The options with which to read new files of the ensemble, under these settings."""
-        return ReadOptions(data, lead=self.stated_lead, takes_lead=False)
+        return ReadOptions(data, lead=self.stated_lead, takes_lead=False, has_others=has_others)
 
     def leads_from(self, start: int) -> np.ndarray:
         """Every lead that the files held for starts at this time of day."""

@@ -1,6 +1,6 @@
 """Forecasts or observations of one quantity, in any number of files, read by start, lead, member and site."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -58,6 +58,9 @@ class Series:
     limits: tuple[float, float] = (-np.inf, np.inf)  # any value beyond them is refused when it is read
     days: Days | None = None  # if steps are reduced to days
     stencil: Stencil | None = None  # if a grid is interpolated to the sites, which comes first
+    is_running_sum: bool = False  # whether the files add up from the start, so that a step is a difference
+    # For a derived quantity: the other series that it needs, and its formula of both, applied to each step.
+    derived: "tuple[Series, Callable[[np.ndarray, np.ndarray], np.ndarray]] | None" = None
 
     @property
     def members(self) -> int:
@@ -137,6 +140,17 @@ class Series:
             shape = self.members, self.sites.count
             most = max(1, BATCH_VALUES // (4 * self.members * self.sites.count))
             return self.days.reduce(replace(self, days=None).read, starts, leads, shape, most)
+        if self.derived:
+            other, formula = self.derived
+            return formula(replace(self, derived=None).read(starts, leads), other.read(starts, leads))
+        if self.is_running_sum:
+            held = np.union1d(self.records[1], [0])
+            ends = np.array([held[np.maximum(np.searchsorted(held, leads) - 1, 0)], leads])
+            needed = np.unique(ends)
+            totals = replace(self, is_running_sum=False).read(starts, needed)
+            totals[:, needed == 0] = 0
+            before, after = (totals[:, places] for places in np.searchsorted(needed, ends))
+            return np.maximum(after - before, 0)  # packing may make a sum fall a little
         if self.stencil:
             around = replace(self, sites=self.stencil.points, stencil=None)
             return self.stencil.interpolate(around.read(starts, leads))
@@ -157,6 +171,9 @@ class Series:
         distinct, back = np.unique(times, return_inverse=True)
         if self.days:
             return self.read(distinct, np.zeros(1, np.int64))[back.reshape(times.shape), 0, 0]
+        if self.derived:
+            other, formula = self.derived
+            return formula(replace(self, derived=None).at(times, strict), other.at(times, strict))
         values = np.full((len(distinct), 1, self.sites.count), np.nan, np.float32)
         filled = np.zeros(values.shape[:2], bool)
         for placed in self.files:

@@ -20,7 +20,7 @@ _LONGEST_CELL = 300  # characters. No date, number or name is longer, and patter
 _DATE = re.compile(
     r"\d{4}[-/.]\d\d?[-/.]\d|\d\d?[-/. ]+(\d\d?|[A-Za-z]{3,9})[-/. ]+\d{4}|(19|20)\d\d[01]\d[0-3]\d$"
 )
-_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +46,7 @@ class Rows:
 
 def split_rows(text: str, name: str, options: ReadOptions) -> Rows:
     """The cells of a table's text. Titles, empty rows, comments and repeated headers are passed over."""
-    text = text.translate(_INVISIBLE)
+    text = text.translate(INVISIBLE)
     delimiter, header_line, dated = _find_header(text, name, options)
     rows = _numbered(text, delimiter, name)
     preamble: list[list[str]] = []
@@ -72,7 +72,7 @@ def split_rows(text: str, name: str, options: ReadOptions) -> Rows:
         raise UserError(f"{name} is empty: it has a header and no rows. Save or download it again.")
     cells = pd.concat(chunks)
 
-    titles = [_title(cell) for cell in header[:width]]
+    titles = [split_title(cell) for cell in header[:width]]
     units = dict(titles)
     cells.columns = pd.Index([title for title, _ in titles])
     cells = cells.loc[:, cells.columns != ""]  # such as the row numbers that pandas and R write
@@ -88,7 +88,7 @@ def split_rows(text: str, name: str, options: ReadOptions) -> Rows:
     return Rows(name, cells, units, delimiter, preamble, notes)
 
 
-def _title(cell: str) -> tuple[str, str]:
+def split_title(cell: str) -> tuple[str, str]:
     """The name and the units in a heading such as `obs (degC)`."""
     match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*[^\d()\[\]][^()\[\]]*)[)\]]", cell.lstrip("# "), re.S)
     return (match[1], match[2].strip()) if match else (cell.lstrip("# "), "")
@@ -113,7 +113,7 @@ def _find_header(text: str, name: str, options: ReadOptions) -> tuple[str, int, 
     for delimiter in _DELIMITERS:
         header, columns = None, []
         for line, row in islice(_numbered(text[:100_000], delimiter, name), _PREAMBLE_ROWS):
-            titles = [_title(cell)[0] for cell in row]
+            titles = [split_title(cell)[0] for cell in row]
             times = [title for role in ("start", "valid", "time") for title in options.find(role, titles)]
             times += [title for title in titles if plain(title) == "year"]
             if times and sum(map(bool, row)) > 1:

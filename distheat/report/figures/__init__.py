@@ -7,6 +7,7 @@ from distheat.report.figures import gain, maps, probability, skill, subsets, tun
 from distheat.report.figures.sheet import Sheet
 from distheat.report.figures.style import house_style
 from distheat.report.labels import event_noun, lookup, planet
+from distheat.verify.named import of_quantiles
 from distheat.verify.results import Results
 
 # The paper's line figures, which are also saved as vectors.
@@ -18,7 +19,7 @@ _VECTORS = (
     "auc_reference",
     "skill_by_method",
 )
-# The figures in which the event plays no part.
+# The figures in which the section `event` plays no part.
 _OF_SINGLE_DAYS = (
     "rmse_by_lead",
     "loss_curve",
@@ -26,6 +27,7 @@ _OF_SINGLE_DAYS = (
     "roughness",
     "rank_histogram",
     "noise",
+    "skill_by_event",
     "members",
 )
 _FROM_TABLES = (
@@ -75,6 +77,8 @@ def sheets(results: Results, example: Example | None = None) -> Iterator[tuple[s
 
 
 def _drafts(results: Results, example: Example | None) -> Iterator[tuple[str, Sheet | None]]:
+    yield "skill_by_event", subsets.skill_by_event(results)
+    results = of_quantiles(results)
     for draw in _FROM_TABLES:
         yield draw.__name__, draw(results)
     yield from skill.auc_beside_references(results)

@@ -1,4 +1,4 @@
-"""The figures of the advised method's skill over climatology by season, by station, and on a map."""
+"""The figures of the advised method's skill over climatology by season, station and event, and on a map."""
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,15 @@ from distheat.report.figures.selection import (
     spaced,
 )
 from distheat.report.figures.sheet import Sheet, printable, zero_line
-from distheat.report.figures.style import ACCENT, UNDEFINED, lead_axis, name_axis, palette
-from distheat.report.labels import lead_label, planet, quantile_label
+from distheat.report.figures.style import ACCENT, UNDEFINED, lead_axis, method_style, name_axis, palette
+from distheat.report.labels import PAPERS_METHOD, lead_label, method_label, planet, quantile_label
 from distheat.verify.encoding import FEWEST_EVENTS, has_enough_events, main_quantile
+from distheat.verify.named import of_event
 from distheat.verify.results import Results
 
 _MOST_STATIONS = 30
+_MOST_EVENTS = 12
+_EVENT_METHODS = ("best", "calibrated_members", PAPERS_METHOD, "fraction")
 _FEWEST_POINTS = 9  # of a map
 _LOWEST = -1.0  # that an axis of skill reaches
 
@@ -112,4 +115,33 @@ def skill_map(results: Results) -> Sheet | None:
     if planet(results.summary) is None:
         draw_coasts(sheet, layout[0])
     sheet.colour_bar(colours, "Brier skill over climatology", extend="both")
+    return sheet
+
+
+def skill_by_event(results: Results) -> Sheet | None:
+    """A panel for each named event, with the skill of its main methods by lead."""
+    if not (names := list(results.summary.get("events") or ())[:_MOST_EVENTS]):
+        return None
+    rows, note = results.tables["skill"], "Test period. Bars are the best blend's 95% intervals"
+    rows = rows[rows["subset"] == "all"]
+    sheet, leads = (
+        Sheet("Skill of each event", note, len(names), columns=3, height=1.8),
+        distinct(rows["lead"].fillna(0)),
+    )
+    for panel, name in zip(sheet.panels, names, strict=False):
+        for place, method in enumerate(_EVENT_METHODS):
+            curve, style = (
+                rows[(rows["event"] == name) & (rows["method"] == method)],
+                method_style(method, of_event(results, name)),
+            )
+            days = curve["lead"].fillna(0) + (0.35 * place if len(curve) == 1 < len(leads) else 0)
+            panel.plot(days, curve["brier_skill"].clip(lower=_LOWEST), **style)
+            if not place:
+                ends = (curve[f"brier_skill_{end}"].clip(lower=_LOWEST) for end in ("low", "high"))
+                panel.vlines(days, *ends, color=style["color"], linewidth=0.7)
+            if name == names[0]:
+                sheet.key(method_label(method), **style)
+        zero_line(panel)
+        lead_axis(panel, leads)
+        panel.set(title=printable(name), ylabel="Brier skill")
     return sheet

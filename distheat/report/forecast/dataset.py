@@ -5,7 +5,7 @@ what opening that file gives.
 """
 
 import re
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -52,7 +52,7 @@ def forecast_dataset(product: Product, probabilities: "Probabilities") -> xr.Dat
         makers = np.asarray(made_by[at])
         by_case[at] = np.where(makers == MISSING, np.nan, skills[at][makers])
         skill[at] = skills[at][np.bincount(makers[makers != MISSING], minlength=1).argmax()]
-    cases["case_brier_skill"] = _variable(
+    cases["case_brier_skill"] = described(
         cases["made_by"].dims,
         by_case[None],
         "Brier skill in the test period of the method that made the case",
@@ -92,28 +92,28 @@ def _trust(product: Product, given: "Probabilities") -> Variables:
     few = f"It is missing with fewer than {FEWEST_EVENTS} events, or if the method was not judged there."
     by_site, skilful = (*_BY_CASE, *product.places.dimensions), by_lead(partial(trust.skilful, start=start))
     variables = {
-        "climatology": _variable(
+        "climatology": described(
             by_site,
             _placed(product, given, np.where(is_case[:, None], given.usual, np.nan)),
             "usual frequency of the event at this site and time of year",
             units="1",
         ),
-        "skilful": _variable(
+        "skilful": described(
             _BY_CASE[1:],
             np.nan_to_num(skilful, nan=MISSING).astype(np.int8),
             "whether the study claims skill at this lead",
             comment="Up to this lead, it clearly beat both climatology and a constant rate in the test.",
             _FillValue=np.int8(MISSING),
-            **_flags(np.int8, ["no_clear_skill", "skilful"]),
+            **flag_attributes(np.int8, ["no_clear_skill", "skilful"]),
         ),
-        "season_skill": _variable(
+        "season_skill": described(
             _BY_CASE[1:],
             by_lead(partial(trust.of_season, start=start)),
             "Brier skill over climatology in this season of the test period",
             comment=few,
             units="1",
         ),
-        "site_skill": _variable(
+        "site_skill": described(
             by_site,
             _placed(product, given, own[:, None]),
             "Brier skill over climatology at this site in the test period",
@@ -123,7 +123,7 @@ def _trust(product: Product, given: "Probabilities") -> Variables:
     }
     if ratio := trust.results.summary["made_with"].get("cost_loss"):
         steps = by_lead(partial(trust.warn_at, cost_loss=ratio))
-        variables["warn_at"] = _variable(
+        variables["warn_at"] = described(
             _BY_CASE[1:],
             np.where(np.isnan(steps), np.float32(ratio), steps),
             "probability from which to warn",
@@ -141,24 +141,33 @@ def _issued_leads(product: Product, given: "Probabilities") -> np.ndarray:
 
 def _placed(product: Product, given: "Probabilities", values: np.ndarray) -> np.ndarray:
     """Values (..., starts, leads, sites) with the starts first, at the product's leads and places."""
-    values = np.moveaxis(values[..., _issued_leads(product, given), :], -3, 0)
-    return product.places.arranged((product.regrid(values) if product.regrid else values).astype(np.float32))
+    return product.placed(np.moveaxis(values[..., _issued_leads(product, given), :], -3, 0))
 
 
-def test_period_datasets(product: Product, pieces: Iterable["Probabilities"]) -> Iterator[xr.Dataset]:
-    """The Dataset of the test period, a few starts at a time. The last piece's attributes hold for all."""
-    labels, places = [product.method], product.places
+def test_period_dataset(product: Product, probabilities: "Probabilities", labels: list[str]) -> xr.Dataset:
+    """The Dataset of a few starts of the test period. The last piece's attributes hold for all.
+
+    `labels` are the methods that the earlier pieces used, beginning with the product's. It gains any new one.
+    """
     title = f"Probabilities of {product.noun(plural=True)} of {product.target} in the test period"
     skill = product.in_test(product.method, "brier_skill")  # which judges these very cases, stand-ins and all
-    for probabilities in pieces:
-        cases = _cases(product, probabilities, labels, observed=True)
-        if places.weights is not None:
-            weights = places.arranged(np.asarray(places.weights, np.float64))
-            cases["weight"] = _variable(
-                places.dimensions, weights, "weight of the site in all scores", units="1"
-            )
-        dataset = _dataset(product, _seconds(probabilities.starts), cases, skill)
-        yield dataset.assign_attrs(_attributes(product, title, "export", product.method))
+    cases, places = _cases(product, probabilities, labels, observed=True), product.places
+    if places.weights is not None:
+        weights = places.arranged(np.asarray(places.weights, np.float64))
+        cases["weight"] = described(places.dimensions, weights, "weight of the site in all scores", units="1")
+    dataset = _dataset(product, _seconds(probabilities.starts), cases, skill)
+    if product.named:
+        dataset, title = (
+            dataset.isel(quantile=0, drop=True),
+            f"Probabilities of {product.noun()} in the test period",
+        )
+        dataset["probability"].attrs["long_name"] = f"probability of {product.noun()}"
+        dataset["threshold"].attrs = {
+            "long_name": "the event's threshold, if it has just one",
+            "units": product.threshold_units,
+        }
+        dataset["mean_anomaly"].attrs = {"long_name": "ensemble mean of the event's margin", "units": "1"}
+    return dataset.assign_attrs(_attributes(product, title, "export", product.method))
 
 
 def labels_of(dataset: xr.Dataset) -> list[str]:
@@ -185,13 +194,15 @@ def _cases(product: Product, given: "Probabilities", labels: list[str], observed
 
     def field(values: np.ndarray, name: str, comment: str, units: str = "1") -> xr.Variable:
         dimensions = _BY_CASE if values.ndim == 4 else _BY_CASE[::2]
-        return _variable(
+        return described(
             (*dimensions, *places.dimensions), placed(values), name, comment=comment, units=units
         )
 
     def flags(values: np.ndarray, kind: type, name: str, meanings: list[str], **more: str) -> xr.Variable:
         values = np.nan_to_num(values, nan=MISSING).astype(kind)
-        variable = _variable((*_BY_CASE, *places.dimensions), values, name, **_flags(kind, meanings), **more)
+        variable = described(
+            (*_BY_CASE, *places.dimensions), values, name, **flag_attributes(kind, meanings), **more
+        )
         variable.attrs["_FillValue"] = kind(MISSING)
         return variable
 
@@ -206,7 +217,7 @@ def _cases(product: Product, given: "Probabilities", labels: list[str], observed
             np.moveaxis(end.reduce(makers, -1), 1, 0)[:, :, leads, None, None] for end in (np.fmin, np.fmax)
         )
         made_by = np.where(np.isnan(made_by), np.nan, np.where(2 * made_by > low + high, high, low))
-    day = "the first day" if product.event.spell_days > 1 else "it"
+    day = "the first day" if product.days > 1 else "it"
     coarse = " It belongs to the mean over a cell of the model, which may be coarser than this grid."
     cases = {
         "probability": field(
@@ -245,14 +256,14 @@ def _cases(product: Product, given: "Probabilities", labels: list[str], observed
 
 def _dataset(product: Product, starts: np.ndarray, cases: Variables, skill: np.ndarray) -> xr.Dataset:
     variables = cases | {
-        "brier_skill": _variable(
+        "brier_skill": described(
             _BY_CASE[1:],
             skill,
             "Brier skill of the probabilities in the test period",
             comment="Over a constant forecast of event_rate, and on all sites and seasons together.",
             units="1",
         ),
-        "event_rate": _variable(
+        "event_rate": described(
             _BY_CASE[1:],
             product.in_test(product.method, "base_rate"),
             "share of cases with the event in the test period",
@@ -261,13 +272,13 @@ def _dataset(product: Product, starts: np.ndarray, cases: Variables, skill: np.n
         ),
     }
     if product.in_season is not None:
-        variables["in_season"] = _variable(
+        variables["in_season"] = described(
             ("lead",),
             product.in_season.astype(np.int8),
             "whether the training days cover this time of year",
-            **_flags(np.int8, ["out_of_season", "in_season"]),
+            **flag_attributes(np.int8, ["out_of_season", "in_season"]),
         )
-    coordinates = {"quantile": _variable(("quantile",), np.array(product.quantiles), "quantile q", units="1")}
+    coordinates = {"quantile": described(("quantile",), np.array(product.quantiles), "quantile q", units="1")}
     coordinates |= _times(product, starts, one_start="event" not in cases) | _sites(product)
     variables |= {name: coordinates.pop(name) for name in list(coordinates) if name.endswith("_bounds")}
     return xr.Dataset(variables, coordinates)
@@ -283,10 +294,10 @@ def _times(product: Product, starts: np.ndarray, one_start: bool) -> Variables:
 
     def time(seconds: np.ndarray, name: str, **more: str) -> xr.Variable:
         values = (seconds // product.time_unit).astype(np.int32 if in_days else np.float64)
-        return _variable(("start", "lead", "ends")[: seconds.ndim], values, name, **about, **more)
+        return described(("start", "lead", "ends")[: seconds.ndim], values, name, **about, **more)
 
-    is_spell = product.event.spell_days > 1
-    ends = np.add(product.period, [0, (product.event.spell_days - 1) * DAY])
+    is_spell = product.days > 1
+    ends = np.add(product.period, [0, round((product.days - 1) * DAY)])
     meaning = "first day of the event" if in_days or is_spell else "valid time of the event"
     times = {
         "time": time(valid, meaning, standard_name="time"),
@@ -295,7 +306,7 @@ def _times(product: Product, starts: np.ndarray, one_start: bool) -> Variables:
     if product.lead_known:
         meaning = "days after the last input day" if in_days else "lead"
         values = leads if (leads % 1).any() else leads.astype(np.int32)
-        times["lead"] = _variable(("lead",), values, meaning, standard_name="forecast_period", units="days")
+        times["lead"] = described(("lead",), values, meaning, standard_name="forecast_period", units="days")
         meaning = "last input day" if in_days else "start of the forecast"
         times["start"] = time(starts, meaning, standard_name="forecast_reference_time")
     if one_start:
@@ -312,20 +323,20 @@ def _sites(product: Product) -> Variables:
     """The coordinates that label the sites."""
     places, sites = product.places, {}
     if places.names is not None:
-        names = places.arranged(np.array([_valid_text(name) for name in places.names], object))
+        names = places.arranged(np.array([valid_text(name) for name in places.names], object))
         # CF links the label by another name than its dimension's, and xarray selects only by that one.
         for name in ("station_name", *places.dimensions) if not places.on_axes else ():
-            sites[name] = _variable(places.dimensions, names, "station")
+            sites[name] = described(places.dimensions, names, "station")
     axes = (("latitude", "north", "Y", latitude_edges), ("longitude", "east", "X", longitude_edges))
     for place, (name, way, letter, edges_of) in enumerate(axes if places.points is not None else ()):
         about = {"standard_name": name, "units": f"degrees_{way}"}
         if not places.on_axes:
             assert places.points is not None
-            sites[name] = _variable(
+            sites[name] = described(
                 places.dimensions, places.arranged(places.points[:, place]), name, **about
             )
             continue
-        sites[name] = _variable((name,), places.axes[place], name, axis=letter, **about)
+        sites[name] = described((name,), places.axes[place], name, axis=letter, **about)
         if product.format == "forecast":
             edges = edges_of(places.axes[place]).astype(np.float64)
             sites[name].attrs["bounds"] = f"{name}_bounds"
@@ -349,19 +360,19 @@ def _attributes(product: Product, title: str, command: str, method: str) -> dict
         "comment": "\n".join(product.notes),
     }
     version = {VERSION_ATTRIBUTES[product.format]: np.int32(VERSIONS[product.format])}
-    return {key: _valid_text(redact(text)) for key, text in texts.items() if text} | version
+    return {key: valid_text(redact(text)) for key, text in texts.items() if text} | version
 
 
-def _variable(dimensions: tuple, values: np.ndarray, long_name: str, **attributes: Any) -> xr.Variable:
+def described(dimensions: tuple, values: np.ndarray, long_name: str, **attributes: Any) -> xr.Variable:
     """A variable with those of its attributes that are not empty."""
     variable = xr.Variable(dimensions, values)
     for key, value in ({"long_name": long_name} | attributes).items():
         if not isinstance(value, str) or value:
-            variable.attrs[key] = _valid_text(value) if isinstance(value, str) else value
+            variable.attrs[key] = valid_text(value) if isinstance(value, str) else value
     return variable
 
 
-def _flags(kind: type, meanings: list[str]) -> dict[str, Any]:
+def flag_attributes(kind: type, meanings: list[str]) -> dict[str, Any]:
     """The attributes of a variable whose values 0, 1, ... have the `meanings`, in CF's letters."""
     words = (re.sub(r"[^\w.+@-]+", "_", meaning, flags=re.ASCII) for meaning in meanings)
     values: np.ndarray = np.arange(len(meanings), dtype=kind)  # of which NetCDF gives a lone one as a scalar
@@ -372,6 +383,6 @@ def _seconds(days: np.ndarray) -> np.ndarray:
     return np.rint(np.asarray(days, float) * DAY).astype(np.int64)
 
 
-def _valid_text(name: str) -> str:
+def valid_text(name: str) -> str:
     """The name of a file, or a name from one, as valid Unicode."""
     return name.encode(errors="backslashreplace").decode()

@@ -6,7 +6,9 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import netCDF4
 import numpy as np
@@ -15,6 +17,7 @@ import xarray as xr
 
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder, explained
+from distheat.events.event import event_key
 from distheat.readers.files.datasets import open_netcdf
 from distheat.readers.files.locations import require_outside
 from distheat.report.figures.sheet import is_sheet
@@ -26,12 +29,16 @@ from distheat.report.forecast.dataset import (
     labels_of,
     valid_times,
 )
+from distheat.report.forecast.events import EVENT_VARIABLES, episode_table, event_rows
 from distheat.report.forecast.product import Product
+from distheat.report.forecast.values import VALUES
 from distheat.verify.results import table_csv
 
 _CHUNK_VALUES = 1 << 16
+_NOT_SITES = ("start", "quantile", "lead", "event", "length", *VALUES.values())
 _ROWS_AT_ONCE = 200_000
 _FIRST_COLUMNS, _ALWAYS = b"start,valid,", b",quantile,method,probability,threshold,units,"
+_EPISODES = "_episodes.csv"
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,7 @@ class Destination:
     def write(
         self, product: Product, pieces: Iterable[xr.Dataset], pictures: Mapping[str, bytes] | None = None
     ) -> list[str]:
-        """Write the file and its pictures, and return their paths. None appears before all are whole.
+        """Write the file, its pictures and any table of episodes, and return their paths.
 
         Args:
             product: What the pieces are of.
@@ -69,6 +76,9 @@ class Destination:
         """
         folder, stem = self.folder, self.name.rpartition(".")[0]
         drawn = {stem + ending: content for ending, content in (pictures or {}).items()}
+        if self.name.lower().endswith(".csv") and isinstance(pieces, list) and "episode_onset" in pieces[0]:
+            table = episode_table(product, pieces[0], partial(_site_columns, product))
+            drawn[stem + _EPISODES] = table_csv(table).encode(errors="backslashreplace")
         for name in drawn:
             self._check(name)
         with explained(f"write {folder / self.name}"):
@@ -105,14 +115,27 @@ def is_ours(folder: Folder, name: str) -> bool:
         if name.lower().endswith(".nc"):
             with open_netcdf(url) if content is None else netCDF4.Dataset(name, memory=content) as dataset:
                 is_marked = set(VERSION_ATTRIBUTES.values()) & set(dataset.ncattrs())
-                return bool(is_marked) and set(dataset.variables) <= VARIABLES  # a user may have added some
+                return bool(is_marked) and all(
+                    map(_is_our_variable, dataset.variables)
+                )  # a user may add some
         if content is None:
             with open(url, "rb") as file:
                 content = file.read(1000)
         if name.endswith(".png"):
             return is_sheet(content)
+        if name.endswith(_EPISODES) and content.startswith(b"start,event,"):
+            return content.partition(b"\n")[0].endswith(b",episode,at,value,units")
         return content.startswith(_FIRST_COLUMNS) and _ALWAYS in content[:1000].partition(b"\n")[0]
     return False
+
+
+def _is_our_variable(name: str) -> bool:
+    return (
+        name in VARIABLES
+        or name in EVENT_VARIABLES
+        or name.endswith(tuple(VALUES))
+        or name in VALUES.values()
+    )
 
 
 def write_netcdf(path: Path, pieces: Iterable[xr.Dataset]) -> None:
@@ -136,7 +159,8 @@ def _define(file: netCDF4.Dataset, piece: xr.Dataset, name: str) -> None:
     dimensions, values = tuple(map(str, variable.dims)), variable.values
     if values.dtype.kind in "OU":  # CF-1.8's checkers expect text as arrays of letters
         texts = np.array([text.encode() for text in values.ravel().tolist()], "S")
-        dimensions, values = (*dimensions, "letter"), texts.view("S1").reshape(*values.shape, -1)
+        letters = "letter" if name.startswith("station") else f"{name}_letter"
+        dimensions, values = (*dimensions, letters), texts.view("S1").reshape(*values.shape, -1)
         attributes["_Encoding"] = "utf-8"
     for dimension, size in zip(dimensions, values.shape, strict=True):
         if dimension not in file.dimensions:
@@ -162,7 +186,7 @@ def _define(file: netCDF4.Dataset, piece: xr.Dataset, name: str) -> None:
 
 def _chunks(variable: xr.Variable) -> list[int]:
     """The shape of a chunk: all of a few starts, or one map of a large grid."""
-    sites = [size for name, size in variable.sizes.items() if name not in ("start", "quantile", "lead")]
+    sites = [size for name, size in variable.sizes.items() if name not in _NOT_SITES]
     if np.prod(sites) > _CHUNK_VALUES:
         return [1] * (variable.ndim - len(sites)) + sites
     sizes = [size for name, size in variable.sizes.items() if name != "start"]
@@ -190,47 +214,31 @@ def write_table(path: Path, product: Product, pieces: Iterable[xr.Dataset]) -> N
 
 
 def _rows(product: Product, piece: xr.Dataset) -> Iterator[pd.DataFrame]:
-    places, leads, valid, labels = (
-        product.places,
-        product.leads,
-        valid_times(product, piece),
-        labels_of(piece),
-    )
+    places, valid, labels = product.places, valid_times(product, piece), labels_of(piece)
     shape = (*valid.shape, places.count, len(product.quantiles))
 
     def by_row(name: str) -> np.ndarray:
         values = places.listed(piece[name].values).reshape(len(valid), -1, *shape[1:3])
         return np.broadcast_to(np.moveaxis(values, 1, -1), shape)
 
-    last = "event" if "event" in piece else "case_brier_skill"
+    last = "event" if "start" in piece.dims else "case_brier_skill"
     fields = {
         name: by_row(name) for name in ("made_by", "probability", "threshold", "score", "mean_anomaly", last)
     }
-    for first in range(0, size := math.prod(shape), _ROWS_AT_ONCE):
-        at: tuple = np.unravel_index(np.arange(first, min(first + _ROWS_AT_ONCE, size)), shape)
+    values, header = _value_columns(product, piece), pd.DataFrame()
+    step = max(_ROWS_AT_ONCE * 20 // (20 + len(values)), 1)
+    for first in range(0, size := math.prod(shape), step):
+        at: tuple = np.unravel_index(np.arange(first, min(first + step, size)), shape)
         if "event" in fields:
             at = tuple(np.array(at)[:, fields["event"][at] != MISSING])
         start, lead, site, quantile = at
-        starts = valid[start, lead] - product.lead_seconds[lead]
-        columns = {
-            "start": _words(starts, product.iso) if product.lead_known else "",
-            "valid": _words(valid[start, lead], product.iso),
-        }
-        if product.late:
-            columns["date"] = _words(valid[start, lead], product.date)
-        columns["lead"] = leads[lead] if (leads % 1).any() else leads[lead].astype(int)
-        if places.names is not None:
-            columns["station"] = _words(site, places.names.__getitem__)
-        elif places.points is None and places.count > 1:
-            columns["site"] = site
-        if places.points is not None:
-            columns |= {"latitude": places.points[site, 0], "longitude": places.points[site, 1]}
+        columns = _case_columns(product, valid[start, lead], lead, site)
         columns |= {
-            "quantile": np.array(product.quantiles)[quantile],
+            "quantile": np.nan if product.named else np.array(product.quantiles)[quantile],
             "method": _words(fields["made_by"][at], lambda maker: "" if maker == MISSING else labels[maker]),
             "probability": fields["probability"][at],
             "threshold": fields["threshold"][at],
-            "units": _words(0 * site, lambda _: product.units),
+            "units": _words(0 * site, lambda _: product.threshold_units),
             "score": fields["score"][at],
             "mean_anomaly": fields["mean_anomaly"][at],
         }
@@ -248,7 +256,53 @@ def _rows(product: Product, piece: xr.Dataset) -> Iterator[pd.DataFrame]:
             columns[name] = piece[name].values[quantile, lead] if is_by_lead else by_row(name)[at]
         if "skilful" in columns:
             columns["skilful"] = _words(columns["skilful"], {MISSING: "", 0: "False", 1: "True"}.__getitem__)
-        yield pd.DataFrame(columns)
+        columns |= {name: own[start, lead, site] for name, own in values.items()}
+        if "event_probability" in piece:
+            keys = np.array(list(map(event_key, product.quantiles)))
+            columns |= {"event": keys[quantile], "event_definition": "", "verified": ""}
+        yield (header := pd.DataFrame(columns))
+    for lead, site, own in event_rows(product, piece) if "event_probability" in piece else ():
+        columns = _case_columns(product, valid[0, lead], lead, site) | own | {"simulated": product.simulated}
+        columns |= {name: each[0, lead, site] for name, each in values.items()}
+        yield pd.DataFrame(columns).reindex(columns=header.columns)
+
+
+def _case_columns(product: Product, valid: np.ndarray, lead: np.ndarray, site: np.ndarray) -> dict[str, Any]:
+    """The columns that say when and where some cases are, from their valid times and their positions."""
+    leads, starts = product.leads, valid - product.lead_seconds[lead]
+    columns = {
+        "start": _words(starts, product.iso) if product.lead_known else "",
+        "valid": _words(valid, product.iso),
+    }
+    if product.late:
+        columns["date"] = _words(valid, product.date)
+    columns["lead"] = leads[lead] if (leads % 1).any() else leads[lead].astype(int)
+    return columns | _site_columns(product, site)
+
+
+def _site_columns(product: Product, site: np.ndarray) -> dict[str, Any]:
+    places, columns = product.places, dict[str, Any]()
+    if places.names is not None:
+        columns["station"] = _words(site, places.names.__getitem__)
+    elif places.points is None and places.count > 1:
+        columns["site"] = site
+    if places.points is not None:
+        columns |= {"latitude": places.points[site, 0], "longitude": places.points[site, 1]}
+    return columns
+
+
+def _value_columns(product: Product, piece: xr.Dataset) -> dict[str, np.ndarray]:
+    """Columns such as `tmax_p90` and `tmax_member7`: (starts, leads, sites). An export has them with members."""
+    columns: dict[str, np.ndarray] = {}
+    for ending, dimension in VALUES.items() if "member" in piece.dims or "start" not in piece.dims else ():
+        for name in (str(name) for name in piece.data_vars if str(name).endswith(ending)):
+            values = product.places.listed(piece[name].values)
+            values = values.reshape(-1, *values.shape[-3:])
+            stem = f"{name.removesuffix(ending)}_{'p' if dimension == 'percentile' else dimension}"
+            columns |= {
+                f"{stem}{label}": values[:, place] for place, label in enumerate(piece[dimension].values)
+            }
+    return columns
 
 
 def _words(numbers: np.ndarray, word: Callable[[int], str]) -> pd.Categorical:

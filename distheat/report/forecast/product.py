@@ -1,6 +1,6 @@
 """What a forecast is of, where its sites lie, and which study calibrated it. Times are in seconds."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from distheat.cases.weather import minutes
 from distheat.core.calendars import Calendar
+from distheat.events.named import NamedEvent
 from distheat.readers.conventions.dates import DAY, clock, moment
 from distheat.report.labels import event_label, event_noun
 from distheat.settings.verify import EventSettings
@@ -123,6 +125,15 @@ class Subject:
         """Whether the leads are stated. If not, a start stands for the valid time."""
         return bool(np.isfinite(self.leads).all())
 
+    def placed(self, values: np.ndarray) -> np.ndarray:
+        """Values (..., sites of the members) over the dimensions of the `places`, in float32."""
+        return self.places.arranged((self.regrid(values) if self.regrid else values).astype(np.float32))
+
+    def at_leads(self, values: np.ndarray, leads: Sequence[float] | np.ndarray) -> np.ndarray:
+        """Values (..., leads, sites) that are at other `leads`, at the subject's own. NaN where it has none."""
+        places = pd.Index(minutes(np.array(leads))).get_indexer(minutes(self.leads))
+        return np.where(places[:, None] < 0, np.nan, values[..., places, :])
+
     @property
     def lead_seconds(self) -> np.ndarray:
         """The time from a start to each valid time."""
@@ -155,6 +166,7 @@ class Product(Subject):
         scores: The study's table `methods`, which judges each method in the test period.
         run: The study's folder.
         trust: Its skill over climatology, unless an earlier release made it.
+        named: The event of `evaluate.events` that it is of, in place of the quantiles.
     """
 
     method: str
@@ -163,15 +175,26 @@ class Product(Subject):
     scores: pd.DataFrame
     run: str
     trust: "Trust | None" = None
+    named: NamedEvent | None = None
+
+    @property
+    def days(self) -> float:
+        """How many days the event spans."""
+        return self.named.span + 1 if self.named else self.event.spell_days
+
+    @property
+    def threshold_units(self) -> str:
+        """The units of its thresholds."""
+        return self.named.condition.variables[0].units if self.named else self.units
 
     @property
     def event_words(self) -> str:
         """The definition of the event, to follow "The event is"."""
-        return event_label(self.event.model_dump())
+        return self.named.words if self.named else event_label(self.event.model_dump())
 
     def noun(self, plural: bool = False) -> str:
         """The kind of event, such as "a hot extreme" or "3-day hot spells"."""
-        return event_noun(self.event.model_dump(), plural)
+        return f"the event {self.named.name!r}" if self.named else event_noun(self.event.model_dump(), plural)
 
     def in_test(self, method: str, column: str) -> np.ndarray:
         """A method's column of `scores`, as (quantiles, leads). It is NaN where the method was not judged."""

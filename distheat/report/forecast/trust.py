@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from distheat.core.calendars import SEASONS, season_of
-from distheat.events.event import event_key
 from distheat.postprocess.study import Study
 from distheat.verify.encoding import has_enough_events
 from distheat.verify.results import Results
@@ -32,8 +31,15 @@ class Trust:
     def skilful(self, method: str, start: float) -> np.ndarray:
         """1 at the leads up to which the report claims skill, and 0 at the others and outside its months."""
         rows = self.results.tables["methods"]
-        claimed = self._arranged(rows.assign(event=rows["quantile"].map(event_key)), method, "skilful")
+        claimed = self._arranged(
+            rows.assign(event=rows["quantile"].map(self.study.event.key)), method, "skilful"
+        )
         return claimed * self.study.in_months(np.array([start]), self.study.leads)
+
+    def overall(self, method: str) -> np.ndarray:
+        """The skill on all sites and seasons together."""
+        rows = self.results.tables["skill"]
+        return self._arranged(rows[rows["subset"] == "all"], method, "brier_skill")
 
     def of_season(self, method: str, start: float) -> np.ndarray:
         """The skill in the season of each valid day, where that had enough events."""
@@ -63,7 +69,7 @@ class Trust:
         return self.read_sites()
 
     def _arranged(self, rows: pd.DataFrame, method: str, column: str) -> np.ndarray:
-        values, events = np.full(self.study.shape[::-1], np.nan), list(map(event_key, self.study.quantiles))
+        values, events = np.full(self.study.shape[::-1], np.nan), list(self.study.event_keys)
         rows = rows[rows["method"] == method]
         for event, lead, value in zip(rows["event"], rows["lead"], rows[column], strict=True):
             values[

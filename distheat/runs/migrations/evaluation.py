@@ -31,6 +31,7 @@ from distheat.verify.results import Results
 _FIRST_REVISION_WITH_HISTORY = 4  # of the tables
 _LATER_FACTS: dict[str, Any] = {
     "own": {},
+    "named": None,
     "references": [],
     "baselines": [],
     "bounds": [],
@@ -48,7 +49,7 @@ def stored_postprocessor(arrays: Arrays) -> Postprocessor:
     facts = _LATER_FACTS | json.loads(str(arrays["facts"]))
     first_fits = [name for name in ("emos", "emos_running", "best") if facts["methods"].get(name) == 1]
     facts["methods"] |= dict.fromkeys(first_fits, 2)
-    known = by_stored_name(tuple(map(built_in, METHODS)))
+    known = by_stored_name(tuple(built_in(name, bool(facts["named"])) for name in METHODS))
     post = Postprocessor.from_arrays(arrays | {"facts": np.array(json.dumps(facts))}, known)
     padded = {name: with_extra_terms(post.states[name]) for name in first_fits if name != "best"}
     return replace(post, states={**post.states, **padded})

@@ -15,7 +15,7 @@ from distheat.cases.batch import Batch
 from distheat.core.storage import Folder
 from distheat.runs.ledger import Ledger
 from distheat.runs.migrations.evaluation import stored_postprocessor
-from tests.verify.studies import drifting, run
+from tests.verify.studies import drifting, predicted, run
 
 HERE = Path(__file__).parent
 
@@ -26,7 +26,7 @@ def issued(name, starts, members, truth):
     earlier, last = (
         Batch(starts[rows], post.leads, members[rows], truth[rows]) for rows in (slice(-1), slice(-1, None))
     )
-    return {method: post.predict(method, last, [earlier]).probability for method in post.methods}
+    return {method: predicted(post, method, last, [earlier]).probability for method in post.methods}
 
 
 def keep(name):
