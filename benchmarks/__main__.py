@@ -15,7 +15,7 @@ from benchmarks.timing import RESULTS, has_gpu, measure
 
 NAMES = (
     *("sweep", "crps", "network", "training", "feeding", "prepare", "actors", "score"),
-    *("scaling", "streaming", "postprocessing", "demo", "runs", "slab"),
+    *("scaling", "streaming", "postprocessing", "events", "demo", "runs", "slab"),
 )
 
 

@@ -64,6 +64,8 @@ class FileCases:
         """The variable that these files give by that recipe."""
         files, daily = self.anomalies.files, self.anomalies.files.conversion.daily
         words = DERIVED.get(recipe.name, recipe.name)
+        if recipe.name in DERIVED and not daily and len(recipe.parts) > 1:
+            words += f" of {files.forecast.first.name}"
         if daily and (not recipe.parts or recipe.kind not in EXTREMES.values()):
             words = f"the daily {WORDS[daily]} of {words}"
         is_stored = not files.obs.derived and (
@@ -79,6 +81,7 @@ class FileCases:
             max(steps, default=0) * is_stored,
             is_standardised,
             self.bounds,
+            len(np.unique(files.obs.times % DAY)) <= 1,
         )
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:

@@ -22,6 +22,7 @@ class Variable:
         units: Those of its values and its climatology. Empty if they are unknown.
         packing: The step between two values that its observations can take; 0 if they are not packed.
         is_standardised: Whether the files hold standardised anomalies, so that it has no values.
+        is_daily: Whether it is observed at one time of day.
     """
 
     name: str
@@ -31,6 +32,7 @@ class Variable:
     packing: float = 0.0
     is_standardised: bool = False
     bounds: Bounds = field(default_factory=Bounds)
+    is_daily: bool = True
 
     @classmethod
     def restored(cls, facts: dict) -> "Variable":

@@ -29,7 +29,8 @@ Method = Annotated[
     typer.Option(
         metavar="NAME",
         help="Such as emos, or FILE.py:name for one of your own that the study judged. Default: for a folder "
-        "of `score`, the one that its results advise, which is best; for `run`, power. Events take best in both.",
+        "of `score`, the one that its results advise, which is best; for `run`, power. Events take best in "
+        "both.",
     ),
 ]
 Members = Annotated[

@@ -63,7 +63,16 @@ def compare(folders: Sequence[Folder], out: Folder | None = None) -> Comparison:
     first, *others = (_Study(name, folder) for name, folder in zip(names, folders, strict=True))
     # These refuse what they can before any member is read.
     pairs = [pair for other in others for pair in (_Pair(first, other), *_event_pairs(first, other))]
-    tables = [pair.differences() for pair in pairs]
+    tables = []
+    for pair in pairs:
+        try:
+            tables.append(pair.differences())
+        except UserError:
+            if (event := pair.studies[1].event) is None:
+                raise
+            pair.warnings = [
+                f"The event {event!r} is left out, since its outcomes differ between the studies."
+            ]
     warnings = [f"{study.name}: {text}" for study in (first, *others) for text in study.warnings]
     comparison = Comparison(
         pd.concat(tables, ignore_index=True),
@@ -109,7 +118,7 @@ def _event_pairs(first: "_Study", second: "_Study") -> Iterator["_Pair"]:
 
 
 class _Study:
-    """A finished study, or one `event` of it, with its test cases and its methods that need no user's code."""
+    """A finished study, or one `event` of it, with its test cases and its built-in methods."""
 
     def __init__(self, name: str, folder: Folder, event: str | None = None) -> None:
         try:

@@ -6,6 +6,7 @@ A source yields batches, the study's postprocessor turns them into probabilities
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from math import ceil
 from typing import Any
 
 import numpy as np
@@ -170,6 +171,8 @@ class Issuer:
 
         The members are read, or made, again, a few starts at a time.
         """
+        if event is None and self._request.method == CALIBRATED_MEMBERS.name:
+            raise UserError(f"{CALIBRATED_MEMBERS.name} is a method for named events. Add --event NAME.")
         events = [] if event is None else [self.issuing(event)]
         needs = self.needs([] if events else [self.method], events)
         subject, cases = self.source.test_period(needs)
@@ -209,8 +212,8 @@ class Issuer:
         if self.events is None or name not in self.event_names:
             held = f"Its events are {', '.join(self.event_names)}." if self.event_names else "It has none."
             raise UserError(
-                f"This study has no event {name!r}.{did_you_mean(name, self.event_names)} {held} To add one, run "
-                "its command again with evaluate.events.NAME, which trains nothing."
+                f"This study has no event {name!r}.{did_you_mean(name, self.event_names)} {held} To add "
+                "one, run its command again with evaluate.events.NAME, which trains nothing."
             )
         code = [self._code.user_code(reference) for reference in self._code.event_code()]
         event = self.events.event(name, self.source.post.study.layout.leads, code)
@@ -230,9 +233,9 @@ class Issuer:
             {name for post, method in used for name in post.baselines(method)},
         )
         method = next(method for days, method in reaches if days or not reach)
-        return Needs(
-            method, reach, max((own.event.days_before for own in events), default=0), tuple(baselines)
-        )
+        observed = max((own.event.days_before for own in events), default=0)
+        delay = self.source.post.study.evaluate.observation_delay
+        return Needs(method, reach, observed and observed + ceil(delay) + 1, tuple(baselines))
 
     def follower(
         self, cases: Mapping[str, Cases], needs: Needs, events: Sequence[Issuing], with_target: bool
@@ -259,7 +262,7 @@ class Issuer:
 
     @staticmethod
     def history(follower: Follower, event: str | None, post: Postprocessor) -> History:
-        """The history that a follower keeps for an event, or for the quantiles. It is empty if none is used."""
+        """The history that a follower keeps for an event or the quantiles; empty if none is used."""
         return follower.histories.get(event) or History.of(post.study)
 
     @cached_property
@@ -285,8 +288,8 @@ class Issuer:
             if not all(verified):
                 where = f" at {verified.count(False)} of its {len(verified)} leads" if any(verified) else ""
                 yield (
-                    f"The event {name!r} is unverified{where}: it never happened in the validation period, or "
-                    "never in the test. Its probability rests on the calibrated members."
+                    f"The event {name!r} is unverified{where}: it never happened, or always did, in the "
+                    "validation period or in the test. Its probability rests on the calibrated members."
                 )
             else:
                 yield from (f"{name}: {note}" for note in outlook.probabilities.notes)
@@ -298,9 +301,9 @@ class Issuer:
                 )
                 if (lacking := lacking & np.isfinite(outlook.probabilities.mean).any(axis=(0, 1))).any():
                     yield (
-                        f"The event {name!r} counts the days before the start, and at {lacking.sum():,} sites some "
-                        f"of the last {_LATEST_DAYS} are not observed. They are taken for normal days, so a wave "
-                        "that is under way may be missed."
+                        f"The event {name!r} counts the days before the start, and at {lacking.sum():,} "
+                        f"sites some of the last {_LATEST_DAYS} are not observed. They are taken for normal "
+                        "days, so a wave that is under way may be missed."
                     )
 
     def _cautions(self, subject: Subject, probabilities: Probabilities) -> Iterator[str]:

@@ -62,7 +62,7 @@ class NetworkSource:
         return run_variable(self.run.settings, self.run.prepared.cube.target, self.post.study.layout.bounds)
 
     def new_start(self, date: str, needs: Needs) -> tuple[Ensemble, float]:
-        """The network's forecasts from one day and from those before it, and that day. No later one is used."""
+        """The network's forecasts from one day and those before it, and that day. None later is used."""
         predictor, data = self.run.predictor, self.run.settings.data
         archive = open_archive(
             data.model_copy(update={"source": self.sources or data.source}), predictor.domain
@@ -83,9 +83,9 @@ class NetworkSource:
         count = np.count_nonzero(cases.starts(ANY_TIME) >= start - reach) - 1
         if count < reach / 2:
             warnings.append(
-                f"The method {needs.method} learns from the errors of the last {reach} days, and the source gives "
-                f"{count} earlier forecasts, so it may have less skill than in the test period. Give a "
-                "--source with more days before --date."
+                f"The method {needs.method} learns from the errors of the last {reach} days, and the source "
+                f"gives {count} earlier forecasts, so it may have less skill than in the test period. Give "
+                "a --source with more days before --date."
             )
         event_days = start + np.array(self.post.leads, int)[:, None] + np.arange(self.post.study.event.days)
         subject = self._subject(

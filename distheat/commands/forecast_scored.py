@@ -27,7 +27,7 @@ from distheat.readers.forecasts.matching import Matched
 from distheat.readers.forecasts.reading import Reading
 from distheat.readers.forecasts.rereading import read_again
 from distheat.readers.forecasts.stencil import has_axes
-from distheat.readers.forecasts.variables import combined, with_members_of
+from distheat.readers.forecasts.variables import Part, combined, with_members_of
 from distheat.report.forecast.product import Places, Subject
 from distheat.runs.events import StoredEvents
 from distheat.runs.migrations.readings import stamped_identity
@@ -36,6 +36,8 @@ from distheat.runs.scored import open_scored, open_variable
 from distheat.settings.data import ReadingSettings
 from distheat.settings.loading import load_settings
 from distheat.settings.schema import Settings
+
+_ReadPart = tuple[str, Part, Scored, Matched]  # with the name of its variable
 
 
 class ScoredSource:
@@ -88,27 +90,32 @@ class ScoredSource:
             bool(needs.history_days or needs.baselines or needs.observed_days),
             needs.history_days,
         )
-        variables = self._read(with_obs)
+        variables, parts = self._read(with_obs)
         (scored, files), layout = next(iter(variables.values())), self.post.study.layout
-        start, cases, warnings = find_start(scored, files.forecast, date), {}, list[str]()
+        start = find_start(scored, files.forecast, date)
         if layout.mirrored and files.forecast.members % 2:
             raise UserError(
                 "The scored members came in pairs (infer.mirrored), but the forecast has "
                 f"{files.forecast.members}. Leave out any control run with data.exclude.members."
             )
-        sizes = []
-        for name, (own_scored, own) in variables.items():
+
+        def examined(record: Scored, own: Matched) -> tuple[int, list[str]]:
+            """The number of members, and warnings."""
             own = replace(own, obs=own.obs.before(start))
-            cases[name] = self._cases(own_scored, own)
-            members = next(cases[name].batches(ANY_TIME, np.array([start / DAY]), layout.leads)).members[0]
-            sizes.append(int(np.isfinite(members).sum(axis=1).max()))
-            said = [] if own_scored is scored else list(own.warnings)
-            if not own.forecast.derived:  # its parts' usual values are not kept
-                said += compare_start(own_scored, own.forecast, start, members)
-                said += check_observations(own_scored, own.obs, start) if with_obs else []
-            warnings += [
-                text if own_scored is scored else f"{name}: {text}" for text in said if text not in warnings
-            ]
+            batch = next(self._cases(record, own).batches(ANY_TIME, np.array([start / DAY]), layout.leads))
+            said = compare_start(record, own.forecast, start, batch.members[0])
+            said += check_observations(record, own.obs, start) if with_obs else []
+            return int(np.isfinite(batch.members[0]).sum(axis=1).max()), said
+
+        size, warnings = examined(scored, files)
+        for name, part, record, own in parts:
+            with part.explained(name):
+                said = [*own.warnings, *examined(record, own)[1]]
+            warnings += [f"{name}: {text}" for text in said if text not in (*warnings, *files.warnings)]
+        cases = {
+            name: self._cases(record, replace(own, obs=own.obs.before(start)))
+            for name, (record, own) in variables.items()
+        }
         earlier = np.unique(files.forecast.records[0])
         earlier = earlier[(earlier < start) & (earlier >= start - reach * DAY)]
         if reach:
@@ -116,11 +123,11 @@ class ScoredSource:
         warnings += _seen_periods(scored, files, start)
         held = scored.reading.leads_from(start)
         leads = [lead for lead in self.post.leads if round(np.nan_to_num(lead) * DAY) in held]
-        return Ensemble(self._subject(files, leads, sizes[0], warnings), cases), start / DAY
+        return Ensemble(self._subject(files, leads, size, warnings), cases), start / DAY
 
     def test_period(self, needs: Needs) -> Ensemble:
         """The cases that the study judged, as far as the files still hold them."""
-        variables, warnings = self._read(with_obs=True), []
+        variables, warnings = self._read(with_obs=True)[0], []
         if not all(files.obs.files for _, files in variables.values()):
             raise UserError("The test period's cases need their observations. Give them with --obs.")
         given = [*self.sources, *self.obs]
@@ -136,25 +143,31 @@ class ScoredSource:
         cases = {name: self._cases(*own) for name, own in variables.items()}
         return Ensemble(self._subject(files, self.post.leads, files.forecast.members, warnings), cases)
 
-    def _read(self, with_obs: bool) -> dict[str, tuple[Scored, Matched]]:
-        """Each variable's record and files, the target first."""
+    def _read(self, with_obs: bool) -> tuple[dict[str, tuple[Scored, Matched]], list[_ReadPart]]:
+        """Each variable's record and files, the target first; and the parts of the others."""
 
         def again(scored: Scored, data: ReadingSettings) -> Matched:
             options = scored.reading.options(data, has_others=bool(self._others))
             return read_again(scored.reading, self.sources, self.obs, options, with_obs)
 
         target = again(self.scored, self.data)
-        variables = {self.variable.name: (self.scored, target)}
+        variables, parts = {self.variable.name: (self.scored, target)}, list[_ReadPart]()
         for recipe, records in self._others:
-            parts = (
-                again(own, part.settings(self.data)) for own, part in zip(records, recipe.parts, strict=True)
-            )
+            for record, part in zip(records, recipe.parts, strict=False):
+                with part.explained(recipe.name):
+                    own = with_members_of(again(record, part.settings(self.data)), target)
+                parts.append((recipe.name, part, record, own))
             variables[recipe.name] = (
-                records[0],
-                combined(recipe, [with_members_of(own, target) for own in parts]),
+                records[-1],
+                combined(recipe, [own[-1] for own in parts[-len(recipe.parts) :]]),
             )
+        if self._others:
+            read = [self.scored, *(record for _, _, record, _ in parts)]
+            keys = [key for own in read for key in (*own.reading.forecast.keys, *own.reading.obs.keys)]
+            keys += [key for *_, own in parts for key in own.forecast.first.keys]
+            self.scored.reading.options(self.data).check_all_keys(keys)
         self.post = self.post.waiting(self._cases(self.scored, target).layout.complete_after)
-        return variables
+        return variables, parts
 
     def _cases(self, scored: Scored, files: Matched) -> FileCases:
         study = self.post.study

@@ -151,9 +151,9 @@ def _keep_reading(request: ScoreRequest, ensemble: CheckedEnsemble, pipeline: "P
     )
     write_scored(pipeline.folder("evaluate"), Scored.of(origin, ensemble.cases.anomalies, ensemble.sample))
     for place, other in enumerate(ensemble.others.values()):
+        derived = [(other.parts[0][0], other.cases)] if len(other.parts) > 1 else []
         parts = [
-            Scored.of(origin, replace(other.cases.anomalies, files=part.files), part.forecasts[None])
-            for part in other.parts
+            Scored.of(origin, own.anomalies, part.forecasts[None]) for part, own in other.parts + derived
         ]
         write_variable(pipeline.folder("events"), place, other.recipe, parts)
 
@@ -186,11 +186,11 @@ def open_cases(request: ScoreRequest) -> CheckedEnsemble:
 def _standardised(
     request: ScoreRequest, lead: int, screened: Screened
 ) -> tuple[FileCases, list[str], list[str]]:
-    """One variable's cases, with notes on its baselines, and warnings. `lead` is the tuning lead in seconds."""
+    """One variable's cases, notes on its baselines, and warnings. `lead` is the tuning lead in seconds."""
     settings, files = request.settings, screened.files
     anomalies, warnings = standardise(files, request.periods, request.climatology, settings)
     warnings = [*files.warnings, *screened.warnings, *warnings]
-    if not files.forecast.derived:  # the values that were examined are those of its temperature
+    if not files.forecast.derived:  # else each of its parts has been checked
         warnings += check_values(anomalies, screened, lead)
         anomalies = replace(anomalies, watched=not screened.is_whole, credible=_credible(screened.obs))
     wait = FileCases(anomalies).layout.complete_after + settings.evaluate.observation_delay

@@ -91,7 +91,7 @@ class InARow(_OverDays):
 
 @dataclass(frozen=True)
 class Within(_OverDays):
-    """A condition at least once, wholly inside the leads of a `window`. Its one lead is the first of those."""
+    """A condition at least once, wholly inside the leads of a `window`. The first is its one lead."""
 
     window: tuple[float, float]
 

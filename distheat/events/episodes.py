@@ -12,7 +12,7 @@ from distheat.events.threshold import Threshold
 
 
 class Runs(NamedTuple):
-    """Runs of consecutive days in an array whose last axis is days, in order. Each field has one entry a run."""
+    """Runs of days in an array whose last axis is days, in order. Each field has one entry a run."""
 
     row: np.ndarray  # the position along the other axes, flattened
     first: np.ndarray
@@ -73,7 +73,8 @@ class MemberWaves(NamedTuple):
     shape: tuple[int, ...]  # (starts, sites, members)
     runs: Runs
     peaks: np.ndarray
-    is_forecast: np.ndarray  # (cases,): whether the first forecast day has members
+    reach: np.ndarray  # (cases,): how many days in a row are forecast, from the first that is asked for
+    shortest: int  # the days of the shortest wave
 
     @classmethod
     def of(cls, wave: Wave, weather: Weather, first: float) -> "MemberWaves":
@@ -82,11 +83,11 @@ class MemberWaves(NamedTuple):
         days = days[np.logical_and.accumulate(np.isin(minutes(days), minutes(weather.leads)))]
         own = WaveDays.of(wave, weather, days)
         runs, peaks = own.episodes(wave)
-        lasting, present = (
-            runs.first + runs.length > wave.earlier_days,
-            ~np.isnan(own.values[..., 0, wave.earlier_days]),
-        )
-        return cls(days, own.is_met.shape[:-1], runs.take(lasting), peaks[lasting], present.ravel())
+        reach = np.logical_and.accumulate(~np.isnan(own.values[..., 0, wave.earlier_days :]), axis=-1)
+        reach, shape = reach.sum(axis=-1).ravel(), own.is_met.shape[:-1]
+        kept = runs.first + runs.length > wave.earlier_days
+        kept &= runs.first < wave.earlier_days + reach[runs.row // shape[-1]]
+        return cls(days, shape, runs.take(kept), peaks[kept], reach, wave.length)
 
     def signals(self, first: float, level: float) -> pd.DataFrame:
         """The forecast episodes: runs of leads, from `first`, that each lie in one with a chance of `level`.
@@ -94,7 +95,7 @@ class MemberWaves(NamedTuple):
         Each has its `case`, its `first` and `last` lead and its greatest `chance`. Its `onset` (a lead),
         `length` and `peak` are the medians of those members that are in an episode on its likeliest day.
         """
-        runs, count, cases = self.runs, len(self.days), len(self.is_forecast)
+        runs, count, cases = self.runs, len(self.days), len(self.reach)
         case, size = runs.row // self.shape[-1], cases * (count + 1)
         begins = case * (count + 1) + runs.first
         steps = np.bincount(begins, minlength=size) - np.bincount(begins + runs.length, minlength=size)
@@ -116,22 +117,24 @@ class MemberWaves(NamedTuple):
         )
 
     def chances(self, first: float, latest: float, percentiles: Sequence[float]) -> "EpisodeChances":
-        """What the members say of the first episode that is under way at the lead `first`, or begins by `latest`."""
+        """The chances of the first episode that is under way at the lead `first`, or begins by `latest`."""
         early = np.flatnonzero(self.days[self.runs.first] < latest + 0.01)
         chosen = early[np.unique(self.runs.row[early], return_index=True)[1]]
-        runs, cases, count = self.runs.take(chosen), len(self.is_forecast), len(self.days)
+        runs, cases, count = self.runs.take(chosen), len(self.reach), len(self.days)
         case, lead = runs.row // self.shape[-1], int(np.searchsorted(self.days, first - 0.01))
 
         def shares(kind: np.ndarray, kinds: int) -> np.ndarray:
             counts = np.bincount(kind * cases + case, minlength=kinds * cases).reshape(kinds, cases)
-            return np.where(self.is_forecast, counts / self.shape[-1], np.nan)
+            return np.where(self.reach > 0, counts / self.shape[-1], np.nan)
 
         peaks = pd.Series(self.peaks[chosen], dtype=float).groupby(case)
+        ahead = np.arange(count - lead)[:, None]
+        is_asked = (self.days[lead:, None] < latest + 0.01) & (ahead + self.shortest <= self.reach)
         return EpisodeChances(
-            shares(np.maximum(runs.first - lead, 0), count - lead),
+            np.where(is_asked, shares(np.maximum(runs.first - lead, 0), count - lead), np.nan),
             shares(runs.length - 1, count),
             shares((runs.first < lead).astype(int), 2)[1],
-            shares((runs.first + runs.length == count).astype(int), 2)[1],
+            shares((runs.first + runs.length == lead + self.reach[case]).astype(int), 2)[1],
             np.array([peaks.quantile(share / 100).reindex(range(cases)) for share in percentiles]),
         )
 
@@ -139,9 +142,7 @@ class MemberWaves(NamedTuple):
 class EpisodeChances(NamedTuple):
     """The chances of one forecast's first episode. The last axis is the sites."""
 
-    onset: (
-        np.ndarray
-    )  # (days, sites): that it begins on each day from the first lead, or is under way by then
+    onset: np.ndarray  # (days, sites): that it begins on each day, or is under way on the first
     length: np.ndarray  # (days, sites): that it lasts 1, 2, … days, as far as the forecast reaches
     under_way: np.ndarray  # that it began on an earlier day, which was observed
     unfinished: np.ndarray  # that it still lasts at the last lead

@@ -92,8 +92,8 @@ class Function(Condition):
         if result.dtype.kind not in "bif" or result.shape != (cases,):
             raise self.code.error(
                 _SUBJECT,
-                f"returned {result.dtype} of shape {result.shape} for {cases} cases. Return a number for each "
-                "case that is at least 0 when the event happens, or True and False.",
+                f"returned {result.dtype} of shape {result.shape} for {cases} cases. Return a number "
+                "for each case that is at least 0 when the event happens, or True and False.",
             )
         if result.dtype.kind == "b":
             return np.where(result, 1, -1)

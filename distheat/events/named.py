@@ -14,7 +14,7 @@ from distheat.core.errors import UserError, did_you_mean
 from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Arrays
 from distheat.events.combined import InARow, Within, all_of, any_of
-from distheat.events.condition import Condition
+from distheat.events.condition import Condition, Wave
 from distheat.events.event import Event
 from distheat.events.function import Function, parameters_of
 from distheat.events.official import official_definitions
@@ -65,12 +65,16 @@ class Margin(Event):
 
 @dataclass(frozen=True)
 class NamedEvent:
-    """One event of `evaluate.events`, with the `leads` at which the study can judge it."""
+    """One event of `evaluate.events`, with the `leads` at which the study can judge it.
+
+    `wave` is the rule of its episodes. It has none unless the study's leads are stated and a day apart.
+    """
 
     name: str
     words: str
     condition: Condition
     leads: tuple[float, ...]
+    wave: Wave | None
 
     @property
     def span(self) -> float:
@@ -80,7 +84,7 @@ class NamedEvent:
     @property
     def days_before(self) -> int:
         """How many days before the first lead it or its episodes look at."""
-        wave = self.condition.wave
+        wave = self.wave
         return max(self.condition.days_before, wave.earlier_days + wave.day.days_before if wave else 0)
 
 
@@ -107,7 +111,9 @@ def define_event(
             condition, fitting = _within(condition, definition.within, fitting, leads), [definition.within[0]]
         title = official_definitions().get(definition.definition or "", ("",))[0]
         own = tuple(lead for lead in leads if minutes((lead,))[0] in minutes(tuple(fitting)))
-        return NamedEvent(name, f"{title}: {condition.words}" if title else condition.words, condition, own)
+        is_daily = not np.isnan(leads[0]) and (np.diff(minutes(tuple(leads))) == 1440).all()
+        words = f"{title}: {condition.words}" if title else condition.words
+        return NamedEvent(name, words, condition, own, condition.wave if is_daily else None)
 
 
 def try_event(event: NamedEvent) -> None:
@@ -132,7 +138,9 @@ def read_files(events: Sequence[NamedEvent], sites: Sites, needed: Mapping[str, 
             if isinstance(part, Threshold) and part.file and part.key not in arrays:
                 with _about(event.name):
                     name = part.variable.name
-                    arrays[part.key] = part.stored(*read_site_values(part.file, sites, name, needed[name]))
+                    arrays[part.key] = part.stored(
+                        *read_site_values(part.file, sites, name, needed[name], part.variable.kind)
+                    )
     return arrays
 
 
@@ -155,7 +163,15 @@ def _condition(definition: Definition, terms: Terms, code: Callable[[str], UserC
         condition = _by_name(definition.definition, terms, code)
     else:
         sides = ((terms.at_least, definition.at_least), (terms.at_most, definition.at_most))
-        condition = all_of(*(side(level) for side, level in sides if level))
+        ends = [side(level) for side, level in sides if level]
+        if (
+            len(values := [end.value for end in ends if end.level.kind == "value"]) > 1
+            and values[0] > values[1]
+        ):
+            raise UserError(
+                "at_least lies above at_most, so it cannot happen. Swap them, or list them under `any`."
+            )
+        condition = all_of(*ends)
     departures = (
         part for part in condition.every() if isinstance(part, Threshold) and part.level.kind == "departure"
     )
@@ -187,13 +203,13 @@ def _fitting_leads(condition: Condition, leads: Sequence[float]) -> list[float]:
     fits = np.isin(held[:, None] + minutes(condition.offsets), held).all(axis=1)
     if not fits.any():
         raise UserError(
-            f"It needs {condition.offsets[-1] + 1:g} leads a day apart, and the forecasts have {_listed(leads)}. "
-            "Shorten it, or give forecasts that reach further."
+            f"It needs {condition.offsets[-1] + 1:g} leads a day apart, and the forecasts have "
+            f"{_listed(leads)}. Shorten it, or give forecasts that reach further."
         )
     if looks_around and (np.diff(held) != 1440).any():
         raise UserError(
-            f"It needs a forecast for each day, and the forecasts have {_listed(leads)}. Make days of shorter "
-            "steps with data.daily."
+            f"It needs a forecast for each day, and the forecasts have {_listed(leads)}. Make days of "
+            "shorter steps with data.daily."
         )
     return np.array(leads)[fits].tolist()
 
@@ -212,6 +228,8 @@ def _within(
         raise UserError(f"{about} {fault}: the forecasts have {_listed(leads)}. Choose a window among those.")
     starts = minutes(tuple(fitting))
     starts = starts[(starts >= first) & (starts + minutes(condition.offsets)[-1] <= last)]
+    if condition.variables[0].is_daily:  # the leads between belong to starts at other hours
+        starts = starts[(starts - first) % 1440 == 0]
     if not len(starts):
         raise UserError(
             f"{about} is shorter than the {condition.offsets[-1] + 1:g} days that it needs. Widen it."

@@ -18,6 +18,7 @@ from distheat.settings.events import Level
 # Values pass through float32 and perhaps through kelvin, which moves them by up to this share of their size.
 _ROUNDING = 4e-7
 _FREEZING = 273.15
+_MOST_DEGREES = 150  # °C, to either side
 _MOST_PACKING = 0.1  # in the variable's units; values that are coarser are taken as they are
 _SYMBOLS = {"degC": "°C", "degF": "°F"}
 
@@ -43,6 +44,21 @@ class Threshold(Condition):
             )
         if self.level.units:
             to_units_of(self.variable, self.level.units)
+        if self.level.kind == "value":
+            self._require_weather(np.array(self.level.number), self.level.units)
+
+    def _require_weather(self, numbers: np.ndarray, units: str) -> None:
+        """Refuses a temperature that no weather has, unless the variable may be a difference in kelvin."""
+        way, may_differ = conversion(units, "degC"), conversion(self.variable.units, KELVIN) == (1, 0)
+        absurd = np.abs(numbers * way[0] + way[1]) > _MOST_DEGREES if way else np.zeros(numbers.shape, bool)
+        if may_differ and not self.variable.kind and conversion(units, KELVIN) == (1, 0):
+            absurd &= np.abs(numbers) > _MOST_DEGREES
+        if absurd.any():
+            where = f" in {redact(self.file)}" if self.file else ""
+            raise UserError(
+                f"{numbers[absurd][0]:g} {units}{where} is no temperature that weather has. Correct it or "
+                "its unit; a departure is written as normal+4.5 K."
+            )
 
     @property
     def variables(self) -> tuple[Variable, ...]:
@@ -53,6 +69,12 @@ class Threshold(Condition):
     def file(self) -> str | None:
         """The file of thresholds or of normals that it reads."""
         return self.level.path or (self.normals if self.level.kind == "departure" else None)
+
+    @property
+    def value(self) -> float:
+        """A level that is a value, in the variable's units."""
+        scale, offset = to_units_of(self.variable, self.level.units)
+        return self.level.number * scale + offset
 
     @property
     def key(self) -> str:
@@ -103,6 +125,7 @@ class Threshold(Condition):
     def stored(self, table: np.ndarray, units: str) -> np.ndarray:
         """The values of its file in the variable's units, and beside them each one's `_packing`."""
         scale, offset = to_units_of(self.variable, units)
+        self._require_weather(table, units)
         slack = _packing(self.variable, table, units) if self.level.path else 0 * table
         return np.array([table * scale + offset, slack])
 
@@ -111,9 +134,9 @@ class Threshold(Condition):
         (low, high), mean = self.variable.bounds, climate.mean.astype(float)
         if kind == "quantile":  # so that a dry day is never a wet extreme
             return np.clip(mean + climate.deviation * local_quantile(number, climate), low.limit, high.limit)
-        scale, offset = to_units_of(self.variable, units) if units else (0, 0)
         if kind == "value":
-            return np.full(mean.shape, number * scale + offset)
+            return np.full(mean.shape, self.value)
+        scale = to_units_of(self.variable, units)[0] if units else 0
         base = (
             rows_on(weather.by_site[self.key][0], weather.valid(leads), weather.calendar)
             if self.file
@@ -145,7 +168,10 @@ def to_units_of(variable: Variable, units: str) -> tuple[float, float]:
             f"The files give {variable.name!r} no units, so it cannot be compared with a value in {units!r}. "
             f"State them, as in data.units.{variable.name}=degC, or use a quantile such as q0.9."
         )
-    if way := conversion(units, variable.units) or conversion(f"{units}/day", variable.units):
+    pairs = [(units, variable.units), (f"{units}/day", variable.units)]
+    if variable.is_daily and conversion(variable.units, "mm") == (1, 0):
+        pairs.append((units, "mm/day"))
+    if way := next(filter(None, (conversion(*pair) for pair in pairs)), None):
         return way
     raise UserError(
         f"{variable.name!r} is in {variable.units!r}, and {units!r} is no unit of that kind. Give the "

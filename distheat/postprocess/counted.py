@@ -10,7 +10,7 @@ from distheat.postprocess.summary import EnsembleSummary
 
 
 class Counted(SummaryFitting):
-    """The shares that come with the cases. It learns nothing from the event, and so needs none to have happened.
+    """The shares that come with the cases. It learns nothing from the event, which need not have happened.
 
     Its first pass keeps a sample for the blend to judge it by, and its second drops that again.
     """

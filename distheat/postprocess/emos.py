@@ -81,7 +81,7 @@ class Emos(SummaryFitting):
         if state:
             whole = map(Regression.with_sites, regressions(state), sums["sites"])
             return _as_state(list(whole)) | {
-                name: state[name] for name in ("shifts", "errors") if name in state
+                name: state[name] for name in ("shifts", "errors", "is_bound") if name in state
             }
         sample, pooled, state = gathered(sums), [], {"shifts": np.zeros(fits.study.shape)}
         errors = np.full(sample["truth"].shape, np.nan, np.float16)  # standardised, for the copula
@@ -91,12 +91,14 @@ class Emos(SummaryFitting):
             cases = _with_useful_terms(cases, bool(folds), fits)
             pooled.append(fit := self._regression(cases, fits))
             mean, deviation = fit.normal(cases.mean, cases.spread, cases.site)
-            standard = fit.residuals(cases.truth, mean, deviation)[0] / deviation
+            standard = (cases.truth - mean) / deviation
             errors[:, lead][np.isfinite(sample["truth"][:, lead])] = standard.clip(
                 -_WIDEST_ERROR, _WIDEST_ERROR
             )
             if folds and fits.study.quantiles:
                 state[f"held_out{lead}"], state["shifts"][lead] = self._held_out(cases, folds, lead, fits)
+        if fits.study.layout.censored:
+            state["is_bound"] = sample["truth"] <= 0  # the error is then known only to be at most that
         return _as_state(pooled) | state | ({"errors": errors} if fits.study.event.is_anomaly else {})
 
     def normal(self, cases: EnsembleSummary, state: Arrays, fits: Fits) -> Normal:

@@ -49,8 +49,8 @@ class Followed:
 
 def member_waves(event: NamedEvent, weather: Weather) -> MemberWaves:
     """The episodes in some members' weather, of an event that has any."""
-    assert event.condition.wave
-    return MemberWaves.of(event.condition.wave, weather, float(np.nan_to_num(event.leads[0])))
+    assert event.wave
+    return MemberWaves.of(event.wave, weather, event.leads[0])
 
 
 class Follower:

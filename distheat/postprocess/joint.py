@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import ceil
 
 import numpy as np
 
@@ -25,12 +26,14 @@ class JointBatch:
         truth: The observed weather, with those days.
         earlier: Those days alone. None if no event looks at them.
         known_to: The last lead, 0 or less, whose observation a forecast may use.
+        test_ends: In validation, the last day of a test period that precedes it. No case may look back to it.
     """
 
     batches: Mapping[str, Batch]
     truth: Weather
     earlier: Weather | None
     known_to: float
+    test_ends: float = -np.inf
 
     @property
     def target(self) -> Batch:
@@ -67,6 +70,9 @@ class JointBatch:
                     for day in (0, event.span)
                 )
                 outside = outside[:, first] | outside[:, last]
+            if event.condition.days_before and np.isfinite(self.test_ends):
+                reaches = self.truth.valid(leads) - event.condition.days_before <= self.test_ends
+                outside = reaches if outside is None else outside | reaches
             yield Batch(
                 self.starts,
                 layout.leads,
@@ -106,7 +112,7 @@ class JointBatch:
         return self._weather(anomalies).after(self.earlier, self.known_to)
 
     def _threshold(self, condition: Condition, leads: np.ndarray, shape: tuple[int, ...]) -> LocalClimate:
-        """A climate in which a margin of 0 is the event's threshold at the lead; NaN unless it has just one."""
+        """A climate in which a margin of 0 is the event's threshold; NaN unless it has just one."""
         simple = [part for part in condition.every() if not part.parts]
         is_one = len(simple) == 1 and isinstance(simple[0], Threshold)
         values = (
@@ -141,14 +147,22 @@ class JointCases:
         """The days from a valid time until the observations of all variables are complete."""
         return max(cases.layout.complete_after for cases in self.variables.values())
 
+    @property
+    def known_to(self) -> float:
+        """The last lead, 0 or less, whose observation a forecast may use."""
+        return -self.complete_after - self.delay
+
+    def _test_ends(self, split: str) -> float:
+        if split != "validation" or (last := self.target.starts("test")[-1]) > self.target.starts(split)[-1]:
+            return -np.inf
+        return last + self.target.layout.leads[-1]
+
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[JointBatch]:
         """The forecasts of these starts in order, at all leads by default, in batches of bounded size."""
-        count, calendar = (
-            max((event.days_before for event in self.events), default=0),
-            self.target.layout.calendar,
-        )
+        count, known_to = max((own.days_before for own in self.events), default=0), self.known_to
+        calendar, test_ends = self.target.layout.calendar, self._test_ends(split) if count else -np.inf
         for own in zip(
             *(cases.batches(split, starts, leads) for cases in self.variables.values()), strict=True
         ):
@@ -157,7 +171,8 @@ class JointCases:
                 own[0].starts,
                 np.array(own[0].leads),
             )
-            earlier = self._observed(some, days[0] + np.arange(-count, 0)) if count else None
+            back = count and max(count, ceil(days[0] - known_to))  # at least to the last that is observed
+            earlier = self._observed(some, days[0] + np.arange(-back, 0)) if back else None
             truth = Weather(
                 calendar,
                 some,
@@ -166,21 +181,22 @@ class JointCases:
                 {name: _climate(batch.climatology, batch.truth.shape) for name, batch in batches.items()},
                 self.by_site,
             )
-            yield JointBatch(batches, truth.after(earlier), earlier, -self.complete_after - self.delay)
+            yield JointBatch(batches, truth.after(earlier), earlier, known_to, test_ends)
 
     def record(
         self, condition: Condition, days: np.ndarray, usable: np.ndarray | None = None
     ) -> Iterator[tuple[Weather, np.ndarray]]:
         """The observations of a condition's variables on some ascending days, a piece at a time.
 
-        Each piece comes with its days, and holds those around them that the condition needs, as far as they
-        are among the `usable` ones.
+        Each piece comes with its days, which are at one time of day. It holds those around them that the
+        condition needs, as far as they are among the `usable` ones.
         """
         names = [variable.name for variable in condition.variables]
         cases = replace(self, variables={name: self.variables[name] for name in names})
         around = minutes((*range(-condition.days_before, 0), *condition.offsets))
         step = max(4 * len(around), _VALUES_AT_ONCE // self.target.layout.sites)
-        for some in (days[first : first + step] for first in range(0, len(days), step)):
+        by_clock = (days[minutes(days) % 1440 == clock] for clock in np.unique(minutes(days) % 1440))
+        for some in (own[first : first + step] for own in by_clock for first in range(0, len(own), step)):
             needed = np.unique(minutes(some)[:, None] + around)
             needed = needed if usable is None else np.intersect1d(needed, minutes(usable))
             yield cases._observed(np.zeros(1), needed / 1440), some
@@ -257,7 +273,9 @@ class EventCases:
         """The margins (*days.shape, sites) on some ascending days of the `past`."""
         condition = self.event.condition
         pieces = self.joint.record(condition, days.ravel(), self.past().days)
-        margins = np.concatenate([condition.margins(weather, some)[0, ..., 0] for weather, some in pieces])
+        margins = np.empty((days.size, self.layout.sites), np.float32)
+        for weather, some in pieces:
+            margins[np.searchsorted(days.ravel(), some)] = condition.margins(weather, some)[0, ..., 0]
         return margins.reshape(*days.shape, -1), None
 
 

@@ -12,7 +12,7 @@ from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri, ndtri_exp
 
 from distheat.cases.batch import Batch, Layout, LocalClimate
 from distheat.cases.bounds import Bounds
@@ -27,11 +27,12 @@ from distheat.readers.conventions.units import conversion
 from distheat.settings.verify import EventSettings
 
 PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
-# Rain in local standard deviations is raised to this power. On validation years, the square root was 1% better
-# in Virginia and 2% worse at Frankfurt.
+# Rain in local standard deviations is raised to this power. On validation years, the square root was 1%
+# better in Virginia and 2% worse at Frankfurt.
 RAIN_POWER = 2 / 3
 _DRAWS, _FEWER_DRAWS, _MANY_SITES = 512, 128, 500
 _PRIOR_CASES, _PRIOR_PERSISTENCE = 10, 0.5  # toward which the correlation of a few cases is shrunk
+_SWEEPS = 60
 _ORDERED = (EXTREMES["max"], TEMPERATURE, EXTREMES["min"])  # of one day, each is at most the one before
 
 
@@ -127,11 +128,13 @@ class Marginal:
         """Whether it keeps the errors that a copula needs, as one of an earlier release does not."""
         return "errors" in self.post.state(EMOS)
 
-    def sampled_errors(self) -> np.ndarray:
-        """The standardised errors (cases, leads) of validation's sample, NaN where missing."""
+    def sampled_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """The standardised errors (cases, leads) of validation's sample, and which are only upper bounds."""
         states = [own.state for own in self.post.on_summaries([EMOS.name, EMOS_RUNNING.name])]
         errors = np.where(np.isnan(states[-1]["errors"]), states[0]["errors"], states[-1]["errors"])
-        return np.moveaxis(errors, 1, -1).reshape(-1, errors.shape[1]).astype(float)
+        both = errors.astype(float), states[0].get("is_bound", np.zeros(errors.shape, bool))
+        errors, is_bound = (np.moveaxis(own, 1, -1).reshape(-1, own.shape[1]) for own in both)
+        return errors, is_bound
 
 
 def serves_as_marginal(study: Study) -> bool:
@@ -153,7 +156,7 @@ class CalibratedMembers:
     draws: np.ndarray | None = None
 
     def with_draws(self) -> "CalibratedMembers":
-        """The same with `draws`, which come from a scrambled Sobol sequence: it errs less than chance does."""
+        """The same with `draws`, from a scrambled Sobol sequence, which errs less than chance does."""
         from scipy.stats import qmc
 
         layout = next(iter(self.marginals.values())).post.study.layout
@@ -228,14 +231,33 @@ class CalibratedMembers:
     def _mixing(self) -> np.ndarray:
         """The lower triangle that turns independent normal values into those of the copula."""
         marginals = list(self.marginals.values())
-        errors = np.hstack([marginal.sampled_errors() for marginal in marginals])
-        return np.linalg.cholesky(correlation(errors, marginals[0].post.study.layout.leads))
+        errors, is_bound = map(np.hstack, zip(*(own.sampled_errors() for own in marginals), strict=True))
+        leads = marginals[0].post.study.layout.leads
+        return np.linalg.cholesky(correlation(completed(errors, is_bound, leads), leads))
 
     def _tied(self, independent: np.ndarray) -> np.ndarray:
         """Evenly spaced normal values (variables, leads, members), ranked as the copula's are."""
         ranks = np.argsort(np.argsort(self._mixing @ independent, axis=1), axis=1)
         values = ndtri((ranks + 0.5) / ranks.shape[1]).astype(np.float32)
         return values.reshape(len(self.marginals), -1, ranks.shape[1])
+
+
+def completed(errors: np.ndarray, is_bound: np.ndarray, leads: Sequence[float]) -> np.ndarray:
+    """The errors, with one drawn below each that is only a bound, as a dry day's is.
+
+    Each is drawn given the case's others, and the correlation is found again, in turn (stochastic EM).
+    Taking its mean instead would make wet and dry spells too short.
+    """
+    random, is_known, drawn = np.random.default_rng(0), np.isfinite(errors), np.nan_to_num(errors)
+    is_drawn, bounds = is_bound | ~is_known, np.where(is_known, errors, np.inf)
+    for _ in range(_SWEEPS * bool(is_bound.any())):
+        precision = np.linalg.inv(correlation(np.where(is_known, drawn, np.nan), leads))
+        for column, row in enumerate(precision):
+            some, deviation = is_drawn[:, column], row[column] ** -0.5
+            mean = drawn[some, column] - drawn[some] @ row / row[column]
+            below = log_ndtr((bounds[some, column] - mean) / deviation)
+            drawn[some, column] = mean + deviation * ndtri_exp(below - random.exponential(size=len(mean)))
+    return np.where(is_known, drawn, np.nan)
 
 
 def correlation(errors: np.ndarray, leads: Sequence[float]) -> np.ndarray:

@@ -37,7 +37,7 @@ class EventOutlook:
 def event_outlooks(
     events: list[Issuing], followed: Followed, histories: Mapping[str | None, History]
 ) -> list[EventOutlook]:
-    """The outlook of each event for a batch of one start. `histories` are those of the events that use one."""
+    """Each event's outlook for a batch of one start. `histories` are of the events that use one."""
     if not events:
         return []
     given = [
@@ -79,20 +79,16 @@ def _probabilities(issuing: Issuing, followed: Followed, history: History) -> Pr
 
 def _episodes(event: NamedEvent, followed: Followed, probability: np.ndarray) -> EpisodeChances | None:
     """The chances of the event's first episode. For a window, they add up to its `probability` (sites,)."""
-    condition, first = event.condition, float(np.nan_to_num(event.leads[0]))
-    if not condition.wave:
+    if not event.wave:
         return None
-    latest = (
-        first + condition.steps[-1]
-        if isinstance(condition, Within)
-        else float(np.nan_to_num(event.leads[-1]))
-    )
+    condition, first = event.condition, event.leads[0]
+    latest = first + condition.steps[-1] if isinstance(condition, Within) else event.leads[-1]
     parts = [
         member_waves(event, weather).chances(first, latest, PERCENTILES) for _, _, weather in followed.drawn()
     ]
     *chances, peak = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
     if isinstance(condition, Within):
-        total = chances[0].sum(axis=0)
+        total = np.nansum(chances[0], axis=0)
         chances = [own * probability / np.where(total > 0, total, 1) for own in chances]
     onset, length, under_way, unfinished = chances
     return EpisodeChances(onset, length, under_way, unfinished, peak)

@@ -15,8 +15,10 @@ from distheat.core.redaction import redact
 from distheat.core.storage import Folder, explained
 from distheat.core.text import decode_text
 from distheat.readers.contents.sites import Sites, locate
+from distheat.readers.contents.variable import MISSING_CODES
+from distheat.readers.conventions.choosing import kind_of
 from distheat.readers.conventions.coordinates import label
-from distheat.readers.conventions.names import plain, spelled, with_role
+from distheat.readers.conventions.names import TEMPERATURE, Description, plain, spelled, with_role
 from distheat.readers.conventions.options import listing
 from distheat.readers.files.datasets import open_location
 from distheat.readers.tables.rows import INVISIBLE, Rows, split_title
@@ -39,10 +41,13 @@ def rows_on(table: np.ndarray, days: np.ndarray, calendar: Calendar) -> np.ndarr
     return table[(months - 1) * 31 + np.floor(days).astype(np.int64) - firsts[back]]
 
 
-def read_site_values(path: str, sites: Sites, variable: str, needed: np.ndarray) -> tuple[np.ndarray, str]:
+def read_site_values(
+    path: str, sites: Sites, variable: str, needed: np.ndarray, kind: str = ""
+) -> tuple[np.ndarray, str]:
     """A file's values (rows, sites) and their units. Raises UserError if it lacks a `needed` site (a mask).
 
-    If it has several columns of values, the one that is named after the `variable` is taken.
+    If it has several columns of values, the one that is named after the `variable` is taken. One that is
+    named after another `kind` of variable is refused.
     """
     name = redact(path)
     folder, file = Folder(path.rpartition("/")[0] or "/"), path.rpartition("/")[2]
@@ -59,6 +64,11 @@ def read_site_values(path: str, sites: Sites, variable: str, needed: np.ndarray)
     unit_columns = [column for column in frame if plain(column) in ("unit", "units")]
     rest = [column for column in frame if column not in (*place, *when.values(), *unit_columns)]
     column = _value_column(name, rest, variable)
+    if kind and kind_of(Description(column)) not in ("", kind, TEMPERATURE):
+        raise UserError(
+            f"{name} holds {column!r}, and the event is of {variable!r}. Set its `variable`; or, if the "
+            "values are meant for that, call them 'threshold' or 'normal'."
+        )
     said = {stated.get(column, ""), *(frame[unit_columns[0]].unique() if unit_columns else ())} - {""}
     if len(said) != 1:
         problem = f"mixes the units {listing(sorted(said))}" if said else f"gives {column!r} no unit"
@@ -66,7 +76,11 @@ def read_site_values(path: str, sites: Sites, variable: str, needed: np.ndarray)
             f"{name} {problem}. State one: in the heading, as in '{column} (degC)', in a column 'units', or "
             "in NetCDF's attribute."
         )
-    frame = frame[np.isfinite(frame[column].astype(float))]
+    for own in (column, *when.values()):
+        if not pd.api.types.is_numeric_dtype(frame[own]):
+            raise UserError(f"In {name}, {own!r} must hold numbers. Correct it.")
+    values = frame[column].to_numpy(np.float32)
+    frame = frame[np.isfinite(values) & ~np.isin(values, MISSING_CODES)]
     site, places = _sites(frame, sites, name)
     count, rows = _rows(frame, when, name)
     values, table = frame[column].to_numpy(float), np.full((count, site.max(initial=0) + 1), np.nan)
@@ -74,8 +88,8 @@ def read_site_values(path: str, sites: Sites, variable: str, needed: np.ndarray)
     if (differs := (table[rows, site[:, None]] != values[:, None]).any(axis=1)).any():
         key = ", ".join(str(frame[own].iloc[differs.argmax()]) for own in (*place, *when.values()))
         raise UserError(
-            f"{name} has two different values for {key or 'the same sites'}. Keep one; or tell them apart by a "
-            "column station, latitude and longitude, day_of_year, or month and day."
+            f"{name} has two different values for {key or 'the same sites'}. Keep one; or tell them apart "
+            "by a column station, latitude and longitude, day_of_year, or month and day."
         )
     table = np.where(places < 0, np.nan, table[:, places])
     if (lacking := needed & np.isnan(table).all(axis=0)).any():
@@ -111,6 +125,10 @@ def _from_table(content: bytes, name: str) -> tuple[pd.DataFrame, dict[str, str]
     }
     if len(lines) < 2:
         raise UserError(f"{name} is empty. It needs a header such as 'station,threshold (degC)', and rows.")
+    if max(map(len, lines.values())) > csv.field_size_limit():
+        raise UserError(
+            f"{name} has a line of over {csv.field_size_limit():,} letters. Give a row to each value."
+        )
     delimiter = max(",;\t", key=next(iter(lines.values())).count)
     header, *body = (
         [
@@ -122,7 +140,8 @@ def _from_table(content: bytes, name: str) -> tuple[pd.DataFrame, dict[str, str]
     for number, row in zip(list(lines)[1:], body, strict=True):
         if any(row[len(header) :]):
             raise UserError(
-                f"{name}, line {number}: {len(row)} cells, where the header has {len(header)}. Quote any cell that holds the delimiter, such as a number with a decimal comma."
+                f"{name}, line {number}: {len(row)} cells, where the header has {len(header)}. Quote any "
+                "cell that holds the delimiter, such as a number with a decimal comma."
             )
     titles = [split_title(re.sub(r"^Unnamed: \d+$", "", cell)) for cell in header]
     cells = pd.DataFrame(
@@ -150,7 +169,8 @@ def _from_table(content: bytes, name: str) -> tuple[pd.DataFrame, dict[str, str]
     frame = cells[words].assign(**numbers(Rows(name, cells, {}, delimiter, []), numeric))
     if notes and not any(with_role(role, cells) for role in ("station", "latitude")):
         raise UserError(
-            f"Cannot tell which column names the sites in {name}. If {notes[0]!r} does, call it 'station'; else remove it."
+            f"Cannot tell which column names the sites in {name}. If {notes[0]!r} does, call it 'station'; "
+            "else remove it."
         )
     return frame, stated
 
@@ -159,8 +179,8 @@ def _value_column(name: str, columns: list[str], variable: str) -> str:
     usual = [column for column in columns if plain(column) in _VALUES]
     if len(chosen := spelled(variable, columns) or usual or columns) != 1:
         raise UserError(
-            f"Cannot tell which column of {name} holds the values: it has {listing(columns) or 'no numbers'}. "
-            f"Call it 'threshold', 'normal' or {variable!r}."
+            f"Cannot tell which column of {name} holds the values: it has "
+            f"{listing(columns) or 'no numbers'}. Call it 'threshold', 'normal' or {variable!r}."
         )
     return chosen[0]
 
@@ -222,7 +242,7 @@ def _whole_year(table: np.ndarray, needed: np.ndarray, sites: Sites, name: str) 
             else f"month {row // 31 + 1}, day {row % 31 + 1}"
         )
         raise UserError(
-            f"{name} has no value for {day} at {sites.take(np.array([site]))}. Give every day of the year, or "
-            "one value for all of it."
+            f"{name} has no value for {day} at {sites.take(np.array([site]))}. Give every day of the year, "
+            "or one value for all of it."
         )
     return table

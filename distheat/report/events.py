@@ -49,9 +49,9 @@ def events_opening(results: Results) -> Opening | None:
         "Each event in the test period, at the lead where its p is tuned",
         ["event", "day", "times", "Brier skill", "skilful", "p_opt", "test RI %"],
         rows,
-        "Brier skill is that of the method best, over climatology. RI is the power mean's gain in AUC over the "
-        "mean, and * marks a p that is poorly located, or is the first or last tried. skill.csv has every "
-        "method and lead.",
+        "Brier skill is that of the method best, over climatology. RI is the power mean's gain in AUC over "
+        "the mean, and * marks a p that is poorly located, or is the first or last tried. skill.csv has "
+        "every method and lead.",
     )
 
 
@@ -61,8 +61,8 @@ def _episodes(table: pd.DataFrame | None, name: str) -> str:
     counts, signalled = rows["outcome"].value_counts(), rows[rows["outcome"] == "signalled"]
     early = f", at a median of {signalled['first_signal'].median():g} days ahead" if len(signalled) else ""
     return (
-        f" Episodes: {len(signalled):,} of {len(signalled) + counts.get('missed', 0):,} were signalled{early}, "
-        f"and {counts.get('false alarm', 0):,} more never came."
+        f" Episodes: {len(signalled):,} of {len(signalled) + counts.get('missed', 0):,} were "
+        f"signalled{early}, and {counts.get('false alarm', 0):,} more never came."
     )
 
 

@@ -35,7 +35,7 @@ def open_scored(out: Folder) -> Scored:
 
 
 def write_variable(events: Folder, place: int, recipe: Recipe, parts: Sequence[Scored]) -> None:
-    """Store how a variable beside the target was read. Each of its `parts` holds the variable's climatology."""
+    """Store how a variable beside the target was read: each part, and last the whole if it is derived."""
     for number, scored in enumerate(parts):
         arrays = scored.to_arrays() | {"recipe": np.array(json.dumps(recipe))}
         Ledger(events / _NAME, "reading").write(f"{place}-{number}", arrays, compress=True)
@@ -46,8 +46,10 @@ def open_variable(events: Folder, place: int) -> tuple[Recipe, list[Scored]]:
     ledger = Ledger(events / _NAME, "reading")
     if f"{place}-0" not in ledger.names():
         raise UserError(
-            f"{ledger.folder} lacks a variable. Run the same `distheat score` command again; finished work is kept."
+            f"{ledger.folder} lacks a variable. Run the same `distheat score` command again; finished work "
+            "is kept."
         )
     name, kind, parts = json.loads(str(ledger.read(f"{place}-0")["recipe"]))
-    scored = [Scored.from_arrays(ledger.read(f"{place}-{number}")) for number in range(len(parts))]
-    return Recipe(name, kind, tuple(Part(*part) for part in parts)), scored
+    count = len(parts) + (len(parts) > 1)
+    scored = [Scored.from_arrays(ledger.read(f"{place}-{number}")) for number in range(count)]
+    return Recipe(name, kind, tuple(Part._make([*part[:-1], tuple(part[-1])]) for part in parts)), scored

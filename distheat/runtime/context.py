@@ -70,8 +70,9 @@ class Runtime:
     ) -> Iterator[Callable[[str, ShardTask, Sequence["np.ndarray"], int], None]]:
         """The workers of a stage, as a function `run(title, task, shards, total)`.
 
-        It does the shards under a progress bar, unless `title` is empty. `total` counts all starts, those already done included.
-        Workers that are `needed_again` stay if there is room, and then need not import and compile again.
+        It does the shards under a progress bar, unless `title` is empty. `total` counts all starts, those
+        already done included. Workers that are `needed_again` stay if there is room, and then need not import
+        and compile again.
         """
         with ExitStack() as stack:
             execute = (

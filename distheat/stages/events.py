@@ -1,7 +1,7 @@
 """events: calibrates each variable's members, then tunes and judges every event of `evaluate.events`.
 
-Members are read three times, however many events there are: validation's to fit and to tune, and those of both
-periods to count. All but the finished files lie in `scratch`, from which an interrupted run goes on.
+Members are read three times, however many events there are: validation's to fit and to tune, and those of
+both periods to count. All but the finished files lie in `scratch`, from which an interrupted run goes on.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -91,7 +91,7 @@ def judge_events(
     )
     if shards:
         results.tables.update(
-            variables=variable_table(members, shards[0]()), **episode_tables(cases, study, shards[1]())
+            variables=variable_table(members, shards[0]()), **episode_tables(cases, study, shards[1])
         )
     posts, by_site = [own.post for own in evaluations], [own[1] for own in finished.values()]
     write_events(folder, replace(defined, by_site=cases.by_site), members, posts, by_site)
@@ -100,7 +100,7 @@ def judge_events(
 
 
 def _event_study(study: Study, cases: EventCases, own_methods: Sequence[Method]) -> Study:
-    """The study of one event. Its p is tuned at its nearest lead to the study's, and its blocks are the same."""
+    """The study of one event, with the same blocks. Its p is tuned at its nearest lead to the study's."""
     event, blocks = cases.event, {"block_days": Plan(study, "test").least_block_days}
     own = replace(
         study,

@@ -47,7 +47,7 @@ class Passes:
     display: Display | None = None  # for `each`
 
     def each(self, title: str, studies: Sequence[Item]) -> Iterator[tuple["Passes", Item]]:
-        """Each of several studies, with the passes to use for it. With a `display`, one bar counts the studies."""
+        """Each of several studies, with the passes to use for it. One bar of the `display` counts them."""
         if self.display is None:
             yield from ((self, study) for study in studies)
             return

@@ -227,8 +227,8 @@ class RunPipeline(Pipeline):
             ):
                 return variable
             raise UserError(
-                f"The network forecasts only {variable.words}, and so no variable {name!r}. Remove `variable`, "
-                "or change data.target and data.daily."
+                f"The network forecasts only {variable.words}, and so no variable {name!r}. Remove "
+                "`variable`, or change data.target and data.daily."
             )
 
         sites = Sites(

@@ -18,7 +18,7 @@ from distheat.events.event import event_key
 from distheat.verify.named import of_event, of_quantiles
 from distheat.verify.results import Results
 
-KIND = "distheat.kind"  # the tag that tells a study from its children: run, score, search; quantile, event, trial
+KIND = "distheat.kind"  # a study is a run, score or search; its child a quantile, event or trial
 PARENT = "mlflow.parentRunId"
 # A filter that hides the child runs of the quantiles and of the events.
 STUDIES = f"tags.`{KIND}` != 'quantile' AND tags.`{KIND}` != 'event'"

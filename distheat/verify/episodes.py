@@ -4,7 +4,9 @@ A forecast signals an episode where each of some days in a row lies in one with 
 The signal is right if an observed episode has any of those days.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise
+from math import ceil
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,9 @@ from distheat.postprocess.joint import JointCases
 from distheat.postprocess.study import Study
 
 SIGNAL = 0.5  # the chance, unless evaluate.cost_loss gives another
-_AROUND = 60  # days on each side of the test, into which an observed episode is followed
+_AROUND = 60  # days on each side of a stretch, into which an observed episode is followed at first
+_LONGEST = 1000  # days; none is followed further
+_DAYS_AT_ONCE, _FEWEST_DAYS = 1 << 20, 366  # in a stretch: of all sites together, and of each
 _SIGNAL_COLUMNS = ("start", "site", "first", "last", "chance", "onset", "length", "peak")
 _ERRORS = ["onset_error", "length_error", "peak_error"]
 
@@ -28,76 +32,90 @@ class Signals:
     """One shard's forecast episodes, for each of the `events` that has any."""
 
     def __init__(self, events: Sequence[NamedEvent], level: float) -> None:
-        self._events, self._level = [event for event in events if event.condition.wave], level
+        self._events, self._level = [event for event in events if event.wave], level
         self._rows: list[list[np.ndarray]] = [[] for _ in self._events]
-        self._forecast: list[list[np.ndarray]] = [[] for _ in self._events]
-        self._last_leads = np.zeros(len(self._events))
+        self._reach: list[np.ndarray] = []
         self._starts: list[np.ndarray] = []
         self._judged: list[np.ndarray] = []
 
     def add(self, followed: Followed) -> None:
-        """Adds a batch's signals, and notes which of its starts and sites have a forecast."""
+        """Adds a batch's signals, and notes how many days each of its starts and sites forecasts."""
         target = followed.joint.target
         self._starts.append(target.starts)
         self._judged.append((target.starts[:, None] + np.nan_to_num(target.leads))[target.inside[..., 0]])
-        present = np.zeros((len(self._events), len(target.starts), target.truth.shape[-1]), bool)
+        reach = np.zeros((len(target.starts), len(self._events), target.truth.shape[-1]), np.uint16)
         for starts, sites, weather in followed.drawn() if self._events else ():
             for place, event in enumerate(self._events):
                 waves = member_waves(event, weather)
-                rows = waves.signals(np.nan_to_num(event.leads[0]), self._level)
+                rows = waves.signals(event.leads[0], self._level)
                 start, site = np.divmod(rows["case"], waves.shape[1])
                 rows = rows.assign(start=weather.starts[start], site=site + sites.start)
                 self._rows[place].append(rows[list(_SIGNAL_COLUMNS)].to_numpy(float))
-                present[place, starts, sites], self._last_leads[place] = (
-                    waves.is_forecast.reshape(waves.shape[:2]),
-                    waves.days[-1],
-                )
-        for own, new in zip(self._forecast, present, strict=True):
-            own.append(np.packbits(new, axis=1))
+                reach[starts, place, sites] = waves.reach.reshape(waves.shape[:2])
+        self._reach.append(reach)
 
     def arrays(self) -> Arrays:
         """The finished shard."""
-        arrays = {
+        return {
             "starts": np.concatenate(self._starts),
             "judged": np.unique(np.concatenate(self._judged)),
-            "last_leads": self._last_leads,
+            "reach": np.concatenate(self._reach),
+            **{f"signals{place}": np.concatenate(rows) for place, rows in enumerate(self._rows)},
         }
-        for place in range(len(self._events)):
-            arrays |= {
-                f"signals{place}": np.concatenate(self._rows[place]),
-                f"forecast{place}": np.concatenate(self._forecast[place]),
-            }
-        return arrays
 
 
-def episode_tables(cases: JointCases, study: Study, shards: Iterable[Arrays]) -> dict[str, pd.DataFrame]:
-    """The tables `episodes` and `episode_skill`, from the shards of `Signals`. None if no event has episodes."""
-    events, shards = [event for event in cases.events if event.condition.wave], list(shards)
-    if not events:
-        return {}
-    joined = {key: np.concatenate([shard[key] for shard in shards]) for key in shards[0]}
+def episode_tables(
+    cases: JointCases, study: Study, shards: Callable[[], Iterable[Arrays]]
+) -> dict[str, pd.DataFrame]:
+    """The tables `episodes` and `episode_skill`, from the shards of `Signals`, if any event has episodes."""
     listed, by_lead = [], []
-    for place, event in enumerate(events):
-        signals = pd.DataFrame(joined[f"signals{place}"], columns=_SIGNAL_COLUMNS).astype({"site": int})
-        is_forecast = np.unpackbits(joined[f"forecast{place}"], axis=1, count=study.layout.sites).view(bool)
-        leads = np.nan_to_num(event.leads[0]), joined["last_leads"][place]
-        record = _Record(cases, event, study, joined["starts"], is_forecast, leads, joined["judged"])
-        tries, false = record.tries(signals), record.false_alarms(signals)
-        listed.append(record.listed(tries, false))
-        by_lead.append(record.by_lead(tries, false))
-    return {
-        "episodes": pd.concat(listed, ignore_index=True),
-        "episode_skill": pd.concat(by_lead, ignore_index=True),
-    }
+    for place, event in enumerate(event for event in cases.events if event.wave):
+        observed, tried, false = map(
+            pd.concat, zip(*_compared(cases, event, study, shards, place), strict=True)
+        )
+        listed.append(_listed(event, study.layout, observed, false))
+        by_lead.append(_by_lead(event, tried, false))
+    tables = {"episodes": listed, "episode_skill": by_lead}
+    return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items() if parts}
 
 
-class _Record:
-    """One event's observed episodes, on an axis of days that begins at `origin`.
+def _compared(
+    cases: JointCases, event: NamedEvent, study: Study, shards: Callable[[], Iterable[Arrays]], place: int
+) -> Iterator[tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]]:
+    """For each stretch of the test: its observed episodes, their sums by lead, and its false signals."""
+    each = [(own["starts"], own["reach"][:, place].any(axis=1), own["judged"]) for own in shards()]
+    starts, is_forecast, judged = map(np.concatenate, zip(*each, strict=True))
+    clocks = minutes(starts) % 1440  # with several, the commonest time of day is taken
+    clock = np.bincount(clocks, is_forecast + 1e-9).argmax()
+    starts, ahead = starts[clocks == clock], study.layout.leads[-1]
+    edges = np.arange(starts[0], starts[-1] + 1, max(_DAYS_AT_ONCE // study.layout.sites, _FEWEST_DAYS))
+    edges = np.append(edges + event.leads[0], starts[-1] + ahead + 1)
+    for first, end in pairwise(edges):
+        parts = []
+        for shard in shards():
+            near = (minutes(shard["starts"]) % 1440 == clock) & (shard["starts"] < end)
+            some, rows = (
+                shard["starts"][near := near & (shard["starts"] > first - ahead - 1)],
+                shard[f"signals{place}"],
+            )
+            parts.append(
+                (some, shard["reach"][near, place], rows[np.isin(minutes(rows[:, 0]), minutes(some))])
+            )
+        some, reach, rows = map(np.concatenate, zip(*parts, strict=True))
+        signals = pd.DataFrame(rows, columns=_SIGNAL_COLUMNS).astype({"site": int})
+        stretch = _Stretch(cases, event, study, (first, end), first == edges[0], judged)
+        tries = stretch.tries(signals, some, reach)
+        errors = tries.assign(**tries[_ERRORS].abs(), episodes=1, signalled=tries["chance"].notna())
+        sums = errors.groupby(minutes(errors["lead"].to_numpy()))[["episodes", "signalled", *_ERRORS]].sum()
+        yield stretch.outcomes(tries), sums, stretch.false_alarms(signals)
+
+
+class _Stretch:
+    """One event's observed episodes that begin on some days, on an axis of days that begins at `origin`.
 
     Args:
-        starts: Those of the test's forecasts.
-        is_forecast: (starts, sites): which of them have members.
-        leads: The first and the last at which a forecast can show an episode.
+        span: The first of those days, and the day after the last.
+        is_first: Whether episodes that began before them are its own too.
         judged: The valid times of the test period.
     """
 
@@ -106,47 +124,52 @@ class _Record:
         cases: JointCases,
         event: NamedEvent,
         study: Study,
-        starts: np.ndarray,
-        is_forecast: np.ndarray,
-        leads: tuple[float, float],
+        span: tuple[float, float],
+        is_first: bool,
         judged: np.ndarray,
     ) -> None:
-        assert event.condition.wave
-        self.event, self.study, self.leads, self.wave = event, study, leads, event.condition.wave
-        clocks = minutes(starts + leads[0]) % 1440  # with several, the commonest time of day is taken
-        is_usual = clocks == np.bincount(clocks, is_forecast.sum(axis=1)).argmax()
-        self.starts, self.is_forecast = starts[is_usual], is_forecast[is_usual]
-        self.origin = (self.starts[0] if len(self.starts) else starts[0]) + leads[0] - _AROUND
-        days = np.arange(self.origin, starts[-1] + leads[1] + _AROUND)
-        pieces = [WaveDays.of(self.wave, *piece) for piece in cases.record(self.wave.day, days)]
-        self.days = WaveDays(
-            *(np.concatenate(parts, axis=-1)[0, :, 0] for parts in zip(*pieces, strict=True))
-        )
+        assert event.wave
+        self.event, self.wave, around = event, event.wave, _AROUND + ceil(study.layout.leads[-1])
+        while True:
+            self.origin, self.own = span[0] - around, (around, around + round(span[1] - span[0]))
+            days = self.origin + np.arange(self.own[1] + around)
+            pieces = [WaveDays.of(self.wave, *piece) for piece in cases.record(self.wave.day, days)]
+            self.days = WaveDays(
+                *(np.concatenate(own, axis=-1)[0, :, 0] for own in zip(*pieces, strict=True))
+            )
+            ends = self.days.is_met[:, : around + 1], self.days.is_met[:, -around - 1 :]
+            if around > _LONGEST or not any(end.all(axis=1).any() for end in ends):
+                break
+            around *= 2
         self.is_judged = np.isin(minutes(days), minutes(judged)) & study.in_months(days, (0,))[:, 0]
         runs, peaks = self.days.episodes(self.wave)
         self.every = pd.DataFrame(
-            {"site": runs.row, "begins": runs.first, "days": runs.length, "observed_peak": peaks}
+            {"site": runs.row, "begins": runs.first, "days": runs.length, "peak": peaks}
         )
-        self.observed = self.every[
-            runs.reduce(np.logical_or, np.broadcast_to(self.is_judged, self.days.is_met.shape))
-        ]
+        is_own = ((runs.first >= self.own[0]) | is_first) & (runs.first < self.own[1])
+        is_judged = runs.reduce(np.logical_or, np.broadcast_to(self.is_judged, self.days.is_met.shape))
+        self.observed = self.every[is_own & is_judged]
 
-    def tries(self, signals: pd.DataFrame) -> pd.DataFrame:
-        """A row for each observed episode and each forecast that reached its first day, with any signal of it.
+    def tries(self, signals: pd.DataFrame, starts: np.ndarray, reach: np.ndarray) -> pd.DataFrame:
+        """A row for each observed episode and each forecast that could have shown it, with any signal of it.
 
-        Length and peak are compared with what was observed as far as that forecast reached.
+        `reach` (starts, sites) counts the days of each forecast. Length and peak are compared with what was
+        observed that far.
         """
-        leads = np.arange(self.leads[0], self.leads[1] + 0.5)
-        tries = self.observed.reset_index(names="episode").merge(pd.DataFrame({"lead": leads}), how="cross")
+        ahead = pd.DataFrame({"ahead": np.arange(reach.max(initial=0), dtype=int)})
+        tries = self.observed.drop(columns="peak").reset_index(names="episode").merge(ahead, how="cross")
+        tries["lead"] = self.event.leads[0] + tries["ahead"]
         tries["key"] = minutes((self.origin + tries["begins"] - tries["lead"]).to_numpy())
-        start = pd.Index(minutes(self.starts)).get_indexer(tries["key"])
-        tries = tries[start >= 0][self.is_forecast[start[start >= 0], tries["site"][start >= 0]]]
+        start = pd.Index(minutes(starts)).get_indexer(tries["key"])
+        tries = tries[start >= 0]
+        tries = tries.assign(left=reach[start[start >= 0], tries["site"]] - tries["ahead"])
+        tries = tries[tries["left"] >= self.wave.length]
         pairs = tries.merge(signals.assign(key=minutes(signals["start"].to_numpy())), on=["key", "site"])
         pairs = pairs[
             (pairs["first"] < pairs["lead"] + pairs["days"] - 0.5) & (pairs["last"] > pairs["lead"] - 0.5)
         ]
         pairs = pairs.drop_duplicates(["episode", "lead"])
-        reached = np.minimum(pairs["days"], np.rint(self.leads[1] - pairs["lead"]) + 1).to_numpy(int)
+        reached = np.minimum(pairs["days"], pairs["left"]).to_numpy(int)
         peaks = self.days.peaks(
             self.wave, Runs(pairs["site"].to_numpy(), pairs["begins"].to_numpy(), reached)
         )
@@ -159,80 +182,70 @@ class _Record:
 
     def false_alarms(self, signals: pd.DataFrame) -> pd.DataFrame:
         """The signals whose days all were observed, some in the test, and none in an episode."""
-        signals = signals[np.isin(minutes(signals["start"].to_numpy()), minutes(self.starts))]
-        begins, ends = (
-            np.rint(signals["start"] + signals[end] - self.origin).to_numpy(int) for end in ("first", "last")
-        )
-        runs, steps = (
-            Runs(signals["site"].to_numpy(), begins, ends - begins + 1),
-            np.zeros((len(self.days.is_met), len(self.is_judged) + 1), np.int8),
-        )
-        (
-            steps[self.every["site"], self.every["begins"]],
-            steps[self.every["site"], self.every["begins"] + self.every["days"]],
-        ) = 1, -1
+        days = {
+            name: np.rint(signals["start"] + signals[end] - self.origin).astype(int)
+            for name, end in (("begins", "first"), ("ends", "last"))
+        }
+        signals = signals.assign(**days)[days["begins"].between(*self.own, inclusive="left")]
+        site, begins, ends = (signals[name].to_numpy() for name in ("site", "begins", "ends"))
+        steps = np.zeros((len(self.days.is_met), len(self.is_judged) + 1), np.int8)
+        steps[self.every["site"], self.every["begins"]] = 1
+        steps[self.every["site"], self.every["begins"] + self.every["days"]] = -1
         excused = steps.cumsum(axis=1, dtype=np.int8)[:, :-1].view(bool) | np.isnan(self.days.values)
+        runs = Runs(site, begins, ends - begins + 1)
         is_judged = runs.reduce(np.logical_or, np.broadcast_to(self.is_judged, excused.shape))
-        return signals.assign(begins=begins, ends=ends)[is_judged & ~runs.reduce(np.logical_or, excused)]
+        dated = signals.assign(begins=self.origin + begins, ends=self.origin + ends)
+        return dated[is_judged & ~runs.reduce(np.logical_or, excused)]
 
-    def listed(self, tries: pd.DataFrame, false: pd.DataFrame) -> pd.DataFrame:
-        """The event's rows of `episodes.csv`. False alarms that share a day are one row."""
+    def outcomes(self, tries: pd.DataFrame) -> pd.DataFrame:
+        """The observed episodes, each with its signals and the errors of the latest."""
         signalled = tries.dropna(subset="chance").sort_values("lead").groupby("episode")
-        observed = (
-            self.observed.rename(columns={"observed_peak": "peak"})
-            .assign(
-                forecasts=tries.groupby("episode").size(),
-                signals=signalled.size(),
-                first_signal=signalled["lead"].max(),
-                chance=signalled["chance"].max(),
-            )
-            .join(signalled[_ERRORS].first())
+        rows = self.observed.assign(begins=self.origin + self.observed["begins"])
+        counts = {"forecasts": tries.groupby("episode").size(), "signals": signalled.size()}
+        rows = rows.assign(**{name: own.reindex(rows.index, fill_value=0) for name, own in counts.items()})
+        rows = rows.join(signalled.agg(first_signal=("lead", "max"), chance=("chance", "max")))
+        outcome = np.select(
+            [rows["signals"] > 0, rows["forecasts"] > 0], ["signalled", "missed"], "not forecast"
         )
-        observed["outcome"] = np.select(
-            [observed["signals"] > 0, observed["forecasts"] > 0], ["signalled", "missed"], "not forecast"
-        )
-        false = false.sort_values(["site", "begins"])
-        is_new = ~(false["begins"] <= false.groupby("site")["ends"].cummax().groupby(false["site"]).shift())
-        alarms = false.groupby(is_new.cumsum().to_numpy()).agg(
-            site=("site", "first"), begins=("begins", "min"), ends=("ends", "max"), peak=("peak", "median"),
-            signals=("start", "nunique"), first_signal=("first", "max"), chance=("chance", "max"),
-        )  # fmt: skip
-        alarms = alarms.assign(days=alarms["ends"] - alarms["begins"] + 1, outcome="false alarm")
-        observed[["forecasts", "signals"]] = observed[["forecasts", "signals"]].fillna(0)
-        rows = pd.concat([observed, alarms]).sort_values(["site", "begins"], ignore_index=True)
-        layout, first = self.study.layout, self.origin + rows["begins"].to_numpy(float)
-        columns = {
-            "event": self.event.name,
-            **dict(_site_columns(layout, rows["site"].to_numpy(int))),
-            "outcome": rows["outcome"],
-            "first_day": _dates(layout, first),
-            "last_day": _dates(layout, first + rows["days"].to_numpy(float) - 1),
-            "length": rows["days"].astype(int),
-            "peak": rows["peak"].astype(float).round(3),
-            "units": self.wave.day.variables[0].units,
-            **{name: rows[name].astype("Int64") for name in ("forecasts", "signals")},
-        }
-        return pd.DataFrame(
-            columns | {name: rows[name].astype(float) for name in ("first_signal", "chance", *_ERRORS)}
-        )
+        return rows.join(signalled[_ERRORS].first()).assign(outcome=outcome)
 
-    def by_lead(self, tries: pd.DataFrame, false: pd.DataFrame) -> pd.DataFrame:
-        """The event's rows of `episode_skill.csv`, by the lead of the first day."""
-        leads, grouped = (
-            np.arange(self.leads[0], self.leads[1] + 0.5),
-            tries.assign(**tries[_ERRORS].abs()).groupby("lead"),
-        )
-        counts = {
-            "episodes": grouped.size(),
-            "signalled": grouped["chance"].count(),
-            "false_alarms": false.groupby("first").size(),
-        }
-        columns = {name: own.reindex(leads, fill_value=0).to_numpy() for name, own in counts.items()}
-        errors = {
-            name.replace("error", "mae"): grouped[name].mean().reindex(leads).to_numpy(float)
-            for name in _ERRORS
-        }
-        return pd.DataFrame({"event": self.event.name, "lead": leads} | columns | errors)
+
+def _listed(event: NamedEvent, layout: Layout, observed: pd.DataFrame, false: pd.DataFrame) -> pd.DataFrame:
+    """An event's rows of `episodes.csv`. False signals that share a day are one false alarm."""
+    assert event.wave
+    false = false.sort_values(["site", "begins"], ignore_index=True)
+    lasted = false.groupby("site")["ends"].cummax().groupby(false["site"]).shift()
+    alarms = false.groupby((~(false["begins"] < lasted + 0.5)).cumsum()).agg(
+        site=("site", "first"), begins=("begins", "min"), ends=("ends", "max"), peak=("peak", "median"),
+        signals=("start", "nunique"), first_signal=("first", "max"), chance=("chance", "max"),
+    )  # fmt: skip
+    alarms = alarms.assign(days=np.rint(alarms["ends"] - alarms["begins"]) + 1, outcome="false alarm")
+    rows = pd.concat([observed, alarms]).sort_values(["site", "begins"], ignore_index=True)
+    first = rows["begins"].to_numpy(float)
+    columns = {
+        "event": event.name,
+        **dict(_site_columns(layout, rows["site"].to_numpy(int))),
+        "outcome": rows["outcome"],
+        "first_day": _dates(layout, first),
+        "last_day": _dates(layout, first + rows["days"].to_numpy(float) - 1),
+        "length": rows["days"].astype(int),
+        "peak": rows["peak"].astype(float).round(3),
+        "units": event.wave.day.variables[0].units,
+        **{name: rows[name].astype("Int64") for name in ("forecasts", "signals")},
+        **{name: rows[name].astype(float) for name in ("first_signal", "chance", *_ERRORS)},
+    }
+    return pd.DataFrame(columns)
+
+
+def _by_lead(event: NamedEvent, tried: pd.DataFrame, false: pd.DataFrame) -> pd.DataFrame:
+    """An event's rows of `episode_skill.csv`, by the lead of the first day."""
+    alarms = false.groupby(minutes(false["first"].to_numpy())).size()
+    leads = np.unique([*minutes(event.leads), *tried.index, *alarms.index])
+    sums = tried.groupby(level=0).sum().reindex(leads, fill_value=0).astype(float)
+    columns = {"event": event.name, "lead": leads / 1440, **sums[["episodes", "signalled"]].astype(int)}
+    columns["false_alarms"] = alarms.reindex(leads, fill_value=0)
+    errors = {name.replace("error", "mae"): sums[name] / sums["signalled"] for name in _ERRORS}
+    return pd.DataFrame(columns | errors).reset_index(drop=True)
 
 
 def _site_columns(layout: Layout, sites: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:

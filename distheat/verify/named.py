@@ -94,6 +94,7 @@ def of_event(results: Results, name: str) -> Results:
 def _summary(results: Results, words: str) -> dict[str, Any]:
     summary, counts = results.summary, results.tables["events"]
     happened = {split: rows["events"].tolist() for split, rows in counts.groupby("split")}
+    both = counts.assign(both=(counts["events"] > 0) & (counts["events"] < counts["cases"]))
     return {
         "words": words,
         "lead": summary["tuning_lead"],
@@ -103,7 +104,7 @@ def _summary(results: Results, words: str) -> dict[str, Any]:
         },
         "leads": [plain(lead) for lead in counts["lead"][counts["split"] == "test"]],
         "happened": happened,
-        "verified": [min(pair) > 0 for pair in zip(happened["validation"], happened["test"], strict=True)],
+        "verified": both.groupby("lead", dropna=False)["both"].all().tolist(),
     }
 
 
@@ -111,10 +112,12 @@ def _warnings(name: str, summary: Mapping[str, Any]) -> Iterator[str]:
     most = {split: max(counts) for split, counts in summary["happened"].items()}
     if not most["validation"]:
         yield (
-            f"The event {name!r} never happened in the validation period, so it is unverified: its probability "
-            "is the share of the calibrated members that have it."
+            f"The event {name!r} never happened in the validation period, so it is unverified: its "
+            "probability is the share of the calibrated members that have it."
         )
     elif not most["test"]:
-        yield f"The event {name!r} never happened in the test period, so it is unverified, and its skill means little."
+        yield f"The event {name!r} never happened in the test period, so it is unverified."
+    elif not any(summary["verified"]):
+        yield f"The event {name!r} always happened in validation or in the test, so it is unverified."
     elif most["test"] < FEWEST_EVENTS:
-        yield f"The event {name!r} happened in at most {most['test']} test cases at a lead, so its skill is mostly chance."
+        yield f"The event {name!r} has {most['test']} test cases or fewer, so its skill is mostly chance."

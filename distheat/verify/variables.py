@@ -45,7 +45,7 @@ class VariableErrors:
 
 
 def calibrated_errors(marginal: Marginal, forecast: Distribution, truth: np.ndarray) -> CaseErrors:
-    """The errors of a calibrated forecast. Unless it is a normal, its CRPS is twice its mean quantile loss."""
+    """A calibrated forecast's errors. Unless it is a normal, its CRPS is twice its mean quantile loss."""
     if not marginal.variable.bounds.has_ties:
         return CaseErrors.of_normal(forecast.mean, forecast.deviation, truth)
     mean, square, loss = np.zeros((3, *truth.shape))

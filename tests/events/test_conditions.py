@@ -9,10 +9,13 @@ from scipy.special import ndtri
 from thermofeel import excess_heat
 
 from distheat.cases.bounds import Bounds, End
+from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.events.episodes import MemberWaves, WaveDays
+from distheat.events.named import read_files
 from distheat.events.nesting import in_order
 from distheat.events.official import official_definitions
+from distheat.readers.contents.sites import Sites
 from tests.events.made_up import DEVIATION, MEAN, event, happens, random_definition, weather
 
 LEVELS = {
@@ -186,6 +189,44 @@ def test_the_six_heat_waves_of_de_bilt(shared_data):
     }
 
 
+def test_the_five_heat_waves_of_algiers(shared_data, tmp_path):
+    """heatwaveR's threshold: a percentile of 11 days, smoothed over 31, on a year that has 29 February."""
+    tmin = xr.load_dataset(shared_data / "stations/algiers.nc")["tmin"].to_pandas()
+    dates, year = tmin.index, pd.date_range("2000", "2000-12-31")
+    day = dates.day_of_year + ((dates.month > 2) & ~dates.is_leap_year)
+    table = tmin.groupby([dates.year, day]).first().unstack().loc[:1990]
+    table[60] = table[60].fillna((table[59] + table[61]) / 2)
+    around = (np.arange(366)[:, None] + np.arange(-15, 16)) % 366
+    levels = np.nanquantile(table.values[:, around[:, 10:21]], 0.8, axis=(0, 2))[around].mean(axis=1)
+    rows = {"month": year.month, "day": year.day, "threshold (degC)": levels}
+    pd.DataFrame(rows).to_csv(tmp_path / "levels.csv", index=False)
+    named = event({"at_least": f"{tmp_path}/levels.csv", "days": 10})
+    by_site = read_files([named], Sites(1), {"tmax": np.ones(1, bool)})
+    days = weather(dates.to_numpy("datetime64[D]").astype(int), by_site=by_site, tmax=tmin.values)
+    runs, _ = WaveDays.of(named.wave, days, days.leads).episodes(named.wave)
+    assert dict(zip(dates[runs.first].strftime("%F"), runs.length, strict=True)) == {
+        "1977-10-18": 10,
+        "1990-09-09": 13,
+        "1991-08-22": 11,
+        "1997-05-23": 10,
+        "2003-07-13": 13,
+    }
+
+
+def test_episodes_need_leads_a_day_apart_and_a_window_takes_the_observed_steps():
+    spell, leads = {"at_least": "30 degC", "days": 2, "within": [1, 3]}, np.arange(1, 8) / 2
+    assert event(spell).wave and not event(spell, leads).wave
+    assert event(spell, leads).condition.steps == (0, 1)
+    assert event(spell, leads, is_daily=False).condition.steps == (0, 0.5, 1)
+
+
+def test_the_excess_heat_factor_is_refused_on_summers_alone():
+    days = np.arange(1500.0)
+    summers = np.where(np.isin(Calendar().months(days), (5, 6, 7, 8, 9)), 25, np.nan)
+    with pytest.raises(UserError, match="whole years"):
+        event("ehf").condition.learn(lambda _: [(weather(days, tmax=summers, tmin=summers), days)])
+
+
 @pytest.mark.parametrize(
     ("name", "warm", "length", "hot"),
     [("knmi", 25, 5, 3), ("meteoswiss", 25, 3, 0), ("meteoswiss_4", 27, 3, 0)],
@@ -262,7 +303,8 @@ def test_the_chances_of_an_episode_are_shares_of_the_members():
     values = (np.array(hot) * (20 + np.arange(6)) + 10).T[None, :, None]
     waves = MemberWaves.of(named.condition.wave, weather(tmax=values), 1.0)
     chances = waves.chances(1.0, 5.0, [0, 50, 100])
-    assert chances.onset.ravel().tolist() == [0, 0.5, 0, 0.25, 0, 0] and chances.unfinished == 0.25
+    np.testing.assert_equal(chances.onset.ravel(), [0, 0.5, 0, 0.25, 0, np.nan])
+    assert chances.unfinished == 0.25
     assert chances.length.ravel().tolist() == [0, 0.25, 0.5, 0, 0, 0]
     assert chances.peak.ravel() == pytest.approx([32, 33, 35], abs=1e-4)
     (signal,) = waves.signals(1.0, 0.5).to_dict("records")

@@ -9,7 +9,7 @@ from distheat.cases.batch import Layout, LocalClimate
 from distheat.cases.bounds import Bounds, End
 from distheat.cases.weather import Variable
 from distheat.core.calendars import Calendar
-from distheat.postprocess.members import RAIN_POWER, Distribution, Marginal, correlation
+from distheat.postprocess.members import RAIN_POWER, Distribution, Marginal, completed, correlation
 from distheat.postprocess.regression import FULL, RegressionCases, fit_censored
 from distheat.postprocess.study import Study
 from distheat.settings.schema import Settings
@@ -63,3 +63,12 @@ def test_the_correlation_is_found_through_gaps_and_can_be_drawn_from():
     assert correlation(errors, (1, 2)) == pytest.approx(true, abs=0.04)
     for few in (errors[:0], errors[:3], np.ones((500, 4))):
         assert np.linalg.eigvalsh(correlation(few, (1, 2))).min() > 0
+
+
+@pytest.mark.parametrize("edge", [0, 1.3])
+def test_dry_days_do_not_weaken_the_correlation(edge):
+    random, true = np.random.default_rng(3), 0.7 ** np.abs(np.subtract.outer(range(3), range(3)))
+    errors = random.multivariate_normal(np.zeros(3), true, 10_000)
+    errors[random.random(errors.shape) < 0.1] = np.nan
+    whole = completed(np.maximum(errors, edge), errors <= edge, (1, 2, 3))
+    assert correlation(whole, (1, 2, 3)) == pytest.approx(true, abs=0.06)

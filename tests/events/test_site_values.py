@@ -8,6 +8,7 @@ import xarray as xr
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
 from distheat.readers.contents.sites import Sites
+from distheat.readers.conventions.names import EXTREMES
 from distheat.readers.site_values import read_site_values, rows_on
 
 SITES = Sites(2, np.array(["Zürich", "007"], object), points=np.array([[47.4, 8.5], [51.5, 359.9]]))
@@ -19,7 +20,7 @@ def read(tmp_path, content, needed=(True, True), name="levels.csv"):
         content.to_netcdf(tmp_path / (name := "levels.nc"))
     else:
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-    table, units = read_site_values(str(tmp_path / name), SITES, "tmax", np.array(needed))
+    table, units = read_site_values(str(tmp_path / name), SITES, "tmax", np.array(needed), EXTREMES["max"])
     return rows_on(table, np.array(list(map(Calendar().day, DATES))), Calendar()), units
 
 
@@ -27,7 +28,8 @@ def read(tmp_path, content, needed=(True, True), name="levels.csv"):
     "content",
     [
         "station,threshold (degC)\n007,28.5\nZürich,25\nother,1\n",
-        "\ufeff# by county\r\nStation;County;tmin [degC];tmax [degC]\r\nzürich;ZH;1;25\r\n7;London;2;28,5\r\n;;;\r\n",
+        "\ufeff# by county\r\nStation;County;tmin [degC];tmax [degC]\r\n"
+        "zürich;ZH;1;25\r\n7;London;2;28,5\r\n;;;\r\n",
         "station\tvalue\tunits\nZürich\t25\tdegC\n007\t28.5\tdegC".encode("utf-16"),
         "station,threshold (degC)\rZürich,25\r007,28.5\r".encode("cp1252"),
         ",lat,lon,hot (degC)\n0,51.5,-0.1,28.5\n1,47.4,8.5,25\n",
@@ -89,6 +91,10 @@ def test_a_site_without_observations_needs_no_value(tmp_path):
         ("doy,threshold (K)\n1,300\n2,301\n", "no value for day 3 of the year"),
         ("doy,threshold (K)\n0,300\n", "from 1 to 366"),
         ("", "is empty"),
+        ("station,threshold (K)\n007,300\nZürich,-999\n", "no value for the station 'Zürich'"),
+        ("station,tmin (K)\n007,300\nZürich,301\n", "holds 'tmin', and the event is of 'tmax'"),
+        pytest.param("station,threshold (K)\n" + "x" * 200_000, "a line of over", id="long"),
+        (xr.Dataset({"hot": ("month", [1.0], {"units": "K"})}, {"month": ["Jan"]}), "must hold numbers"),
     ],
 )
 def test_a_faulty_file_is_refused(tmp_path, content, message):

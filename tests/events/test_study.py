@@ -17,6 +17,7 @@ from distheat.report.forecast import pictures
 from distheat.settings.compute import TrackingSettings
 from distheat.stages import events as stage
 from distheat.tracking.state import resolve_uri
+from distheat.verify import episodes
 from tests.report.conventions import cf_complaints
 from tests.running import command, succeed
 
@@ -207,6 +208,18 @@ def test_the_episodes_are_the_observed_runs_and_those_that_never_came(study):
     assert by_lead.loc[1, "onset_mae"] < 1 and by_lead.loc[1, "peak_mae"] < 2
 
 
+@pytest.mark.slow
+def test_episodes_are_the_same_when_found_a_stretch_at_a_time(study, files, tmp_path, monkeypatch):
+    out = shutil.copytree(study[0], tmp_path / "run")
+    monkeypatch.setattr(episodes, "_DAYS_AT_ONCE", 0)
+    monkeypatch.setattr(episodes, "_FEWEST_DAYS", 50)
+    monkeypatch.setattr(episodes, "_AROUND", 1)
+    succeed(*arguments(files, out, {"=wave": EVENTS["=wave"]}))
+    for name in ("episodes", "episode_skill"):
+        whole = study[1].tables[name].query("event == '=wave'")
+        pd.testing.assert_frame_equal(distheat.open_results(out).tables[name], whole, atol=1e-4)
+
+
 def issued(folder, date="2017-04-10", **more):
     with pytest.warns(UserWarning, match="'never' is unverified"):
         return distheat.forecast(folder, date, **more)
@@ -249,6 +262,18 @@ def test_an_event_that_never_happened_gets_the_members_probability(study):
     for method in ("best", "power"):
         never = issued(study[0], source=scorching, obs=OBS, method=method).sel(event="never")
         assert never["event_probability"][0].max() < 0.01 < 0.3 < never["event_probability"][2].min()
+
+
+def test_a_wave_does_not_end_where_a_start_lacks_its_last_leads(study):
+    short = FORECAST.sel(start=slice("2017-02", "2017-04-10")).copy(deep=True)
+    short["tmax"][-1], short["tmax"][-1, 3] = 38, np.nan
+    wave = issued(study[0], source=short, obs=OBS).sel(event="swiss")
+    assert wave["episode_unfinished"].min() > 0.9 and wave["episode_onset"][1:].isnull().all()
+
+
+def test_a_source_that_lacks_a_variable_is_refused_by_its_name(study):
+    with pytest.raises(distheat.DistheatError, match="events need 'tmin'"):
+        distheat.forecast(study[0], source=FORECAST.drop_vars("tmin"), obs=OBS)
 
 
 def test_members_are_calibrated_coherent_and_physical(study):
@@ -366,6 +391,9 @@ def nested(depth):
         ({"at_least": "absent.csv"}, "There is no file"),
         ({"all": [HOT | {"within": [1, 2]}]}, "Move `within`"),
         ({"any": [{"atleast": "3 K"}]}, "Did you mean 'at_least'"),
+        ({"at_least": "308 degC"}, "no temperature that weather has"),
+        ({"at_least": "4.5 K"}, "normal+4.5 K"),
+        (HOT | {"at_most": "70 degF"}, "cannot happen"),
         ({"days": 3}, "exactly one of"),
         (nested(9), "limit of 8 levels"),
         ("absent.py:function", "There is no file"),

@@ -171,3 +171,30 @@ def test_a_variable_that_the_files_cannot_give_is_refused(tmp_path, variable, ch
             "data.names.forecast=tmax",
             **dict(zip(("forecast", "obs"), daily(), strict=True)) | change,
         )
+
+
+def test_what_is_stated_of_the_target_holds_for_what_is_made_of_it(tmp_path_factory):
+    tenths = OBS.assign(t2m=(OBS["t2m"] * 10).assign_attrs(units="K"))
+    for name in ("heat_index", "tmin"):
+        stated = opened(
+            tmp_path_factory.mktemp(name), name, "data.daily=max", "data.scale.obs=0.1", obs=tenths
+        )
+        plain = opened(tmp_path_factory.mktemp(name), name, "data.daily=max")
+        assert day_one(stated, name)[1] == pytest.approx(day_one(plain, name)[1])
+
+
+def as_fraction(data):
+    return data.assign(rh=(data["rh"] / 100).assign_attrs(units="%"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"obs": daily()[1]}, "daily already"),
+        ({"forecast": as_fraction(FORECAST)}, "events need 'heat_index'.*data.units.rh"),
+        ({"forecast": as_fraction(FORECAST), "obs": as_fraction(OBS)}, "reaches 0.9.*data.units.rh"),
+    ],
+)
+def test_humid_heat_is_not_made_of_unfit_parts(tmp_path, change, message):
+    with pytest.raises(UserError, match=message):
+        opened(tmp_path, "heat_index", "data.daily=max", **change)

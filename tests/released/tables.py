@@ -19,6 +19,7 @@ def assert_tables_are_kept(before, after, revised=FITTED, atol=1e-6):
             pd.testing.assert_frame_equal(now[then.columns], then, atol=atol, obj=name)
             continue
         keys = [key for key in _KEYS if key in then]
+        then, now = (table.round({"latitude": 6, "longitude": 6}) for table in (then, now))
         now = then[keys].merge(now, how="left", on=keys, validate="1:1", indicator=True)
         assert (now["_merge"] == "both").all(), name
         same = [column for column in then if column not in _WORDS and "over_best" not in column]

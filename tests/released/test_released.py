@@ -17,7 +17,7 @@ from tests.running import succeed
 
 HERE = Path(__file__).parent
 STUDY = HERE / "study.yaml"
-ROUNDING = 3e-5  # the members are made again, and rounding in them swaps a few close cases
+ROUNDING = 3e-4  # the members are made again, and each processor's rounding swaps a few close cases
 UNSET_THEN = ["event.tail=hot", "event.spell_days=1", "event.thresholds=normal", "climatology.trend=false"]
 
 

@@ -69,7 +69,10 @@ def test_a_test_period_is_written_in_pieces_and_both_formats_agree(
     ]
     parts[1].labels = ("event_rate",)
     monkeypatch.setattr(files, "_ROWS_AT_ONCE", 7)
-    file, rows = written(tmp_path, product, list(dataset.test_period_datasets(product, parts)))
+    labels = [product.method]
+    file, rows = written(
+        tmp_path, product, [dataset.test_period_dataset(product, own, labels) for own in parts]
+    )
     assert file.probability.dims == ("start", "quantile", "lead", *dims)
     np.testing.assert_array_equal(file.event.transpose("quantile", ...).values.ravel(), event.ravel())
     known = np.isfinite(np.moveaxis(event, 0, -1).ravel())

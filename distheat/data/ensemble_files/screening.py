@@ -168,9 +168,9 @@ def _check_sums(series: Series, sample: Sample) -> None:
     is_running = first.statistic == "running_sum" or (never_falls and not first.stated("statistic"))
     if is_running and not series.is_running_sum:
         raise UserError(
-            f"{first} never falls from one lead to the next, so it is a running sum from the start. For daily "
-            f"amounts, set data.daily=sum and {first.setting('statistic')}=running_sum; or, if it is no such "
-            f"sum, set {first.setting('statistic')}=sum."
+            f"{first} never falls from one lead to the next, so it is a running sum from the start. For "
+            f"daily amounts, set data.daily=sum and {first.setting('statistic')}=running_sum; or, if it is "
+            f"no such sum, set {first.setting('statistic')}=sum."
         )
 
 

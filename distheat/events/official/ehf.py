@@ -21,7 +21,7 @@ from distheat.events.threshold import to_units_of
 
 _DAYS, _EARLIER = 3, 30
 _FEWEST_EARLIER = 20  # of those 30 days; with fewer, the factor is missing
-_FEWEST_DAYS = 300  # for a percentile of the whole year
+_EVENNESS = 0.6  # a percentile of the whole year needs each month this well observed, beside the best
 _T95, _SEVERE = "ehf-t95", "ehf-severe"
 
 
@@ -82,11 +82,18 @@ class ExcessHeat(Condition):
 
     def learn(self, record: Record) -> Arrays:
         """T95, and the severe factor."""
-        t95 = _percentile(lambda: (self._means(*piece) for piece in record({})), 0.95, _FEWEST_DAYS)
+        by_month = sum(
+            (weather.calendar.months(days) == np.arange(1, 13)[:, None])
+            * 1.0
+            @ np.isfinite(self._means(weather, days)[0, :, :, 0])
+            for weather, days in record({})
+        )
+        t95 = _percentile(lambda: (self._means(*piece) for piece in record({})), 0.95)
+        t95[np.min(by_month, axis=0) < _EVENNESS * np.max(by_month, axis=0)] = np.nan
         if np.isnan(t95).all():
             raise UserError(
-                f"The Excess Heat Factor needs a percentile of the whole year, and no site has {_FEWEST_DAYS} "
-                "days in the period of the climatology. Give a longer one."
+                "The Excess Heat Factor needs a percentile of the whole year, and no site is observed evenly "
+                "through the year in the period of the climatology. Give whole years of observations."
             )
 
         def positive() -> Iterable[np.ndarray]:
@@ -94,7 +101,7 @@ class ExcessHeat(Condition):
                 excess, factor = self._indices(weather, days, True)
                 yield np.where(excess > 0, excess * factor, np.nan)
 
-        return {_T95: t95} | ({_SEVERE: _percentile(positive, 0.85, 1)} if self.severe else {})
+        return {_T95: t95} | ({_SEVERE: _percentile(positive, 0.85)} if self.severe else {})
 
     def _means(self, weather: Weather, leads: np.ndarray) -> np.ndarray:
         """The daily means in °C."""
@@ -128,10 +135,10 @@ class ExcessHeat(Condition):
         return excess, excess_heat.excess_heat_factor(1, excess_heat.acclimatisation_index(recent, earlier))
 
 
-def _percentile(read: Callable[[], Iterable[np.ndarray]], share: float, fewest: int) -> np.ndarray:
+def _percentile(read: Callable[[], Iterable[np.ndarray]], share: float) -> np.ndarray:
     """Each site's quantile of a stream of values (1, days, sites, 1), as `numpy.quantile` gives it.
 
-    Only the values above it are kept. It is NaN with fewer than the `fewest` values.
+    Only the values above it are kept. It is NaN where there is none.
     """
     counts = sum(np.isfinite(values[0, :, :, 0]).sum(axis=0) for values in read())
     from_top = (1 - share) * np.maximum(counts - 1, 0)
@@ -142,7 +149,7 @@ def _percentile(read: Callable[[], Iterable[np.ndarray]], share: float, fewest: 
         np.take_along_axis(kept, rank.astype(int)[None], axis=0)[0]
         for rank in (np.floor(from_top), np.ceil(from_top))
     )
-    upper, lower = (np.where(counts >= fewest, own, np.nan) for own in (upper, lower))
+    upper, lower = (np.where(counts > 0, own, np.nan) for own in (upper, lower))
     return upper + (lower - upper) * (from_top % 1)
 
 

@@ -1,8 +1,8 @@
 """A heat-wave day by the criteria of the India Meteorological Department.
 
 The department declares a wave once two stations of a subdivision meet them on two days. This is one site and
-one day: add `days: 2` for the rest. Its normals are those of 1991–2020, and these the study's own unless the
-user gives `normals`.
+one day: add `days: 2` for the rest. The normals are the study's own, unless the user gives the
+department's as `normals`.
 """
 
 from functools import partial

@@ -247,6 +247,12 @@ def _check_together(catalog: Catalog, finder: Finder) -> None:
         for field in fields if statistic != "mean" else ():
             for part in field.files:
                 held = part.statistic
+                is_amount = held in ("sum", "running_sum") or (part.is_sum and not held)
+                if statistic == "sum" and not is_amount:
+                    raise UserError(
+                        f"data.daily is sum, but {part} does not say that it is an amount over each step. "
+                        f"Change data.daily; or, if it is one, set {part.setting('statistic')}=sum."
+                    )
                 # Some files of daily extremes carry the method of the means that they came with.
                 is_vouched = field.name in EXTREMES.values() and (
                     field.name in (*data.names, *data.files) or statistic in part.about.long_name.lower()

@@ -28,7 +28,7 @@ class StepValues:
     values: np.ndarray
 
     def daily(self, statistic: str) -> np.ndarray:
-        """The mean, max, min or sum of each day, (days, ...). A point that lacks a step is NaN for the day."""
+        """The mean, max, min or sum of each day, (days, ...). A point that lacks a step is NaN."""
         _, first, counts = np.unique(self.seconds // DAY, return_index=True, return_counts=True)
         if counts.max() == 1:
             return self.values

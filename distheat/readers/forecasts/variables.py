@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from distheat.core.errors import UserError, did_you_mean
 from distheat.readers.contents.sites import locate
 from distheat.readers.conventions import units
 from distheat.readers.conventions.choosing import DEWPOINT, HUMIDITY, RAIN, kind_of, meant_by
+from distheat.readers.conventions.dates import DAY
 from distheat.readers.conventions.humid_heat import DERIVED, humid_heat
 from distheat.readers.conventions.names import EXTREMES, ROLES, TEMPERATURE, Description, plain
 from distheat.readers.conventions.options import ReadOptions, listing
@@ -31,17 +33,30 @@ class Part(NamedTuple):
     forecast: str
     obs: str
     daily: str | None  # the statistic by which its days are made, if any are
+    shared: tuple[str, ...] = ()  # "forecast" and "obs", where the stored variable is the target's own
 
     def settings(self, data: ReadingSettings) -> ReadingSettings:
         """The settings that read it: without what was stated of the target alone."""
+        foreign = {"forecast", "obs"} - set(self.shared)
         own = {
-            setting: {
-                key: value for key, value in getattr(data, setting).items() if key not in ("forecast", "obs")
-            }
+            setting: {key: value for key, value in getattr(data, setting).items() if key not in foreign}
             for setting in _OF_THE_TARGET
         }
         own["names"] |= {"forecast": self.forecast, "obs": self.obs}
         return data.model_copy(update=own)
+
+    @contextmanager
+    def explained(self, name: str) -> Iterator[None]:
+        """Makes a refusal say that events need the variable `name`, and advise settings that reach it."""
+        try:
+            yield
+        except UserError as error:
+            text = str(error)
+            for role in {"forecast", "obs"} - set(self.shared):
+                key = getattr(self, role).partition(",")[0]
+                for setting in _OF_THE_TARGET[1:]:
+                    text = text.replace(f"data.{setting}.{role}", f"data.{setting}.{key}")
+            raise UserError(f"The events need {name!r}. {text}") from error
 
 
 class Recipe(NamedTuple):
@@ -92,14 +107,25 @@ class Offer:
             )
         is_made = kind_of(about) != kind  # such as tmin, of the steps of t2m
         observed = [name] if is_made else [about.name, name, kind or about.standard_name]
-        part = Part(self.forecasts[about], self._observed(observed), daily)
+        part = self._part(about, observed, daily)
         if is_made or (daily and about.name == own[0].name):
             return Recipe(name, kind, (part,))
         return target_recipe(self.target) if about.name == own[0].name else Recipe(about.name, kind, (part,))
 
-    def _observed(self, names: Sequence[str]) -> str:
-        name = next((name for name in names if name and meant_by(name, list(self.observations))), names[-1])
-        return self.observations[self._one(name or names[0], self.observations, "observations")]
+    def _part(self, about: Description, names: Sequence[str], daily: str | None) -> Part:
+        """A quantity of the forecasts, with the observations that the first of the `names` to fit means."""
+        observed = self.target.obs.first.about
+        is_target = about.name == self.target.forecast.first.name and observed in self.observations
+        has_own = kind_of(Description(names[0])) != kind_of(about) and meant_by(
+            names[0], list(self.observations)
+        )
+        if is_target and not has_own and not _was_daily(self.target.obs):
+            return Part(self.forecasts[about], self.observations[observed], daily, ("forecast", "obs"))
+        name = next((name for name in names if name and meant_by(name, list(self.observations))), names[0])
+        observed = self._one(name, self.observations, "observations")
+        pairs = {"forecast": (about, self.target.forecast), "obs": (observed, self.target.obs)}
+        shared = tuple(role for role, (own, series) in pairs.items() if own.name == series.first.name)
+        return Part(self.forecasts[about], self.observations[observed], daily, shared)
 
     def _one(self, name: str, offered: dict[Description, str], whose: str) -> Description:
         """The one quantity that a name stands for. Where days are made, a temperature gives its extremes."""
@@ -120,20 +146,29 @@ class Offer:
         )
         raise UserError(
             f"The {whose} have no variable {name!r}, {held}.{did_you_mean(name, names)} Name one that they "
-            "have as `variable`, or give files that hold it."
+            "have as `variable`, or give files that hold it under that name."
         )
 
     def _derived(self, name: str) -> Recipe:
         daily, first = self.target.conversion.daily, self.target.forecast.first.about
-        is_temperature = kind_of(first) in (TEMPERATURE, EXTREMES["max"]) and first in self.forecasts
-        temperature = first if is_temperature else self._one(TEMPERATURE, self.forecasts, "forecasts")
+        if _was_daily(self.target.forecast) or _was_daily(self.target.obs):
+            raise UserError(
+                f"{name} is derived at each step, before days are made, and the forecasts or the "
+                "observations are daily already. Give both in steps of a few hours, or both as daily "
+                "values."
+            )
         kinds = [kind for kind in (DEWPOINT, HUMIDITY) if meant_by(kind, list(self.forecasts))]
         observed = [kind for kind in (DEWPOINT, HUMIDITY) if meant_by(kind, list(self.observations))]
         if not (shared := [kind for kind in kinds if kind in observed]):
             raise UserError(
                 f"{name} is derived from the temperature and either the dew point or the relative humidity, "
-                "which the forecasts and the observations must both hold, under a name such as dewpoint or rh."
+                "which the forecasts and the observations must both hold, under a name such as dewpoint or "
+                "rh."
             )
+        highest = not daily and shared[0] == DEWPOINT and meant_by(EXTREMES["max"], list(self.forecasts))
+        temperature = first
+        if kind_of(first) not in (TEMPERATURE, EXTREMES["max"]) or first not in self.forecasts:
+            temperature = self._one(EXTREMES["max"] if highest else TEMPERATURE, self.forecasts, "forecasts")
         if kind_of(temperature) != TEMPERATURE and (daily or shared[0] == HUMIDITY):
             raise UserError(
                 f"{name} needs the humidity at the time of {temperature.name!r}, which is a maximum. Give "
@@ -143,12 +178,15 @@ class Offer:
         daily = "max" if daily == "sum" else daily
         humidity = self._one(shared[0], self.forecasts, "forecasts")
         parts = (
-            Part(
-                self.forecasts[temperature], self._observed([temperature.name, kind_of(temperature)]), daily
-            ),
-            Part(self.forecasts[humidity], self._observed([shared[0]]), daily),
+            self._part(temperature, [temperature.name, kind_of(temperature)], daily),
+            self._part(humidity, [humidity.name, shared[0]], daily),
         )
         return Recipe(name, name, parts)
+
+
+def _was_daily(series: Series) -> bool:
+    """Whether `data.daily` found it with one value a day."""
+    return series.days is not None and series.days.step == DAY
 
 
 def target_descriptions(target: Matched) -> list[Description]:

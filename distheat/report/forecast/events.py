@@ -1,4 +1,4 @@
-"""A forecast's named events and their episodes: in its Dataset, as rows of a table, and in a sentence each."""
+"""A forecast's named events and their episodes: in its Dataset, as rows, and as sentences."""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING
@@ -133,7 +133,7 @@ def _of_events(product: Product, outlooks: Outlooks) -> Variables:
             **flag_attributes(np.int8, meanings),
         )
 
-    comment = "Missing at a lead where the event is not defined. A wider event is never less likely than one within it."
+    comment = "Missing where the event is not defined. A wider one is never less likely than one within it."
     variables = {
         "probability": by_site("probability", "probability of the event", comment=comment),
         "climatology": by_site("climatology", "usual frequency of the event at this site and time of year"),
@@ -146,7 +146,7 @@ def _of_events(product: Product, outlooks: Outlooks) -> Variables:
             "skilful", "whether the study claims skill at this lead", ["no_clear_skill", "skilful"]
         ),
         "verified": flags(
-            "verified", "whether it happened in both validation and test", ["unverified", "verified"]
+            "verified", "whether validation and test each had both outcomes", ["unverified", "verified"]
         ),
     }
     if "warn_at" in fields:
@@ -159,7 +159,7 @@ def _of_episodes(product: Product, outlooks: Sequence["EventOutlook"]) -> Variab
     for name, (dimension, about) in _EPISODES.items():
         parts = {place: getattr(own.episodes, name) for place, own in enumerate(outlooks) if own.episodes}
         if name == "onset":
-            firsts = {place: np.nan_to_num(outlooks[place].event.leads[0]) for place in parts}
+            firsts = {place: outlooks[place].event.leads[0] for place in parts}
             parts = {
                 place: product.at_leads(own, firsts[place] + np.arange(len(own)))
                 for place, own in parts.items()
@@ -180,7 +180,7 @@ def _of_episodes(product: Product, outlooks: Sequence["EventOutlook"]) -> Variab
 
 
 def event_rows(product: Product, dataset: xr.Dataset) -> Iterator[tuple[np.ndarray, np.ndarray, dict]]:
-    """For each event, the positions of its cases among the leads and the sites, and their columns of a table."""
+    """For each event, the positions of its cases among the leads and the sites, and their columns."""
     for place, name in enumerate(dataset["event"].values):
         own = dataset.isel(event=place)
         lead, site = np.nonzero(np.isfinite(product.places.listed(own["event_probability"].values)))

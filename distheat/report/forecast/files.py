@@ -292,7 +292,7 @@ def _site_columns(product: Product, site: np.ndarray) -> dict[str, Any]:
 
 
 def _value_columns(product: Product, piece: xr.Dataset) -> dict[str, np.ndarray]:
-    """Columns such as `tmax_p90` and `tmax_member7`: (starts, leads, sites). An export has them with members."""
+    """Columns (starts, leads, sites) such as `tmax_p90` and `tmax_member7`. An export needs members."""
     columns: dict[str, np.ndarray] = {}
     for ending, dimension in VALUES.items() if "member" in piece.dims or "start" not in piece.dims else ():
         for name in (str(name) for name in piece.data_vars if str(name).endswith(ending)):

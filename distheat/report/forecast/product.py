@@ -130,7 +130,7 @@ class Subject:
         return self.places.arranged((self.regrid(values) if self.regrid else values).astype(np.float32))
 
     def at_leads(self, values: np.ndarray, leads: Sequence[float] | np.ndarray) -> np.ndarray:
-        """Values (..., leads, sites) that are at other `leads`, at the subject's own. NaN where it has none."""
+        """Values (..., leads, sites) of other `leads`, at the subject's own. NaN where there are none."""
         places = pd.Index(minutes(np.array(leads))).get_indexer(minutes(self.leads))
         return np.where(places[:, None] < 0, np.nan, values[..., places, :])
 

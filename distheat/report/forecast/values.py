@@ -39,7 +39,8 @@ def with_values(product: Product, dataset: xr.Dataset, followed: "Followed", cou
                 product.placed(product.at_leads(np.moveaxis(own, 1, 0), raw.leads)),
                 f"calibrated {dimension}s of {variable.words}",
                 units="1" if variable.is_standardised else cf_units(variable.units),
-                comment=f"Of the single day at each lead, by EMOS{', tied by a copula' if dimension == 'member' else ''}.",
+                comment="Of the single day at each lead, by EMOS."
+                + " A copula ties them." * (dimension == "member"),
             )
             dataset[re.sub(r"[^\w.+-]", "_", name) + ending] = field if "start" in dataset.dims else field[0]
     return dataset
