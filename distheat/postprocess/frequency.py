@@ -38,6 +38,7 @@ _WIDTHS = (60.0, 30.0, 15.0, 7.0)  # days: the standard deviation of the smoothi
 _ADDED_CASES = (1e9, 3e4, 1e4, 3000.0, 1000.0, 300.0, 100.0, 30.0, 10.0)  # a tie takes the first
 _NEIGHBOURS = 0.5  # the say of the next lower and the next higher quantile
 _LEAST_YEAR = 0.25  # of the days of a site's fullest year, for a year to count toward its trend
+_WHOLE_YEAR = 0.95  # the same for a named event, whose frequency may depend on which months were seen
 _CHOOSING_SITES = 60  # at most, on which the shrinkage is chosen
 _MILD = (-0.6, 0.0, 0.6)  # margins that many days pass, which pin a trend down better than rare events do
 _CHANCE_SKILL = 0.02  # with one year of observations; about twice what independent days would give
@@ -94,13 +95,13 @@ def choose_shrinkage(events: np.ndarray, cases: np.ndarray, priors: np.ndarray) 
     return chosen
 
 
-def trends(passed: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def trends(passed: np.ndarray, counts: np.ndarray, least: float = _LEAST_YEAR) -> np.ndarray:
     """Each site's trend in its levels, a year.
 
     `counts` (years, sites) are the observations, the latest year first, and `passed` (thresholds, years,
     sites) those that reached each of some thresholds.
     """
-    used = counts > _LEAST_YEAR * counts.max(axis=0)
+    used = counts > least * counts.max(axis=0)
     used &= used.sum(axis=0) >= LEAST_TREND_YEARS
     if not (has_trend := used.any(axis=0)).any():
         return np.zeros(counts.shape[1])
@@ -228,7 +229,8 @@ def _fit_hour(record: _Record, design: Design) -> Arrays:
     folds = np.array([valid[0], *design.folds + np.median(leads), valid[1]]).clip(*valid)
     edges = np.union1d(folds, days[np.arange(FOLDS) * len(days) // FOLDS] if len(days) else [])
     counts = _Counts(record, np.searchsorted(edges, days, "right"), design.sites)
-    trend, sample = trends(counts.by_year[1:], counts.by_year[0]), counts.by_stretch
+    trend = trends(counts.by_year[1:], counts.by_year[0], _WHOLE_YEAR if study.named else _LEAST_YEAR)
+    sample = counts.by_stretch
     age, square = counts.ages / np.maximum(counts.by_node[0].sum(axis=0), 1e-9)
 
     priors = np.array([study.event.prior_rate(quantile) for quantile in study.quantiles])
@@ -336,12 +338,12 @@ class Frequency(SummaryFitting):
 def chance_skill(fits: Fits) -> float:
     """The Brier skill over this reference that knowing the true climate could give, with no forecast at all.
 
-    Thresholds from a few years miss the true quantiles, and the same years cannot show where.
+    Thresholds from a few years miss the true quantiles, and the same years cannot show where. A named event
+    gets three times as much, since its whole seasonal cycle may have to be learned from the counts.
     """
     years = fits.state(CLIMATOLOGY)["years"]
-    return (
-        _CHANCE_SKILL * float(np.mean(1 / np.maximum(years[years > 0], 1))) if years.any() else _CHANCE_SKILL
-    )
+    skill = _CHANCE_SKILL * (3 if fits.study.named else 1)
+    return skill * float(np.mean(1 / np.maximum(years[years > 0], 1))) if years.any() else skill
 
 
 def strata(starts: np.ndarray, fits: Fits) -> np.ndarray:

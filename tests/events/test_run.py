@@ -25,8 +25,8 @@ def test_events_are_added_to_a_finished_run_and_forecast(finished_run, tmp_path,
     cases = distheat.export(out, event="swiss")
     rows = tables["skill"].query("event == 'swiss' and method == 'best' and subset == 'all'")
     assert rows["events"].tolist() == (cases["event"] == 1).groupby("lead").sum(...).values.tolist()
-    squares, weight = (cases["probability"] - cases["event"]) ** 2, cases["weight"]
-    brier = squares.weighted(weight).mean([name for name in squares.dims if name != "lead"])
+    squares = (cases["probability"] - cases["event"]) ** 2
+    brier = squares.mean([name for name in squares.dims if name != "lead"])
     assert rows["brier"].values == pytest.approx(brier.values, abs=1e-5)
 
     forecast = distheat.forecast(out, "2003-05-10", members=3)

@@ -134,7 +134,7 @@ def skill_by_event(results: Results) -> Sheet | None:
                 rows[(rows["event"] == name) & (rows["method"] == method)],
                 method_style(method, of_event(results, name)),
             )
-            days = curve["lead"].fillna(0) + (0.35 * place if len(curve) == 1 < len(leads) else 0)
+            days = curve["lead"].fillna(0) if len(curve) > 1 else [place] * len(curve)
             panel.plot(days, curve["brier_skill"].clip(lower=_LOWEST), **style)
             if not place:
                 ends = (curve[f"brier_skill_{end}"].clip(lower=_LOWEST) for end in ("low", "high"))
@@ -142,6 +142,9 @@ def skill_by_event(results: Results) -> Sheet | None:
             if name == names[0]:
                 sheet.key(method_label(method), **style)
         zero_line(panel)
-        lead_axis(panel, leads)
+        if rows["lead"][rows["event"] == name].nunique() > 1:
+            lead_axis(panel, leads)
+        else:  # the methods stand side by side
+            panel.set(xticks=[], xlim=(-0.5, len(_EVENT_METHODS) - 0.5))
         panel.set(title=printable(name), ylabel="Brier skill")
     return sheet
