@@ -69,10 +69,8 @@ def measure(quick=False):
             rows.append(
                 row(f"score with five events, {sites} sites", "without", named / plain, at_most=2, **facts)
             )
-        one, ten = (
-            spent("one", *study, events),
-            spent("ten", *write_study(folder / "long", sites, 10), events),
-        )
+        studies = {years: write_study(folder / f"data{years}", sites, years) for years in (1, 10)}
+        one, ten = (spent(f"years{years}", *own, events, "infer.workers=2") for years, own in studies.items())
     facts = {"value": ten.memory, "value_beside": one.memory, "seconds": ten.seconds}
     return [
         *rows,

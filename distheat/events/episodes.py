@@ -77,16 +77,24 @@ class MemberWaves(NamedTuple):
     shortest: int  # the days of the shortest wave
 
     @classmethod
-    def of(cls, wave: Wave, weather: Weather, first: float) -> "MemberWaves":
-        """Those that reach the lead `first`, or begin after it."""
+    def of(cls, wave: Wave, weather: Weather, first: float, level: float = 0) -> "MemberWaves":
+        """Those that reach the lead `first`, or begin after it.
+
+        To save time, a case gets none if no day meets the condition in a share `level` of its members.
+        """
         days = np.arange(first - wave.earlier_days, weather.leads[-1] - wave.day.offsets[-1] + 0.01)
         days = days[np.logical_and.accumulate(np.isin(minutes(days), minutes(weather.leads)))]
         own = WaveDays.of(wave, weather, days)
-        runs, peaks = own.episodes(wave)
+        size = own.is_met.shape[2]
+        is_likely = (
+            own.is_met[..., wave.earlier_days :].sum(axis=2, dtype=np.uint16).max(axis=-1) / size >= level
+        )
+        runs, peaks = WaveDays(*(array[is_likely] for array in own)).episodes(wave)
+        runs = runs._replace(row=np.flatnonzero(is_likely)[runs.row // size] * size + runs.row % size)
         reach = np.logical_and.accumulate(~np.isnan(own.values[..., 0, wave.earlier_days :]), axis=-1)
         reach, shape = reach.sum(axis=-1).ravel(), own.is_met.shape[:-1]
         kept = runs.first + runs.length > wave.earlier_days
-        kept &= runs.first < wave.earlier_days + reach[runs.row // shape[-1]]
+        kept &= runs.first < wave.earlier_days + reach[runs.row // size]
         return cls(days, shape, runs.take(kept), peaks[kept], reach, wave.length)
 
     def signals(self, first: float, level: float) -> pd.DataFrame:

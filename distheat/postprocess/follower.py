@@ -10,8 +10,6 @@ import numpy as np
 
 from distheat.cases.batch import Batch
 from distheat.cases.weather import Weather
-from distheat.events.episodes import MemberWaves
-from distheat.events.named import NamedEvent
 from distheat.postprocess.history import History, earlier_starts, error_leads, errors_of
 from distheat.postprocess.joint import EventCases, JointBatch, JointCases
 from distheat.postprocess.members import CalibratedMembers, Distribution
@@ -45,12 +43,6 @@ class Followed:
     def drawn(self) -> Iterator[tuple[slice, slice, Weather]]:
         """The weather of the calibrated members in which events are counted, by some starts and sites."""
         return self.joint.drawn(self.members, self.distributions)
-
-
-def member_waves(event: NamedEvent, weather: Weather) -> MemberWaves:
-    """The episodes in some members' weather, of an event that has any."""
-    assert event.wave
-    return MemberWaves.of(event.wave, weather, event.leads[0])
 
 
 class Follower:

@@ -30,7 +30,7 @@ PERCENTILES = (5, 10, 25, 50, 75, 90, 95)
 # Rain in local standard deviations is raised to this power. On validation years, the square root was 1%
 # better in Virginia and 2% worse at Frankfurt.
 RAIN_POWER = 2 / 3
-_DRAWS, _FEWER_DRAWS, _MANY_SITES = 512, 128, 500
+_DRAWS = {30: 512, 500: 256, np.inf: 128}  # up to so many sites
 _PRIOR_CASES, _PRIOR_PERSISTENCE = 10, 0.5  # toward which the correlation of a few cases is shrunk
 _SWEEPS = 60
 _ORDERED = (EXTREMES["max"], TEMPERATURE, EXTREMES["min"])  # of one day, each is at most the one before
@@ -160,10 +160,9 @@ class CalibratedMembers:
         from scipy.stats import qmc
 
         layout = next(iter(self.marginals.values())).post.study.layout
-        count, size = _DRAWS if layout.sites <= _MANY_SITES else _FEWER_DRAWS, len(self._mixing)
-        points = qmc.Sobol(max(size, 1000), rng=self.seed).random(
-            count
-        )  # a further variable moves no other's
+        count, size = next(own for most, own in _DRAWS.items() if layout.sites <= most), len(self._mixing)
+        # With the same number of dimensions, a further variable moves no other's draws.
+        points = qmc.Sobol(max(size, 1000), rng=self.seed).random(count)
         return replace(self, draws=self._tied(ndtri(points.T[:size].clip(1e-9, 1 - 1e-9))))
 
     def anomalies(self, forecasts: Mapping[str, Distribution], noise: np.ndarray) -> dict[str, np.ndarray]:

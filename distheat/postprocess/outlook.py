@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from distheat.events.combined import Within
-from distheat.events.episodes import EpisodeChances
+from distheat.events.episodes import EpisodeChances, MemberWaves
 from distheat.events.named import NamedEvent
 from distheat.events.nesting import in_order
 from distheat.postprocess.counted import CALIBRATED_MEMBERS
-from distheat.postprocess.follower import Followed, member_waves
+from distheat.postprocess.follower import Followed
 from distheat.postprocess.history import History
 from distheat.postprocess.members import PERCENTILES
 from distheat.postprocess.postprocessor import Postprocessor, Probabilities
@@ -84,7 +84,8 @@ def _episodes(event: NamedEvent, followed: Followed, probability: np.ndarray) ->
     condition, first = event.condition, event.leads[0]
     latest = first + condition.steps[-1] if isinstance(condition, Within) else event.leads[-1]
     parts = [
-        member_waves(event, weather).chances(first, latest, PERCENTILES) for _, _, weather in followed.drawn()
+        MemberWaves.of(event.wave, weather, first).chances(first, latest, PERCENTILES)
+        for _, _, weather in followed.drawn()
     ]
     *chances, peak = (np.concatenate(own, axis=-1) for own in zip(*parts, strict=True))
     if isinstance(condition, Within):

@@ -14,9 +14,10 @@ import pandas as pd
 from distheat.cases.batch import Layout
 from distheat.cases.weather import minutes
 from distheat.core.storage import Arrays
-from distheat.events.episodes import Runs, WaveDays
+from distheat.events.condition import Wave
+from distheat.events.episodes import MemberWaves, Runs, WaveDays
 from distheat.events.named import NamedEvent
-from distheat.postprocess.follower import Followed, member_waves
+from distheat.postprocess.follower import Followed
 from distheat.postprocess.joint import JointCases
 from distheat.postprocess.study import Study
 
@@ -32,8 +33,9 @@ class Signals:
     """One shard's forecast episodes, for each of the `events` that has any."""
 
     def __init__(self, events: Sequence[NamedEvent], level: float) -> None:
-        self._events, self._level = [event for event in events if event.wave], level
-        self._rows: list[list[np.ndarray]] = [[] for _ in self._events]
+        self._sought = [(event.wave, event.leads[0]) for event in events if event.wave]
+        self._rows: dict[tuple[Wave, float], list[np.ndarray]] = {own: [] for own in self._sought}
+        self._level = level
         self._reach: list[np.ndarray] = []
         self._starts: list[np.ndarray] = []
         self._judged: list[np.ndarray] = []
@@ -43,15 +45,16 @@ class Signals:
         target = followed.joint.target
         self._starts.append(target.starts)
         self._judged.append((target.starts[:, None] + np.nan_to_num(target.leads))[target.inside[..., 0]])
-        reach = np.zeros((len(target.starts), len(self._events), target.truth.shape[-1]), np.uint16)
-        for starts, sites, weather in followed.drawn() if self._events else ():
-            for place, event in enumerate(self._events):
-                waves = member_waves(event, weather)
-                rows = waves.signals(event.leads[0], self._level)
+        reach = np.zeros((len(target.starts), len(self._sought), target.truth.shape[-1]), np.uint16)
+        for starts, sites, weather in followed.drawn() if self._sought else ():
+            for (wave, first), found in self._rows.items():  # events that differ in their window share one
+                waves = MemberWaves.of(wave, weather, first, self._level)
+                rows = waves.signals(first, self._level)
                 start, site = np.divmod(rows["case"], waves.shape[1])
                 rows = rows.assign(start=weather.starts[start], site=site + sites.start)
-                self._rows[place].append(rows[list(_SIGNAL_COLUMNS)].to_numpy(float))
-                reach[starts, place, sites] = waves.reach.reshape(waves.shape[:2])
+                found.append(rows[list(_SIGNAL_COLUMNS)].to_numpy(float))
+                places = [own == (wave, first) for own in self._sought]
+                reach[starts, places, sites] = waves.reach.reshape(len(weather.starts), 1, -1)
         self._reach.append(reach)
 
     def arrays(self) -> Arrays:
@@ -60,7 +63,7 @@ class Signals:
             "starts": np.concatenate(self._starts),
             "judged": np.unique(np.concatenate(self._judged)),
             "reach": np.concatenate(self._reach),
-            **{f"signals{place}": np.concatenate(rows) for place, rows in enumerate(self._rows)},
+            **{f"signals{place}": np.concatenate(self._rows[own]) for place, own in enumerate(self._sought)},
         }
 
 

@@ -22,6 +22,7 @@ from distheat.core.storage import CHECKSUMS, Folder, checksum
 HERE = Path(__file__).parent
 SCORE = "score forecast.nc --obs obs.nc --climatology 2000 --validation 2000 --test 2001 --out run"
 SETTINGS = "--quantiles 0.5,0.9 --powers 1,5 evaluate.resamples=100 data.simulated=true"
+SETTINGS += " evaluate.events.warm.at_least=17degC evaluate.events.warm.days=2"
 METHOD = "evaluate.methods.unbiased=ideas.py:Unbiased"
 ISSUED = {
     "best.nc": "forecast run --date 2001-03-01",
