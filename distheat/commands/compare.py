@@ -126,10 +126,8 @@ class _Study:
             events = [] if event is None else [issuer.issuing(event)]
             post = events[0].post if events else issuer.source.post
             self.name, self.folder, self.event, self.results = name, folder, event, issuer.results
-            judged, own = (
-                set(method_scores(issuer.results_of(post.study), issuer.method)["method"]),
-                post.own_methods,
-            )
+            judged = set(method_scores(issuer.results_of(post.study), issuer.method)["method"])
+            own = post.own_methods
             self.methods = [name for name in post.methods if name in judged and name not in own]
             uses = [replace(issuing, method=method) for issuing in events for method in self.methods]
             needs = issuer.needs([] if events else self.methods, uses)

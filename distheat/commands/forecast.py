@@ -189,10 +189,8 @@ class Issuer:
 
         def pieces() -> Iterator[xr.Dataset]:
             done, has_cases, labels = 0, False, [method]
-            starts, history = (
-                post.study.judged_starts(target.starts("test")),
-                self.history(follower, event, post),
-            )
+            starts = post.study.judged_starts(target.starts("test"))
+            history = self.history(follower, event, post)
             with Display().bar("Exporting starts", len(starts)) as update:
                 for followed in follower.read("test", starts):
                     batch = followed.joint.target if event is None else followed.events[event]
@@ -228,10 +226,8 @@ class Issuer:
         reaches = [(post.history_days(method), method) for post, method in used]
         marginals = self._members.marginals.values() if self.event_names else ()
         reaches += [(own.post.history_days(EMOS_RUNNING.name), EMOS_RUNNING.name) for own in marginals]
-        reach, baselines = (
-            max(days for days, _ in reaches),
-            {name for post, method in used for name in post.baselines(method)},
-        )
+        reach = max(days for days, _ in reaches)
+        baselines = {name for post, method in used for name in post.baselines(method)}
         method = next(method for days, method in reaches if days or not reach)
         observed = max((own.event.days_before for own in events), default=0)
         delay = self.source.post.study.evaluate.observation_delay
@@ -371,9 +367,7 @@ class Issuer:
             return post, method
         if name in METHODS and name not in references:  # a function may be called `mean`
             name = f"my_{name}"
-        known, study = (
-            [own.fingerprint for own in post.own_methods.values()],
-            post.study if not post.study.named else self.source.post.study,
-        )
+        known = [own.fingerprint for own in post.own_methods.values()]
+        study = post.study if not post.study.named else self.source.post.study
         shape = study.layout.members, study.leads, study.layout.sites
         return post.with_code(method_among(known, name, code, study.asked_quantiles, *shape))

@@ -227,10 +227,8 @@ class _RecentDays:
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
         for start in starts.astype(int).tolist():
-            window, (truth, climate) = (
-                np.searchsorted(self.days, start + INPUT_OFFSETS),
-                self.observed(start + TARGET_OFFSETS),
-            )
+            window = np.searchsorted(self.days, start + INPUT_OFFSETS)
+            truth, climate = self.observed(start + TARGET_OFFSETS)
             members = self.predictor.members(start, self.inputs[window], self.target[window])
             # The network also gives values where the target has none, such as soil water at sea.
             members = np.where(np.isfinite(climate.mean)[:, None], members, np.nan)

@@ -86,10 +86,8 @@ class ScoredSource:
 
     def new_start(self, date: str, needs: Needs) -> tuple[Ensemble, float]:
         """The ensemble with the observations that were complete before one start, and that start."""
-        with_obs, reach = (
-            bool(needs.history_days or needs.baselines or needs.observed_days),
-            needs.history_days,
-        )
+        with_obs = bool(needs.history_days or needs.baselines or needs.observed_days)
+        reach = needs.history_days
         variables, parts = self._read(with_obs)
         (scored, files), layout = next(iter(variables.values())), self.post.study.layout
         start = find_start(scored, files.forecast, date)

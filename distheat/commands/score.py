@@ -167,10 +167,8 @@ def open_cases(request: ScoreRequest) -> CheckedEnsemble:
     lead, notes = _tuning_lead(files, request)
     screened = screen_files(files, request.periods, request.climatology)
     cases, lacking, warnings = _standardised(request, lead, screened)
-    read, notes = (
-        what_was_read(files, screened.obs, screened.forecasts, screened.is_whole),
-        [*files.notes, *notes, *lacking],
-    )
+    read = what_was_read(files, screened.obs, screened.forecasts, screened.is_whole)
+    notes = [*files.notes, *notes, *lacking]
     defined, others = define_events(request, cases, partial(_standardised, request, lead))
     for name, other in others.items():
         read += [line for line in other.lines if line[0] == "Variable"]

@@ -195,10 +195,9 @@ def _by_name(name: str, terms: Terms, code: Callable[[str], UserCode]) -> Condit
 
 def _fitting_leads(condition: Condition, leads: Sequence[float]) -> list[float]:
     """The leads from which all of a condition's days are forecast."""
-    held, looks_around = (
-        minutes(tuple(leads)),
-        condition.days_before
-        or any(part.wave and not isinstance(part, InARow) for part in condition.every()),
+    held = minutes(tuple(leads))
+    looks_around = condition.days_before or any(
+        part.wave and not isinstance(part, InARow) for part in condition.every()
     )
     fits = np.isin(held[:, None] + minutes(condition.offsets), held).all(axis=1)
     if not fits.any():

@@ -166,11 +166,9 @@ class JointCases:
         for own in zip(
             *(cases.batches(split, starts, leads) for cases in self.variables.values()), strict=True
         ):
-            batches, some, days = (
-                dict(zip(self.variables, own, strict=True)),
-                own[0].starts,
-                np.array(own[0].leads),
-            )
+            batches = dict(zip(self.variables, own, strict=True))
+            some = own[0].starts
+            days = np.array(own[0].leads)
             back = count and max(count, ceil(days[0] - known_to))  # at least to the last that is observed
             earlier = self._observed(some, days[0] + np.arange(-back, 0)) if back else None
             truth = Weather(
@@ -237,10 +235,8 @@ class EventCases:
     @property
     def layout(self) -> Layout:
         """The event's leads. It has a baseline if all its variables do, and references only on the target."""
-        target, own = (
-            self.joint.target.layout,
-            [self.joint.variables[own.name] for own in self.event.condition.variables],
-        )
+        target = self.joint.target.layout
+        own = [self.joint.variables[own.name] for own in self.event.condition.variables]
         return replace(
             target,
             leads=self.event.leads,

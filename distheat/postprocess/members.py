@@ -85,10 +85,8 @@ class Marginal:
             values = batch.physical(np.asarray(anomalies))
             return (np.where(values < low.limit, 0, values - low.value) / deviation) ** np.float32(RAIN_POWER)
 
-        members, truth = (
-            powered(batch.members, climate.deviation[:, :, None]),
-            powered(batch.truth, climate.deviation),
-        )
+        members = powered(batch.members, climate.deviation[:, :, None])
+        truth = powered(batch.truth, climate.deviation)
         return replace(batch, members=members, truth=truth)
 
     def errors(self, batch: Batch) -> Errors:
@@ -97,10 +95,8 @@ class Marginal:
 
     def distributions(self, batch: Batch, history: History) -> dict[str, Distribution]:
         """A batch's forecast by each of EMOS's forms. The last is the one to use."""
-        summary, sign = (
-            self.post.forecast([], self.scaled(batch), history)[0],
-            -1 if self.post.study.event.tail == "cold" else 1,
-        )
+        summary = self.post.forecast([], self.scaled(batch), history)[0]
+        sign = -1 if self.post.study.event.tail == "cold" else 1
         climate, forecasts = batch.climatology or LocalClimate.standard(batch.truth.shape), {}
         for method, fitting, state in self.post.on_summaries([EMOS.name, EMOS_RUNNING.name]):
             normal = fitting.normal(summary, state, self.post)
@@ -109,10 +105,8 @@ class Marginal:
 
     def anomalies(self, forecast: Distribution, noise: np.ndarray) -> np.ndarray:
         """The anomalies (starts, leads, sites, members) at some values of the standard normal."""
-        (low, high), (mean, deviation) = (
-            self.variable.bounds,
-            (own[..., None] for own in (forecast.climate.mean, forecast.climate.deviation)),
-        )
+        low, high = self.variable.bounds
+        mean, deviation = (own[..., None] for own in (forecast.climate.mean, forecast.climate.deviation))
         anomalies = forecast.deviation[..., None] * noise
         anomalies += forecast.mean[..., None]
         if self.post.study.layout.censored:
@@ -174,10 +168,8 @@ class CalibratedMembers:
         anomalies = {name: marginal.anomalies(forecasts[name], own) for (name, marginal), own in each}
         for higher, lower, (scale, offset) in self._ordered_pairs:
             high, low = forecasts[higher].climate, forecasts[lower].climate
-            slope, base = (
-                scale * high.deviation / low.deviation,
-                (scale * high.mean + offset - low.mean) / low.deviation,
-            )
+            slope = scale * high.deviation / low.deviation
+            base = (scale * high.mean + offset - low.mean) / low.deviation
             np.copyto(
                 anomalies[lower],
                 most := base[..., None] + slope[..., None] * anomalies[higher],

@@ -193,10 +193,8 @@ def _sites(frame: pd.DataFrame, sites: Sites, name: str) -> tuple[np.ndarray, np
         return np.zeros(0, int), np.full(sites.count, -1)
     if not (keys := station + position):  # one value, or one for each day, serves all sites
         return np.zeros(len(frame), int), np.zeros(sites.count, int)
-    site, distinct = (
-        frame.groupby(keys, sort=False, dropna=False).ngroup().to_numpy(),
-        frame.drop_duplicates(keys),
-    )
+    site = frame.groupby(keys, sort=False, dropna=False).ngroup().to_numpy()
+    distinct = frame.drop_duplicates(keys)
     names = np.array([label(text) for text in distinct[station[0]]], object) if station else None
     points = (
         np.column_stack([distinct[north[0]], distinct[east[0]] % 360]).astype(float) if position else None

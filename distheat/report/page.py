@@ -282,10 +282,8 @@ def _comparison(row: dict[str, Any]) -> list[str]:
 
 def _opening_table(opening: Opening) -> Table:
     """The skill of the main methods at a few leads."""
-    columns, rows = (
-        [column if "_" in column else column[:1].upper() + column[1:] for column in opening.columns],
-        opening.rows,
-    )
+    columns = [column if "_" in column else column[:1].upper() + column[1:] for column in opening.columns]
+    rows = opening.rows
     cells = [
         [row[0], *(_minus_signs(text.replace("undefined", UNDEFINED)) for text in row[1:])] for row in rows
     ]

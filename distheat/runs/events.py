@@ -73,10 +73,8 @@ class Defined:
                 define_event(*named, variable, code.__getitem__, leads) for named in definitions.items()
             )
 
-        definitions, code = (
-            settings.evaluate.events,
-            {own: settings.user_code(own).afresh() for own in settings.event_code()},
-        )
+        definitions = settings.evaluate.events
+        code = {own: settings.user_code(own).afresh() for own in settings.event_code()}
         if code:
             with files_read() as paths:
                 for event in events(code):

@@ -190,11 +190,9 @@ class Evaluation:
         study = replace(study, bias=tuning.bias)
         self.post, self.stored = Postprocessor(study, tuning.exponents(study)), Stored(folder)
         self.unscored = starts_in_reach(study, cases, UNSCORED, study.test_starts)
-        self._cases, self._tuning, self._title = (
-            cases,
-            tuning,
-            study.named.label if study.named else "evaluate",
-        )
+        self._cases = cases
+        self._tuning = tuning
+        self._title = study.named.label if study.named else "evaluate"
         self._on_summaries = [fitted.method for fitted in self.post.on_summaries() if fitted.fitting.passes]
         self._rankings: dict[str, Mapping[str, Ranking]] = {}
         self._shards: dict[str, Shards] = {}

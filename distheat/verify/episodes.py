@@ -97,10 +97,8 @@ def _compared(
         parts = []
         for shard in shards():
             near = (minutes(shard["starts"]) % 1440 == clock) & (shard["starts"] < end)
-            some, rows = (
-                shard["starts"][near := near & (shard["starts"] > first - ahead - 1)],
-                shard[f"signals{place}"],
-            )
+            some = shard["starts"][near := near & (shard["starts"] > first - ahead - 1)]
+            rows = shard[f"signals{place}"]
             parts.append(
                 (some, shard["reach"][near, place], rows[np.isin(minutes(rows[:, 0]), minutes(some))])
             )

@@ -109,10 +109,8 @@ def test_every_usual_nesting_is_found():
 @pytest.mark.parametrize(("units", "scale", "offset"), [("degC", 1, 0), ("K", 1, 273.15), ("degF", 1.8, 32)])
 @pytest.mark.parametrize("side", ["at_least", "at_most"])
 def test_a_value_that_equals_the_threshold_counts_in_any_units(level, degrees, units, scale, offset, side):
-    values, named = (
-        (degrees + np.array([-0.01, 0, 0.01])) * scale + offset,
-        event({side: level}, [1, 2, 3], units=units),
-    )
+    values = (degrees + np.array([-0.01, 0, 0.01])) * scale + offset
+    named = event({side: level}, [1, 2, 3], units=units)
     for mean in np.linspace(-20, 40, 31) * scale + offset:
         found = happens(named, weather(mean=mean, tmax=values)).ravel().tolist()
         assert found == [side == "at_most", True, side == "at_least"]
@@ -296,10 +294,8 @@ def test_the_excess_heat_factor_is_thermofeels(name):
 
 
 def test_the_chances_of_an_episode_are_shares_of_the_members():
-    hot, named = (
-        [[0, 1, 1, 1, 0, 0], [0, 1, 1, 0, 1, 1], [0, 0, 0, 1, 1, 1], [1, 0, 1, 0, 0, 0]],
-        event({"at_least": "30 degC", "days": 2}),
-    )
+    hot = [[0, 1, 1, 1, 0, 0], [0, 1, 1, 0, 1, 1], [0, 0, 0, 1, 1, 1], [1, 0, 1, 0, 0, 0]]
+    named = event({"at_least": "30 degC", "days": 2})
     values = (np.array(hot) * (20 + np.arange(6)) + 10).T[None, :, None]
     waves = MemberWaves.of(named.condition.wave, weather(tmax=values), 1.0)
     chances = waves.chances(1.0, 5.0, [0, 50, 100])

@@ -37,11 +37,9 @@ def test_the_crps_of_rain_is_that_of_many_draws():
     layout, random = Layout(Calendar(), (1.0,), 5, 20), np.random.default_rng(1)
     study = Study.of(Settings(), layout, 1.0, np.arange(9), np.arange(9, 20))
     marginal = Marginal.unfitted(Variable("rain", "rain", bounds=Bounds(End(0, 0.05, 0.5))), study, layout)
-    mean, deviation, observed = (
-        random.normal(size=20),
-        random.uniform(0.2, 1, 20),
-        random.gamma(0.5, 6, 20).round(),
-    )
+    mean = random.normal(size=20)
+    deviation = random.uniform(0.2, 1, 20)
+    observed = random.gamma(0.5, 6, 20).round()
     climate = LocalClimate(np.full((1, 1, 20), 2.0), np.full((1, 1, 20), 4.0))
     errors = calibrated_errors(
         marginal,

@@ -122,11 +122,9 @@ class ExcessHeat(Condition):
         excess = excess_heat.significance_index(recent, weather.by_site[_T95][:, None])
         if not acclimatised:
             return excess, np.ones(())
-        present, first, last = (
-            np.isfinite(means),
-            places_among(days, leads - _EARLIER),
-            places_among(days, leads),
-        )
+        present = np.isfinite(means)
+        first = places_among(days, leads - _EARLIER)
+        last = places_among(days, leads)
         total, count = (
             own.cumsum(axis=1, dtype=float) - own for own in (np.where(present, means, 0), present)
         )

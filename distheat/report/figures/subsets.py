@@ -124,16 +124,12 @@ def skill_by_event(results: Results) -> Sheet | None:
         return None
     rows, note = results.tables["skill"], "Test period. Bars are the best blend's 95% intervals"
     rows = rows[rows["subset"] == "all"]
-    sheet, leads = (
-        Sheet("Skill of each event", note, len(names), columns=3, height=1.8),
-        distinct(rows["lead"].fillna(0)),
-    )
+    sheet = Sheet("Skill of each event", note, len(names), columns=3, height=1.8)
+    leads = distinct(rows["lead"].fillna(0))
     for panel, name in zip(sheet.panels, names, strict=False):
         for place, method in enumerate(_EVENT_METHODS):
-            curve, style = (
-                rows[(rows["event"] == name) & (rows["method"] == method)],
-                method_style(method, of_event(results, name)),
-            )
+            curve = rows[(rows["event"] == name) & (rows["method"] == method)]
+            style = method_style(method, of_event(results, name))
             days = curve["lead"].fillna(0) if len(curve) > 1 else [place] * len(curve)
             panel.plot(days, curve["brier_skill"].clip(lower=_LOWEST), **style)
             if not place:

@@ -157,10 +157,8 @@ def test_period_dataset(product: Product, probabilities: "Probabilities", labels
         cases["weight"] = described(places.dimensions, weights, "weight of the site in all scores", units="1")
     dataset = _dataset(product, _seconds(probabilities.starts), cases, skill)
     if product.named:
-        dataset, title = (
-            dataset.isel(quantile=0, drop=True),
-            f"Probabilities of {product.noun()} in the test period",
-        )
+        dataset = dataset.isel(quantile=0, drop=True)
+        title = f"Probabilities of {product.noun()} in the test period"
         dataset["probability"].attrs["long_name"] = f"probability of {product.noun()}"
         dataset["threshold"].attrs = {
             "long_name": "the event's threshold, if it has just one",

@@ -92,11 +92,9 @@ def _of_events(product: Product, outlooks: Outlooks) -> Variables:
     for outlook, trust in outlooks:
         given, name = outlook.probabilities, outlook.event.name
         assert trust and given.usual is not None, "a study with events has the reference climatology"
-        is_case, method, summary = (
-            np.isfinite(given.probability[0, 0]),
-            given.labels[0],
-            trust.results.summary,
-        )
+        is_case = np.isfinite(given.probability[0, 0])
+        method = given.labels[0]
+        summary = trust.results.summary
         own = {
             "probability": given.probability[0, 0],
             "climatology": np.where(is_case, given.usual[0, 0], np.nan),
