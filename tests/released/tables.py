@@ -5,7 +5,8 @@ import pandas as pd
 FITTED = ("emos", "emos_running", "best")  # they have more predictors and parts than they had
 _KEYS = ("split", "method", "rival", "group", "name", "claim", "of", "term", "quantile", "lead")
 _KEYS += ("first_lead", "last_lead", "bin", "rank", "cost_loss", "members", "degree", "step")
-_KEYS += ("event", "subset", "probability", "latitude", "longitude")
+_KEYS += ("event", "subset", "probability", "latitude", "longitude", "variable")
+_WITHOUT_METHODS = ("sweep", "roughness", "spectrum", "training", "event_sweep", "episodes")
 _WORDS = ("verdict", "size", "evidence")
 _GAINS = ("ri", "ri_power", "ri_power_lead", "estimate")  # in per cent, which magnifies an AUC's rounding
 
@@ -15,7 +16,7 @@ def assert_tables_are_kept(before, after, revised=FITTED, atol=1e-6):
     for name, then in before.items():
         now = after[name]
         assert list(now.columns[: len(then.columns)]) == list(then.columns), name
-        if name in ("sweep", "roughness", "spectrum", "training"):  # no method is named in these
+        if name in _WITHOUT_METHODS:
             pd.testing.assert_frame_equal(now[then.columns], then, atol=atol, obj=name)
             continue
         keys = [key for key in _KEYS if key in then]
