@@ -67,12 +67,11 @@ def compare(folders: Sequence[Folder], out: Folder | None = None) -> Comparison:
     for pair in pairs:
         try:
             tables.append(pair.differences())
-        except UserError:
+        except UserError as error:
             if (event := pair.studies[1].event) is None:
                 raise
-            pair.warnings = [
-                f"The event {event!r} is left out, since its outcomes differ between the studies."
-            ]
+            cause = "Its outcomes differ." if "are of different" in str(error) else error
+            pair.warnings.append(f"The event {event!r} is left out. {cause}")
     warnings = [f"{study.name}: {text}" for study in (first, *others) for text in study.warnings]
     comparison = Comparison(
         pd.concat(tables, ignore_index=True),

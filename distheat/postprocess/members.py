@@ -245,7 +245,7 @@ def completed(errors: np.ndarray, is_bound: np.ndarray, leads: Sequence[float]) 
         precision = np.linalg.inv(correlation(np.where(is_known, drawn, np.nan), leads))
         for column, row in enumerate(precision):
             some, deviation = is_drawn[:, column], row[column] ** -0.5
-            mean = drawn[some, column] - drawn[some] @ row / row[column]
+            mean = drawn[some, column] - (drawn @ row)[some] / row[column]
             below = log_ndtr((bounds[some, column] - mean) / deviation)
             drawn[some, column] = mean + deviation * ndtri_exp(below - random.exponential(size=len(mean)))
     return np.where(is_known, drawn, np.nan)

@@ -92,4 +92,6 @@ def _episodes(event: NamedEvent, followed: Followed, probability: np.ndarray) ->
         total = np.nansum(chances[0], axis=0)
         chances = [own * probability / np.where(total > 0, total, 1) for own in chances]
     onset, length, under_way, unfinished = chances
+    if not event.wave.earlier_days:  # it counts no day before its first lead
+        under_way = np.full_like(under_way, np.nan)
     return EpisodeChances(onset, length, under_way, unfinished, peak)

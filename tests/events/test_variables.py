@@ -198,3 +198,10 @@ def as_fraction(data):
 def test_humid_heat_is_not_made_of_unfit_parts(tmp_path, change, message):
     with pytest.raises(UserError, match=message):
         opened(tmp_path, "heat_index", "data.daily=max", **change)
+
+
+def test_dry_afternoons_are_weather_though_every_night_is_humid(tmp_path):
+    forecast, obs = (data.assign(rh=data["rh"].where(data["rh"] < 65, 98)) for data in (FORECAST, OBS))
+    assert np.isfinite(
+        day_one(opened(tmp_path, "wet_bulb", "data.daily=max", forecast=forecast, obs=obs), "wet_bulb")[1]
+    )

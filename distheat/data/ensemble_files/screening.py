@@ -89,7 +89,11 @@ def _limits(series: Series, values: np.ndarray, seen: tuple[float, float]) -> tu
     if way and (weather := np.array(_WEATHER) * way[0] + way[1])[0] < middle < weather[1]:
         return weather[0], weather[1]
     is_skewed = seen[1] - middle > 3 * (middle - seen[0])  # such as rain, whose next record may be far higher
-    return seen[0] - 2 * width - 1, seen[1] + (50 if is_skewed else 2) * width + 1
+    low, high = seen[0] - 2 * width - 1, seen[1] + (50 if is_skewed else 2) * width + 1
+    if series.days and series.days.step < DAY:  # limits hold for each step, and only whole days were seen
+        size = max(map(abs, seen))
+        return min(low, seen[0] - size), max(high, seen[1] + size)
+    return low, high
 
 
 def _first(series: Series, sample: Sample, wrong: np.ndarray, values: np.ndarray) -> UserError:

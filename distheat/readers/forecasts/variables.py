@@ -179,7 +179,7 @@ class Offer:
         humidity = self._one(shared[0], self.forecasts, "forecasts")
         parts = (
             self._part(temperature, [temperature.name, kind_of(temperature)], daily),
-            self._part(humidity, [humidity.name, shared[0]], daily),
+            self._part(humidity, [humidity.name, shared[0]], daily and "mean"),  # only checks read its days
         )
         return Recipe(name, name, parts)
 
