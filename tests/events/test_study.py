@@ -21,6 +21,7 @@ from distheat.verify import episodes
 from tests.report.conventions import cf_complaints
 from tests.running import command, succeed
 
+pytestmark = pytest.mark.slow
 STATIONS = ["north", "=south"]
 HOT = {"at_least": "24 degC"}
 EVENTS = {
@@ -208,7 +209,6 @@ def test_the_episodes_are_the_observed_runs_and_those_that_never_came(study):
     assert by_lead.loc[1, "onset_mae"] < 1 and by_lead.loc[1, "peak_mae"] < 2
 
 
-@pytest.mark.slow
 def test_episodes_are_the_same_when_found_a_stretch_at_a_time(study, files, tmp_path, monkeypatch):
     out = shutil.copytree(study[0], tmp_path / "run")
     monkeypatch.setattr(episodes, "_DAYS_AT_ONCE", 0)
@@ -322,13 +322,11 @@ def test_the_files_of_a_forecast(study, tmp_path):
     )
 
 
-@pytest.mark.slow
 def test_the_forecast_follows_the_conventions(study, tmp_path):
     succeed("forecast", study[0], "--date", "2017-04-10", "--members", 2, "--out", tmp_path / "today.nc")
     assert cf_complaints(tmp_path / "today.nc") == []
 
 
-@pytest.mark.slow
 def test_other_events_redo_only_their_stage_and_resume(study, files, tmp_path, monkeypatch):
     out = shutil.copytree(study[0], tmp_path / "run")
     (tmp_path / "mine.py").write_text(
@@ -366,7 +364,6 @@ def test_other_events_redo_only_their_stage_and_resume(study, files, tmp_path, m
     assert set(differences["metric"]) == {"brier", "auc"} and differences["difference"].abs().max() < 1e-6
 
 
-@pytest.mark.slow
 def test_a_damaged_stage_is_done_again_with_the_same_numbers(study, files, tmp_path):
     out = shutil.copytree(study[0], tmp_path / "run")
     next(out.glob("events/*/event1.npz")).write_bytes(b"cut")

@@ -192,7 +192,7 @@ def as_fraction(data):
     [
         ({"obs": daily()[1]}, "daily already"),
         ({"forecast": as_fraction(FORECAST)}, "events need 'heat_index'.*data.units.rh"),
-        ({"forecast": as_fraction(FORECAST), "obs": as_fraction(OBS)}, "reaches 0.9.*data.units.rh"),
+        ({"forecast": as_fraction(FORECAST), "obs": as_fraction(OBS)}, "reaches 0.7.*data.units.rh"),
     ],
 )
 def test_humid_heat_is_not_made_of_unfit_parts(tmp_path, change, message):
