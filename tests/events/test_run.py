@@ -34,8 +34,8 @@ def test_events_are_added_to_a_finished_run_and_forecast(finished_run, tmp_path,
     assert forecast["event_probability"].notnull().all(["latitude", "longitude"]).sum(
         "lead"
     ).values.tolist() == [12, 1, 10]
-    assert (forecast["2m_temperature_percentiles"].diff("percentile") > 0).all()
-    assert np.isfinite(forecast["2m_temperature_members"]).all()
+    assert (forecast["temperature_2m_percentiles"].diff("percentile") > 0).all()
+    assert np.isfinite(forecast["temperature_2m_members"]).all()
 
 
 @pytest.mark.parametrize(

@@ -42,5 +42,16 @@ def with_values(product: Product, dataset: xr.Dataset, followed: "Followed", cou
                 comment="Of the single day at each lead, by EMOS."
                 + " A copula ties them." * (dimension == "member"),
             )
-            dataset[re.sub(r"[^\w.+-]", "_", name) + ending] = field if "start" in dataset.dims else field[0]
+            dataset[_legal(name, list(values)) + ending] = field if "start" in dataset.dims else field[0]
     return dataset
+
+
+def _legal(name: str, names: list[str]) -> str:
+    """One of the `names` as CF allows it, with a letter first: `2m_temperature` is `temperature_2m`."""
+
+    def spelled(text: str) -> str:
+        text = re.sub(r"^(\d[^_]*)_(.+)", r"\2_\1", re.sub(r"\W", "_", text, flags=re.ASCII))
+        return text if text[:1].isalpha() else f"var_{text}"
+
+    alike = [own for own in names if spelled(own) == spelled(name)]
+    return spelled(name) + (f"_{alike.index(name)}" if alike.index(name) else "")
