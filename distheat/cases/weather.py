@@ -45,6 +45,11 @@ def minutes(days: np.ndarray | tuple[float, ...]) -> np.ndarray:
     return np.rint(np.nan_to_num(np.asarray(days, float)) * 1440).astype(np.int64)
 
 
+def minute_of_day(days: np.ndarray) -> np.ndarray:
+    """The time of day of some leads or day numbers, in whole minutes."""
+    return minutes(days) % 1440
+
+
 def places_among(held: np.ndarray, wanted: np.ndarray) -> np.ndarray | slice:
     """The positions of `wanted` among the ascending `held`, as a slice if they follow each other.
 

@@ -20,6 +20,7 @@ from scipy.linalg import circulant
 from scipy.special import expit, logit, ndtr, ndtri
 
 from distheat.cases.batch import Cases
+from distheat.cases.weather import minute_of_day
 from distheat.core.storage import Arrays
 from distheat.data.climatology import LEAST_TREND_YEARS, interpolate, neighbours
 from distheat.methods.method import Method
@@ -149,7 +150,7 @@ class _Record:
 
     def at_hour(self, minute: int) -> "_Record":
         """The part at one minute of the day."""
-        own = _minutes(self.days) == minute
+        own = minute_of_day(self.days) == minute
         return _Record(self.study, self.cases, self.days[own], self.in_climatology[own])
 
     def margins(self) -> Iterator[tuple[slice, np.ndarray]]:
@@ -161,10 +162,6 @@ class _Record:
             anomalies, climatology = self.cases.observed(self.days[some, None] + spell)
             anomalies = np.where(np.isfinite(anomalies), anomalies, np.nan).astype(np.float32)[:, :, None]
             yield some, np.asarray(event.margins(anomalies, climatology, spell[None]))[:, 0, 0]
-
-
-def _minutes(days: np.ndarray) -> np.ndarray:
-    return np.rint(days * 1440).astype(np.int64) % 1440
 
 
 def _to_rows(rows: np.ndarray, shares: np.ndarray, count: int) -> sparse.csr_array:
@@ -214,7 +211,7 @@ def fit_frequency(study: Study, cases: Cases, design: Design) -> Arrays:
     Each time of day has its own fit, along the first axis, since rain or cloud may be commoner at some hours.
     """
     record = _Record.of(study, cases)
-    minutes = np.unique(_minutes(record.days)) if len(record.days) else np.zeros(1, np.int64)
+    minutes = np.unique(minute_of_day(record.days)) if len(record.days) else np.zeros(1, np.int64)
     by_hour = [_fit_hour(record.at_hour(minute), design) for minute in minutes.tolist()]
     state = {name: np.array([own[name] for own in by_hour]) for name in by_hour[0]}
     edges = _strata_edges(np.concatenate(state["levels"]), np.concatenate(state.pop("cases")))
@@ -293,7 +290,7 @@ def _strata_edges(levels: np.ndarray, cases: np.ndarray) -> np.ndarray:
 def _levels(days: np.ndarray, state: Arrays, study: Study) -> np.ndarray:
     """Φ⁻¹ of the frequencies (days, quantiles, sites). A time of day that was not seen takes the nearest."""
     calendar, levels = study.layout.calendar, np.empty((len(days), *state["levels"].shape[2:]), np.float32)
-    hours = np.abs((_minutes(days)[:, None] - state["minutes"] + 720) % 1440 - 720).argmin(axis=1)
+    hours = np.abs((minute_of_day(days)[:, None] - state["minutes"] + 720) % 1440 - 720).argmin(axis=1)
     for hour in np.unique(hours):
         own = days[hours == hour]
         years = np.minimum((own - state["last"][hour]) / calendar.year_length, FARTHEST_TREND)

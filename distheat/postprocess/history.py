@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from distheat.cases.batch import UNSCORED, Batch, Cases, find_lead
+from distheat.cases.weather import minute_of_day
 from distheat.methods.kernels import ensemble_mean
 from distheat.postprocess.study import Study
 from distheat.settings.samples import ERROR_WINDOW
@@ -44,7 +45,7 @@ def source_leads(leads: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
     A bias changes with the time of day, so each time of day has its own: its shortest lead above zero.
     """
     days = np.nan_to_num(np.asarray(leads, float))
-    minute = np.rint(days * 1440).astype(np.int64) % 1440
+    minute = minute_of_day(days)
     sources = [min(np.flatnonzero(minute == own), key=lambda at: (days[at] <= 0, at)) for own in minute]
     return np.unique(sources, return_inverse=True)
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from distheat.cases.batch import Batch, Cases, Layout, LocalClimate, Past
 from distheat.cases.bounds import Bounds
-from distheat.cases.weather import Weather, minutes, places_among
+from distheat.cases.weather import Weather, minute_of_day, minutes, places_among
 from distheat.core.storage import Arrays
 from distheat.events.condition import Condition
 from distheat.events.named import NamedEvent
@@ -193,7 +193,8 @@ class JointCases:
         cases = replace(self, variables={name: self.variables[name] for name in names})
         around = minutes((*range(-condition.days_before, 0), *condition.offsets))
         step = max(4 * len(around), _VALUES_AT_ONCE // self.target.layout.sites)
-        by_clock = (days[minutes(days) % 1440 == clock] for clock in np.unique(minutes(days) % 1440))
+        clocks = minute_of_day(days)
+        by_clock = (days[clocks == clock] for clock in np.unique(clocks))
         for some in (own[first : first + step] for own in by_clock for first in range(0, len(own), step)):
             needed = np.unique(minutes(some)[:, None] + around)
             needed = needed if usable is None else np.intersect1d(needed, minutes(usable))

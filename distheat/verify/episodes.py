@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from distheat.cases.batch import Layout
-from distheat.cases.weather import minutes
+from distheat.cases.weather import minute_of_day, minutes
 from distheat.core.storage import Arrays
 from distheat.events.condition import Wave
 from distheat.events.episodes import MemberWaves, Runs, WaveDays
@@ -88,7 +88,7 @@ def _compared(
     """For each stretch of the test: its observed episodes, their sums by lead, and its false signals."""
     each = [(own["starts"], own["reach"][:, place].any(axis=1), own["judged"]) for own in shards()]
     starts, is_forecast, judged = map(np.concatenate, zip(*each, strict=True))
-    clocks = minutes(starts) % 1440  # with several, the commonest time of day is taken
+    clocks = minute_of_day(starts)  # with several, the commonest time of day is taken
     clock = np.bincount(clocks, is_forecast + 1e-9).argmax()
     starts, ahead = starts[clocks == clock], study.layout.leads[-1]
     edges = np.arange(starts[0], starts[-1] + 1, max(_DAYS_AT_ONCE // study.layout.sites, _FEWEST_DAYS))
@@ -96,7 +96,7 @@ def _compared(
     for first, end in pairwise(edges):
         parts = []
         for shard in shards():
-            near = (minutes(shard["starts"]) % 1440 == clock) & (shard["starts"] < end)
+            near = (minute_of_day(shard["starts"]) == clock) & (shard["starts"] < end)
             some = shard["starts"][near := near & (shard["starts"] > first - ahead - 1)]
             rows = shard[f"signals{place}"]
             parts.append(
