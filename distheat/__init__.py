@@ -28,13 +28,14 @@ __all__ = [
     "open_cube",
     "open_ensemble",
     "open_results",
+    "output_shape",
     "power_mean",
     "run",
     "score",
 ]
 _MODULES = {
     "distheat.commands.python": ("run", "score", "forecast", "export", "compare"),
-    "distheat.model.layers": ("HaloConv",),
+    "distheat.model.layers": ("HaloConv", "output_shape"),
     "distheat.model.noise": ("NormalNoise", "PerlinNoise"),
     "distheat.runs.datasets": ("open_cube", "open_ensemble"),
     "distheat.verify.api": ("auc", "auc_sweep", "crps", "power_mean"),
@@ -46,7 +47,7 @@ _modules.keep_old_names()
 
 if TYPE_CHECKING:
     from distheat.commands.python import compare, export, forecast, run, score
-    from distheat.model.layers import HaloConv
+    from distheat.model.layers import HaloConv, output_shape
     from distheat.model.noise import NormalNoise, PerlinNoise
     from distheat.runs.datasets import open_cube, open_ensemble
     from distheat.runs.results import open_results

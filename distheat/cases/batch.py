@@ -36,6 +36,7 @@ class Layout:
     bounds: Bounds = field(default_factory=Bounds)  # of the variable, in the climatology's units
     late: float = 0.0  # days from the beginning of the date that a value stands for to its valid time
     censored: bool = False  # whether values are never below 0, where they pile up, as transformed rain does
+    kept: np.ndarray | None = None  # a mask of the domain's cells that are sites, if some never have a value
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +143,20 @@ class Cases(Protocol):
 
     def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate | None]:
         """The anomalies (*days.shape, sites) at some times of the `past`, with their climatology."""
+
+
+def at_sites(fields: Any, kept: np.ndarray | None) -> Any:
+    """Fields (..., cells) of a domain at the cells that `Layout.kept` marks."""
+    return fields if kept is None else fields.take(np.flatnonzero(kept), axis=-1)
+
+
+def on_cells(values: Any, kept: np.ndarray | None) -> np.ndarray:
+    """Values (..., sites) as fields of the whole domain, with NaN in the cells that are not `kept`."""
+    if kept is None:
+        return np.asarray(values)
+    fields = np.full((*values.shape[:-1], len(kept)), np.nan, np.float32)
+    fields[..., kept] = values
+    return fields
 
 
 def find_lead(leads: Sequence[float], lead: float) -> int | None:

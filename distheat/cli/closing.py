@@ -68,14 +68,21 @@ def print_tuning(results: "Results") -> None:
     ):
         if sentence:
             _line(sentence)
+    if repeats := summary.get("repeats"):
+        _line(f"That is the first of {len(repeats['seeds'])} trainings. over_repeats.csv has their mean.")
     _line(f"Tables: {summary['folder']}\nNext: distheat evaluate.")
 
 
 def _print_opening(results: "Results") -> None:
     from distheat.report.events import EVENTS_QUESTION, events_opening
     from distheat.report.opening import SKILL_QUESTION, opening
+    from distheat.report.repeats import REPEATS_QUESTION, repeats_opening
 
-    for question, skill in ((SKILL_QUESTION, opening(results)), (EVENTS_QUESTION, events_opening(results))):
+    for question, skill in (
+        (REPEATS_QUESTION, repeats_opening(results)),
+        (SKILL_QUESTION, opening(results)),
+        (EVENTS_QUESTION, events_opening(results)),
+    ):
         if skill is None:
             continue
         _prose(f"\n{question}", "bold")

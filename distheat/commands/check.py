@@ -27,14 +27,14 @@ SAMPLED_BYTES = 1 << 30  # of a larger local source, only pieces spread over the
 
 def findings(settings: Settings) -> Iterator[Line]:
     """Labelled lines, each as soon as it is known. Raises UserError after them if a run would fail."""
-    data = settings.data
+    data, leads = settings.data, settings.model.leads
     yield "Source", redact(", ".join(data.source))
     holdings = inventory(data)
     yield from contents(holdings, data)
     try:
         archive = Archive(holdings, data)
     except Unusable as error:
-        if short := shortness(holdings, data):
+        if short := shortness(holdings, data, leads):
             raise Unusable([short, *error.reasons]) from error
         raise
     yield from what_was_read(archive)
@@ -45,7 +45,7 @@ def findings(settings: Settings) -> Iterator[Line]:
 
     days = needed_days(archive.days, archive.calendar, settings.splits)
     try:
-        archive.check_splits(settings.splits)
+        archive.check_splits(settings.splits, leads)
     except UserError:  # the values matter whichever splits are chosen next
         refuse_absurd(settings, archive)
         yield from _values(archive, settings, archive.days)
@@ -147,10 +147,10 @@ def _values(archive: Archive, settings: Settings, days: np.ndarray) -> Iterator[
     usable, warnings = review(archive, read, joined)
     yield from (("Warning", warning) for warning in warnings if warning not in archive.warnings)
     if not usable.all():
-        kept = np.setdiff1d(archive.days, read[~usable])
-        check_splits(kept, archive.calendar, settings.splits)
+        kept, leads = np.setdiff1d(archive.days, read[~usable]), settings.model.leads
+        check_splits(kept, archive.calendar, settings.splits, leads)
         counts = (
-            f"{split} {len(sample_starts(kept, archive.calendar, settings.splits, split)):,}"
+            f"{split} {len(sample_starts(kept, archive.calendar, settings.splits, split, leads)):,}"
             for split, _ in settings.splits
         )
         yield "Samples", f"without those days: {', '.join(counts)}"
@@ -159,11 +159,11 @@ def _values(archive: Archive, settings: Settings, days: np.ndarray) -> Iterator[
 def _references(archive: Archive, settings: Settings) -> Iterator[Line]:
     if not settings.evaluate.references:
         return
-    from distheat.readers.forecasts.reference import open_reference
+    from distheat.readers.forecasts.reference import ReferenceForecast
 
-    starts = sample_starts(archive.days, archive.calendar, settings.splits, "test")
-    for name, reference in settings.evaluate.references.items():
-        forecast = open_reference(name, reference, settings.data, archive.calendar, archive.domain)
+    starts = sample_starts(archive.days, archive.calendar, settings.splits, "test", settings.model.leads)
+    for name in settings.evaluate.references:
+        forecast = ReferenceForecast(name, settings, archive.calendar, archive.domain)
         covered = np.intersect1d(starts, forecast.starts)
         if not covered.size:
             raise UserError(

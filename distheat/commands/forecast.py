@@ -52,7 +52,7 @@ from distheat.settings.methods import METHODS
 from distheat.verify.named import of_event, of_quantiles
 from distheat.verify.results import Results
 
-_OWN_FOLDERS = (*STAGES, "events", "climate", "linear", "search", "results", "inputs", "logs")
+_OWN_FOLDERS = (*STAGES, "events", "climate", "linear", "initial", "search", "results", "inputs", "logs")
 _LATEST_DAYS = 4  # before a start, whose absence gets a warning
 
 
@@ -369,5 +369,6 @@ class Issuer:
             name = f"my_{name}"
         known = [own.fingerprint for own in post.own_methods.values()]
         study = post.study if not post.study.named else self.source.post.study
-        shape = study.layout.members, study.leads, study.layout.sites
+        kept = study.layout.kept
+        shape = study.layout.members, study.leads, study.layout.sites if kept is None else len(kept)
         return post.with_code(method_among(known, name, code, study.asked_quantiles, *shape))

@@ -1,13 +1,13 @@
 """The source of members for a folder of `run`: its network, started from four days of weather."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from distheat.cases.batch import Batch, Layout, LocalClimate, Past
-from distheat.cases.network import RunCases, local_climate, network_batch, persistence_baselines, run_variable
+from distheat.cases.batch import Batch, Layout, LocalClimate, Past, at_sites
+from distheat.cases.network import RunCases, local_climate, persistence_baselines, run_layout, run_variable
 from distheat.cases.weather import Variable
 from distheat.commands.forecast_source import Ensemble, Needs
 from distheat.core.calendars import describe_days
@@ -18,7 +18,8 @@ from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
 from distheat.data.ensemble_files.scored import ANY_TIME
-from distheat.data.linear import linear_folder, stored_linear
+from distheat.data.linear import LinearBaseline, stored_linear
+from distheat.data.memory import lacking_share
 from distheat.grids.region import Region
 from distheat.grids.regrid import to_latlon
 from distheat.model.predictor import Predictor
@@ -31,13 +32,14 @@ from distheat.runs.outputs import FinishedRun, open_finished
 from distheat.runs.record import RunRecord
 from distheat.settings.data import PLANETS
 from distheat.settings.loading import load_settings
-from distheat.settings.model import HISTORY, NETWORKS
-from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS
+from distheat.settings.model import HISTORY, MEMORY_DAYS, NETWORKS
+from distheat.settings.samples import INPUT_OFFSETS
 
 # The RMS difference in standard deviations that two devices may give for one network, by their rounding.
 _ROUNDING = 0.01
 # Of the target, in standard deviations. Over half the domain this far from normal is no weather.
 _LARGEST_MEDIAN_ANOMALY = 8.0
+_MUCH_FORGOTTEN = 0.1  # of the weight of a running mean
 _LONGEST_SEARCH = 400  # days before the end of a source, in which its latest usable days are sought
 
 
@@ -58,8 +60,9 @@ class NetworkSource:
 
     @property
     def variable(self) -> Variable:
-        """The target."""
-        return run_variable(self.run.settings, self.run.prepared.cube.target, self.post.study.layout.bounds)
+        """The first target."""
+        label = self.run.prepared.cube.target_labels[0]
+        return run_variable(self.run.settings, label, self.post.study.layout.bounds)
 
     def new_start(self, date: str, needs: Needs) -> tuple[Ensemble, float]:
         """The network's forecasts from one day and those before it, and that day. None later is used."""
@@ -70,17 +73,18 @@ class NetworkSource:
         _check_fit(archive, predictor)
         piece, warnings = _latest_inputs(archive) if date == LATEST else _inputs(archive, _day(archive, date))
         start, climatology = int(piece.days[-1]), predictor.climatology
-        _check_climate(predictor, piece.days, piece.target)
-        warnings += [*_holes(predictor, start, piece.target), *_other_grid(archive, predictor)]
+        for target in range(len(predictor.targets)):
+            _check_climate(predictor, target, piece)
+            warnings += _holes(predictor, target, piece)
+        warnings += _other_grid(archive, predictor)
         reach, layout = int(np.ceil(needs.history_days)), self.post.study.layout
-        earlier = (
-            _usable_days(archive, start, max(reach, needs.observed_days))
-            if reach or needs.observed_days
-            else None
-        )
-        days, inputs, target = earlier or (piece.days, piece.inputs, piece.target)
-        cases = _RecentDays(layout, predictor, days, inputs, target, self._baselines(piece, needs.baselines))
-        count = np.count_nonzero(cases.starts(ANY_TIME) >= start - reach) - 1
+        linear = stored_linear(url) if (url := self._linear_url(needs.baselines)) else None
+        span = MEMORY_DAYS if linear and linear.has_memory else predictor.target_days
+        if (days := max(reach + span, needs.observed_days + HISTORY)) > HISTORY:
+            piece = _usable_days(archive, start, days)
+        warnings += _short_memory(predictor, piece, start + np.arange(1 - span, 1))
+        first = _RecentDays(layout, predictor, piece, linear)
+        count = np.count_nonzero(first.starts(ANY_TIME) >= start - reach) - 1
         if count < reach / 2:
             warnings.append(
                 f"The method {needs.method} learns from the errors of the last {reach} days, and the source "
@@ -96,48 +100,33 @@ class NetworkSource:
             in_season=np.all(climatology.covers(event_days), axis=1),
             warnings=(*_cautions(self.run, start, event_days), *warnings),
         )
-        return Ensemble(subject, {self.variable.name: cases}), start
+        cases = {name: replace(first, target=target) for target, name in enumerate(data.target)}
+        return Ensemble(subject, cases), start
 
     def test_period(self, needs: Needs) -> Ensemble:
         """The cases that the study judged, on the network's own cells."""
-        run = self.run
+        run, grid = self.run, self.run.prepared.cube.grid
         if self.sources:
             raise UserError(f"{run.out} is a folder of `run`, which holds its own data. Remove --source.")
         linear_url = self._linear_url(needs.baselines)
-        held = tuple(name for name in run.study.layout.baselines if linear_url or name != "linear")
-        layout = replace(run.study.layout, references=(), baselines=held)
+        layout = run_layout(run.settings, run.prepared, self.post.study.layout.kept)
+        held = tuple(name for name in layout.baselines if linear_url or name != "linear")
+        layout = replace(layout, references=(), baselines=held)
         weights = run.out / "train" / run.addresses["train"]
         cases = RunCases(run.settings, run.prepared, layout, weights.url, linear_url=linear_url)
-        points = np.column_stack(
-            [np.ravel(axis) for axis in (layout.latitude, layout.longitude) if axis is not None]
-        )
-        places = Places(layout.sites, None, points, layout.weights, isinstance(run.predictor.domain, Region))
+        points = np.column_stack([grid.latitude, grid.longitude])
+        places = Places(grid.cells, None, points, grid.weights, isinstance(run.predictor.domain, Region))
         warnings = lacks_lead_in(run.out, run.addresses["prepare"], run.prepared, run.settings.splits)
         about = {
             "source": ", ".join(run.settings.data.source),
             "warnings": tuple(warnings if needs.history_days else ()),
         }
-        return Ensemble(
-            self._subject(places=places, simulated=run.simulated, **about), {self.variable.name: cases}
-        )
-
-    def _baselines(self, piece: Piece, needed: Sequence[str]) -> dict[str, np.ndarray]:
-        """The baselines' forecasts from the network's own input days, for a method that blends them."""
-        climate = self.run.predictor.climate
-        target = climate.climatology.anomalies(piece.target, piece.days)
-        baselines = persistence_baselines(climate, target[-1:])
-        if url := self._linear_url(needed):
-            inputs = climate.input_anomalies(piece.days[-1:], piece.inputs[-1:])
-            baselines["linear"] = stored_linear(url).from_anomalies(target[None], inputs)
-        return baselines
+        return Ensemble(self._subject(places=places, simulated=run.simulated, **about), cases.of_targets())
 
     def _linear_url(self, needed: Sequence[str]) -> str | None:
         """The address of the linear baseline, if it is among the `needed` ones."""
-        if "linear" not in needed:
-            return None
-        if not (folder := linear_folder(self.run.out, self.run.prepared)).names():
-            raise UserError(f"{folder} has been deleted. Run `distheat run` again to restore it.")
-        return folder.url
+        with_memory = self.run.settings.evaluate.linear == "memory"
+        return self.run.linear_url(with_memory) if "linear" in needed else None
 
     def _subject(self, **facts: Any) -> Subject:
         predictor = self.run.predictor
@@ -145,7 +134,8 @@ class NetworkSource:
             calendar=predictor.calendar,
             leads=np.array(self.post.leads, float),
             target=self.variable.words,
-            units=predictor.target[2],
+            units=predictor.targets[0][2],
+            kept=self.post.study.layout.kept,
             members=self.run.settings.infer.members,
             **facts,
         )
@@ -197,52 +187,93 @@ def _latest_inputs(archive: Archive) -> tuple[Piece, list[str]]:
     raise refusals[0]
 
 
-def _usable_days(archive: Archive, start: int, reach: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The days that forecasts from `start` and the `reach` days before it can use, with inputs and target."""
-    days = archive.days[(archive.days <= start) & (archive.days > start - reach - HISTORY)]
+def _usable_days(archive: Archive, start: int, count: int) -> Piece:
+    """The usable ones among so many days up to `start`."""
+    days = archive.days[(archive.days <= start) & (archive.days > start - count)]
     pieces = [archive.read(some) for some in archive.pieces(days)]
     facts = {key: np.concatenate([piece.facts[key] for piece in pieces]) for key in pieces[0].facts}
     usable = np.asarray(review(archive, days, facts).usable) | (days > start - HISTORY)  # those were checked
-    inputs, target = (
-        np.concatenate([getattr(piece, name) for piece in pieces])[usable] for name in ("inputs", "target")
+    inputs, targets = (
+        np.concatenate([getattr(piece, name) for piece in pieces])[usable] for name in ("inputs", "targets")
     )
-    return days[usable], inputs, target
+    return Piece(days[usable], inputs, targets, {})
 
 
 @dataclass(frozen=True, eq=False)
 class _RecentDays:
-    """The network's forecasts from some days of an archive, as `Cases`. `baselines` are the last day's."""
+    """The network's forecasts of one target from some days of an archive, as `Cases`.
+
+    Only the last start has baselines. `last` holds the last members, which the cases of all targets share.
+    """
 
     layout: Layout
     predictor: Predictor
-    days: np.ndarray
-    inputs: np.ndarray
-    target: np.ndarray
-    baselines: dict[str, np.ndarray]
+    piece: Piece
+    linear: LinearBaseline | None
+    target: int = 0
+    last: dict[int, np.ndarray] = field(default_factory=dict)
 
     def starts(self, split: str, leads: tuple[float, ...] | None = None) -> np.ndarray:
-        return self.days[np.isin(self.days[:, None] + INPUT_OFFSETS, self.days).all(axis=1)]
+        days = self.piece.days
+        return days[np.isin(days[:, None] + INPUT_OFFSETS, days).all(axis=1)]
 
     def batches(
         self, split: str, starts: np.ndarray, leads: tuple[float, ...] | None = None
     ) -> Iterator[Batch]:
+        offsets = np.array(self.layout.leads)
         for start in starts.astype(int).tolist():
-            window = np.searchsorted(self.days, start + INPUT_OFFSETS)
-            truth, climate = self.observed(start + TARGET_OFFSETS)
-            members = self.predictor.members(start, self.inputs[window], self.target[window])
+            if start not in self.last:
+                self.last.clear()
+                self.last[start] = self.predictor.members(*self._given(start, self.predictor.target_days))
+            truth, climate = self.observed(start + offsets[None])
             # The network also gives values where the target has none, such as soil water at sea.
-            members = np.where(np.isfinite(climate.mean)[:, None], members, np.nan)
-            batch = network_batch(self.predictor.climatology, np.array([start]), members[None], truth[None])
-            yield replace(batch, deterministic=self.baselines if start == self.days[-1] else {})
+            members = np.where(np.isfinite(climate.mean)[:, :, None], self._own(self.last[start]), np.nan)
+            baselines = self._baselines(start) if start == self.piece.days[-1] else {}
+            yield Batch(np.array([start]), self.layout.leads, members, truth, baselines, climate)
 
     def past(self) -> Past:
-        return Past(self.days, np.zeros(len(self.days), bool))
+        return Past(self.piece.days, np.zeros(len(self.piece.days), bool))
 
     def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate]:
-        days, climatology = np.rint(days).astype(np.int64), self.predictor.climatology
-        values = self.target[np.searchsorted(self.days, days).clip(max=len(self.days) - 1)]
-        values = np.where(np.isin(days, self.days)[..., None], values, np.nan)
+        days, kept = np.rint(days).astype(np.int64), self.layout.kept
+        climatology = self.predictor.climate.climatologies[self.target].at(kept)
+        values = at_sites(self._targets(days)[..., self.target, :], kept)
         return climatology.anomalies(values, days), local_climate(climatology, days)
+
+    def _targets(self, days: np.ndarray) -> np.ndarray:
+        held = self.piece.days
+        values = self.piece.targets[np.searchsorted(held, days).clip(max=len(held) - 1)]
+        return np.where(np.isin(days, held)[..., None, None], values, np.nan)
+
+    def _given(self, start: int, days: int) -> tuple[int, np.ndarray, np.ndarray]:
+        """The predictor's arguments, with so many days of the targets."""
+        inputs = self.piece.inputs[np.searchsorted(self.piece.days, start + INPUT_OFFSETS)]
+        return start, inputs, self._targets(start + np.arange(1 - days, 1))
+
+    def _own(self, outputs: np.ndarray) -> np.ndarray:
+        """One start's fields (outputs, ..., cells) as a batch of this target."""
+        return at_sites(np.split(outputs, len(self.predictor.targets))[self.target][None], self.layout.kept)
+
+    def _baselines(self, start: int) -> dict[str, np.ndarray]:
+        damping = at_sites(self.predictor.climate.damping[self.target], self.layout.kept)
+        baselines = persistence_baselines(damping, self.observed(np.array([start]))[0])
+        if self.linear:
+            given = self._given(start, MEMORY_DAYS if self.linear.has_memory else HISTORY)
+            baselines["linear"] = self._own(self.linear.forecast(self.predictor.predictors(*given))[0])
+        return baselines
+
+
+def _short_memory(predictor: Predictor, piece: Piece, days: np.ndarray) -> list[str]:
+    """A warning if the source lacks many of the `days` that the memory is made from."""
+    days = days[predictor.climatology.covers(days)]
+    lacking = np.setdiff1d(days, piece.days)
+    if lacking_share(int(piece.days[-1]), lacking) < _MUCH_FORGOTTEN:
+        return []
+    return [
+        f"The forecast remembers the last {MEMORY_DAYS} days, and the source lacks {len(lacking)} of them. "
+        "They count as normal days, so a lasting warm or cool spell is underrated. Give a --source with a "
+        "year before --date."
+    ]
 
 
 def _output_grid(run: FinishedRun, archive: Archive) -> dict[str, Any]:
@@ -294,8 +325,8 @@ def _check_fit(archive: Archive, predictor: Predictor) -> None:
             f"The source has the {archive.calendar.name} calendar, and the run was trained on the "
             f"{predictor.calendar.name} one. Give a --source with the run's calendar."
         )
-    given = [tuple(channel) for channel in (*archive.channels, archive.target)]
-    wanted = [tuple(channel) for channel in (*predictor.channels, predictor.target)]
+    given = [tuple(channel) for channel in (*archive.channels, *archive.targets)]
+    wanted = [tuple(channel) for channel in (*predictor.channels, *predictor.targets)]
     if given != wanted:
         has, needs = (
             ", ".join(dict.fromkeys(f"{_channel_name(c)} in {c[2] or 'no units'}" for c in listed))
@@ -309,25 +340,25 @@ def _check_fit(archive: Archive, predictor: Predictor) -> None:
         )
 
 
-def _check_climate(predictor: Predictor, days: np.ndarray, target: np.ndarray) -> None:
-    anomalies = np.abs(predictor.climatology.anomalies(target, days))
+def _check_climate(predictor: Predictor, target: int, piece: Piece) -> None:
+    anomalies = np.abs(predictor.climate.anomalies(piece.days, piece.targets)[:, target])
     defined = anomalies[np.isfinite(anomalies)]
     typical = np.median(defined) if defined.size else np.inf
     if typical > _LARGEST_MEDIAN_ANOMALY:
         raise UserError(
-            f"The source's {_channel_name(predictor.target)} is typically {typical:.0f} standard deviations "
-            "from the run's climatology, which no weather is. Check its units and that it is the same "
-            "quantity; the run's data.units and data.names apply to it too."
+            f"The source's {_channel_name(predictor.targets[target])} is typically {typical:.0f} standard "
+            "deviations from the run's climatology, which no weather is. Check its units and that it is the "
+            "same quantity; the run's data.units and data.names apply to it too."
         )
 
 
-def _holes(predictor: Predictor, start: int, target: np.ndarray) -> list[str]:
-    expected = np.isfinite(predictor.climatology.mean(start))
-    if not (count := np.isnan(target[:, expected]).any(axis=0).sum()):
+def _holes(predictor: Predictor, target: int, piece: Piece) -> list[str]:
+    expected = np.isfinite(predictor.climate.climatologies[target].mean(piece.days[-1]))
+    if not (count := np.isnan(piece.targets[:, target, expected]).any(axis=0).sum()):
         return []
     return [
-        f"{_channel_name(predictor.target)} is missing in {count:,} of the run's {expected.sum():,} cells on "
-        "an input day. Average values stand in for it, so the forecast near them is unreliable."
+        f"{_channel_name(predictor.targets[target])} is missing in {count:,} of the run's {expected.sum():,} "
+        "cells on an input day. Average values stand in for it, so the forecast near them is unreliable."
     ]
 
 
@@ -366,13 +397,20 @@ def with_network(run: FinishedRun, named: str | None) -> FinishedRun:
 
 def _require_same_members(run: FinishedRun, code: UserCode) -> None:
     """Other text may still be the same network, as after a new comment. It must repeat a stored forecast."""
-    folder, cube = run.out / "infer" / run.addresses["infer"] / "validation.zarr", run.prepared.cube
+    folder = run.out / "infer" / run.addresses["infer"] / EnsembleStore.name("validation")
     if folder.exists("zarr.json"):
         store, starts = EnsembleStore.open(folder), run.prepared.starts["validation"][:1]
-        days = starts[0] + INPUT_OFFSETS
-        members = run.predictor.members(starts[0], cube.inputs(days), cube.targets(days))
-        difference = members[np.array(store.leads) - 1] - store.members(starts, store.leads)[0]
-        if np.sqrt(np.mean(difference**2)) < _ROUNDING:
+        layout, weights = (
+            run_layout(run.settings, run.prepared, None),
+            run.out / "train" / run.addresses["train"],
+        )
+        (batch,) = RunCases(run.settings, run.prepared, layout, weights.url).batches(
+            "validation", starts, store.leads
+        )
+        if (
+            np.sqrt(np.nanmean((np.asarray(batch.members) - store.members(starts, store.leads)) ** 2))
+            < _ROUNDING
+        ):
             return
     raise code.error(
         "The network",

@@ -109,7 +109,7 @@ def score(request: ScoreRequest, out: Folder) -> Results:
     ):
         _keep_reading(request, ensemble, pipeline)
         others = {name: other.cases for name, other in ensemble.others.items()}
-        return pipeline.finish(cases, study, about, ensemble.warnings, others)
+        return pipeline.publish(pipeline.judge(cases, study, others), about, ensemble.warnings)
 
 
 def _require_apart(request: ScoreRequest, out: Folder) -> None:

@@ -51,7 +51,7 @@ def define_events(
             others[recipe.name] = _open(request, recipe, files, standardised)
         return others[recipe.name].cases.variable(recipe)
 
-    defined = Defined.of(request.settings, first, find, target.layout.leads)
+    defined = Defined.of(request.settings, [first], find, target.layout.leads)
     parts = (part.files for other in others.values() for part, _ in other.parts)
     read = (own.first for part in (files, *parts) for own in (part.forecast, part.obs))
     request.read_options().check_all_keys(key for variable in read for key in variable.keys)

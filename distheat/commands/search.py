@@ -11,7 +11,7 @@ from distheat.core.storage import DamagedFile, Folder, fingerprint
 from distheat.runs import fingerprints
 from distheat.settings.loading import settings_yaml, with_overrides
 from distheat.settings.schema import Settings
-from distheat.stages.run_pipeline import RunPipeline
+from distheat.stages.run_inputs import PreparingPipeline
 from distheat.stages.search.candidates import Outcome, candidates
 from distheat.verify.results import table_csv
 
@@ -19,7 +19,7 @@ from distheat.verify.results import table_csv
 def search(settings: Settings, out: Folder) -> list[Outcome]:
     """The trials, best first. Each trains where `run` would, so running the best trains nothing again."""
     outcomes = [Outcome(f"trial-{number + 1}", values) for number, values in enumerate(candidates(settings))]
-    pipeline = RunPipeline(settings, out, ["prepare"])
+    pipeline = PreparingPipeline(settings, out, ["prepare"])
     with pipeline.with_cube():
         settings, runtime, prepared = pipeline.settings, pipeline.runtime, pipeline.prepared
         identity = fingerprint(
@@ -52,6 +52,7 @@ def search(settings: Settings, out: Folder) -> list[Outcome]:
                 runtime.cluster.require_trainers(settings.train.workers)
                 from distheat.stages.search.halving import run_halving
 
+                pipeline.fit_baseline()
                 run_halving(runtime, settings, prepared, outcomes, ended)
             ranked = sorted(outcomes, key=lambda outcome: (outcome.status == "diverged", outcome.loss))
             if ranked[0].status == "diverged":

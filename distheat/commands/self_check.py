@@ -13,6 +13,7 @@ import numpy as np
 import distheat
 from distheat.core.errors import RunError
 from distheat.core.storage import Folder
+from distheat.data.climate import daily_channels
 from distheat.readers.archive.archive import Archive, open_archive
 from distheat.readers.conventions.names import INSOLATION
 from distheat.runtime.context import runtime_for
@@ -37,7 +38,7 @@ def self_check(settings: Settings, compared: bool | None = None) -> list[Line]:
     The values are `compared` with a CPU's if the device is a GPU. Raises RunError if they are wrong.
     """
     archive = open_archive(settings.data)
-    archive.check_splits(settings.splits)
+    archive.check_splits(settings.splits, settings.model.leads)
     refuse_absurd(settings, archive)
     scratch = Folder(tempfile.mkdtemp(prefix="distheat-self-check-"))  # it stays after a failure, for its log
     try:
@@ -94,8 +95,9 @@ def _measured(
 
     samples = estimate(settings, archive).samples
     starts = 2 * samples["validation"] + samples["test"]  # infer and evaluate both run the validation years
-    training, forecasting = train.max_steps * step.seconds, starts * forecast.seconds / actors
-    yield "Projected", f"{duration(training)} for {train.max_steps:,} steps, unless training stops early"
+    steps, starts = train.repeats * train.max_steps, train.repeats * starts
+    training, forecasting = steps * step.seconds, starts * forecast.seconds / actors
+    yield "Projected", f"{duration(training)} for {steps:,} steps, unless training stops early"
     yield "Projected", f"{duration(forecasting)} for {starts:,} forecasts, {actors} at a time"
     exchange = ", the exchange of gradients" if train.workers > 1 else ""
     yield "Projected", f"Reading the data, validation{exchange} and scoring come on top."
@@ -131,7 +133,11 @@ def _rate(measured: "Measurement", work: str) -> str:
 
 
 def _daily_fields(settings: Settings, archive: Archive) -> int:
-    """The network's inputs for each day, besides the target's anomaly."""
-    extras = settings.model.extra_inputs
-    varying = [field for field in archive.channels if field.name != INSOLATION and field != archive.target]
-    return len(archive.channels) + 2 * ("season" in extras) + len(varying) * ("anomalies" in extras)
+    """The network's inputs for each day, besides the first target's anomaly."""
+    varying = [
+        field for field in archive.channels if field.name != INSOLATION and field not in archive.targets
+    ]
+    return (
+        daily_channels(len(archive.channels), len(varying), len(archive.targets), settings.model.extra_inputs)
+        - 1
+    )

@@ -24,6 +24,8 @@ VERSIONS = {
     "site_forecast": 1,
     "site_skill": 1,
     "events": 1,
+    "memory": 1,
+    "origin": 1,
 }
 # Earlier versions that are still read. Of old statistics, that is only the example for the figures.
 _STILL_READ = {"statistics": (1, 2), "postprocessor": (1, 2), "reading": (1,)}

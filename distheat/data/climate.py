@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
+from itertools import count, takewhile
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from distheat.data.climatology import Climatology, fit_climatology, fit_damping
 from distheat.data.cube import CubeStore
 from distheat.readers.conventions.names import INSOLATION
 from distheat.settings.data import ClimatologySettings
-from distheat.settings.samples import TARGET_OFFSETS
+from distheat.settings.samples import target_offsets
 
 # In standard deviations. An input that hardly varies in a cell, such as soil water in a desert, can
 # reach anomalies of 40, which would swamp all the other inputs.
@@ -26,37 +27,48 @@ class Climate:
     """The statistics of the training years.
 
     Attributes:
-        climatology: The target's mean and standard deviation in each cell at each time of year.
+        climatologies: Each target's mean and standard deviation in each cell at each time of year.
         means: The mean of each input over all cells and days, (channels,).
         deviations: The standard deviation of each input over all cells and days, (channels,).
-        damping: The slopes of damped persistence, (leads, cells).
+        damping: The slopes of damped persistence, (targets, leads, cells).
         input_climatologies: The climatologies of inputs, by the number of their channel. They are fitted
             only for a run that uses them: see `with_input_climatologies`.
     """
 
-    climatology: Climatology
+    climatologies: tuple[Climatology, ...]
     means: np.ndarray
     deviations: np.ndarray
     damping: np.ndarray
     input_climatologies: dict[int, Climatology] = field(default_factory=dict)
 
+    @property
+    def climatology(self) -> Climatology:
+        """That of the first target."""
+        return self.climatologies[0]
+
+    def anomalies(self, days: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """The local anomalies of targets (days, targets, cells) in physical units; NaN where missing."""
+        return np.stack(
+            [own.anomalies(targets[:, place], days) for place, own in enumerate(self.climatologies)], 1
+        )
+
     def tensors(
-        self, days: np.ndarray, inputs: np.ndarray, target: np.ndarray, extras: Collection[str] = ()
+        self, days: np.ndarray, inputs: np.ndarray, targets: np.ndarray, extras: Collection[str] = ()
     ) -> np.ndarray:
         """What a network sees of each day.
 
         Args:
             days: The numbers of the days.
             inputs: The input fields in physical units, (days, channels, cells).
-            target: The target in physical units, (days, cells).
+            targets: The targets in physical units, (days, targets, cells).
             extras: The value of `model.extra_inputs`.
 
         Returns:
             An array (days, `daily_channels`, cells). In order, it holds each input scaled by its global mean
-            and deviation; with `season`, the cosine and sine of the time of year; with `climatology`, the
+            and deviation; with `season`, the cosine and sine of the time of year; with `climatology`, each
             target's normal value and variability on that day; with `means`, the mean over the domain of each
-            anomaly that follows; with `anomalies`, the inputs' local anomalies; and last the target's local
-            anomaly. A missing value becomes 0.
+            anomaly that follows; with `anomalies`, the inputs' local anomalies; and last the targets' local
+            anomalies. A missing value becomes 0.
         """
         parts = [inputs - self.means[:, None]]
         parts[0] /= self.deviations[:, None]
@@ -65,10 +77,11 @@ class Climate:
             season = np.stack([np.cos(angle), np.sin(angle)], axis=1)
             parts.append(np.broadcast_to(season[..., None], (len(days), 2, inputs.shape[2])))
         if "climatology" in extras:
-            centres, scales = self._scales_of_normals
-            parts.append((self._normals(days) - centres) / scales)
+            for own, (centres, scales) in zip(self.climatologies, self._scales_of_normals, strict=True):
+                normals = np.stack([own.mean(days), np.log(own.deviation(days))], axis=1)
+                parts.append((normals - centres) / scales)
         anomalies = [self.input_anomalies(days, inputs)] if "anomalies" in extras else []
-        anomalies.append(self.climatology.anomalies(target, days)[:, None])
+        anomalies.append(self.anomalies(days, targets))
         if "means" in extras:
             parts += [np.broadcast_to(_mean_over_cells(fields), fields.shape) for fields in anomalies]
         tensors = np.concatenate([*parts, *anomalies], axis=1, dtype=np.float32)
@@ -77,19 +90,16 @@ class Climate:
 
     def daily_channels(self, extras: Collection[str] = ()) -> int:
         """The number of channels that `tensors` gives for each day."""
-        anomalies = 1 + (len(self.input_climatologies) if "anomalies" in extras else 0)
-        pairs = ("season" in extras) + ("climatology" in extras)
-        return len(self.means) + 2 * pairs + anomalies * (2 if "means" in extras else 1)
-
-    def _normals(self, days: np.ndarray) -> np.ndarray:
-        """The target's climatological mean and the logarithm of its standard deviation: (days, 2, cells)."""
-        return np.stack([self.climatology.mean(days), np.log(self.climatology.deviation(days))], axis=1)
+        return daily_channels(len(self.means), len(self.input_climatologies), len(self.climatologies), extras)
 
     @cached_property
-    def _scales_of_normals(self) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and standard deviation (2, 1) of `_normals` over the cells and a year."""
-        normals = np.array([self.climatology.means, np.log(self.climatology.deviations)], np.float64)
-        return np.nanmean(normals, axis=(1, 2))[:, None], np.nanstd(normals, axis=(1, 2))[:, None] + 1e-6
+    def _scales_of_normals(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Each target's mean and deviation (2, 1), over the cells and a year, of the `climatology` inputs."""
+        normals = (np.array([own.means, np.log(own.deviations)], np.float64) for own in self.climatologies)
+        return [
+            (np.nanmean(own, axis=(1, 2))[:, None], np.nanstd(own, axis=(1, 2))[:, None] + 1e-6)
+            for own in normals
+        ]
 
     def input_anomalies(self, days: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """The local anomalies (days, fields, cells) of the inputs with a climatology; NaN where missing."""
@@ -100,10 +110,15 @@ class Climate:
 
     def to_arrays(self) -> Arrays:
         """Named arrays to store, which `read` turns back into a Climate."""
-        arrays = {"means": self.means, "deviations": self.deviations, "damping": self.damping}
+        arrays = {
+            "means": self.means,
+            "deviations": self.deviations,
+            "damping": np.vstack(list(self.damping)),
+        }
         groups = {
             f"input_{channel}": climatology for channel, climatology in self.input_climatologies.items()
         }
+        groups |= {f"target_{place}": own for place, own in enumerate(self.climatologies) if place}
         for group, climatology in ({"climatology": self.climatology} | groups).items():
             arrays |= {f"{group}.{name}": array for name, array in climatology.to_arrays().items()}
         return arrays | {"format_version": np.array(VERSIONS["climate"])}
@@ -119,13 +134,24 @@ class Climate:
             return Climatology.from_arrays(own)
 
         fitted = [channel for channel in range(len(arrays["means"])) if f"input_{channel}.means" in arrays]
+        further = takewhile(
+            lambda group: f"{group}.means" in arrays, (f"target_{place}" for place in count(1))
+        )
+        targets = tuple(map(climatology, ("climatology", *further)))
         return cls(
-            climatology("climatology"),
+            targets,
             arrays["means"],
             arrays["deviations"],
-            arrays["damping"],
+            np.array(np.vsplit(arrays["damping"], len(targets))),
             {channel: climatology(f"input_{channel}") for channel in fitted},
         )
+
+
+def daily_channels(inputs: int, varying: int, targets: int, extras: Collection[str]) -> int:
+    """The channels of `Climate.tensors`, for so many inputs, inputs with anomalies, and targets."""
+    anomalies = targets + (varying if "anomalies" in extras else 0)
+    pairs = ("season" in extras) + (targets if "climatology" in extras else 0)
+    return inputs + 2 * pairs + anomalies * (2 if "means" in extras else 1)
 
 
 @lru_cache(maxsize=2)
@@ -153,9 +179,14 @@ def daily_moments(inputs: np.ndarray) -> np.ndarray:
 
 
 def fit_climate(
-    cube: CubeStore, days: np.ndarray, moments: np.ndarray, settings: ClimatologySettings, empirical: bool
+    cube: CubeStore,
+    days: np.ndarray,
+    moments: np.ndarray,
+    settings: ClimatologySettings,
+    empirical: bool,
+    leads: int,
 ) -> Climate:
-    """Fit the target's climatology, damped persistence and the global scale of each input.
+    """Fit each target's climatology, damped persistence and the global scale of each input.
 
     Args:
         cube: The daily fields.
@@ -163,19 +194,24 @@ def fit_climate(
         moments: The `daily_moments` of those days.
         settings: How the climatology is smoothed.
         empirical: Whether to fit the local quantiles that `event.thresholds=empirical` needs.
+        leads: The number of days that are forecast.
     """
-    targets = partial(_in_parts, cube.targets, days)
-    climatology = fit_climatology(targets, cube.calendar, settings, empirical)
-    damping = fit_damping(
-        lambda: ((part, climatology.anomalies(values, part)) for part, values in targets()),
-        TARGET_OFFSETS.tolist(),
-    )
-    count, total, squares = moments.sum(axis=0)
-    means = total / np.maximum(count, 1)
-    deviations = np.sqrt(np.maximum(squares / np.maximum(count, 1) - means**2, 0))
+
+    def fit(target: int) -> tuple[Climatology, np.ndarray]:
+        read = partial(_in_parts, cube.targets, target, days)
+        own = fit_climatology(read, cube.calendar, settings, empirical)
+        return own, fit_damping(
+            lambda: ((part, own.anomalies(values, part)) for part, values in read()),
+            target_offsets(leads).tolist(),
+        )
+
+    climatologies, damping = zip(*map(fit, range(len(cube.target_labels))), strict=True)
+    cases, total, squares = moments.sum(axis=0)
+    means = total / np.maximum(cases, 1)
+    deviations = np.sqrt(np.maximum(squares / np.maximum(cases, 1) - means**2, 0))
     varies = deviations > 1e-6 * np.abs(means)  # an infinite deviation turns a constant input into zeros
     deviations = np.where(varies, deviations, np.inf)
-    return Climate(climatology, means.astype(np.float32), deviations.astype(np.float32), damping)
+    return Climate(climatologies, means.astype(np.float32), deviations.astype(np.float32), np.array(damping))
 
 
 def with_input_climatologies(
@@ -184,11 +220,8 @@ def with_input_climatologies(
     """Add a climatology for each input, fitted on the training `days` just as the target's is.
 
     Inputs whose anomalies would say nothing new are left out: insolation, which the date determines, a field
-    that never changes, and the target itself. One input is fitted at a time, which bounds the memory.
+    that never changes, and the targets. One input is fitted at a time, which bounds the memory.
     """
-
-    def read(channel: int, part: np.ndarray) -> np.ndarray:
-        return cube.inputs(part)[:, channel]
 
     fitted = {}
     for channel, (name, _, _) in enumerate(cube.channels):
@@ -196,18 +229,20 @@ def with_input_climatologies(
             continue
         try:
             climatology = fit_climatology(
-                partial(_in_parts, partial(read, channel), days), cube.calendar, settings
+                partial(_in_parts, cube.inputs, channel, days), cube.calendar, settings
             )
         except UserError:  # it never varies, or is nearly always missing
             continue
-        if not np.array_equal(climatology.means, climate.climatology.means, equal_nan=True):
+        if not any(
+            np.array_equal(climatology.means, own.means, equal_nan=True) for own in climate.climatologies
+        ):
             fitted[channel] = climatology
     return replace(climate, input_climatologies=fitted)
 
 
 def _in_parts(
-    read: Callable[[np.ndarray], np.ndarray], days: np.ndarray
+    read: Callable[[np.ndarray], np.ndarray], field: int, days: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for first in range(0, len(days), _DAYS_AT_ONCE):
         part = days[first : first + _DAYS_AT_ONCE]
-        yield part, read(part)
+        yield part, read(part)[:, field]

@@ -187,6 +187,19 @@ class Climatology:
         packed = self.covered[_bins(self.calendar.phase(days))]
         return np.unpackbits(packed, axis=-1, count=self.means.shape[1]).view(bool)
 
+    def at(self, sites: np.ndarray | None) -> "Climatology":
+        """The climatology of the sites that a mask picks. None picks all."""
+        if sites is None:
+            return self
+        return replace(
+            self,
+            means=self.means.compress(sites, axis=1),
+            deviations=self.deviations.compress(sites, axis=1),
+            covered=np.packbits(np.unpackbits(self.covered, axis=1, count=len(sites))[:, sites], axis=1),
+            trend=None if self.trend is None else self.trend[sites],
+            quantiles=None if self.quantiles is None else self.quantiles.compress(sites, axis=1),
+        )
+
     def to_arrays(self) -> dict[str, np.ndarray]:
         """The climatology as named arrays, to be stored."""
         values = vars(self) | {"calendar": self.calendar.name}

@@ -1,4 +1,4 @@
-"""The daily cube: an archive's inputs and target on the run's domain, in physical units."""
+"""The daily cube: an archive's inputs and targets on the run's domain, in physical units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,19 +14,21 @@ from distheat.grids.domain import Domain
 from distheat.grids.region import Region
 
 if TYPE_CHECKING:
-    from distheat.readers.archive.archive import Archive
+    from distheat.readers.archive.archive import Archive, Piece
 
 ChannelLabel = tuple[str, int | None, str]  # name, pressure level and units
+_FURTHER = "further_targets"  # the array, and the attribute, of all targets but the first
+_SPARSE = 0.1
 
 
-def cube_bytes(days: int, channels: int, cells: int) -> int:
-    """The size of a cube with this many days, input channels and cells."""
-    return days * (channels + 1) * cells * 4
+def cube_bytes(days: int, fields: int, cells: int) -> int:
+    """The size before compression of a cube with this many days, inputs and targets, and cells."""
+    return days * fields * cells * 4
 
 
 @dataclass(frozen=True, eq=False)
 class CubeStore:
-    """The stored daily inputs and target of a run.
+    """The stored daily inputs and targets of a run.
 
     Its time axis lists all days of the source, but only those that a split has needed are filled.
     """
@@ -42,15 +44,18 @@ class CubeStore:
         folder.write_arrays("static.npz", grid if land is None else grid | {"land": land})
         attributes = {
             "channels": [_plain(channel) for channel in archive.channels],
-            "target": _plain(archive.target),
+            "target": _plain(archive.targets[0]),
             "simulated": bool(archive.simulated),
             "notes": list(archive.notes),
         }
         arrays = {"inputs": {"channel": len(archive.channels)}, "target": {}}
-        store = DayStore.create(
-            folder / "cube.zarr", "cube", archive.calendar, archive.days, archive.domain, arrays, attributes
+        if further := archive.targets[1:]:
+            attributes[_FURTHER], arrays[_FURTHER] = list(map(_plain, further)), {"further": len(further)}
+        where = archive.calendar, archive.days, archive.domain
+        return cls(
+            folder,
+            DayStore.create(folder / "cube.zarr", "cube", *where, arrays, attributes, _is_sparse(archive)),
         )
-        return cls(folder, store)
 
     @classmethod
     def open(cls, folder: Folder) -> "CubeStore":
@@ -78,9 +83,10 @@ class CubeStore:
         return tuple(tuple(channel) for channel in self.store.attributes["channels"])
 
     @property
-    def target(self) -> ChannelLabel:
-        """The name, level and units of the target."""
-        return tuple(self.store.attributes["target"])
+    def target_labels(self) -> tuple[ChannelLabel, ...]:
+        """The name, level and units of each target."""
+        attributes = self.store.attributes
+        return tuple(map(tuple, (attributes["target"], *attributes.get(_FURTHER, ()))))
 
     @property
     def simulated(self) -> bool:
@@ -97,8 +103,24 @@ class CubeStore:
         return self.store.read("inputs", days)
 
     def targets(self, days: Sequence[int] | np.ndarray) -> np.ndarray:
-        """The target (days, cells) in physical units."""
-        return self.store.read("target", days)
+        """The targets (days, targets, cells) in physical units."""
+        first = self.store.read("target", days)[:, None]
+        return (
+            np.hstack([first, self.store.read(_FURTHER, days)]) if _FURTHER in self.store.leading else first
+        )
+
+    def write(self, piece: "Piece") -> None:
+        """Store the days of a piece of the archive."""
+        self.store.write("inputs", piece.days, piece.inputs)
+        self.store.write("target", piece.days, piece.targets[:, 0])
+        if _FURTHER in self.store.leading:
+            self.store.write(_FURTHER, piece.days, piece.targets[:, 1:])
+
+
+def _is_sparse(archive: "Archive") -> bool:
+    """Whether it is a region of which a day in the middle lacks many cells."""
+    middle = archive.days[len(archive.days) // 2 :][:1]
+    return isinstance(archive.domain, Region) and np.isnan(archive.read(middle).targets).mean() > _SPARSE
 
 
 def _plain(field: ChannelLabel) -> ChannelLabel:

@@ -1,12 +1,16 @@
 """A Zarr 3 group on a run's domain whose arrays have one chunk a day.
 
 Any Zarr library opens it. We read and write the chunks directly, because Zarr fills in a missing chunk
-without a word, and because no two workers then ever write to the same file.
+without a word, and because no two workers then ever write to the same file. A store whose cells are often
+missing, such as the sea around a country, is compressed, so that those take no room.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import google_crc32c
@@ -19,6 +23,7 @@ from distheat.grids.domain import Domain, from_json
 
 COORDINATE_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _REQUESTS_AT_ONCE = 16
+_ZSTD: dict[str, Any] = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +50,14 @@ class DayStore:
         domain: Domain,
         arrays: Mapping[str, Mapping[str, int]],
         attributes: Mapping[str, Any],
+        compressed: bool = False,
     ) -> "DayStore":
         """A store that is laid out in `folder`. Chunks that are already there stay.
 
         `kind` names its format in `VERSIONS`. `arrays` gives each array's dimensions between time and the
-        domain, with their sizes.
+        domain, with their sizes. If there are chunks, they decide whether it is `compressed`.
         """
+        compressed = next(_compressions(folder, arrays, domain.cells), compressed)
         _write_whole(folder / "time", days, ("time",), {"units": TIME_UNITS, "calendar": calendar.name})
         for name, (dimensions, values) in domain.coordinates().items():
             _write_whole(folder / name, values, dimensions, {"units": COORDINATE_UNITS[name]})
@@ -58,12 +65,13 @@ class DayStore:
             day = (*sizes.values(), *domain.field_shape)
             dimensions = ("time", *sizes, *domain.dimensions)
             facts = {"coordinates": "latitude longitude"}
-            _describe(folder / name, (len(days), *day), (1, *day), "float32", dimensions, facts)
+            _describe(folder / name, (len(days), *day), (1, *day), "float32", dimensions, facts, compressed)
         ours = {
             "format_version": VERSIONS[kind],
             "calendar": calendar.name,
             **domain.to_json(),
             "arrays": {name: list(sizes.values()) for name, sizes in arrays.items()},
+            **({"compressed": True} if compressed else {}),
         }
         group = {"zarr_format": 3, "node_type": "group", "attributes": {**attributes, **ours}}
         folder.write_json("zarr.json", group)
@@ -79,13 +87,20 @@ class DayStore:
         calendar, domain = Calendar(attributes["calendar"]), from_json(attributes, str(folder))
         return cls(folder, calendar, days, domain, leading, attributes)
 
+    @property
+    def is_compressed(self) -> bool:
+        """Whether its days are compressed, and so differ in size."""
+        return self.attributes.get("compressed", False)
+
     def read(self, name: str, days: Sequence[int] | np.ndarray) -> np.ndarray:
         """The values (days, ..., cells) of one array. A missing or damaged chunk raises DamagedFile."""
         shape = (*self.leading[name], self.domain.cells)
         values = np.empty((len(days), *shape), np.float32)
 
         def read_day(row: int, key: str) -> None:
-            values[row] = np.frombuffer(_read_chunk(self.folder, key), "<f4").reshape(shape)
+            content = _read_chunk(self.folder, key)
+            content = _zstd().decode(content) if self.is_compressed else content
+            values[row] = np.frombuffer(content, "<f4").reshape(shape)
 
         self._each(name, days, read_day, waits=not self.folder.is_local)
         return values
@@ -93,7 +108,12 @@ class DayStore:
     def write(self, name: str, days: Sequence[int] | np.ndarray, values: np.ndarray) -> None:
         """Stores the values (days, ..., cells) of one array, a file for each day."""
         values = np.asarray(values, "<f4").reshape(len(days), *self.leading[name], self.domain.cells)
-        self._each(name, days, lambda row, key: _write_chunk(self.folder, key, values[row]), waits=True)
+
+        def write_day(row: int, key: str) -> None:
+            content = values[row].tobytes()
+            _write_chunk(self.folder, key, _zstd().encode(content) if self.is_compressed else content)
+
+        self._each(name, days, write_day, waits=True)
 
     def _each(
         self, name: str, days: Sequence[int] | np.ndarray, action: Callable[[int, str], None], waits: bool
@@ -112,6 +132,21 @@ class DayStore:
                 action(row, key)
 
 
+@cache
+def _zstd() -> Any:
+    from numcodecs import Zstd
+
+    return Zstd(_ZSTD["configuration"]["level"])
+
+
+def _compressions(folder: Folder, arrays: Mapping[str, Mapping[str, int]], cells: int) -> Iterator[bool]:
+    """Whether each whole chunk that is already stored is compressed."""
+    for name, sizes in arrays.items():
+        for key in (key for key in (folder / name).names() if key.startswith("c.")):
+            with suppress(DamagedFile):
+                yield len(_read_chunk(folder / name, key)) != 4 * math.prod(sizes.values()) * cells
+
+
 def _describe(
     array: Folder,
     shape: Sequence[int],
@@ -119,6 +154,7 @@ def _describe(
     data_type: str,
     dimensions: Sequence[str],
     attributes: Mapping[str, str],
+    compressed: bool = False,
 ) -> None:
     metadata = {
         "zarr_format": 3,
@@ -128,7 +164,11 @@ def _describe(
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "fill_value": "NaN" if data_type.startswith("float") else 0,
-        "codecs": [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}],
+        "codecs": [
+            {"name": "bytes", "configuration": {"endian": "little"}},
+            *([_ZSTD] if compressed else []),
+            {"name": "crc32c"},
+        ],
         "dimension_names": dimensions,
         "attributes": attributes,
     }
@@ -140,7 +180,7 @@ def _write_whole(
 ) -> None:
     values = values.astype("<f8" if values.dtype.kind == "f" else "<i8")
     _describe(array, values.shape, values.shape, values.dtype.name, dimensions, attributes)
-    _write_chunk(array, "c" + ".0" * values.ndim, values)
+    _write_chunk(array, "c" + ".0" * values.ndim, values.tobytes())
 
 
 def checksum(content: bytes) -> bytes:
@@ -148,8 +188,7 @@ def checksum(content: bytes) -> bytes:
     return google_crc32c.value(content).to_bytes(4, "little")
 
 
-def _write_chunk(folder: Folder, key: str, values: np.ndarray) -> None:
-    content = values.tobytes()
+def _write_chunk(folder: Folder, key: str, content: bytes) -> None:
     folder.write_bytes(key, content + checksum(content))
 
 

@@ -19,10 +19,10 @@ _SHARE_OF_FREE_DISK = 0.25
 
 @dataclass(frozen=True)
 class SpareMembers:
-    """A local cache of validation members (leads, members, cells), with a file for each start.
+    """A local cache of validation members (outputs, members, sites), with a file for each start.
 
-    It lasts from `infer` to `evaluate`, so that the network runs once. It is no stored format: a forecast
-    that is absent or damaged is computed again.
+    It lasts from `infer` to the end of the run, so that the network runs once. It is no stored format: a
+    forecast that is absent or damaged is computed again.
     """
 
     folder: Path
@@ -73,14 +73,30 @@ class EnsembleStore:
 
     store: DayStore
 
+    @staticmethod
+    def name(split: str, target: int = 0) -> str:
+        """The name of the store of a split's members, for the target at that position."""
+        return f"{split}_{target}.zarr" if target else f"{split}.zarr"
+
     @classmethod
     def create(
-        cls, folder: Folder, cube: CubeStore, starts: np.ndarray, leads: Sequence[float], members: int
+        cls,
+        folder: Folder,
+        cube: CubeStore,
+        starts: np.ndarray,
+        leads: Sequence[float],
+        members: int,
+        is_sparse: bool = False,
     ) -> "EnsembleStore":
-        """A store in `folder` for these starts, leads and members, on the cube's domain."""
+        """A store in `folder` for these starts, leads and members, on the cube's domain.
+
+        `is_sparse` says that some cells will always be NaN.
+        """
         arrays = {"forecast": {"lead": len(leads), "member": members}, "obs": {"lead": len(leads)}}
         facts = {"leads": [int(lead) for lead in leads], "simulated": cube.simulated}
-        return cls(DayStore.create(folder, "ensemble", cube.calendar, starts, cube.grid, arrays, facts))
+        return cls(
+            DayStore.create(folder, "ensemble", cube.calendar, starts, cube.grid, arrays, facts, is_sparse)
+        )
 
     @classmethod
     def open(cls, folder: Folder) -> "EnsembleStore":

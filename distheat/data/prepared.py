@@ -10,6 +10,7 @@ from distheat.core.formats import check_version
 from distheat.core.storage import Folder
 from distheat.data.climate import Climate, stored_climate
 from distheat.data.cube import CubeStore
+from distheat.data.memory import stored_marks
 from distheat.settings.model import ModelSettings
 
 
@@ -28,7 +29,9 @@ class Prepared:
         read: What was read from the source, in words, for the report.
         lead_in: Usable days before the test period that no split needs, for its first recent errors. None
             if an earlier release, which read no such days, made the selection.
-        extra_inputs: The value of `model.extra_inputs` that `tensors` follows: see `for_model`.
+        memory_name: The file of the memory's marks, beside the climate. Empty if nothing uses the memory.
+        remembered: The usable days that the memory reaches.
+        model: The network that `tensors` and a sample are made for: see `for_model`.
     """
 
     cube: CubeStore
@@ -40,7 +43,9 @@ class Prepared:
     warnings: list[str]
     read: dict[str, str] = field(default_factory=dict)
     lead_in: np.ndarray | None = None
-    extra_inputs: tuple[str, ...] = ()
+    memory_name: str = ""
+    remembered: np.ndarray = field(default_factory=lambda: np.zeros(0, np.int64))
+    model: ModelSettings = field(default_factory=ModelSettings)
 
     @classmethod
     def open(cls, out: Folder, address: dict[str, str]) -> "Prepared":
@@ -58,25 +63,43 @@ class Prepared:
             selection["warnings"],
             selection.get("read", {}),
             from_spans(selection["lead_in"]) if "lead_in" in selection else None,
+            selection.get("memory_file", ""),
+            from_spans(selection.get("remembered", [])),
         )
 
     def for_model(self, model: ModelSettings) -> "Prepared":
         """The same data, with the inputs that `model` asks for. A search's trials each ask for their own."""
-        return replace(self, extra_inputs=model.extra_inputs)
+        return replace(self, model=model)
 
     @property
     def daily_channels(self) -> int:
         """The number of channels that `tensors` gives for each day."""
-        return self.climate.daily_channels(self.extra_inputs)
+        return self.climate.daily_channels(self.model.extra_inputs)
 
     @property
     def climate(self) -> Climate:
         """What was fitted on the training years."""
         return stored_climate(self.climate_url, self.climate_name)
 
+    @property
+    def out(self) -> Folder:
+        """The run folder."""
+        return Folder(self.climate_url.rsplit("/", 2)[0])
+
+    @property
+    def leads(self) -> int:
+        """The number of days that each sample forecasts."""
+        return self.climate.damping.shape[1]
+
+    @cached_property
+    def kept(self) -> np.ndarray | None:
+        """A mask of a region's cells in which a target has a climatology. None if all cells are scored."""
+        kept = np.any([np.isfinite(own.means).any(axis=0) for own in self.climate.climatologies], axis=0)
+        return None if kept.all() or not self.cube.region else kept
+
     @cached_property
     def held_days(self) -> np.ndarray:
-        """All days that can be read: `days` and `lead_in`."""
+        """All days that give inputs or truth: `days` and `lead_in`."""
         return self.days if self.lead_in is None else np.union1d(self.days, self.lead_in)
 
     @cached_property
@@ -86,11 +109,18 @@ class Prepared:
 
     def tensors(self, days: np.ndarray) -> np.ndarray:
         """The network's daily inputs, (days, daily_channels, cells): see `Climate.tensors`."""
-        return self.climate.tensors(days, self.cube.inputs(days), self.cube.targets(days), self.extra_inputs)
+        return self.climate.tensors(
+            days, self.cube.inputs(days), self.cube.targets(days), self.model.extra_inputs
+        )
 
     def anomalies(self, days: np.ndarray) -> np.ndarray:
-        """The target's local anomalies (days, cells), NaN where missing."""
-        return self.climate.climatology.anomalies(self.cube.targets(days), days)
+        """The targets' local anomalies (days, targets, cells), NaN where missing."""
+        return self.climate.anomalies(days, self.cube.targets(days))
+
+    def memory(self, starts: np.ndarray) -> np.ndarray:
+        """The running means (starts, targets, half-lives, cells) for some starts of one split, or of none."""
+        split = next((split for split, own in self.starts.items() if np.isin(starts, own).all()), "test")
+        return stored_marks(self.climate_url, self.memory_name, split).running_means(starts, self.anomalies)
 
 
 def selection_file(address: dict[str, str]) -> str:

@@ -6,13 +6,14 @@ so a day is read and shipped about once, not sixteen times. Workers split the sl
 so their number changes no batch.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
+from distheat.data.background import Background
 from distheat.data.prepared import Prepared
-from distheat.settings.samples import INPUT_OFFSETS, TARGET_OFFSETS, input_days
+from distheat.settings.samples import INPUT_OFFSETS, input_days, target_offsets
 
 SEGMENT = 16
 SEGMENTS = 2
@@ -52,22 +53,30 @@ class TimeChunk:
     input_days: np.ndarray
     tensors: np.ndarray  # (input days, channels, cells)
     target_days: np.ndarray
-    anomalies: np.ndarray  # (target days, cells)
+    anomalies: np.ndarray  # (target days, targets, cells)
+    memory: np.ndarray | None = None  # these two are the `Background` of the starts
+    baseline: np.ndarray | None = None
 
     @classmethod
     def load(cls, prepared: Prepared, starts: np.ndarray) -> "TimeChunk":
         """The chunk of the samples with these starts, read from the cube."""
-        before, after = input_days(starts), np.unique(starts[:, None] + TARGET_OFFSETS)
-        return cls(starts, before, prepared.tensors(before), after, prepared.anomalies(after))
+        before, after = input_days(starts), np.unique(starts[:, None] + target_offsets(prepared.leads))
+        background = Background.read(prepared, starts)
+        return cls(starts, before, prepared.tensors(before), after, prepared.anomalies(after), *background)
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The fields by name, from which the chunk can be built again."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: array for name, array in vars(self).items() if array is not None}
 
-    def sample(self, place: int) -> tuple[np.ndarray, np.ndarray]:
-        """Views of one sample's window (history, channels, cells) and truth (leads, cells)."""
+    def sample(self, place: int, leads: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """One sample's window (history, channels, cells), what is to be learned (outputs, cells), and memory.
+
+        That is the truth, less any baseline.
+        """
         start = self.starts[place]
         first = np.searchsorted(self.input_days, start + INPUT_OFFSETS[0])
-        after = np.searchsorted(self.target_days, start + TARGET_OFFSETS[0])
+        after = np.searchsorted(self.target_days, start + 1)
+        truth = self.anomalies[after : after + leads].swapaxes(0, 1).reshape(-1, self.anomalies.shape[-1])
+        memory, baseline = Background(self.memory, self.baseline).at(place)
         window = self.tensors[first : first + len(INPUT_OFFSETS)]
-        return window, self.anomalies[after : after + len(TARGET_OFFSETS)]
+        return window, truth if baseline is None else truth - baseline, memory

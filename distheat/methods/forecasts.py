@@ -61,6 +61,7 @@ class Forecasts:
     baselines: dict[str, np.ndarray] = field(default_factory=dict)  # (cases,) each, by name
     exponents: Exponents | None = None
     lacking: dict[str, np.ndarray] = field(default_factory=dict)  # where each baseline had no observation
+    kept: np.ndarray | None = None  # as `Layout.kept`. A `CaseTable` numbers its sites by the domain's cells
 
     def chunks(self) -> Iterator["Chunk"]:
         """The batch's cases in chunks of one size, the last of them padded."""
@@ -73,7 +74,10 @@ class Forecasts:
         shape = (len(self.starts), len(self.leads), self.sites)
         start, lead, site = np.unravel_index((span.start or 0) + rows, shape)
         values = members[rows].astype(float, order="C")
-        return rows, CaseTable(values, self.starts[start], lead, site, self.leads, self.sites)
+        cells = np.ones(self.sites, bool) if self.kept is None else self.kept
+        return rows, CaseTable(
+            values, self.starts[start], lead, np.flatnonzero(cells)[site], self.leads, len(cells)
+        )
 
 
 @dataclass(frozen=True, eq=False)

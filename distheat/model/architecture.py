@@ -1,8 +1,9 @@
 """The seam behind which every network stands, built-in or a user's own.
 
 A network is a Flax module. ``__call__(inputs, key)`` takes (face, y, x, channels) and one member's random
-key, and returns that member's anomalies (face, y, x, leads). The cube has six faces. A region is one face,
-with a margin that makes its sizes multiples of 4 (grids/domain.py). A network may also have:
+key, and returns that member's anomalies (face, y, x, outputs): each target's leads in turn. The cube has six
+faces. A region is one face, with a margin that makes its sizes multiples of 4 (grids/domain.py).
+A network may also have:
 
 - ``share(inputs)`` and ``member(shared, key)``, the two halves of ``__call__``. What all members have in
   common is then computed once.
@@ -50,11 +51,13 @@ class Architecture:
     domain: Domain
     code: UserCode | None = None  # None for a built-in network
     tiled: bool = True  # whether convolutions take their form for CPUs
+    targets: int = 1
 
     @classmethod
     def of(cls, settings: Settings, domain: Domain) -> "Architecture":
         """The architecture of a study's network, with the convolutions that suit this process's device."""
-        return cls(settings.model, domain, settings.network_code, jax.default_backend() == "cpu")
+        tiled = jax.default_backend() == "cpu"
+        return cls(settings.model, domain, settings.network_code, tiled, len(settings.data.target))
 
     @cached_property
     def canvas(self) -> Canvas | None:
@@ -101,7 +104,9 @@ class Architecture:
         """The context for any call of the module's code. `sign` multiplies the noise that it draws."""
         with (
             self.code.running(_SUBJECT) if self.code else nullcontext(),
-            LayerContext(self.tiled, sign, self.canvas).active() as context,
+            LayerContext(
+                self.tiled, sign, self.canvas, (self.targets, self.settings.leads)
+            ).active() as context,
         ):
             yield context
 
@@ -132,7 +137,7 @@ class Architecture:
     def ensemble(
         self, weights: Weights, inputs: jax.Array, keys: jax.Array, chunk: int, signs: jax.Array | None = None
     ) -> jax.Array:
-        """Anomalies (members, leads, cells) from inputs (cells, channels), `chunk` members at a time.
+        """Anomalies (members, outputs, cells) from inputs (cells, channels), `chunk` members at a time.
 
         Each member has one of the `keys` and, if they are antithetic, one of the `signs` for its noise.
         """
@@ -189,11 +194,18 @@ class Architecture:
     ) -> tuple[jax.Array, LayerContext]:
         method, streams = "member" if self._in_halves else "__call__", jax.random.fold_in(key, _FLAX_STREAMS)
         with self.running(sign) as context:
-            member = self.module.apply({"params": weights}, shared, key, method=method, rngs=streams)
-        wanted = (*self.shape, LEADS)
+            member: Any = self.module.apply({"params": weights}, shared, key, method=method, rngs=streams)
+        wanted = (*self.shape, self.targets * self.settings.leads)
+        is_usual = getattr(member, "shape", None) == (*self.shape, LEADS)
+        if is_usual and self.targets == 1:  # a network that was written for twelve leads serves for fewer
+            member = member[..., : self.settings.leads]
         if not isinstance(member, jax.Array | np.ndarray) or member.shape != wanted:
             got = f"the shape {member.shape}" if hasattr(member, "shape") else f"a {type(member).__name__}"
-            raise self.error(f"returned {got}. It must return one array of (face, y, x, leads): {wanted}.")
+            axis = "leads" if self.targets == 1 else "targets × leads"
+            hint = " distheat.output_shape() gives it the numbers of targets and leads." if is_usual else ""
+            raise self.error(
+                f"returned {got}. It must return one array of (face, y, x, {axis}): {wanted}.{hint}"
+            )
         return self.on_domain(jnp.asarray(member, jnp.float32)).T, context
 
     def _trainable(self, variables: Any) -> dict[tuple[str, ...], jax.Array]:

@@ -11,15 +11,17 @@ import numpy as np
 from flax import traverse_util
 
 from distheat.core.storage import Arrays
+from distheat.data.background import Background
 from distheat.grids.cube import Cube
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture, Weights
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
-from distheat.settings.model import HISTORY, ModelSettings
+from distheat.settings.model import HALF_LIVES, HISTORY, ModelSettings
 from distheat.settings.schema import Settings
 
 TRAINING, VALIDATION, FORECAST = range(3)  # the independent streams of one seed
 _LEAST_TENDENCY = 0.03  # smaller changes, such as those of the season, are not blown up to a size of 1
+_NONE = Background()
 
 
 def stream(seed: int | jax.Array, purpose: int) -> jax.Array:
@@ -40,14 +42,21 @@ def static_fields(domain: Domain, land: np.ndarray | None, settings: ModelSettin
     return np.array([north, *longitude, surface], np.float32)
 
 
-def network_inputs(window: jax.Array, static: jax.Array, settings: ModelSettings) -> jax.Array:
+def network_inputs(
+    window: jax.Array,
+    static: jax.Array,
+    settings: ModelSettings,
+    memory: jax.Array | np.ndarray | None = None,
+) -> jax.Array:
     """The inputs (cells, channels), from a window (days, daily channels, cells) and the static fields.
 
-    The days come first, oldest first, then their tendencies if asked for, and last the static fields. At the
-    paper's size that is 4 × 16 + 3 = 67 channels.
+    The days come first, oldest first, then their tendencies and the memory if asked for, and last the static
+    fields. At the paper's size that is 4 × 16 + 3 = 67 channels.
     """
     days = jnp.concatenate([window, tendencies(window)]) if "tendencies" in settings.extra_inputs else window
-    return jnp.concatenate([days.reshape(-1, days.shape[-1]), static]).T
+    return jnp.concatenate(
+        [days.reshape(-1, days.shape[-1]), *([] if memory is None else [memory]), static]
+    ).T
 
 
 def tendencies(window: jax.Array) -> jax.Array:
@@ -60,10 +69,17 @@ def tendencies(window: jax.Array) -> jax.Array:
     return changes * jax.lax.rsqrt(jnp.mean(changes**2, axis=(0, 2), keepdims=True) + _LEAST_TENDENCY**2)
 
 
-def input_channels(settings: ModelSettings, fields: int) -> int:
-    """The channels that a network gets from `fields` daily fields besides the target's anomaly."""
+def memory_channels(settings: ModelSettings, targets: int) -> int:
+    """The channels of the memory that a network gets."""
+    return targets * len(HALF_LIVES) if "memory" in settings.extra_inputs else 0
+
+
+def input_channels(settings: ModelSettings, fields: int, targets: int = 1) -> int:
+    """The channels that a network gets from `fields` daily fields besides the first target's anomaly."""
     days = 2 * HISTORY - 1 if "tendencies" in settings.extra_inputs else HISTORY
-    return days * (fields + 1) + len(static_fields(Cube(1), None, settings))
+    return (
+        days * (fields + 1) + memory_channels(settings, targets) + len(static_fields(Cube(1), None, settings))
+    )
 
 
 def forecast_keys(seed: jax.Array, start: jax.Array, members: int) -> jax.Array:
@@ -77,18 +93,19 @@ def sample_step(
     static: jax.Array,
     seed: jax.Array,
     start: jax.Array,
+    memory: jax.Array | None = None,
     *,
     architecture: Architecture,
     members: int,
     chunk: int,
     antithetic: bool = False,
 ) -> jax.Array:
-    """One forecast's anomalies (leads, members, cells). Antithetic members 2k, 2k + 1 have opposite noise."""
+    """The network's members (outputs, members, cells). Antithetic members 2k, 2k + 1 have opposite noise."""
     keys, signs = forecast_keys(seed, start, members), None
     if antithetic:
         numbers = jnp.arange(members)
         keys, signs = keys[numbers // 2], 1.0 - 2.0 * (numbers % 2)
-    inputs = network_inputs(window, static, architecture.settings)
+    inputs = network_inputs(window, static, architecture.settings, memory)
     return jnp.swapaxes(architecture.ensemble(weights, inputs, keys, chunk, signs), 0, 1)
 
 
@@ -117,13 +134,16 @@ class Forecaster:
             jax.device_put(static),
         )
 
-    def members(self, window: np.ndarray, start: int, members: int) -> jax.Array:
-        """Anomalies (leads, members, cells). A member's noise depends only on seed, start and its number.
+    def members(
+        self, window: np.ndarray, start: int, members: int, background: Background = _NONE
+    ) -> jax.Array:
+        """Anomalies (outputs, members, cells). A member's noise depends only on seed, start and its number.
 
         Args:
             window: Standardised inputs (days, daily channels, cells), oldest first.
             start: The day number of the window's last day.
             members: The size of the ensemble.
+            background: That of this start.
         """
         settings = self.settings
         suited = chunk_size(members, window.shape[-1], settings.model.width, gpu_memory())
@@ -133,10 +153,13 @@ class Forecaster:
             self.static,
             np.int32(settings.seed),
             np.int32(start),
+            background.memory,
             members=members,
             chunk=even_chunk(members, settings.compute.chunk or suited),
             antithetic=settings.infer.mirrored,
         )
+        if background.baseline is not None:
+            anomalies += background.baseline[:, None]
         if settings.infer.inflation != 1:
             anomalies += (settings.infer.inflation - 1) * (anomalies - anomalies.mean(axis=1, keepdims=True))
         # Further on, NaN would pass for a missing member.
@@ -146,13 +169,15 @@ class Forecaster:
             )
         return anomalies
 
-    def first_noise(self, window: np.ndarray, start: int) -> tuple[tuple[int, ...], np.ndarray]:
+    def first_noise(
+        self, window: np.ndarray, start: int, memory: np.ndarray | None = None
+    ) -> tuple[tuple[int, ...], np.ndarray]:
         """The frequencies of the first member's Perlin noise, if it has any, and one field at each."""
         frequencies: list[int] = []
         shape = self.architecture.shape
 
         def noise(weights: Weights, window: jax.Array, seed: jax.Array, start: jax.Array) -> jax.Array:
-            inputs = network_inputs(window, self.static, self.settings.model)
+            inputs = network_inputs(window, self.static, self.settings.model, memory)
             key = forecast_keys(seed, start, 1)[0]
             for octaves, drawn in self.architecture.noise(weights, inputs, key):
                 if octaves and drawn.shape[1] == math.prod(shape):  # not what is drawn after pooling

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from distheat.grids.cube import Cube
 from distheat.grids.domain import Canvas
 from distheat.model.convolution import factorised_convolution, padded_convolution, region_convolution
+from distheat.settings.model import LEADS
 
 PRELU_SLOPE = 0.25
 HE_GAIN = 2 / (1 + PRELU_SLOPE**2)  # keeps the variance through a PReLU
@@ -27,6 +28,7 @@ class LayerContext:
     tiled: bool  # the convolution's form for CPUs; the weights are the same for both forms
     sign: jax.Array | None = None  # multiplies all noise: −1 for the second member of an antithetic pair
     canvas: Canvas | None = None  # where the grid of a region lies
+    outputs: tuple[int, int] = (1, LEADS)  # the numbers of targets and of leads
     # The noise that was drawn, each with its Perlin frequencies, or with none if it is white.
     drawn: list[tuple[tuple[int, ...], jax.Array]] = field(default_factory=list)
 
@@ -46,6 +48,22 @@ _CURRENT: ContextVar[LayerContext | None] = ContextVar("layer_context", default=
 def current_context() -> LayerContext:
     """The active context, or a plain one where a user calls a network themselves."""
     return _CURRENT.get() or LayerContext(tiled=jax.default_backend() == "cpu")
+
+
+def output_shape() -> tuple[int, int]:
+    """The numbers of targets and of leads that a network is to forecast. Call it inside the network.
+
+    A member has their product as its channels: all leads of the first target, then those of the next.
+
+    Returns:
+        The length of `data.target`, and `model.leads`. Outside a run, 1 and 12.
+
+    Example:
+        >>> import distheat
+        >>> distheat.output_shape()
+        (1, 12)
+    """
+    return current_context().outputs
 
 
 def grid_of(x: jax.Array) -> Cube | Canvas:

@@ -1,6 +1,6 @@
 """Tries a network on random inputs: for its mistakes before any data are prepared, and for its speed.
 
-Throughout, `fields` is the number of daily input fields, besides the target's anomaly.
+Throughout, `fields` is the number of daily input fields, besides the first target's anomaly.
 """
 
 import resource
@@ -14,11 +14,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from distheat.core.storage import Arrays
+from distheat.data.background import Background
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture
-from distheat.model.forecaster import Forecaster, flat, input_channels, member_keys, static_fields
+from distheat.model.forecaster import (
+    Forecaster,
+    flat,
+    input_channels,
+    member_keys,
+    memory_channels,
+    static_fields,
+)
 from distheat.model.training import Learner, Samples
-from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.model import HISTORY
 from distheat.settings.schema import Settings
 
 _MOST_CALLS = 200
@@ -26,7 +34,8 @@ _MOST_CALLS = 200
 
 def try_network(settings: Settings, domain: Domain, fields: int) -> None:
     """Raise a UserError if the network could not train or forecast."""
-    architecture, channels = Architecture.of(settings, domain), input_channels(settings.model, fields)
+    architecture = Architecture.of(settings, domain)
+    channels = input_channels(settings.model, fields, architecture.targets)
     weights, keys = architecture.initial_weights(settings.seed, channels), member_keys(jax.random.key(0), 2)
     inputs = jax.device_put(np.random.default_rng(0).standard_normal((domain.cells, channels), np.float32))
 
@@ -66,8 +75,9 @@ def train_step(settings: Settings, domain: Domain, fields: int, seconds: float) 
     random, slots = np.random.default_rng(0), settings.train.batch_size
     samples = Samples(
         random.standard_normal((slots, HISTORY, fields + 1, domain.cells), np.float32),
-        random.standard_normal((slots, LEADS, domain.cells), np.float32),
+        random.standard_normal((slots, settings.outputs, domain.cells), np.float32),
         np.arange(slots, dtype=np.int32),
+        _memory(settings, domain, slots),
     )
     learner = Learner(settings, domain, static_fields(domain, None, settings.model), fields, None)
     start = learner.state
@@ -85,14 +95,20 @@ def train_step(settings: Settings, domain: Domain, fields: int, seconds: float) 
 def forecast(settings: Settings, domain: Domain, fields: int, seconds: float) -> Measurement:
     """A measurement of whole forecasts with the initial weights, timed for about `seconds`."""
     window = np.random.default_rng(0).standard_normal((HISTORY, fields + 1, domain.cells), np.float32)
-    channels, static = input_channels(settings.model, fields), static_fields(domain, None, settings.model)
+    channels = input_channels(settings.model, fields, len(settings.data.target))
+    static, background = static_fields(domain, None, settings.model), Background(_memory(settings, domain))
     weights = Architecture.of(settings, domain).initial_weights(settings.seed, channels)
     forecaster = Forecaster.load(settings, domain, flat(weights), static)
 
     def members() -> jax.Array:
-        return forecaster.members(window, 0, settings.infer.members)
+        return forecaster.members(window, 0, settings.infer.members, background)
 
     return _measure(lambda: {"members": np.asarray(members())}, members, seconds)
+
+
+def _memory(settings: Settings, domain: Domain, *batch: int) -> np.ndarray | None:
+    channels = memory_channels(settings.model, len(settings.data.target))
+    return np.zeros((*batch, channels, domain.cells), np.float32) if channels else None
 
 
 def _measure(values: Callable[[], Arrays], call: Callable[[], jax.Array], seconds: float) -> Measurement:

@@ -12,6 +12,8 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from distheat.core.errors import UserError
+from distheat.core.redaction import redact
 from distheat.core.storage import Arrays
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture, Weights
@@ -19,12 +21,15 @@ from distheat.model.devices import chunk_size, even_chunk, gpu_memory
 from distheat.model.forecaster import (
     TRAINING,
     VALIDATION,
+    flat,
     input_channels,
     member_keys,
+    nested,
     network_inputs,
     stream,
 )
-from distheat.settings.model import LEADS, TrainSettings
+from distheat.settings.model import TrainSettings
+from distheat.settings.samples import target_offsets
 from distheat.settings.schema import Settings
 
 BATCH = "batch"  # the axis of a batch, and of the devices that share it
@@ -64,22 +69,25 @@ def mean_crps(
 
 
 def difference_crps(
-    members: jax.Array, truth: jax.Array, shape: tuple[int, int, int], fair: bool
+    members: jax.Array, truth: jax.Array, shape: tuple[int, int, int], fair: bool, targets: int = 1
 ) -> jax.Array:
-    """The mean CRPS of differences between nearby cells and between consecutive leads.
+    """The mean CRPS of differences between nearby cells, between consecutive leads and between targets.
 
     CRPS judges each cell and lead alone, so it cannot tell members that are too smooth or too rough from
     good ones. The CRPS of a difference can, and it is still least for the true distribution. Five kinds of
     difference count equally: from lead to lead, and along y and x over one cell and a quarter of a face.
+    With several targets, each pair on the same day is one more.
 
     Args:
-        members: Anomalies (members, leads, cells).
-        truth: Anomalies (leads, cells). A difference with a missing value is left out.
+        members: Anomalies (members, outputs, cells).
+        truth: Anomalies (outputs, cells). A difference with a missing value is left out.
         shape: The grid's (face, y, x). Differences are taken within faces.
         fair: Whether to use the fair estimator.
+        targets: The number of targets among the outputs.
     """
-    members, truth = (array.reshape(*array.shape[:-1], *shape) for array in (members, truth))
+    members, truth = (array.reshape(*array.shape[:-2], targets, -1, *shape) for array in (members, truth))
     steps = [(-4, 1), *((axis, step) for axis in (-2, -1) for step in (1, max(1, shape[axis] // 4)))]
+    steps += [(-5, step) for step in range(1, targets)]
     scores = [mean_crps(_difference(members, *step), _difference(truth, *step), fair) for step in steps]
     return jnp.mean(jnp.stack(scores))
 
@@ -139,8 +147,9 @@ class Samples(NamedTuple):
     """A batch of standardised inputs, with the anomalies that followed them."""
 
     windows: Any  # (batch, history, channels, cells)
-    truth: Any  # (batch, leads, cells)
+    truth: Any  # (batch, outputs, cells), less any baseline
     labels: Any  # (batch,), from which the noise follows: the slot in training, the start in validation
+    memory: Any = None  # (batch, channels, cells), if it is an input
 
 
 @dataclass(frozen=True)
@@ -204,11 +213,12 @@ class TrainingSteps:
 
     @property
     def _case_weights(self) -> np.ndarray | None:
-        """What each lead and cell counts for in the loss; None if all count the same."""
+        """What each output and cell counts for in the loss; None if all count the same."""
         cells = self.architecture.domain.weights
         if not self.settings.lead_decay:
             return cells
-        leads = np.arange(1, LEADS + 1)[:, None] ** -self.settings.lead_decay
+        days = np.tile(target_offsets(self.architecture.settings.leads), self.architecture.targets)
+        leads = days[:, None] ** -self.settings.lead_decay
         return leads if cells is None else leads * cells
 
     def _training_loss(
@@ -219,7 +229,8 @@ class TrainingSteps:
         loss = mean_crps(members, sample.truth, fair, self._case_weights)
         if not settings.difference_weight:
             return loss
-        differences = difference_crps(members, sample.truth, self.architecture.domain.shape, fair)
+        shape, targets = self.architecture.domain.shape, self.architecture.targets
+        differences = difference_crps(members, sample.truth, shape, fair, targets)
         # Only its gradient is added, so that the loss that is logged compares with the one on validation.
         return loss + settings.difference_weight * (differences - jax.lax.stop_gradient(differences))
 
@@ -233,7 +244,7 @@ class TrainingSteps:
         self, weights: Weights, static: jax.Array, key: jax.Array, count: int, sample: Samples
     ) -> jax.Array:
         keys = member_keys(jax.random.fold_in(key, sample.labels), count)
-        inputs = network_inputs(sample.windows, static, self.architecture.settings)
+        inputs = network_inputs(sample.windows, static, self.architecture.settings, sample.memory)
         return self.architecture.training_ensemble(weights, inputs, keys)
 
     def _chunks(self, samples: Samples) -> Samples:
@@ -254,8 +265,9 @@ class Learner:
 
     Args:
         static: The result of `static_fields`.
-        fields: The number of daily input fields, besides the target's anomaly.
-        saved: The `arrays` of a state to resume from, or None to begin anew.
+        fields: The number of daily input fields, besides the first target's anomaly.
+        saved: The `arrays` of a state to resume from, or None to begin anew. Trained weights alone, under
+            their own names, are begun from.
     """
 
     def __init__(
@@ -272,7 +284,11 @@ class Learner:
         self._validate = architecture.compiled(self.steps.validate)
         self._replicated, self._sharded = NamedSharding(mesh, REPLICATED), NamedSharding(mesh, SHARDED)
 
-        weights = architecture.initial_weights(settings.seed, input_channels(settings.model, fields))
+        channels = input_channels(settings.model, fields, architecture.targets)
+        weights = architecture.initial_weights(settings.seed, channels)
+        if saved is not None and not any(name.startswith("optimiser/") for name in saved):
+            _require_fit(saved, flat(weights), str(settings.train.initial_weights))
+            weights, saved = nested(saved), None
         state = State(weights, weights, jax.device_get(jax.jit(optimiser(train).init)(weights)))
         if saved is not None:
             state = jax.tree.map_with_path(lambda path, _: saved[_name(path)], state)
@@ -303,6 +319,24 @@ class Learner:
     @staticmethod
     def _put(tree: Any, sharding: NamedSharding) -> Any:
         return jax.tree.map(lambda array: jax.make_array_from_process_local_data(sharding, array), tree)
+
+
+def _require_fit(given: Arrays, needed: Arrays, source: str) -> None:
+    """Refuse initial weights unless they have just the layers of this network, in the same shapes."""
+    faults = [f"they lack the layer {name}" for name in needed if name not in given]
+    faults += [f"their layer {name} is not in this network" for name in given if name not in needed]
+    faults += [
+        f"their layer {name} has the shape {given[name].shape}, where this network's has {array.shape}"
+        for name, array in needed.items()
+        if name in given and given[name].shape != array.shape
+    ]
+    if faults:
+        more = f", and {len(faults) - 1} more differ" if len(faults) > 1 else ""
+        raise UserError(
+            f"The weights of train.initial_weights ({redact(source)}) do not fit: {faults[0]}{more}. Give "
+            "`model` the settings of that run, with as many inputs and targets. The globe's weights do not "
+            "fit a region, and learned fields fit only a grid of the same size."
+        )
 
 
 def _name(path: tuple) -> str:

@@ -199,5 +199,7 @@ class Study:
             lacking[name] = ~np.isfinite(values[:, self.windows[:, 0]]).ravel()
         members = by_case(self.member_margins(batch, self.windows))
         where = (batch.starts, self.leads, self.layout.sites)
-        forecasts = Forecasts(members, *where, self.quantiles, self.thresholds, baselines, exponents, lacking)
+        forecasts = Forecasts(
+            members, *where, self.quantiles, self.thresholds, baselines, exponents, lacking, self.layout.kept
+        )
         return forecasts, self.truth(batch, self.windows)

@@ -16,6 +16,7 @@ from distheat.report import wording
 from distheat.report.events import EVENTS_QUESTION, events_opening
 from distheat.report.labels import SIMULATED_LABEL, at_lead, described, event_label, lead_label, lookup
 from distheat.report.opening import SKILL_QUESTION, Opening, opening
+from distheat.report.repeats import REPEATS_QUESTION, repeats_opening
 from distheat.verify.results import Results
 
 # In the order of the page. A key also stands for the names that add "_something" to it.
@@ -63,6 +64,7 @@ _TITLES = {
     "episodes": "The episodes that happened or were forecast (test)",
     "episode_skill": "Episodes by how far ahead they began (test)",
     "variables": "Errors of each variable, raw and calibrated (test)",
+    "coherence": "Variogram scores of the raw members, from day to day and between variables (test)",
     "methods": "Each method's skill over a constant rate (test, tuning lead)",
     "blend": "The weights of the best blend, and the Brier scores that chose them (validation, tuning lead)",
     "emos": "The coefficients of EMOS (validation, tuning lead)",
@@ -85,6 +87,7 @@ _COMPARISON = ("AUC, mean → power mean", "Gain (RI), %", "Verdict")
 _EXACT = ("quantile",)
 _COUNTS = (
     "length",
+    "days_apart",
     "forecasts",
     "signals",
     "episodes",
@@ -129,7 +132,7 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    first, events = opening(results), events_opening(results)
+    first, events, repeats = opening(results), events_opening(results), repeats_opening(results)
     templates.filters["minus_signs"] = _minus_signs
     page = templates.get_template("report.html").render(
         name=about.get("name") or "Report",
@@ -140,6 +143,9 @@ def render_page(results: Results, figures: Mapping[str, bytes]) -> str:
         opening=first,
         opening_question=SKILL_QUESTION,
         opening_table=first and _opening_table(first),
+        repeats=repeats,
+        repeats_question=REPEATS_QUESTION,
+        repeats_table=repeats and _opening_table(repeats),
         events=events,
         events_question=EVENTS_QUESTION,
         events_table=events and _opening_table(events),

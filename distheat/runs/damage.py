@@ -57,7 +57,9 @@ def damaged_files(folder: Folder, days: np.ndarray | None = None) -> list[str]:
         wanted = expected.get(name)
         if isinstance(wanted, int) or _is_shard(name) or _CHUNK.fullmatch(name):
             unread -= sizes[name]
-            is_whole = wanted in (None, sizes[name]) and (unread < 0 or _checks_itself(folder, name))
+            is_whole = wanted in (None, sizes[name]) and (
+                unread < 0 < sizes[name] or _checks_itself(folder, name)
+            )
         else:
             is_whole = checksum(folder.read_bytes(name)) == wanted if wanted else _checks_itself(folder, name)
         if not is_whole:
@@ -126,16 +128,16 @@ def _open_store(folder: Folder, name: str) -> DayStore:
         raise DamagedFile.of(f"{folder}/{name}/zarr.json", f"it lacks {error}") from None
 
 
-def _chunk_sizes(folder: Folder, name: str, days: np.ndarray | None) -> dict[str, int]:
-    """The size that each chunk of the store should have."""
+def _chunk_sizes(folder: Folder, name: str, days: np.ndarray | None) -> dict[str, int | None]:
+    """The size that each chunk of the store should have; None for a compressed one."""
     store = _open_store(folder, name)
     places = range(len(store.days)) if days is None else np.searchsorted(store.days, days)
-    sizes = {
+    sizes: dict[str, int | None] = {
         f"{name}/{axis}/c{'.0' * values.ndim}": 8 * values.size + 4
         for axis, (_, values) in store.domain.coordinates().items()
     }
     for array, leading in store.leading.items():
         others = ".0" * (len(leading) + len(store.domain.dimensions))
-        size = 4 * math.prod(leading) * store.domain.cells + 4
+        size = None if store.is_compressed else 4 * math.prod(leading) * store.domain.cells + 4
         sizes |= {f"{name}/{array}/c.{place}{others}": size for place in places}
     return sizes

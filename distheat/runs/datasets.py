@@ -29,7 +29,8 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
     Returns:
         Each input under its name and the `target`, in physical units, and the target's standardised
         `anomaly`, over (time, [level,] face, y, x). `latitude` and `longitude` are coordinates. On a region
-        they are the dimensions, in place of face, y and x.
+        they are the dimensions, in place of face, y and x. Further targets are `target_NAME` and
+        `anomaly_NAME`.
 
     Example:
         >>> distheat.open_cube("runs/demo")["anomaly"].dims
@@ -44,17 +45,21 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
     store, variables = cube.store, {}
     levels = sorted({level for _, level, _ in cube.channels if level is not None})
 
-    def channels(rows: list[int], wanted: np.ndarray) -> np.ndarray:
-        return cube.inputs(wanted)[:, rows]
+    def channels(read: Callable[[np.ndarray], np.ndarray], rows: list[int], wanted: np.ndarray) -> np.ndarray:
+        return read(wanted)[:, rows]
 
     for name, units in {name: units for name, _, units in cube.channels}.items():
         rows = {level: row for row, (other, level, _) in enumerate(cube.channels) if other == name}
         leading = {} if None in rows else {"level": len(levels)}
-        read = partial(channels, [rows[None]] if None in rows else [rows[level] for level in levels])
+        read = partial(
+            channels, cube.inputs, [rows[None]] if None in rows else [rows[level] for level in levels]
+        )
         variables[name] = _lazy(store, days, leading, read, units=units)
-    name, _, units = cube.target
-    variables["target"] = _lazy(store, days, {}, cube.targets, units=units, long_name=name)
-    variables["anomaly"] = _lazy(store, days, {}, prepared.anomalies, units="1")
+    for place, (name, _, units) in enumerate(cube.target_labels):
+        ending = f"_{name}" if place else ""
+        values, anomalies = (partial(channels, read, [place]) for read in (cube.targets, prepared.anomalies))
+        variables[f"target{ending}"] = _lazy(store, days, {}, values, units=units, long_name=name)
+        variables[f"anomaly{ending}"] = _lazy(store, days, {}, anomalies, units="1")
     if prepared.land is not None:
         variables["land_sea_mask"] = xr.Variable(
             cube.grid.dimensions, prepared.land.reshape(cube.grid.field_shape)
@@ -64,7 +69,11 @@ def open_cube(run: str | os.PathLike[str]) -> xr.Dataset:
 
 
 def open_ensemble(
-    run: str | os.PathLike[str], split: str = "validation", *, physical: bool = False
+    run: str | os.PathLike[str],
+    split: str = "validation",
+    *,
+    physical: bool = False,
+    target: str | None = None,
 ) -> xr.Dataset:
     """Open the members that a run stored, and their observations. Values are read when they are used.
 
@@ -73,6 +82,7 @@ def open_ensemble(
         split: `"validation"` or `"test"`. Only a run with `infer.store=all` keeps the test members, and
             leads other than the one at which p is tuned.
         physical: True for values in the target's units, such as kelvin, in place of standardised anomalies.
+        target: One of `data.target`; by default the first. The others are kept only with `infer.store=all`.
 
     Returns:
         `forecast` (time, lead, member, face, y, x) and `obs` (time, lead, face, y, x). `time` is the last
@@ -95,14 +105,19 @@ def open_ensemble(
     stage = "infer" if split == "validation" else "evaluate"
     if stage not in record.latest:
         raise UserError(f"{out} has not finished `distheat {stage}`, so it holds no {split} members.")
-    if split == "test" and Settings.model_validate(record.settings).infer.store != "all":
-        raise UserError(f"{out} holds no test members. Run it again with infer.store=all to keep them.")
-    ensemble = EnsembleStore.open(out / stage / record.latest[stage] / f"{split}.zarr")
+    settings = Settings.model_validate(record.settings)
+    if target not in (None, *settings.data.target):
+        raise UserError(f"{out} has no target {target!r}, only {', '.join(settings.data.target)}.")
+    place = settings.data.target.index(target) if target else 0
+    if (split == "test" or place) and settings.infer.store != "all":
+        lacking = f"members of {target}" if place else "test members"
+        raise UserError(f"{out} holds no {lacking}. Run it again with infer.store=all to keep them.")
+    ensemble = EnsembleStore.open(out / stage / record.latest[stage] / EnsembleStore.name(split, place))
     store, leads, read, about = ensemble.store, np.array(ensemble.leads), ensemble.store.read, {}
     if physical:
         prepared = open_prepared(out, record.latest["prepare"])
-        name, _, units = prepared.cube.target
-        read = partial(_physical, store, prepared.climate.climatology, leads)
+        name, _, units = prepared.cube.target_labels[place]
+        read = partial(_physical, store, prepared.climate.climatologies[place], leads)
         about = {"units": units, "long_name": name}
     variables = {
         name: _lazy(

@@ -54,19 +54,23 @@ class Defined:
 
     @classmethod
     def of(
-        cls, settings: Settings, target: Variable, find: Callable[[str], Variable], leads: Sequence[float]
+        cls,
+        settings: Settings,
+        targets: Sequence[Variable],
+        find: Callable[[str], Variable],
+        leads: Sequence[float],
     ) -> "Defined":
         """The events of the settings, without their files. `find` gives the variable of a name.
 
         Raises UserError if one cannot be judged.
         """
-        variables, aliases = {target.name: target}, dict[str, str]()
+        variables, aliases = {target.name: target for target in targets}, dict[str, str]()
 
         def variable(name: str | None) -> Variable:
             if name is not None and name not in aliases:
                 found = find(name)
                 aliases[name] = variables.setdefault(found.name, found).name
-            return target if name is None else variables[aliases[name]]
+            return targets[0] if name is None else variables[aliases[name]]
 
         def events(code: Mapping[str, UserCode]) -> tuple[NamedEvent, ...]:
             return tuple(

@@ -23,19 +23,45 @@ def cube_fingerprint(settings: Settings, source: str) -> str:
 def selection_fingerprint(settings: Settings) -> str:
     """The address of the choice of days from a cube, and of the climate that is fitted on them."""
     parts: list[Any] = [settings.splits.changed(), settings.climatology.changed(), settings.event.thresholds]
-    return fingerprint(*parts, *(["input anomalies"] if needs_input_anomalies(settings) else []))
+    parts += ["input anomalies"] if needs_input_anomalies(settings) else []
+    parts += ["memory"] if needs_memory(settings) else []
+    return fingerprint(*parts, *([settings.model.leads] if settings.model.leads != LEADS else []))
 
 
 def needs_input_anomalies(settings: Settings) -> bool:
     """Whether prepare fits the inputs' climatologies: for the network, a search's trials or the baseline."""
     searched = "model.extra_inputs" in settings.search.space
-    return "anomalies" in settings.model.extra_inputs or searched or settings.evaluate.linear
+    regresses = bool(settings.evaluate.linear) or needs_baseline(settings)
+    return "anomalies" in settings.model.extra_inputs or searched or regresses
+
+
+def needs_baseline(settings: Settings) -> bool:
+    """Whether the network, or a trial of a search, departs from the regression."""
+    return settings.model.baseline == "linear" or "model.baseline" in settings.search.space
+
+
+def needs_memory(settings: Settings) -> bool:
+    """Whether prepare makes the memory: for the network, a search's trials or the baseline."""
+    searched = "memory" in str(settings.search.space.get("model.extra_inputs"))
+    return (
+        settings.model.remembers
+        or searched
+        or needs_baseline(settings)
+        or settings.evaluate.linear == "memory"
+    )
 
 
 def train_fingerprint(settings: Settings, digests: dict[str, str]) -> str:
     """The address of the weights, given the hash of each split's data."""
     data = digests["train"], digests["validation"]
-    return fingerprint(data, settings.seed, _model(settings), settings.train.changed("workers"))
+    remembered = [digests["train memory"], digests["validation memory"]] if settings.model.remembers else []
+    return fingerprint(data, settings.seed, _model(settings), _training(settings, "repeats"), *remembered)
+
+
+def _training(settings: Settings, *without: str) -> dict[str, Any]:
+    """The settings of `train`, with initial weights by their content."""
+    changed = settings.train.changed("workers", *without)
+    return changed | ({"initial_weights": settings.initial} if settings.train.initial_weights else {})
 
 
 def _model(settings: Settings) -> dict[str, Any]:
@@ -58,7 +84,9 @@ def _evaluation(settings: Settings, tried: Mapping[str, str], *without: str) -> 
 def stored_leads(settings: Settings) -> tuple[float, ...]:
     """The leads at which the infer stage stores the validation members."""
     first, days = (
-        (1, LEADS) if settings.infer.store == "all" else (settings.tune.lead, settings.event.spell_days)
+        (1, settings.model.leads)
+        if settings.infer.store == "all"
+        else (settings.tune.lead, settings.event.spell_days)
     )
     for_errors = {1.0} if settings.tune.debias == "running" else set()
     return tuple(sorted({float(first + day) for day in range(days)} | for_errors))
@@ -104,6 +132,6 @@ def study_identity(settings: Settings, inputs: Any, tried: Mapping[str, str]) ->
     rest = settings.changed("data", "train", "infer", "evaluate", "compute", "tracking", "search")
     if model := _model(settings):
         rest["model"] = model
-    parts = settings.train.changed("workers"), settings.infer.changed("workers")
+    parts = _training(settings), settings.infer.changed("workers")
     evaluation = _evaluation(settings, tried, "events", "references")
     return fingerprint(inputs, rest, parts, evaluation, TABLES_REVISION, *raised_versions(*METHODS))

@@ -9,6 +9,7 @@ import numpy as np
 from distheat.cases.network import run_layout
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
+from distheat.data.linear import linear_folder, stored_linear
 from distheat.data.prepared import Prepared
 from distheat.model.checkpoints import read_weights
 from distheat.model.predictor import Predictor
@@ -46,11 +47,12 @@ class FinishedRun:
         return Predictor(
             self.settings,
             cube.channels,
-            cube.target,
+            cube.target_labels,
             self.prepared.climate,
             cube.static,
             weights,
             cube.region,
+            stored_linear(self.linear_url(True)) if self.settings.model.baseline == "linear" else None,
         )
 
     @cached_property
@@ -68,6 +70,12 @@ class FinishedRun:
         """Its tables and its summary."""
         return read_results(self.out)
 
+    def linear_url(self, with_memory: bool) -> str:
+        """The address of its regression."""
+        if not (folder := linear_folder(self.prepared, with_memory)).names():
+            raise UserError(f"{folder} has been deleted. Run `distheat run` again to restore it.")
+        return folder.url
+
     def _folder(self, stage: str) -> Folder:
         folder = self.out / stage / self.addresses[stage]
         if not folder.names():
@@ -77,7 +85,7 @@ class FinishedRun:
 
 def run_study(settings: Settings, prepared: Prepared, with_test: bool = True) -> Study:
     """The study of a run's own ensemble."""
-    layout = run_layout(settings, prepared)
+    layout = run_layout(settings, prepared, prepared.kept)
     test = prepared.starts["test"] if with_test else np.zeros(0, np.int64)
     return Study.of(settings, layout, float(settings.tune.lead), prepared.starts["validation"], test)
 

@@ -74,7 +74,17 @@ class RunRecord:
         except DamagedFile:
             record = None
         if record is None:
-            ours = {*STAGES, "events", "climate", "linear", "results", "search", "best.yaml", "tracking.json"}
+            ours = {
+                *STAGES,
+                "events",
+                "climate",
+                "linear",
+                "initial",
+                "results",
+                "search",
+                "best.yaml",
+                "tracking.json",
+            }
             if (taken := sorted(ours & set(out.names()))) and not _holds_our_work(out):
                 raise UserError(
                     f"{out} is not a run folder, and its {taken[0]!r} could be overwritten. "

@@ -17,7 +17,6 @@ from distheat.core.text import decode_text
 from distheat.settings.data import PLANETS
 from distheat.settings.events import FILE_SUFFIXES
 from distheat.settings.keys import Key, assignments, explain, shown
-from distheat.settings.model import LEADS
 from distheat.settings.schema import Settings
 from distheat.settings.yaml_text import format_yaml, parse_yaml, plain_value
 
@@ -45,23 +44,28 @@ def load_settings(
     """
     draft = Draft.of(config, overrides, values)
     settings = draft.settings()
+    last = settings.model.leads - settings.event.spell_days + 1
+    if ("tune", "lead") not in draft.origins and 1 <= last < settings.tune.lead > settings.model.leads:
+        draft.change({"tune.lead": last}, "as the last of model.leads")
+        settings = draft.settings()
     _require_network_leads(settings, draft.origins)
     return settings
 
 
 def _require_network_leads(settings: Settings, origins: Mapping[Key, str]) -> None:
     """Refuse an event that the network does not forecast. For `score`, the files' leads decide instead."""
-    lead, days = settings.tune.lead, settings.event.spell_days
+    lead, days, leads = settings.tune.lead, settings.event.spell_days, settings.model.leads
     for key, value in ((("tune", "lead"), lead), (("event", "spell_days"), days)):
-        if value not in range(1, LEADS + 1):
+        if key in origins and value not in range(1, leads + 1):
             raise UserError(
-                f"{'.'.join(key)} ({origins[key]}) should be a whole number, at least 1 and at most {LEADS}, "
-                f"but is {value:g}. The network forecasts {LEADS} days; `score` takes other ensembles' leads."
+                f"{'.'.join(key)} ({origins[key]}) should be a whole number, at least 1 and at most {leads}, "
+                f"but is {value:g}. The network forecasts {leads} days (model.leads); `score` takes other "
+                "ensembles' leads."
             )
-    if lead + days - 1 > LEADS:
+    if lead + days - 1 > leads:
         raise UserError(
-            f"a spell of {days} days that begins at tune.lead {lead} ends after day {LEADS}; "
-            "shorten the spell or the lead."
+            f"a spell of {days} days that begins at tune.lead {lead} ends after day {leads}; "
+            "shorten the spell or the lead, or raise model.leads."
         )
 
 
@@ -70,7 +74,7 @@ def with_overrides(settings: Settings, values: Mapping[str, Any]) -> Settings:
     draft = Draft(settings.changed(), settings._code)
     for key, value in values.items():
         draft.change({key: value}, OVERRIDE)
-    return draft.settings()
+    return draft.settings().with_initial(settings.initial)
 
 
 def settings_yaml(settings: Settings) -> str:
@@ -145,7 +149,7 @@ class Draft:
             raise UserError(explain(error, self.values, self.origins)) from None
         self.values = json.loads(json.dumps(checked.changed()))  # numbers shed their spelling
         references = [("evaluate", "references", name, "source") for name in checked.evaluate.references]
-        for key in [("data", "source"), ("data", "weights"), *references]:
+        for key in [("data", "source"), ("data", "weights"), ("train", "initial_weights"), *references]:
             given = self._parent(key).get(key[-1])
             if key not in self.folders or given is None:
                 continue

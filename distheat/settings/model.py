@@ -11,7 +11,9 @@ from distheat.core.plugins.user_code import split_reference
 from distheat.settings.fields import Frequency, Int, Listed, Real, Section, Text, ascending
 
 HISTORY = 4  # days that the network sees
-LEADS = 12  # days that it predicts
+LEADS = 12  # days that it predicts, unless `model.leads` says otherwise
+MEMORY_DAYS = 365  # over which its memory of each target runs
+HALF_LIVES = (10, 90)  # days, of the running means that make up that memory
 
 # The built-in networks, with their versions. Each is the class `Network` in model/networks/NAME.py.
 # Raise a version when a change alters the network's numbers: runs are then trained again.
@@ -37,6 +39,8 @@ class ModelSettings(Section):
 
     network: Annotated[Text, AfterValidator(_network)] = "paper"
     options: dict[Text, JsonValue] = {}
+    leads: Int = Field(default=LEADS, ge=1, le=limits.LEADS)
+    baseline: Literal["none", "linear"] = "none"
     width: Int = Field(default=32, ge=2, le=limits.WIDTH, multiple_of=2)
     noise_frequencies: Annotated[tuple[Frequency, ...], Listed] = Field(
         default=(2, 4, 8, 16), min_length=1, max_length=8
@@ -45,10 +49,15 @@ class ModelSettings(Section):
     cyclic_longitude: bool = False
     precision: Literal["float32", "bfloat16"] = "float32"
     extra_inputs: Annotated[
-        tuple[Literal["anomalies", "climatology", "means", "season", "tendencies"], ...],
+        tuple[Literal["anomalies", "climatology", "means", "memory", "season", "tendencies"], ...],
         Listed,
         AfterValidator(ascending),
     ] = ()
+
+    @property
+    def remembers(self) -> bool:
+        """Whether a forecast uses the memory: as an input, or through the regression that it departs from."""
+        return "memory" in self.extra_inputs or self.baseline == "linear"
 
     def __hash__(self) -> int:
         return hash(json.dumps(self.changed(), sort_keys=True))
@@ -72,6 +81,8 @@ class TrainSettings(Section):
     validate_every: Int = Field(default=500, ge=1)
     validation_samples: Int = Field(default=256, ge=1)
     patience: Int = Field(default=8, ge=1)
+    repeats: Int = Field(default=1, ge=1, le=limits.REPEATS)
+    initial_weights: Text | None = None
 
 
 class InferSettings(Section):

@@ -40,6 +40,8 @@ class Settings(Section):
     # folder have none, and cannot run what they name.
     _code: dict[str, UserCode] = PrivateAttr(default_factory=dict)
 
+    _initial: str = PrivateAttr("")  # the fingerprint of `train.initial_weights`, once they have been read
+
     def user_code(self, reference: str) -> UserCode:
         """The code behind a value of `evaluate.methods`, `evaluate.events` or `model.network`."""
         if reference not in self._code:
@@ -53,6 +55,22 @@ class Settings(Section):
         copy = self.model_copy()
         copy._code = self._code | dict(code)
         return copy
+
+    def with_initial(self, fingerprint: str) -> Self:
+        """A copy that knows its `train.initial_weights` by this fingerprint."""
+        copy = self.model_copy()
+        copy._initial = fingerprint
+        return copy
+
+    @property
+    def initial(self) -> str:
+        """The fingerprint that `with_initial` gave. Empty if training begins from random weights."""
+        return self._initial
+
+    @property
+    def outputs(self) -> int:
+        """The number of fields in a member: every lead of the first target, then of the second, and so on."""
+        return len(self.data.target) * self.model.leads
 
     @property
     def network_code(self) -> UserCode | None:
@@ -97,5 +115,9 @@ class Settings(Section):
             raise ValueError(
                 f"train.batch_size ({self.train.batch_size}) is the global batch, "
                 f"so it must be a multiple of train.workers ({self.train.workers})"
+            )
+        if self.seed + self.train.repeats > 2**31:
+            raise ValueError(
+                "train.repeats counts on from the seed, which must stay below 2³¹. Lower the seed"
             )
         return self

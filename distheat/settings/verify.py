@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, TypeAdapter, ValidationError, model_validator
 
 from distheat.core import limits
 from distheat.core.formats import TABLES_REVISION
@@ -79,6 +79,14 @@ def _one_or_more(ranges: object) -> object:
     return [ranges] if bare else ranges
 
 
+def _as_flag(value: object) -> object:
+    """True or false, however it is spelled. Any other value stays as it is."""
+    try:
+        return TypeAdapter(bool).validate_python(value)
+    except ValidationError:
+        return value
+
+
 def _in_order(ends: tuple[float, float]) -> tuple[float, float]:
     if ends[0] > ends[1]:
         raise ValueError(f"a range of leads is [first, last] in days, so write [{ends[1]:g}, {ends[0]:g}]")
@@ -112,7 +120,7 @@ class EvaluateSettings(Section):
     lead_ranges: LeadRanges | None = None
     meaningful_gain: Real = Field(default=0.1, ge=0, le=100)
     compare_with_paper: bool = False
-    linear: bool = False
+    linear: Annotated[Literal[False, True, "memory"], BeforeValidator(_as_flag)] = False
     observation_delay: Real = Field(default=0, ge=0, le=366)
     months: Months = tuple(range(1, 13))
     cost_loss: Annotated[Real, Field(gt=0, lt=1)] | None = None

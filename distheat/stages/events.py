@@ -27,6 +27,7 @@ from distheat.stages.evaluate import Evaluation, Stored, design_of, evaluate_tog
 from distheat.stages.passes import Passes, Reducer, Reduction, Shards
 from distheat.stages.summaries import StoredSummaries, Summarising, forget_unsummarised, summary_files
 from distheat.stages.tune import is_tuned, tune_each
+from distheat.verify.coherence import Variograms, coherence_table
 from distheat.verify.episodes import SIGNAL, Signals, episode_tables
 from distheat.verify.named import of_events
 from distheat.verify.plan import Plan
@@ -74,9 +75,12 @@ def judge_events(
             partial(Signals, cases.events, study.evaluate.cost_loss or SIGNAL),
             Ledger(scratch / "signals", "events"),
         ),
+        (partial(Variograms, members), Ledger(scratch / "variograms", "events")),
     ]
     read, shards = partial(_followed, cases, members, len(beside)), list[Shards]()
-    if evaluations or study.layout.bounds.has_ties:  # else percentiles are all that is wanted
+    if (
+        evaluations or study.layout.bounds.has_ties or len(defined.variables) > 1
+    ):  # else percentiles are all that is wanted
         with runtime.pool(workers) as run:
             passes = Passes(run, runtime.workers(workers), calendar, runtime.display)
             if evaluations:
@@ -93,6 +97,8 @@ def judge_events(
         results.tables.update(
             variables=variable_table(members, shards[0]()), **episode_tables(cases, study, shards[1])
         )
+        if (coherence := coherence_table(members, shards[2]())) is not None:
+            results.tables["coherence"] = coherence
     posts, by_site = [own.post for own in evaluations], [own[1] for own in finished.values()]
     write_events(folder, replace(defined, by_site=cases.by_site), members, posts, by_site)
     results.write(folder / "tables")

@@ -14,7 +14,7 @@ import ray
 from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, SEGMENT, SEGMENTS, TimeChunk, training_starts
 from distheat.settings.compute import ComputeSettings
-from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.model import HALF_LIVES, HISTORY
 
 Shares = list[list[ray.ObjectRef]]  # for each trainer, its tables of slots
 _TABLE_BYTES = 64 << 20
@@ -121,5 +121,10 @@ class Feed:
 
     @property
     def _chunk_bytes(self) -> int:
-        fields = (ROUND + SEGMENTS * (HISTORY - 1)) * self.prepared.daily_channels
-        return 4 * self.prepared.cube.grid.cells * (fields + SEGMENTS * (SEGMENT + LEADS - 1))
+        prepared, model = self.prepared, self.prepared.model
+        fields = (ROUND + SEGMENTS * (HISTORY - 1)) * prepared.daily_channels
+        background = len(HALF_LIVES) * ("memory" in model.extra_inputs) + model.leads * (
+            model.baseline != "none"
+        )
+        of_each_target = SEGMENTS * (SEGMENT + model.leads - 1) + ROUND * background
+        return 4 * prepared.cube.grid.cells * (fields + len(prepared.cube.target_labels) * of_each_target)

@@ -4,13 +4,13 @@ Test members are stored as they pass through `evaluate`: one forecast for the fi
 infer.store=all.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from distheat.cases.batch import Batch
-from distheat.cases.network import ALL_LEADS, RunCases
+from distheat.cases.batch import Batch, on_cells
+from distheat.cases.network import RunCases
 from distheat.core.storage import Folder
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.prepared import Prepared
@@ -21,10 +21,25 @@ from distheat.runtime.shards import year_shards
 from distheat.settings.schema import Settings
 
 
-def storing(batches: Iterable[Batch], store: EnsembleStore) -> Iterator[Batch]:
-    """The same batches, each written to `store` on its way."""
+def _stores(cases: RunCases, folder: Folder, split: str, leads: tuple[float, ...]) -> list[EnsembleStore]:
+    """New stores for a split's members: of the first target, and with infer.store=all of the others too."""
+    settings, layout, cube = cases.settings, cases.layout, cases.prepared.cube
+    about = cube, cases.starts(split), leads, layout.members, layout.kept is not None
+    targets = range(len(settings.data.target) if settings.infer.store == "all" else 1)
+    return [EnsembleStore.create(folder / EnsembleStore.name(split, target), *about) for target in targets]
+
+
+def storing(
+    batches: Iterable[Batch], cases: RunCases, split: str, stores: Sequence[EnsembleStore]
+) -> Iterator[Batch]:
+    """The first target's batches, each written on its way, as are those of other targets with a store."""
+    others = list(cases.of_targets().values())[1:] if len(stores) > 1 else []
     for batch in batches:
-        store.write(batch.starts, np.asarray(batch.members), batch.truth)
+        alike = (next(own.batches(split, batch.starts, batch.leads)) for own in others)
+        for store, own in zip(stores, (batch, *alike), strict=False):
+            store.write(
+                own.starts, *(on_cells(values, cases.layout.kept) for values in (own.members, own.truth))
+            )
         yield batch
 
 
@@ -33,13 +48,13 @@ class InferTask:
     """A worker's task: to forecast a shard of validation starts, and store its members."""
 
     cases: RunCases
-    store: EnsembleStore
+    stores: list[EnsembleStore]
     ledger: Ledger
 
     def __call__(self, starts: np.ndarray, advance: Callable[[int], None]) -> None:
         """Forecast and store these starts, and report each batch to `advance`."""
-        leads = tuple(map(float, self.store.leads))
-        for batch in storing(self.cases.batches("validation", starts, leads), self.store):
+        batches = self.cases.batches("validation", starts, tuple(map(float, self.stores[0].leads)))
+        for batch in storing(batches, self.cases, "validation", self.stores):
             advance(len(batch.starts))
         self.ledger.write_shard(starts, {})
 
@@ -47,11 +62,10 @@ class InferTask:
 def infer(runtime: Runtime, cases: RunCases, leads: tuple[float, ...], folder: Folder) -> None:
     """Store the validation members at these `leads` in `folder`. Finished shards are skipped."""
     starts, cube, wanted = cases.starts("validation"), cases.prepared.cube, cases.settings.infer.workers
-    store = EnsembleStore.create(folder / "validation.zarr", cube, starts, leads, cases.layout.members)
-    ledger = Ledger(folder / "ledger", "ensemble")
+    stores, ledger = _stores(cases, folder, "validation", leads), Ledger(folder / "ledger", "ensemble")
     shards = year_shards(starts, ledger.cover(starts)[1], cube.calendar, runtime.workers(wanted))
     with runtime.pool(wanted, needed_again=True) as run:
-        run("infer (days)", InferTask(cases, store, ledger), shards, len(starts))
+        run("infer (days)", InferTask(cases, stores, ledger), shards, len(starts))
 
 
 def example_start(prepared: Prepared) -> int:
@@ -61,27 +75,24 @@ def example_start(prepared: Prepared) -> int:
 
 @dataclass(frozen=True, eq=False)
 class KeptMembers:
-    """A tap on the test batches, which keeps the forecast of `start`, and all of them in any `store`."""
+    """A tap on the test batches, which keeps the forecast of `start`, and all of them in any `stores`."""
 
     cases: RunCases
     start: int
     folder: Folder
-    store: EnsembleStore | None
+    stores: list[EnsembleStore]
 
     @classmethod
     def create(cls, cases: RunCases, folder: Folder) -> "KeptMembers":
         """The tap that the settings ask for, which writes into the evaluation's `folder`."""
-        settings, prepared = cases.settings, cases.prepared
-        starts, store = prepared.starts["test"], None
-        if settings.infer.store == "all":
-            store = EnsembleStore.create(
-                folder / "test.zarr", prepared.cube, starts, ALL_LEADS, settings.infer.members
-            )
-        return cls(cases, example_start(prepared), folder, store)
+        stores = (
+            _stores(cases, folder, "test", cases.layout.leads) if cases.settings.infer.store == "all" else []
+        )
+        return cls(cases, example_start(cases.prepared), folder, stores)
 
     def __call__(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         """The same batches, whose members are stored as they pass."""
-        for batch in storing(batches, self.store) if self.store else batches:
+        for batch in storing(batches, self.cases, "test", self.stores):
             if self.start in batch.starts:
                 self._keep(batch)
             yield batch
@@ -91,8 +102,8 @@ class KeptMembers:
         place = int(np.searchsorted(batch.starts, self.start)), int(self.cases.settings.tune.lead) - 1
         arrays = {
             "start": np.array(self.start),
-            "truth": batch.truth[place],
-            "members": np.asarray(batch.members[place]),
+            "truth": on_cells(batch.truth[place], self.cases.layout.kept),
+            "members": on_cells(batch.members[place], self.cases.layout.kept),
             "noise": noise,
             "frequencies": np.array(frequencies, int),
         }

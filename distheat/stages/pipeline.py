@@ -43,6 +43,7 @@ if TYPE_CHECKING:
 
 # The file that each stage writes last.
 _LAST_FILES = {
+    "initial": "origin.json",
     "train": "weights.npz",
     "infer": "done.json",
     "tune": "tuning.npz",
@@ -55,8 +56,8 @@ _LIBRARIES = ("jax", "jaxlib", "flax", "optax", "ray", "mlflow", "numpy", "scipy
 class Pipeline:
     """One command's work in a run folder. Making it checks the settings and tries the user's methods.
 
-    A command calls `try_methods` and `locate`, asks `is_finished`, and otherwise calls `finish` inside
-    `started` and `tracked`.
+    A command calls `try_methods` and `locate`, asks `is_finished`, and otherwise calls `judge` and `publish`
+    inside `started` and `tracked`.
 
     Args:
         command: `"run"` or `"score"`.
@@ -117,7 +118,12 @@ class Pipeline:
             )
         bounds = next(iter(defined.variables.values())).bounds
         # Percentiles come from the study's own EMOS, if that is one of plain anomalies.
-        if defined.events or "emos" in own or not event_of(settings.event, bounds, (0.5,)).is_anomaly:
+        if (
+            defined.events
+            or len(defined.variables) > 1
+            or "emos" in own
+            or not event_of(settings.event, bounds, (0.5,)).is_anomaly
+        ):
             self.addresses["events"] = fingerprints.events_fingerprint(
                 settings, addresses["evaluate"], defined.fingerprinted()
             )
@@ -136,12 +142,21 @@ class Pipeline:
             return False
         return (
             finished["addresses"] == record.latest == self.addresses
-            and all(self._is_done(stage) and not self._damaged(stage) for stage in self.stages)
-            and (not record.is_sealed or all(self.folder(stage).exists(CHECKSUMS) for stage in self.stages))
-            and self._has_whole_evaluation()
-            and ("events" not in self.stages or self._has_whole_tables("events"))
+            and self._is_whole()
             and has_whole_results(self.out, record)
             and is_logged(self.settings.tracking, self.out, self.identity)
+        )
+
+    def _is_whole(self) -> bool:
+        """Whether the output of every stage is there and undamaged."""
+        return (
+            all(self._is_done(stage) and not self._damaged(stage) for stage in self.stages)
+            and (
+                not self.record.is_sealed
+                or all(self.folder(stage).exists(CHECKSUMS) for stage in self.stages)
+            )
+            and self._has_whole_evaluation()
+            and ("events" not in self.stages or self._has_whole_tables("events"))
         )
 
     @contextmanager
@@ -195,18 +210,10 @@ class Pipeline:
         }
         return redact(about | data_facts)
 
-    def finish(
-        self,
-        cases: "Cases",
-        study: "Study",
-        about: dict[str, Any],
-        warnings: list[str],
-        others: Mapping[str, "Cases"] | None = None,
-    ) -> Results:
-        """Tune, evaluate and publish. If `stages` end at tune, the results are the tuning's tables alone.
+    def judge(self, cases: "Cases", study: "Study", others: Mapping[str, "Cases"]) -> Results:
+        """Tune and evaluate. If `stages` end at tune, the results are the tuning's tables alone.
 
-        `about` describes the study, and the `warnings` about its data come before those of the evaluation.
-        `others` are the cases of the further variables that its events name.
+        `others` are the cases of the further variables that the study's events name.
         """
         from distheat.runs.outputs import read_tuning
         from distheat.stages.evaluate import evaluate, is_evaluated
@@ -226,10 +233,8 @@ class Pipeline:
         if not is_tuned(self.folder("tune")):
             self._work("tune", tune_into)
         if "evaluate" not in self.stages:
-            tuning, tables = read_tuning(self.folder("tune")), self.folder("tune") / "tables"
-            results = Results(tuning.tables(), tuning.summary() | {"about": about})
-            results.write(tables)
-            return Results(results.tables, results.summary | {"folder": str(tables)})
+            tuning = read_tuning(self.folder("tune"))
+            return Results(tuning.tables(), tuning.summary())
         self._stage("evaluate", evaluate_into)
         if not (
             self._has_whole_evaluation() and is_evaluated(self.folder("evaluate"), self.settings.evaluate)
@@ -237,8 +242,20 @@ class Pipeline:
             runtime.display.say("evaluate: making the tables again, from all stored statistics that hold.")
             self._work("evaluate", evaluate_into)
         judged = Results.read(self.folder("evaluate") / "tables")
-        if "events" in self.stages:
-            judged = self._with_events(judged, cases, others or {}, study)
+        return self._with_events(judged, cases, others, study) if "events" in self.stages else judged
+
+    def publish(self, judged: Results, about: dict[str, Any], warnings: list[str]) -> Results:
+        """Write and log what `judge` found.
+
+        `about` describes the study, and the `warnings` about its data come before those of the evaluation.
+        """
+        if "evaluate" not in self.stages:
+            results, tables = (
+                Results(judged.tables, judged.summary | {"about": about}),
+                self.folder("tune") / "tables",
+            )
+            results.write(tables)
+            return Results(results.tables, results.summary | {"folder": str(tables)})
         added = {"about": about, "warnings": [*redact(warnings), *judged.summary["warnings"]]}
         return self._publish(Results(judged.tables, judged.summary | added))
 
@@ -250,10 +267,10 @@ class Pipeline:
         from distheat.stages.events import judge_events
         from distheat.verify.named import with_events
 
-        defined, (target, *names) = self.defined, self.defined.variables
+        defined, target = self.defined, next(iter(self.defined.variables))
 
         def work(folder: Folder) -> None:
-            variables = {target: self._judged(cases)} | {name: others[name] for name in names}
+            variables = self._variables(self._judged(cases), others)
             joint = JointCases(variables, defined.events, study.evaluate.observation_delay, defined.by_site)
             judge_events(
                 self.runtime, defined, joint, study, self.methods, self.settings.infer.workers, folder
@@ -269,6 +286,11 @@ class Pipeline:
     def _judged(self, cases: "Cases") -> "Cases":
         """The cases with all that they are compared with."""
         return cases
+
+    def _variables(self, cases: "Cases", others: Mapping[str, "Cases"]) -> Mapping[str, "Cases"]:
+        """The cases of each of the study's variables, given the target's."""
+        target, *names = self.defined.variables
+        return {target: cases} | {name: others[name] for name in names}
 
     def _test_tap(self, cases: "Cases", folder: Folder) -> "Tap | None":
         """What sees the test batches of the evaluate stage on their way."""
@@ -292,8 +314,13 @@ class Pipeline:
 
     def _stage(self, stage: str, work: Callable[[Folder], None]) -> None:
         """Carry out a stage if it is asked for, and is unfinished or damaged."""
-        if stage not in self.stages:
-            return
+        if stage in self.stages:
+            if self._lacks(stage):
+                self._work(stage, work)
+            self._remember()
+
+    def _lacks(self, stage: str) -> bool:
+        """Whether a stage has work left, once its damaged files are cleared away."""
         if damaged := self._damaged(stage):
             if self._is_done(stage):
                 others = f", as are {len(damaged) - 1:,} more files" if len(damaged) > 1 else ""
@@ -302,12 +329,11 @@ class Pipeline:
                 )
             self._discard(stage, damaged)
         if not self._is_done(stage):
-            self._work(stage, work)
-        else:
-            self.runtime.display.say(f"{stage}: already done.")
-            if damaged or not self.folder(stage).exists(CHECKSUMS):
-                damage.seal(self.folder(stage))
-        self._remember()
+            return True
+        self.runtime.display.say(f"{stage}: already done.")
+        if damaged or not self.folder(stage).exists(CHECKSUMS):
+            damage.seal(self.folder(stage))
+        return False
 
     def _work(self, stage: str, work: Callable[[Folder], None]) -> None:
         self.folder(stage).remove(CHECKSUMS)

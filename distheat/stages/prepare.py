@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from distheat.core.storage import Arrays, DamagedFile, Folder, fingerprint
 from distheat.core.text import numbered
 from distheat.data.climate import Climate, daily_moments, fit_climate, with_input_climatologies
 from distheat.data.cube import CubeStore
+from distheat.data.memory import Marks, write_marks
 from distheat.data.prepared import from_spans, selection_file, to_spans
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.description import what_was_read
 from distheat.readers.archive.problems import review
-from distheat.runs.fingerprints import needs_input_anomalies
+from distheat.runs.fingerprints import needs_input_anomalies, needs_memory
 from distheat.runs.ledger import Ledger
 from distheat.runs.migrations.readings import mark_current, with_all_facts
 from distheat.runtime.context import Runtime
@@ -26,6 +28,7 @@ from distheat.settings.samples import (
     SPLITS,
     history_days,
     lead_in_days,
+    memory_days,
     needed_days,
     sample_days,
     sample_starts,
@@ -50,9 +53,8 @@ class _Filler:
 
         for days in self.shards[number]:
             piece = self.archive.read(days)
-            self.cube.store.write("inputs", piece.days, piece.inputs)
-            self.cube.store.write("target", piece.days, piece.target)
-            digests = [_digest(*fields) for fields in zip(piece.inputs, piece.target, strict=True)]
+            self.cube.write(piece)
+            digests = [_digest(*fields) for fields in zip(piece.inputs, piece.targets, strict=True)]
             entry = {"days": piece.days, "moments": daily_moments(piece.inputs), "digests": np.array(digests)}
             facts = {f"facts.{name}": values for name, values in piece.facts.items()}
             self.ledger.write(f"{days[0]}-{fingerprint(days.tolist())[:8]}", entry | facts)
@@ -69,7 +71,13 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     cube = CubeStore.create(folder, archive)
     days = needed_days(archive.days, archive.calendar, settings.splits)
     earlier = lead_in_days(archive.days, archive.calendar, settings.splits)
-    filled = fill_cube(runtime, archive, cube, np.union1d(days, earlier))
+    reached = [memory_days(archive.days, archive.calendar, settings.splits, split) for split in SPLITS]
+    filled = fill_cube(
+        runtime,
+        archive,
+        cube,
+        reduce(np.union1d, [days, earlier, *(reached if needs_memory(settings) else [])]),
+    )
     known = _of_days(filled, days)
     facts = _facts(known)
     reviewed = review(archive, days, facts)
@@ -78,15 +86,56 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     selection["warnings"] = [*reviewed.warnings, *selection["warnings"]]
     sound = {name: values[reviewed.usable] for name, values in facts.items()}
     selection["read"] = numbered(what_was_read(archive, sound))
-    lead_in, warnings = _sound_lead_in(archive, filled, earlier, reviewed.warnings)
+    lead_in, warnings = _sound_lead_in(
+        archive, _of_days(filled, np.union1d(days, earlier)), earlier, reviewed.warnings
+    )
     selection["lead_in"] = to_spans(lead_in)
     selection["warnings"] += warnings
-    sampled = np.concatenate([sample_days(from_spans(spans)) for spans in selection["starts"].values()])
+    sampled = np.concatenate(
+        [sample_days(from_spans(spans), settings.model.leads) for spans in selection["starts"].values()]
+    )
     history = history_days(np.union1d(usable["days"], lead_in), archive.calendar, settings.splits)
     if len(only_history := np.setdiff1d(history, sampled)):
         content = _digest(only_history, _of_days(filled, only_history)["digests"])
         selection["digests"]["test"] = fingerprint(selection["digests"]["test"], content)
-    folder.write_json(selection_file(address), selection)
+    folder.write_json(
+        selection_file(address),
+        _with_memory(runtime.out, settings, archive, cube, filled, selection)
+        if needs_memory(settings)
+        else selection,
+    )
+
+
+def _with_memory(
+    out: Folder,
+    settings: Settings,
+    archive: Archive,
+    cube: CubeStore,
+    filled: Arrays,
+    selection: dict[str, Any],
+) -> dict[str, Any]:
+    """The selection with the days that each split remembers, whose marks are stored beside the climate."""
+    folder, days = out / "climate" / selection["climate"], filled["days"]
+    climate = Climate.read(folder, selection["climate_file"])
+    sound = days[review(archive, days, _facts(filled)).usable & climate.climatology.covers(days)]
+    known = {split: memory_days(sound, cube.calendar, settings.splits, split) for split in SPLITS}
+    digests = {
+        f"{split} memory": fingerprint(_digest(own, _of_days(filled, own)["digests"]))
+        for split, own in known.items()
+    }
+    name = f"memory-{fingerprint(digests, selection['starts'])}.npz"
+
+    def read(some: np.ndarray) -> np.ndarray:
+        return climate.anomalies(some, cube.targets(some))
+
+    starts = {split: from_spans(spans) for split, spans in selection["starts"].items()}
+    write_marks(folder, name, {split: Marks.of(starts[split], known[split], read) for split in SPLITS})
+    remembered = to_spans(reduce(np.union1d, known.values()))
+    return selection | {
+        "memory_file": name,
+        "remembered": remembered,
+        "digests": selection["digests"] | digests,
+    }
 
 
 def _sound_lead_in(
@@ -174,7 +223,7 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
     Later stages are fingerprinted by the content of the days that they use. So new test years, or a
     copy of the same archive, retrain nothing.
     """
-    calendar, splits, days = cube.calendar, settings.splits, usable["days"]
+    calendar, splits, days, leads = cube.calendar, settings.splits, usable["days"], settings.model.leads
 
     def content(chosen: np.ndarray) -> str:
         land = cube.static.get("land", np.zeros(0))
@@ -182,19 +231,26 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
         values = _digest(days[kept], usable["digests"][kept], land)
         # A cube is known by its number of cells. A region's place matters too, since its scores are weighted.
         place = [cube.region.to_json()] if cube.region else []
-        return fingerprint(values, calendar.name, cube.channels, cube.target, *place)
+        return fingerprint(values, calendar.name, cube.channels, *cube.target_labels, *place)
 
-    _require_samples({split: sample_starts(days, calendar, splits, split) for split in SPLITS}, settings, "")
+    _require_samples(
+        {split: sample_starts(days, calendar, splits, split, leads) for split in SPLITS}, settings, ""
+    )
     training = calendar.within(days, splits.train)
     address = fingerprint(content(days[training]), settings.climatology.changed())
     with_inputs = needs_input_anomalies(settings)
-    folder, name = out / "climate" / address, f"{settings.event.thresholds}{'-inputs' * with_inputs}.npz"
+    parts = [
+        settings.event.thresholds,
+        *(["inputs"] if with_inputs else []),
+        *([str(leads)] if leads != LEADS else []),
+    ]
+    folder, name = out / "climate" / address, f"{'-'.join(parts)}.npz"
     try:
         climate = Climate.read(folder, name)
     except DamagedFile:  # or missing
         empirical = settings.event.thresholds == "empirical"
         climate = fit_climate(
-            cube, days[training], usable["moments"][training], settings.climatology, empirical
+            cube, days[training], usable["moments"][training], settings.climatology, empirical, leads
         )
         if with_inputs:
             climate = with_input_climatologies(climate, cube, days[training], settings.climatology)
@@ -206,7 +262,7 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
             f"{describe_days(days[~covered], calendar)} are left out: the training period does not cover "
             "that time of year, so it has no climatology."
         )
-    starts = {split: sample_starts(days[covered], calendar, splits, split) for split in SPLITS}
+    starts = {split: sample_starts(days[covered], calendar, splits, split, leads) for split in SPLITS}
     _require_samples(starts, settings, " at a time of year that splits.train covers")
     return {
         "format_version": VERSIONS["cube"],
@@ -215,7 +271,7 @@ def _select(out: Folder, settings: Settings, cube: CubeStore, usable: Arrays) ->
         "days": to_spans(days),
         "starts": {split: to_spans(found) for split, found in starts.items()},
         "digests": {
-            split: fingerprint(address, to_spans(found), content(sample_days(found)))
+            split: fingerprint(address, to_spans(found), content(sample_days(found, leads)))
             for split, found in starts.items()
         },
         "warnings": warnings,
@@ -227,5 +283,5 @@ def _require_samples(starts: dict[str, np.ndarray], settings: Settings, conditio
         if not len(found):
             raise UserError(
                 f"splits.{split} ({getattr(settings.splits, split)}) has no sample: one needs "
-                f"{HISTORY + LEADS} usable days in a row{condition}. Change the splits."
+                f"{HISTORY + settings.model.leads} usable days in a row{condition}. Change the splits."
             )

@@ -12,7 +12,7 @@ from distheat.core.storage import Folder
 from distheat.data.cube import cube_bytes
 from distheat.grids.cube import Cube
 from distheat.runtime.allowance import allowance
-from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.model import HISTORY
 from distheat.settings.samples import SPLITS, lead_in_days, needed_days, sample_starts
 from distheat.settings.schema import Settings
 
@@ -40,26 +40,29 @@ def estimate(settings: Settings, archive: "Archive") -> Sizes:
     """The size of a run of these settings on this archive."""
     cells, width, channels = archive.domain.cells, settings.model.width, len(archive.channels)
     days = needed_days(archive.days, archive.calendar, settings.splits)
-    samples = {split: len(sample_starts(days, archive.calendar, settings.splits, split)) for split in SPLITS}
+    outputs, leads = settings.outputs, settings.model.leads
+    samples = {
+        split: len(sample_starts(days, archive.calendar, settings.splits, split, leads)) for split in SPLITS
+    }
     days = np.union1d(days, lead_in_days(archive.days, archive.calendar, settings.splits))
     stored_leads = samples["validation"]
     if settings.infer.store == "all":
-        stored_leads = LEADS * (samples["validation"] + samples["test"])
+        stored_leads = outputs * (samples["validation"] + samples["test"])
     weights = 4 * _COPIES_OF_WEIGHTS * _WEIGHTS_PER_SQUARE_WIDTH * width**2
     disk = {
-        "cube": cube_bytes(len(days), channels, cells),
-        "members": 4 * stored_leads * (settings.infer.members + 1) * cells,
-        "checkpoints": 2 * weights,
+        "cube": cube_bytes(len(days), channels + len(archive.targets), cells),
+        "members": 4 * settings.train.repeats * stored_leads * (settings.infer.members + 1) * cells,
+        "checkpoints": 2 * settings.train.repeats * weights,
     }
     piece = max(map(len, archive.pieces(days)), default=0) * archive.day_bytes
     batch = (
-        4 * settings.train.batch_size // settings.train.workers * (HISTORY * (channels + 1) + LEADS) * cells
+        4 * settings.train.batch_size // settings.train.workers * (HISTORY * (channels + 1) + outputs) * cells
     )
     one_member = _ACTIVATION_BYTES * cells * width
     memory = {
         "prepare": max(2 * piece, _CLIMATE_BYTES * cells),
         "train": weights + 2 * batch + settings.train.members * one_member,
-        "infer": one_member + 3 * 4 * LEADS * settings.infer.members * cells,
+        "infer": one_member + 3 * 4 * outputs * settings.infer.members * cells,
     }
     memory = {stage: PROCESS_BYTES + size for stage, size in memory.items()}
     return Sizes(samples, archive.download_bytes(days), disk, memory)

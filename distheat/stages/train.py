@@ -4,8 +4,8 @@ import math
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing, contextmanager
-from typing import Any
+from contextlib import ExitStack, closing, contextmanager
+from typing import Any, NamedTuple
 
 import ray
 
@@ -13,7 +13,7 @@ from distheat.core.errors import DistheatError, RunError
 from distheat.core.storage import Arrays, Folder
 from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, validation_starts
-from distheat.model.checkpoints import Checkpoint, write_weights
+from distheat.model.checkpoints import Checkpoint, read_weights, write_weights
 from distheat.runtime.context import Runtime
 from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, stalled, unwrapped
 from distheat.runtime.placement import Cluster
@@ -30,33 +30,75 @@ class Diverged(RunError):
     """The loss is no longer a number."""
 
 
-def train(
-    runtime: Runtime,
-    settings: Settings,
-    prepared: Prepared,
-    folder: Folder,
-    checkpoint: Checkpoint,
-    log: Callable[[list], None],
-) -> None:
-    """Train on from `checkpoint`, and leave the best weights and the history of the losses in `folder`.
+class Training(NamedTuple):
+    """One model to train, in its `folder`. `log` is given the whole history after each validation."""
 
-    `log` is given the whole history after each validation.
+    settings: Settings
+    folder: Folder
+    checkpoint: Checkpoint
+    log: Callable[[list], None]
+
+
+def train(
+    runtime: Runtime, prepared: Prepared, trainings: Sequence[Training], ended: Callable[[Folder], None]
+) -> None:
+    """Train each model on from its checkpoint, as many side by side as the devices allow.
+
+    `ended` is given each folder once it holds the best weights and the history of the losses.
     """
-    display = runtime.display
-    with display.bar("train (steps)", settings.train.max_steps, checkpoint.step) as update:
-        logged = 0
-        for now in training(runtime.cluster, settings, prepared, folder, checkpoint, display.say):
-            checkpoint = now
-            update(
-                now.step, f"validation CRPS {now.history[-1]['validation_loss']:.4f}" if now.history else ""
-            )
+    display, cluster, settings = runtime.display, runtime.cluster, trainings[0].settings.train
+    room = max(1, cluster.pool_size(None) // settings.workers)
+    done = {job.folder.url: job.checkpoint.step for job in trainings}
+    with display.bar("train (steps)", settings.max_steps * len(trainings), sum(done.values())) as update:
+        for first in range(0, len(trainings), room):
+            with closing(_in_turn(cluster, prepared, trainings[first : first + room], display.say)) as turns:
+                for job, now in turns:
+                    done[job.folder.url] = settings.max_steps if now.ends(settings) else now.step
+                    loss = f"validation CRPS {now.history[-1]['validation_loss']:.4f}" if now.history else ""
+                    update(sum(done.values()), loss)
+                    if now.ends(settings):
+                        display.say(_outcome(job.settings, now))
+                        keep_best(job.folder, now)
+                        ended(job.folder)
+
+
+def _outcome(settings: Settings, last: Checkpoint) -> str:
+    best, which = last.best_row, f" (seed {settings.seed})" if settings.train.repeats > 1 else ""
+    early = f"stopped early at step {last.step}; " if last.step < settings.train.max_steps else ""
+    return f"train{which}: {early}best validation CRPS {best['validation_loss']:.4f}, at step {best['step']}."
+
+
+def _in_turn(
+    cluster: Cluster, prepared: Prepared, jobs: Sequence[Training], say: Callable[[str], None]
+) -> Generator[tuple[Training, Checkpoint]]:
+    """The progress of trainings that run at once. Each has legs waiting while the others are attended to."""
+    with ExitStack() as stack:
+        going = deque(
+            (job, stack.enter_context(closing(_logged(cluster, prepared, job, say, len(jobs)))))
+            for job in jobs
+        )
+        while going:
+            job, progress = going.popleft()
+            now = next(progress)
+            if now.ends(job.settings.train):
+                progress.close()
+            else:
+                going.append((job, progress))
+            yield job, now
+
+
+def _logged(
+    cluster: Cluster, prepared: Prepared, job: Training, say: Callable[[str], None], models: int
+) -> Generator[Checkpoint]:
+    logged = 0
+    with closing(
+        training(cluster, job.settings, prepared, job.folder, job.checkpoint, say, models)
+    ) as progress:
+        for now in progress:
             if len(now.history) > logged:
                 logged = len(now.history)
-                log(now.history)
-    best = checkpoint.best_row
-    early = f"stopped early at step {checkpoint.step}; " if checkpoint.step < settings.train.max_steps else ""
-    display.say(f"train: {early}best validation CRPS {best['validation_loss']:.4f}, at step {best['step']}.")
-    keep_best(folder, checkpoint)
+                job.log(now.history)
+            yield now
 
 
 def keep_best(folder: Folder, checkpoint: Checkpoint) -> None:
@@ -77,9 +119,11 @@ def training(
     """Train on from `checkpoint`, and yield the progress. `models` share the cluster at a time."""
     losses, retries = 0, cluster.compute.retries
     while not checkpoint.ends(settings.train):
-        resumed = checkpoint.step
+        resumed, state = checkpoint.step, checkpoint.state
+        if state is None and settings.initial:
+            state = read_weights(prepared.out / "initial" / settings.initial)
         try:
-            with trainers(cluster, settings, prepared, checkpoint.state, models) as group:
+            with trainers(cluster, settings, prepared, state, models) as group:
                 yield from _attempt(group, settings, prepared, folder, checkpoint)
         except Exception as error:
             # When one trainer dies, the others' all-reduce fails, and that error may arrive first.

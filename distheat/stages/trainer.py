@@ -87,11 +87,14 @@ class Trainer:
     def _batch(self, slots: Sequence[TimeChunk], place: int) -> Any:
         from distheat.model.training import Samples
 
-        windows, truth = zip(*(slot.sample(place) for slot in slots), strict=True)
+        windows, truth, memory = zip(
+            *(slot.sample(place, self.settings.model.leads) for slot in slots), strict=True
+        )
         # A finished step's arrays serve again. New memory can take a GPU's whole step to be mapped.
         spare = self._stacks.popleft() if len(self._stacks) > _STEPS_AHEAD else (None, None)
         self._stacks.append((np.stack(windows, out=spare[0]), np.stack(truth, out=spare[1])))
-        return Samples(*self._stacks[-1], self.first_slot + np.arange(self.own, dtype=np.int32))
+        labels = self.first_slot + np.arange(self.own, dtype=np.int32)
+        return Samples(*self._stacks[-1], labels, None if memory[0] is None else np.stack(memory))
 
     def _join(self, coordinator: str) -> None:
         """Gradients are all-reduced by NCCL between GPUs, and by gloo between CPUs."""

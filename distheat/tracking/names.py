@@ -18,7 +18,7 @@ from distheat.events.event import event_key
 from distheat.verify.named import of_event, of_quantiles
 from distheat.verify.results import Results
 
-KIND = "distheat.kind"  # a study is a run, score or search; its child a quantile, event or trial
+KIND = "distheat.kind"  # a study is a run, score or search; its child a quantile, event, repeat or trial
 PARENT = "mlflow.parentRunId"
 # A filter that hides the child runs of the quantiles and of the events.
 STUDIES = f"tags.`{KIND}` != 'quantile' AND tags.`{KIND}` != 'event'"
@@ -119,7 +119,17 @@ def study_points(results: Results) -> list[MetricPoint]:
             points.append((key, getattr(row, name, None), steps_a_day * row.lead))
         if row.method == "mean" and (row.lead == summary.get("tuning_lead") or math.isnan(row.lead)):
             points.append((CRPS, getattr(row, "crps_physical", None), 0))
-    return _defined(points)
+    return _defined([*points, *_over_repeats(summary.get("repeats") or {})])
+
+
+def _over_repeats(repeats: Mapping[str, Any]) -> Iterator[tuple[str, Any, int]]:
+    """The means over `train.repeats`, with the ends of their intervals."""
+    for name in ("p_opt", "fit", "test_ri", "skill") if repeats else ():
+        for key, value in repeats[name].items():
+            label = key if name == "fit" else f"q{key}"
+            low, high = repeats[f"{name}_interval"][key] or (None, None)
+            for ending, number in (("", value), ("_low", low), ("_high", high)):
+                yield f"repeats_{name}/{label}{ending}", number, 0
 
 
 def quantile_points(results: Results, quantile: str) -> list[MetricPoint]:

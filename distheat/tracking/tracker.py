@@ -75,6 +75,7 @@ class Tracker:
         self._record: LoggedRun | None = None
         self._others: list[LoggedRun] = []
         self._curves: dict[str, set[MetricPoint]] = {}
+        self._repeats: dict[str, Run] = {}  # those that have no results yet
 
     @property
     def run_id(self) -> str | None:
@@ -145,8 +146,21 @@ class Tracker:
         self._client.set_terminated(child.info.run_id, status.upper() if known else "FINISHED")
 
     @_guarded
+    def log_repeat(self, seed: int, rows: Rows, results: Results | None) -> None:
+        """Log one of `train.repeats` as a child run: its losses so far, and its results once it has them."""
+        key = f"seed={seed}"
+        child = self._repeats[key] = self._children().get(key) or self._create_child(key, "repeat")
+        self._log(child, params={"seed": str(seed)})
+        self._extend_curves(child, rows)
+        if results:
+            self._log_once(child, names.study_points(results))
+            self._client.set_terminated(self._repeats.pop(key).info.run_id)
+
+    @_guarded
     def end(self, status: Status) -> None:
-        """Set the run's final status."""
+        """Set the run's final status, which its unfinished repeats share."""
+        for child in self._repeats.values():
+            self._client.set_terminated(child.info.run_id, status)
         self._client.set_terminated(self._run.info.run_id, status)
         self._save(finished=status == "FINISHED")
 

@@ -29,6 +29,8 @@ _TEXT_COLUMNS = (
     "study",
     "station",
     "variable",
+    "other",
+    "measure",
     "units",
 )
 
@@ -169,6 +171,10 @@ def _as_html(summary: dict[str, Any], tables: Iterable[str]) -> str:
 def _findings(summary: dict[str, Any]) -> list[str]:
     """The verdict, and what the blend of methods gains at the quantile nearest to 0.9."""
     advice, sentences = summary.get("advice") or {}, list(summary.get("verdict", []))
+    if seeds := (summary.get("repeats") or {}).get("seeds"):
+        sentences.insert(
+            0, f"This is the first of {len(seeds)} trainings. The table `over_repeats` has their mean."
+        )
     gains = {q: gain for q, gain in advice.get("skill_over_power", {}).items() if gain is not None}
     quantile = min(gains, key=lambda q: abs(float(q) - 0.9), default="")
     if gains and not advice["skilful_leads"][quantile]:

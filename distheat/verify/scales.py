@@ -44,16 +44,17 @@ def _grid(layout: Layout) -> _Grid | None:
     (rows, row), (columns, column) = (
         np.unique(axis, return_inverse=True) for axis in (layout.latitude, layout.longitude)
     )
-    if min(len(rows), len(columns)) < 2 or len(rows) * len(columns) != layout.sites:
+    if min(len(rows), len(columns)) < 2 or (len(rows) * len(columns) != layout.sites and layout.kept is None):
         return None
-    sites = np.zeros((len(rows), len(columns)), int)
+    sites = np.full((len(rows), len(columns)), -1)
     sites[row, column] = np.arange(layout.sites)
     # A region that straddles the meridian where longitudes wrap has its two edges side by side here.
-    steps = np.diff(columns)
-    joined = steps < 1.5 * np.median(steps)
-    north = [sites[:-1].ravel(), sites[1:].ravel()]
+    above, joined = (steps < 1.5 * np.median(steps) for steps in (np.diff(rows), np.diff(columns)))
+    above |= layout.kept is None  # otherwise whole rows may be left out
+    north = [sites[:-1][above].ravel(), sites[1:][above].ravel()]
     east = [sites[:, :-1][:, joined].ravel(), sites[:, 1:][:, joined].ravel()]
-    return _Grid(np.hstack([north, east]))
+    pairs = np.hstack([north, east])
+    return _Grid(pairs[:, (pairs >= 0).all(axis=0)])
 
 
 def _spectrum_leads(plan: Plan) -> list[int]:

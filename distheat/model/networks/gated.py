@@ -2,9 +2,10 @@
 
 The paper's network adds noise near its input, so every member pays for the whole U-Net. Here the U-Net is
 deterministic. For each cell and lead it predicts the anomaly's mean, spread and skewness, and how its error
-is correlated in space and from lead to lead. A member is noise that has been given those properties.
+is correlated in space, from lead to lead and between targets. A member is noise with those properties.
 """
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -15,9 +16,9 @@ import numpy as np
 
 from distheat.core.errors import UserError
 from distheat.grids.noise import perlin_deviations
-from distheat.model.layers import HaloConv, concat, grid_of
+from distheat.model.layers import HaloConv, concat, grid_of, output_shape
 from distheat.model.noise import NormalNoise, perlin_octaves
-from distheat.settings.model import LEADS, ModelSettings
+from distheat.settings.model import ModelSettings
 
 LEVELS = 3  # of resolution: whole faces, halves and quarters
 LEAST_SPREAD = 0.02  # in local standard deviations
@@ -31,13 +32,14 @@ _FIRST_GAINS = {"from_fields": 0.5, "residual": 0.3, "up": 0.5, "decoder": 0.1}
 
 
 class Distribution(NamedTuple):
-    """What the members of a forecast have in common. Its fields end in (leads, cells)."""
+    """What the members of a forecast have in common. Its fields end in (outputs, cells)."""
 
     mean: jax.Array
     spread: jax.Array
     skew: jax.Array  # between -1 and 1
     memory: jax.Array  # the correlation of the noise with that of the lead before
-    amplitudes: jax.Array  # (scales, leads, cells), of the noise at each scale; their squares add up to 1
+    amplitudes: jax.Array  # (scales, outputs, cells), of the noise at each scale; their squares add up to 1
+    ties: jax.Array  # the weight of each earlier target's fresh noise in each later one's, whose own is 1
     grid: jax.Array  # (face, y, x, 0): it holds no values, and tells how the cells lie
 
 
@@ -105,7 +107,7 @@ class GatedUNet(nn.Module):
 
 
 class Network(nn.Module):
-    """Inputs (face, y, x, channels) and a member's random key give its anomalies (face, y, x, leads).
+    """Inputs (face, y, x, channels) and a member's random key give its anomalies (face, y, x, outputs).
 
     Attributes:
         settings: It follows `width`, `noise_frequencies`, `noise_sigma` and `precision`.
@@ -117,6 +119,7 @@ class Network(nn.Module):
     settings: ModelSettings
     levels: tuple[int, ...] = (0, 1, 1, 2, 1, 1, 0)
     learned_fields: int = 0
+    mean_scale: float = 1.0
 
     def __post_init__(self) -> None:
         levels = self.levels if isinstance(self.levels, tuple) else ()
@@ -134,29 +137,35 @@ class Network(nn.Module):
     def setup(self) -> None:
         """Make the U-Net, and each lead's weights of the noise's scales."""
         scales = len(self.settings.noise_frequencies) + 1  # the last is noise that differs in every cell
-        self.unet = GatedUNet(self.settings.width, self.levels, self.learned_fields, 4 * LEADS + scales)
-        self.scales_by_lead = self.param("scales_by_lead", nn.initializers.zeros, (scales, LEADS))
+        targets, leads = output_shape()
+        outputs = 4 * targets * leads + scales + math.comb(targets, 2) * leads
+        self.unet = GatedUNet(self.settings.width, self.levels, self.learned_fields, outputs)
+        self.scales_by_lead = self.param("scales_by_lead", nn.initializers.zeros, (scales, targets * leads))
 
     def share(self, inputs: jax.Array) -> Distribution:
         """The distribution that the U-Net predicts, which all members share."""
         outputs = self.unet(inputs.astype(self.settings.precision))
         outputs = outputs.reshape(-1, outputs.shape[-1]).T
-        mean, spread, skew, memory, by_cell = jnp.split(outputs, LEADS * np.arange(1, 5))
+        scales, size = self.scales_by_lead.shape
+        mean, spread, skew, memory, by_cell, ties = jnp.split(outputs, np.cumsum([*[size] * 4, scales]))
         amplitudes = nn.sigmoid(by_cell)[:, None] * nn.sigmoid(self.scales_by_lead)[..., None]
         amplitudes *= jax.lax.rsqrt(sum(amplitudes**2) + 1e-12)
         spread = nn.softplus(spread + 0.3) + LEAST_SPREAD
         memory = 0.99 * jnp.tanh(memory + 0.8)
-        return Distribution(mean, spread, jnp.tanh(skew), memory, amplitudes, inputs[..., :0])
+        return Distribution(
+            self.mean_scale * mean, spread, jnp.tanh(skew), memory, amplitudes, ties, inputs[..., :0]
+        )
 
     def member(self, shared: Distribution, key: jax.Array) -> jax.Array:
         """One member's anomalies: its own noise, given the shared distribution's properties."""
         fresh = reduce(jnp.add, shared.amplitudes * self._unit_noise(key, shared.grid))
-        # An autoregression over the leads, which keeps the variance at 1.
-        fresh = jnp.concatenate([fresh[:1], fresh[1:] * jnp.sqrt(1 - shared.memory[1:] ** 2)])
-        noise = jax.lax.scan(_remember, jnp.zeros_like(fresh[0]), (shared.memory, fresh))[1]
+        by_target = _tied(jnp.split(fresh, output_shape()[0]), shared.ties)
+        noise = jnp.concatenate(
+            list(map(_autoregression, by_target, jnp.split(shared.memory, len(by_target))))
+        )
         # This stretches one tail and shortens the other. It keeps the order of members, and their mean.
         skewed = noise + shared.skew * (jnp.sqrt(1 + noise**2) - _MEAN_HYPOTENUSE)
-        return (shared.mean + shared.spread * skewed).T.reshape(*shared.grid.shape[:-1], LEADS)
+        return (shared.mean + shared.spread * skewed).T.reshape(*shared.grid.shape[:-1], -1)
 
     def __call__(self, inputs: jax.Array, key: jax.Array) -> jax.Array:
         """One member's anomalies."""
@@ -164,12 +173,13 @@ class Network(nn.Module):
 
     @nn.nowrap
     def _unit_noise(self, key: jax.Array, like: jax.Array) -> jax.Array:
-        """Independent fields (scales, leads, cells), with a variance of 1 in every cell."""
+        """Independent fields (scales, outputs, cells), with a variance of 1 in every cell."""
         frequencies, sigma = self.settings.noise_frequencies, self.settings.noise_sigma
         smooth_key, rough_key = jax.random.split(key)
-        smooth = perlin_octaves(smooth_key, like, LEADS, frequencies, sigma)
+        outputs = math.prod(output_shape())
+        smooth = perlin_octaves(smooth_key, like, outputs, frequencies, sigma)
         # Fused with its neighbours, the noise is several times slower on a CPU.
-        smooth = jax.lax.optimization_barrier(smooth).reshape(len(frequencies), -1, LEADS)
+        smooth = jax.lax.optimization_barrier(smooth).reshape(len(frequencies), -1, outputs)
         smooth = jnp.swapaxes(smooth, 1, 2) / perlin_deviations(grid_of(like), frequencies, sigma)[:, None]
         rough = NormalNoise(parent=None)(rough_key, (1, *smooth.shape[1:]))
         return jax.lax.optimization_barrier(jnp.concatenate([smooth, rough]))
@@ -187,6 +197,22 @@ class Network(nn.Module):
         else:
             return None
         return random.normal(0, deviation, shape).astype(np.float32)
+
+
+def _tied(fresh: list[jax.Array], ties: jax.Array) -> list[jax.Array]:
+    """Each target's noise (leads, cells) with shares of the earlier targets', still with a variance of 1."""
+    tied, weights = fresh[:1], iter(ties.reshape(-1, *fresh[0].shape))
+    for own in fresh[1:]:
+        pairs = list(zip(fresh[: len(tied)], weights, strict=False))
+        total = own + sum(earlier * weight for earlier, weight in pairs)
+        tied.append(total * jax.lax.rsqrt(1 + sum(weight**2 for _, weight in pairs)))
+    return tied
+
+
+def _autoregression(fresh: jax.Array, memory: jax.Array) -> jax.Array:
+    """Noise (leads, cells) that follows the lead before by the correlation `memory`, with a variance of 1."""
+    fresh = jnp.concatenate([fresh[:1], fresh[1:] * jnp.sqrt(1 - memory[1:] ** 2)])
+    return jax.lax.scan(_remember, jnp.zeros_like(fresh[0]), (memory, fresh))[1]
 
 
 def _remember(before: jax.Array, lead: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -1,5 +1,6 @@
 """The paper's network. Each block follows its table, with `width` in place of 32."""
 
+import math
 from functools import reduce
 from typing import NamedTuple
 
@@ -8,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from distheat.model.layers import HE_GAIN, HaloConv, PReLU, concat, max_pooling, up_sampling
+from distheat.model.layers import HE_GAIN, HaloConv, PReLU, concat, max_pooling, output_shape, up_sampling
 from distheat.model.noise import perlin_octaves
-from distheat.settings.model import LEADS, ModelSettings
+from distheat.settings.model import ModelSettings
 
 
 class Conv(HaloConv):
@@ -95,7 +96,7 @@ class Shared(NamedTuple):
 
 
 class Network(nn.Module):
-    """Inputs (face, y, x, channels) and a member's random key give its anomalies (face, y, x, leads)."""
+    """Inputs (face, y, x, channels) and a member's random key give its anomalies (face, y, x, outputs)."""
 
     settings: ModelSettings
 
@@ -106,7 +107,7 @@ class Network(nn.Module):
         self.modulator = NoiseModulator(width, len(self.settings.noise_frequencies))
         self.mixer = NoiseMixer(width)
         self.unet = UNet(width)
-        self.decoder = Conv(LEADS, kernel=1)
+        self.decoder = Conv(math.prod(output_shape()), kernel=1)
 
     def share(self, inputs: jax.Array) -> Shared:
         """The encoded inputs and the noise's amplitudes, which no member's noise affects."""

@@ -122,7 +122,7 @@ class Piece(NamedTuple):
 
     days: np.ndarray
     inputs: np.ndarray  # (days, channels, cells)
-    target: np.ndarray  # (days, cells)
+    targets: np.ndarray  # (days, targets, cells)
     facts: Arrays  # each (days, recipes)
 
 
@@ -140,8 +140,8 @@ class Archive:
     Attributes:
         days: The numbers of the days that are whole in every variable, in `calendar`.
         domain: The cubed sphere or region onto which the fields are regridded.
-        channels: The inputs, in order. `target` is labelled in the same way.
-        latitude, longitude: The axes of the target's grid in the source.
+        channels: The inputs, in order. `targets` are labelled in the same way.
+        latitude, longitude: The axes of the first target's grid in the source.
         notes, warnings: What was assumed, and what may well be wrong.
         local_paths: The files that every worker must be able to see.
     """
@@ -156,8 +156,8 @@ class Archive:
         self.warnings = reading_warnings(self.catalog, finder)
         self.days, self.domain = self.catalog.days, self.catalog.domain
         self.channels = tuple(recipe.channel for recipe in self.catalog.inputs)
-        self.target = self.catalog.target.channel
-        field = self.catalog.variable(self.catalog.target.needs[0], self.target.level)
+        self.targets = tuple(recipe.channel for recipe in self.catalog.targets)
+        field = self.catalog.first_target
         self.calendar = field.timeline.calendar
         self.latitude, self.longitude = field.grid.latitude, field.grid.longitude
 
@@ -175,14 +175,14 @@ class Archive:
                 self._regridder(grid)  # refuses a file for another grid, before any work
             self.local_paths += find_locations([data.weights]) if is_local(data.weights) else []
 
-    def check_splits(self, splits: Splits) -> None:
+    def check_splits(self, splits: Splits, leads: int) -> None:
         """Refuses splits that lie outside the archive or hold no sample."""
-        requirements.check_splits(self.days, self.calendar, splits)
+        requirements.check_splits(self.days, self.calendar, splits, leads)
 
     @property
     def day_bytes(self) -> int:
         """The memory that `read` takes for each day."""
-        on_cube = 4 * (len(self.channels) + 1) * self.domain.cells
+        on_cube = 4 * (len(self.channels) + len(self.targets)) * self.domain.cells
         return day_bytes(self.catalog.variables) + on_cube
 
     def pieces(self, days: ArrayLike) -> list[np.ndarray]:
@@ -241,8 +241,8 @@ class Archive:
                         facts[name][:, place] = fact
                 else:
                     facts["missing"][:, place] = np.isnan(values[:, place]).mean(axis=1)
-        target = values[:, recipes.index(self.catalog.target)]
-        return Piece(days, values[:, : len(self.channels)], target, facts)
+        targets = values.take([recipes.index(target) for target in self.catalog.targets], axis=1)
+        return Piece(days, values[:, : len(self.channels)], targets, facts)
 
     def _steps(self, days: np.ndarray) -> Iterator[tuple[Recipe, Grid, StepValues]]:
         """Each recipe's values (steps, latitude, longitude). Only the winds are kept for later."""

@@ -28,7 +28,10 @@ from distheat.readers.conventions.names import (
     SPEED,
     TEMPERATURE,
     VORTICITY,
+    Description,
+    recognise,
 )
+from distheat.settings.data import DataSettings
 
 _WORDS = {"mean": "means", "max": "maxima", "min": "minima"}
 
@@ -57,7 +60,7 @@ class Catalog:
     """How every channel is made, and the variables that must be read for it."""
 
     inputs: tuple[Recipe, ...]
-    target: Recipe
+    targets: tuple[Recipe, ...]
     variables: tuple[ArchiveVariable, ...]
     mask: FileVariable | None
     days: np.ndarray  # those that are whole in every field
@@ -66,8 +69,13 @@ class Catalog:
 
     @property
     def recipes(self) -> tuple[Recipe, ...]:
-        """The inputs, then the target unless it is one of them."""
-        return tuple(dict.fromkeys((*self.inputs, self.target)))
+        """The inputs, then the targets that are not among them."""
+        return tuple(dict.fromkeys((*self.inputs, *self.targets)))
+
+    @property
+    def first_target(self) -> ArchiveVariable:
+        """The stored variable behind the first target, whose grid a region takes."""
+        return self.variable(self.targets[0].needs[0], self.targets[0].channel.level)
 
     def variable(self, name: str, level: Level) -> ArchiveVariable:
         """The stored variable that holds `name` at this level."""
@@ -81,7 +89,7 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
     """
     inventory, data = finder.inventory, finder.data
     inventory[0].source.options.check_keys(
-        dict.fromkeys([*data.inputs, data.target, *(variable.name for variable in inventory)])
+        dict.fromkeys([*data.inputs, *data.target, *(variable.name for variable in inventory)])
     )
     reasons: list[str] = []
 
@@ -99,7 +107,10 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
     ]
     with collecting():
         _check_target_level(finder)
-    asked.append((data.target, data.target_level, _target_needs(finder), data.daily))
+    inputs = len(asked)
+    for name in data.target:
+        level = data.target_level if len(data.target) == 1 or finder.on_levels(name) else None
+        asked.append((name, level, _target_needs(name, finder), own_statistic(data, name) or data.daily))
     levels: dict[str, dict[Level, None]] = {}
     for _, level, needs, _ in asked:
         for name in needs:
@@ -121,7 +132,8 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
         check_one_run(used)
     timelines = [(field.name, field.timeline) for field in fields]
     reasons = obstacles(timelines) + reasons
-    targets = [field for field in fields if field.name in asked[-1][2] and data.target_level in field.levels]
+    _, level, needs, _ = asked[inputs]
+    targets = [field for field in fields if field.name in needs and level in field.levels]
     domain, left_over = given, (0, 0)
     with collecting():
         if domain is None:
@@ -139,12 +151,16 @@ def make_catalog(finder: Finder, given: Domain | None = None) -> Catalog:
 
     units = {field.name: field.units for field in fields}
     recipes = [
-        Recipe(Channel(name, level, KNOWN[name].units if name in KNOWN else units[name]), needs, statistic)
+        Recipe(
+            Channel(name, level, KNOWN[name].units if name in KNOWN else units[needs[0]]), needs, statistic
+        )
         for name, level, needs, statistic in asked
     ]
     days = reduce(np.intersect1d, [field.timeline.days for field in fields])
     variables = tuple(map(with_running_sums, fields))
-    catalog = Catalog(tuple(recipes[:-1]), recipes[-1], variables, mask, days, domain, left_over)
+    catalog = Catalog(
+        tuple(recipes[:inputs]), tuple(recipes[inputs:]), variables, mask, days, domain, left_over
+    )
     _check_together(catalog, finder)
     return catalog
 
@@ -196,24 +212,33 @@ def _repeats_winds(stored: list[FileVariable], finder: Finder) -> bool:
     return like_weatherbench and not finder.timeline(stored).is_daily
 
 
-def _target_needs(finder: Finder) -> tuple[str, ...]:
+def own_statistic(data: DataSettings, name: str) -> str | None:
+    """The statistic, "max" or "min", that the name of one of several targets implies. `data.daily` yields."""
+    meaning = (recognise(Description(name)) or [""])[0] if len(data.target) > 1 else ""
+    return next((statistic for statistic, extreme in EXTREMES.items() if extreme == meaning), None)
+
+
+def _target_needs(name: str, finder: Finder) -> tuple[str, ...]:
     data = finder.data
-    if data.target == INSOLATION:
+    if name == INSOLATION:
         raise UserError(f"{INSOLATION} is the same every year, so it has no anomalies. Change data.target.")
-    extreme = EXTREMES.get(data.daily) if data.target == TEMPERATURE else None
+    extreme = EXTREMES.get(data.daily) if name == TEMPERATURE else None
     if extreme and (extreme in (*data.names, *data.files) or finder.candidates(extreme)):
         return (extreme,)
-    return _needs(data.target, finder)
+    if (statistic := own_statistic(data, name)) and name not in (*data.names, *data.files):
+        return (next(filter(finder.candidates, (name, EXTREMES[statistic], TEMPERATURE)), name),)
+    return _needs(name, finder)
 
 
 def _check_target_level(finder: Finder) -> None:
-    name, level = finder.data.target, finder.data.target_level
-    if level is None and finder.on_levels(name):
+    names, level = finder.data.target, finder.data.target_level
+    on_levels = list(filter(finder.on_levels, names))
+    if level is None and on_levels:
         raise UserError(
-            f"The target {name} lies on pressure levels. Choose one, in hPa, in data.target_level."
+            f"The target {on_levels[0]} lies on pressure levels. Choose one, in hPa, in data.target_level."
         )
-    if level is not None and not finder.on_levels(name):
-        raise UserError(f"The target {name} has no pressure levels. Remove data.target_level.")
+    if level is not None and not on_levels:
+        raise UserError(f"The target {names[0]} has no pressure levels. Remove data.target_level.")
 
 
 def _mask(finder: Finder) -> FileVariable | None:
@@ -239,6 +264,11 @@ def _check_together(catalog: Catalog, finder: Finder) -> None:
             raise mixed_calendars(first.files[0], field.files[0])
     for channel, needs, statistic in catalog.recipes:
         fields = [catalog.variable(name, channel.level) for name in needs]
+        if needs == (TEMPERATURE,) != (channel.name,) and fields[0].timeline.steps[-1] >= DAY:
+            raise UserError(
+                f"The source lacks the target {channel.name}, and {fields[0].files[0]} has one value a day, "
+                f"from which it cannot be made. Add files of daily {_WORDS[statistic]} or of shorter steps."
+            )
         if len(fields) == 2 and not fields[0].grid.matches(fields[1].grid):
             raise UserError(
                 f"{channel.name} cannot be derived, because the two winds are on different grids. "

@@ -36,21 +36,22 @@ def contents(variables: Sequence[FileVariable], data: DataSettings) -> Iterator[
         yield "Period", period + (f": {', '.join(names)}" if len(periods) > 1 else "")
 
 
-def shortness(variables: Sequence[FileVariable], data: DataSettings) -> str | None:
+def shortness(variables: Sequence[FileVariable], data: DataSettings, leads: int) -> str | None:
     """Why no variable has days enough for a sample, if none has."""
     lines = [line for line in _timelines(_by_name(variables), data).values() if line.days.size]
-    reasons = [too_short(line.days, line.calendar) for line in lines]
+    reasons = [too_short(line.days, line.calendar, leads) for line in lines]
     return reasons[0] if reasons and all(reasons) else None
 
 
 def what_was_read(archive: Archive, facts: Arrays | None = None, when: str = "") -> Iterator[tuple[str, str]]:
-    """A label and a line for each input, the target, the mask, the domain and the days.
+    """A label and a line for each input and target, the mask, the domain and the days.
 
     With the `facts` of some days that were read, the lines give the range of the values `when`.
     """
     catalog, data, domain = archive.catalog, archive.data, archive.domain
     groups = [[recipe for recipe in catalog.inputs if recipe.channel.name == name] for name in data.inputs]
-    for label, recipes in (*(("Input", group) for group in groups), ("Target", [catalog.target])):
+    labelled = [("Input", group) for group in groups] + [("Target", [target]) for target in catalog.targets]
+    for label, recipes in labelled:
         text, places = _recipes(recipes, archive), [catalog.recipes.index(recipe) for recipe in recipes]
         if facts and len(recipes[0].needs) == 1:
             low = np.fmin.reduce(facts["low"][:, places], None)

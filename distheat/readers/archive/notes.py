@@ -103,7 +103,7 @@ def _gap_notes(catalog: Catalog) -> Iterator[str]:
 def _region_notes(catalog: Catalog) -> Iterator[str]:
     if not isinstance(catalog.domain, Region):
         return
-    target = catalog.variable(catalog.target.needs[0], catalog.target.channel.level)
+    target = catalog.first_target
     for field in catalog.variables:
         if not field.grid.matches(target.grid):
             yield f"{field.name} is on another grid than the target, and is regridded conservatively."

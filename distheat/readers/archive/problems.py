@@ -52,7 +52,7 @@ def review(archive: Archive, days: np.ndarray, facts: Arrays) -> Review:
             )
         if len(recipe.needs) == 1:
             kept = {name: values[sound] for name, values in own.items()}
-            is_target = recipe == archive.catalog.target
+            is_target = recipe in archive.catalog.targets
             warnings += _misread(recipe, file, days[sound], kept, archive.calendar)
             warnings += _stuck(recipe, days[sound], kept, archive.calendar, is_target)
             warnings += _masked(recipe, days[sound], kept["missing"], archive.calendar)
@@ -151,11 +151,12 @@ def _stuck(
 
 
 def _masked(recipe: Recipe, days: np.ndarray, missing: np.ndarray, calendar: Calendar) -> Iterator[str]:
+    """A warning of points that come and go. Those that no day has, such as the sea's, are no fault."""
     shares, counts = np.unique(missing, return_counts=True)
-    usual = shares[counts.argmax()]
     if len(shares) > 1:
+        lacking, unusual = (shares[-1] - shares[0]) / (1 - shares[0]), missing != shares[counts.argmax()]
         yield (
-            f"The mask of {recipe.channel} changes in time: from {100 * shares[0]:.3g}% to "
-            f"{100 * shares[-1]:.3g}% of its points are NaN. The share is {100 * usual:.3g}% "
-            f"on all but {dated(days[missing != usual], calendar)}."
+            f"The mask of {recipe.channel} changes in time: a day lacks up to {100 * lacking:.3g}% of the "
+            "points that the fullest has. The number is the same on all but "
+            f"{dated(days[unusual], calendar)}."
         )

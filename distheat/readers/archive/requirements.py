@@ -14,10 +14,8 @@ from distheat.readers.conventions.dates import DAY, describe_step
 from distheat.readers.conventions.names import KNOWN, SPEED, VORTICITY, recognise
 from distheat.readers.conventions.options import listing
 from distheat.settings.data import DataSettings, Splits
-from distheat.settings.model import HISTORY, LEADS
+from distheat.settings.model import HISTORY
 from distheat.settings.samples import sample_starts
-
-SAMPLE_DAYS = HISTORY + LEADS
 
 
 class Unusable(UserError):
@@ -47,14 +45,14 @@ def obstacles(timelines: Sequence[tuple[str, Timeline]]) -> list[str]:
     return reasons
 
 
-def too_short(days: np.ndarray, calendar: Calendar) -> str | None:
+def too_short(days: np.ndarray, calendar: Calendar, leads: int) -> str | None:
     """Why the days hold no sample, if no run of them is long enough; else None."""
     runs = np.split(days, np.flatnonzero(np.diff(days) > 1) + 1)
-    if (longest := max(map(len, runs))) >= SAMPLE_DAYS:
+    if (longest := max(map(len, runs))) >= HISTORY + leads:
         return None
     return (
         f"The period is too short: it has {longest} whole day{'' if longest == 1 else 's'} in a row "
-        f"({describe_days(days, calendar)}), and one sample takes {SAMPLE_DAYS}. Use a longer archive."
+        f"({describe_days(days, calendar)}), and one sample takes {HISTORY + leads}. Use a longer archive."
     )
 
 
@@ -81,16 +79,16 @@ def missing_variables(absent: Sequence[str], variables: Sequence[FileVariable], 
             text += f" {key!r} is not taken for {name}, because it has no pressure coordinate."
         if name not in KNOWN:
             text += did_you_mean(name, [*KNOWN, *present])
-    settings = "data.inputs and data.target" if data.target in absent else "data.inputs"
+    settings = "data.inputs and data.target" if set(data.target) & set(absent) else "data.inputs"
     return (
         f"{text} Add the files to data.source, set {settings} to what there is, "
         f"or name a variable outright, as in data.names.{absent[0]}=NAME."
     )
 
 
-def check_splits(days: np.ndarray, calendar: Calendar, splits: Splits) -> None:
+def check_splits(days: np.ndarray, calendar: Calendar, splits: Splits, leads: int) -> None:
     """Refuses splits that lie outside these days or hold no sample."""
-    if reason := too_short(days, calendar):
+    if reason := too_short(days, calendar, leads):
         raise UserError(reason)
     first, last = calendar.years(days[[0, -1]])
     has = f"The source has {describe_days(days, calendar)}."
@@ -104,10 +102,11 @@ def check_splits(days: np.ndarray, calendar: Calendar, splits: Splits) -> None:
             raise UserError(
                 f"splits.{split} ({period}) lies outside the data. {has} Choose days within that."
             )
-        if not len(sample_starts(days, calendar, splits, split)):
+        if not len(sample_starts(days, calendar, splits, split, leads)):
             raise UserError(
-                f"splits.{split} ({period}) has no samples: a sample takes {SAMPLE_DAYS} days in a row, the "
-                f"last {LEADS} inside the split, and the split has {within} whole days. {has} Lengthen it."
+                f"splits.{split} ({period}) has no samples: a sample takes {HISTORY + leads} days in a row, "
+                f"the last {leads} inside the split, and the split has {within} whole days. {has} Lengthen "
+                "it."
             )
 
 

@@ -13,7 +13,6 @@ import numpy as np
 
 from distheat.readers.contents.timing import Timing
 from distheat.readers.conventions.dates import DAY
-from distheat.settings.model import LEADS
 
 Read = Callable[[np.ndarray, np.ndarray], np.ndarray]
 PERIODS = 0  # the `step` of values that each stand for a period, such as the maximum of the last six hours
@@ -136,13 +135,13 @@ class Days:
         return values.reshape(len(starts), len(leads), *shape)
 
 
-def sampling(leads: np.ndarray) -> tuple[int, int]:
-    """The step at which all days are sampled, and one lead that lies on it.
+def sampling(leads: np.ndarray, days: int = 12) -> tuple[int, int]:
+    """The step at which the first `days` are sampled, and one lead that lies on it.
 
     Models often write short leads more often than long ones. The last step that is kept up for a whole
     day then serves for all, so that leads are comparable. A missing lead makes no coarser step.
     """
-    distinct = np.unique(leads[leads < (LEADS + 1) * DAY])
+    distinct = np.unique(leads[leads < (days + 1) * DAY])
     gaps, kept_up, place = np.diff(distinct), [], 0
     for gap, run in groupby(gaps.tolist()):
         count = len(list(run))

@@ -15,6 +15,7 @@ from distheat.core.storage import is_local
 from distheat.grids.domain import Domain
 from distheat.grids.regrid import Regridder
 from distheat.readers.archive.archive import open_archive
+from distheat.readers.archive.catalog import own_statistic
 from distheat.readers.archive.extent import shortfall
 from distheat.readers.archive.steps import REDUCTIONS
 from distheat.readers.archive.weights import UnsuitableWeights, regridder_for
@@ -27,9 +28,7 @@ from distheat.readers.forecasts.assembly import open_forecasts
 from distheat.readers.forecasts.conversion import Conversion, has_uneven_periods, to_days
 from distheat.readers.forecasts.days import sampling
 from distheat.readers.forecasts.description import assumptions, describe_series
-from distheat.settings.data import DataSettings
-from distheat.settings.model import LEADS
-from distheat.settings.verify import Reference
+from distheat.settings.schema import Settings
 
 _BYTES_AT_ONCE = 256 << 20
 
@@ -44,21 +43,21 @@ class Alignment:
     step: int  # a day, if the values are daily
 
 
-def align(starts: np.ndarray, leads: np.ndarray, made_daily: bool = False) -> Alignment:
-    """The alignment of fields with these starts and leads. No pair may appear twice.
+def align(starts: np.ndarray, leads: np.ndarray, days: int, made_daily: bool = False) -> Alignment:
+    """The alignment of fields with these starts and leads, up to so many `days`. No pair may appear twice.
 
     Fields that were `made_daily` from shorter steps cover calendar days, whichever hour they start at.
     """
-    step, anchor = (DAY, 0) if made_daily else sampling(leads)
+    step, anchor = (DAY, 0) if made_daily else sampling(leads, days)
     day = starts // DAY
     lead_day = (starts + leads) // DAY - day
     # Daily values line up with calendar days best if they are counted from midnight.
-    wanted = _chosen_starts(starts, last=step < DAY or made_daily) & (lead_day >= 1) & (lead_day <= LEADS)
+    wanted = _chosen_starts(starts, last=step < DAY or made_daily) & (lead_day >= 1) & (lead_day <= days)
     if step < DAY:
         wanted &= (leads - anchor) % step == 0
     entries = np.flatnonzero(wanted)
     entries = entries[np.lexsort((leads[entries], starts[entries]))]
-    keys = day[entries] * (LEADS + 1) + lead_day[entries]
+    keys = day[entries] * (days + 1) + lead_day[entries]
     _, group, counts = np.unique(keys, return_inverse=True, return_counts=True)
     entries = entries[counts[group] == DAY // step]
     return Alignment(entries, day[entries], lead_day[entries], step)
@@ -69,38 +68,41 @@ def _chosen_starts(starts: np.ndarray, last: bool) -> np.ndarray:
     return np.isin(starts, distinct[np.unique(distinct // DAY, return_index=True)[1]])
 
 
-def open_reference(
-    name: str, reference: Reference, data: DataSettings, calendar: Calendar, domain: Domain
-) -> "ReferenceForecast":
-    """The reference `name`, from its metadata only. `calendar` and `domain` are the archive's."""
-    return ReferenceForecast(name, reference, data, calendar, domain)
-
-
 class ReferenceForecast:
-    """Another model's forecasts of the target. It holds no open file, so it can be sent to a worker.
+    """Another model's forecasts of the first target. It holds no open file, so it can be sent to a worker.
 
     `starts` are the days with at least one lead.
+
+    Args:
+        name: Its name in `evaluate.references`. Only its metadata are read now.
+        settings: The run's.
+        calendar, domain: The archive's.
     """
 
-    def __init__(
-        self, name: str, reference: Reference, data: DataSettings, calendar: Calendar, domain: Domain
-    ) -> None:
+    def __init__(self, name: str, settings: Settings, calendar: Calendar, domain: Domain) -> None:
+        reference, data, target = settings.evaluate.references[name], settings.data, settings.data.target[0]
+        aliases, level = {"time": "start", target: "forecast"}, data.target_level
+        if target in KNOWN and len(data.target) == 1:
+            units = KNOWN[target].units
+        else:
+            _, level, units = open_archive(data).targets[0]
+        if own := own_statistic(data, target):
+            data, target = data.model_copy(update={"daily": own}), TEMPERATURE
         self.name, self.data, self.domain = name, data, domain
-        aliases = {"time": "start", data.target: "forecast"}
+        self._target, self._leads = target, settings.model.leads
         self._options = options = ReadOptions(reference, f"evaluate.references.{name}", aliases)
-        statistic = data.daily if data.target == TEMPERATURE else ""
-        like = Description(data.target, statistic=statistic, has_pressure=data.target_level is not None)
-        series = open_forecasts(reference.source, options, like, data.target_level)
-        units = KNOWN[data.target].units if data.target in KNOWN else open_archive(data).target.units
-        limits = series.first.stated("limits") or limits_of(data.target)
-        self._series = series = replace(series.in_units(units, data.target), limits=limits)
+        statistic = data.daily if target == TEMPERATURE else ""
+        like = Description(target, statistic=statistic, has_pressure=level is not None)
+        series = open_forecasts(reference.source, options, like, level)
+        limits = series.first.stated("limits") or limits_of(target)
+        self._series = series = replace(series.in_units(units, target), limits=limits)
         self._grid = self._check_files(like, calendar)
         if has_uneven_periods(series):  # taking the longest step alone would lose the hours between
             self._series = series = to_days(series, Conversion(data.daily), f"the forecasts of {name}")
 
         times = np.hstack([np.stack([t.starts, t.leads, t.offsets])[:, t.usable] for t in series.timings])
         starts, leads, offsets = np.unique(times, axis=1)
-        days = align(starts, leads + offsets, series.days is not None)
+        days = align(starts, leads + offsets, self._leads, series.days is not None)
         self._steps = DAY // days.step
         self._table = np.stack([days.starts, days.leads, starts[days.entries], leads[days.entries]])
         self._check_days(np.unique(leads))
@@ -111,7 +113,7 @@ class ReferenceForecast:
 
     def read(self, start: int) -> np.ndarray:
         """One start's forecast (leads, cells) in the archive's units; NaN where a step is lacking."""
-        result = np.full((LEADS, self.domain.cells), np.nan, np.float32)
+        result = np.full((self._leads, self.domain.cells), np.nan, np.float32)
         first, end = np.searchsorted(self._table[0], [start, start + 1])
         series = self._series
         count = self._steps * max(
@@ -176,8 +178,9 @@ class ReferenceForecast:
     def _check_days(self, leads: np.ndarray) -> None:
         if not self._table.size:
             raise UserError(
-                f"The reference {self.name} covers no whole day from 1 to {LEADS} days after its starts. Its "
-                f"leads in hours: {in_hours(leads)}. Give every step of a day, and check the lead's units."
+                f"The reference {self.name} covers no whole day from 1 to {self._leads} days after its "
+                f"starts. Its leads in hours: {in_hours(leads)}. Give every step of a day, and check the "
+                "lead's units."
             )
         for variable in (
             placed.variable for placed in self._series.files if self._steps == 1 and not self._series.days
@@ -214,6 +217,6 @@ class ReferenceForecast:
             yield "data.weights is for another grid, so conservative weights are computed."
         if units and not series.units:
             yield f"{series.first.name} has no units, and is taken to be in {units}."
-        if not quantity(series.first.about) and series.first.name != self.data.target:
-            yield f"{series.first.name!r} is taken for {self.data.target}."
+        if not quantity(series.first.about) and series.first.name != self._target:
+            yield f"{series.first.name!r} is taken for {self._target}."
         yield from (*assumptions(series, "each forecast"), *series.warnings)

@@ -18,6 +18,7 @@ from distheat.report.figures.selection import (
 )
 from distheat.report.figures.sheet import Sheet, printable, zero_line
 from distheat.report.figures.style import ACCENT, UNDEFINED, lead_axis, method_style, name_axis, palette
+from distheat.report.forecast.product import Places
 from distheat.report.labels import PAPERS_METHOD, lead_label, method_label, planet, quantile_label
 from distheat.verify.encoding import FEWEST_EVENTS, has_enough_events, main_quantile
 from distheat.verify.named import of_event
@@ -96,9 +97,12 @@ def skill_map(results: Results) -> Sheet | None:
         return None
     leads = distinct(rows["lead"])
     points = matching(rows, "lead", leads[0])[["latitude", "longitude"]].to_numpy()
-    (latitude, row), (longitude, column) = (np.unique(axis, return_inverse=True) for axis in points.T)
-    if len(latitude) * len(longitude) == len(points) and min(len(latitude), len(longitude)) > 1:
-        grid = latitude, longitude, lambda field: field[np.argsort(row * len(longitude) + column)]
+    lines, places = (
+        [len(np.unique(axis)) for axis in points.T],
+        Places(len(points), points=points, on_axes=True),
+    )
+    if min(lines) > 1 and np.prod(lines) <= len(points) ** 1.5:  # scattered points have a line each
+        grid: tuple = *places.axes[:2], places.arranged
     elif (scattered := grid_of_points(points)) is not None:
         grid = scattered
     else:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from distheat.cases.batch import on_cells
 from distheat.cases.weather import minutes
 from distheat.core.calendars import Calendar
 from distheat.events.named import NamedEvent
@@ -97,6 +98,7 @@ class Subject:
         format: The layout of the NetCDF file, among `core.formats.VERSIONS`. "forecast", a network's new
             forecast, counts time in days and bounds its cells. "site_forecast" counts in seconds.
         regrid: The way from values (..., cells) of the members to the `places`, if those differ.
+        kept: The cells that the members have, as `Layout.kept`.
         in_season: Whether a network's training covered the days of the event at each lead.
         invented_land: The share of land at each site, on a planet that is not the Earth.
         notes: Sentences on how the files were read.
@@ -115,6 +117,7 @@ class Subject:
     late: int = 0
     format: str = "site_forecast"
     regrid: Callable[[np.ndarray], np.ndarray] | None = None
+    kept: np.ndarray | None = None
     in_season: np.ndarray | None = None
     invented_land: np.ndarray | None = None
     notes: tuple[str, ...] = ()
@@ -127,6 +130,7 @@ class Subject:
 
     def placed(self, values: np.ndarray) -> np.ndarray:
         """Values (..., sites of the members) over the dimensions of the `places`, in float32."""
+        values = on_cells(values, self.kept)
         return self.places.arranged((self.regrid(values) if self.regrid else values).astype(np.float32))
 
     def at_leads(self, values: np.ndarray, leads: Sequence[float] | np.ndarray) -> np.ndarray:

@@ -116,7 +116,7 @@ def _agrees_with_source(folder: Folder, data: DataSettings) -> bool:
     pieces = []
     for days in archive.pieces(filled[np.linspace(0, len(filled) - 1, count).astype(int)]):
         piece = archive.read(days)
-        if not (_same(piece.inputs, cube.inputs(days)) and _same(piece.target, cube.targets(days))):
+        if not (_same(piece.inputs, cube.inputs(days)) and _same(piece.targets, cube.targets(days))):
             return False
         pieces.append((days, piece.facts))
     days = np.concatenate([own for own, _ in pieces])

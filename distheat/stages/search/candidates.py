@@ -20,7 +20,14 @@ DEFAULT_SPACE: Space = {
     "model.noise_sigma": Range(low=0, high=1),
 }
 # These would change the yardstick, or nothing at all.
-_FIXED = ("train.validation_samples", "train.validate_every", "train.workers")
+_FIXED = (
+    "model.leads",
+    "train.validation_samples",
+    "train.validate_every",
+    "train.workers",
+    "train.repeats",
+    "train.initial_weights",
+)
 _TYPES = {
     f"{section}.{name}": field.annotation
     for section, fields in (("model", ModelSettings.model_fields), ("train", TrainSettings.model_fields))

@@ -1,0 +1,51 @@
+"""What the terminal and the page both say of `train.repeats`: the results over all trainings."""
+
+from collections import Counter
+from typing import Any
+
+from distheat.core.digits import with_interval
+from distheat.report.opening import Opening
+from distheat.verify.results import Results
+
+REPEATS_QUESTION = "What holds over all trainings?"
+_MEASURES = {
+    "gain_at_every_q": "The smallest RI in per cent is",
+    "exponential_p_opt": "Allowing for the floor, the slope of ln p_opt is",
+    "gain_grows_with_q": "For each 0.1 of q, RI changes by",
+    "gain_grows_with_lead": "With each day, RI changes by",
+}
+
+
+def repeats_opening(results: Results) -> Opening | None:
+    """The claims and the fit in words, and a table by quantile. None if the network was trained once."""
+    if not (repeats := results.summary.get("repeats")):
+        return None
+    seeds, lead = repeats["seeds"], results.summary["tuning_lead"]
+
+    def number(name: str, key: str, sign: str = "+") -> str:
+        low, high = repeats[f"{name}_interval"][key] or (None, None)
+        return with_interval(repeats[name][key], low, high, sign=sign)
+
+    def power(quantile: str) -> str:
+        value, ends = repeats["p_opt"][quantile], repeats["p_opt_interval"][quantile]
+        texts = [f"{own:.3g}" if own < 100 else f"{own:.0f}" for own in (value, *(ends or ())) if own]
+        return "{} ({} to {})".format(*texts) if ends else "".join(texts) or "undefined"
+
+    fit = (
+        f"ln p_opt against q has a slope of {number('fit', 'slope')} and an r² of {number('fit', 'r2', '')}."
+    )
+    return Opening(
+        [*(_claim(name, claim) for name, claim in repeats["claims"].items()), fit],
+        f"The mean of {len(seeds)} trainings, at day {lead:g}",
+        ["q", "p_opt", "test RI %", "Brier skill"],
+        [[key, power(key), number("test_ri", key), number("skill", key, "")] for key in repeats["p_opt"]],
+        "These 95% intervals allow for the chance of the weather and of training. Brier skill is the advised "
+        f"method's, over climatology. All else is of the first training, with seed {seeds[0]}, which makes "
+        "the forecasts. repeats.csv has each training, and over_repeats.csv every lead, method and event.",
+    )
+
+
+def _claim(name: str, claim: dict[str, Any]) -> str:
+    counts = ", ".join(f"{verdict} in {count}" for verdict, count in Counter(claim["verdicts"]).most_common())
+    estimate = with_interval(claim["value"], claim["low"], claim["high"])
+    return f"{claim['statement']}: {claim['verdict']}. {_MEASURES[name]} {estimate}. Singly it is {counts}."
