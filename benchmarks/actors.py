@@ -30,7 +30,7 @@ def measure(quick=False):
         cases = RunCases(settings, prepared, run_study(settings, prepared).layout, out.url)
         store = EnsembleStore.create(out / "members.zarr", prepared.cube, starts, [7], settings.infer.members)
         task, cluster = (
-            InferTask(cases, store, Ledger(out / "ledger", "ensemble")),
+            InferTask(cases, [store], Ledger(out / "ledger", "ensemble")),
             Cluster.survey(settings.compute),
         )
         if cluster.gpus < 3:  # both pools live at once

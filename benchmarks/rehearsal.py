@@ -73,7 +73,7 @@ def rehearse(scratch):
         count,
         lambda: archive.read(piece),
         lambda: TimeChunk.load(prepared, starts),
-        lambda: np.stack([slot.sample(place)[0] for place in range(ROUND)]),
+        lambda: np.stack([slot.sample(place, prepared.leads)[0] for place in range(ROUND)]),
     ).min(axis=1)
     cells = prepared.cube.grid.cells
     first, shared, member = useful_operations(nested(finished.predictor.weights), cells)

@@ -23,7 +23,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from distheat.cases.batch import Batch, Layout, LocalClimate, Past
+from distheat.cases.batch import Batch, Layout, LocalClimate, Past, at_sites
 from distheat.cases.network import RunCases
 from distheat.core.calendars import Calendar
 from distheat.core.errors import UserError
@@ -207,7 +207,7 @@ class TrainedEnsemble:
         days = days[cube.calendar.within(days, self.settings.splits.train)]
         parts = np.array_split(days, -(-len(days) // 64))
         climatology = fit_climatology(
-            lambda: ((part, cube.targets(part)) for part in parts),
+            lambda: ((part, at_sites(cube.targets(part)[:, 0], self.prepared.kept)) for part in parts),
             cube.calendar,
             self.settings.climatology,
             empirical=True,

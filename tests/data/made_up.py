@@ -7,6 +7,7 @@ import numpy as np
 from distheat.core.calendars import Calendar
 from distheat.core.storage import Folder
 from distheat.data.climate import daily_moments, fit_climate, with_input_climatologies
+from distheat.data.memory import Marks, write_marks
 from distheat.data.prepared import Prepared
 from distheat.grids.cube import Cube
 from distheat.settings.data import ClimatologySettings
@@ -18,18 +19,23 @@ TRAINING_DAYS = np.arange(1500)
 
 @dataclass
 class MadeUpCube:
-    values: np.ndarray  # (days, channels, cells); the first channel is also the target
+    values: np.ndarray  # (days, channels, cells); the first channels are also the targets
+    count: int = 1
     calendar = Calendar()
     grid = Cube(4)
     channels = tuple(
         (name, None, "1") for name in ("temperature", "sea", "orography", "toa_incident_solar_radiation")
     )
 
+    @property
+    def target_labels(self):
+        return self.channels[: self.count]
+
     def inputs(self, days):
         return self.values[days]
 
     def targets(self, days):
-        return self.values[days, 0]
+        return self.values[days, : len(self.target_labels)]
 
 
 def weather():
@@ -46,10 +52,15 @@ def weather():
     return np.stack(fields, axis=1).astype(np.float32)
 
 
-def prepare(values, path):
-    cube, settings = MadeUpCube(values), ClimatologySettings()
-    climate = fit_climate(cube, TRAINING_DAYS, daily_moments(values[TRAINING_DAYS]), settings, False)
+def prepare(values, path, targets=1, leads=12):
+    cube, settings, folder = MadeUpCube(values, targets), ClimatologySettings(), Folder(path) / "climate/a"
+    climate = fit_climate(cube, TRAINING_DAYS, daily_moments(values[TRAINING_DAYS]), settings, False, leads)
     climate = with_input_climatologies(climate, cube, TRAINING_DAYS, settings)
-    Folder(path).write_arrays("climate.npz", climate.to_arrays())
-    digests = {split: split for split in STARTS}
-    return Prepared(cube, Folder(path).url, "climate.npz", np.arange(DAYS), STARTS, digests, [])
+    folder.write_arrays("climate.npz", climate.to_arrays())
+    digests = {key: key for split in STARTS for key in (split, f"{split} memory")}
+    prepared = Prepared(
+        cube, folder.url, "climate.npz", np.arange(DAYS), STARTS, digests, [], memory_name="memory.npz"
+    )
+    marks = {split: Marks.of(own, prepared.days, prepared.anomalies) for split, own in STARTS.items()}
+    write_marks(folder, "memory.npz", marks)
+    return prepared

@@ -45,3 +45,22 @@ def test_a_later_format_is_refused(store):
     store.folder.write_json("zarr.json", group)
     with pytest.raises(UserError, match="upgrade"):
         DayStore.open(store.folder, "cube")
+
+
+def test_missing_cells_take_no_room_in_a_compressed_store_that_zarr_reads(tmp_path):
+    values = np.random.default_rng(0).normal(size=(1, 6 * 32**2)).astype(np.float32)
+    values[:, 600:] = np.nan
+    about = "cube", Calendar(), np.arange(2), Cube(32), {"target": {}}, {}
+    DayStore.create(Folder(tmp_path), *about, compressed=True).write("target", [1], values)
+    assert (tmp_path / "target/c.1.0.0.0").stat().st_size < 4 * 650
+    np.testing.assert_array_equal(DayStore.create(Folder(tmp_path), *about).read("target", [1]), values)
+    with xr.open_zarr(tmp_path, consolidated=False, chunks=None) as opened:
+        np.testing.assert_array_equal(opened.target[1].values.ravel(), values[0])
+
+
+def test_a_store_that_an_earlier_release_began_stays_uncompressed(store):
+    again = DayStore.create(
+        store.folder, "cube", store.calendar, store.days, Cube(2), {"inputs": {"channel": 3}}, {}, True
+    )
+    assert not again.is_compressed
+    np.testing.assert_array_equal(again.read("inputs", [59, 70]), VALUES)

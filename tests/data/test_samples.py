@@ -4,7 +4,7 @@ import pytest
 from distheat.core.calendars import Calendar
 from distheat.data.time_chunks import ROUND, SEGMENT, training_starts, validation_starts
 from distheat.settings.data import Splits
-from distheat.settings.samples import SPLITS, input_days, needed_days, sample_starts
+from distheat.settings.samples import SPLITS, input_days, memory_days, needed_days, sample_starts
 
 CALENDAR = Calendar()
 DAYS = np.arange(CALENDAR.day("2000-01-01"), CALENDAR.day("2004-01-01"))
@@ -13,7 +13,7 @@ DAYS = np.arange(CALENDAR.day("2000-01-01"), CALENDAR.day("2004-01-01"))
 def test_targets_fill_the_split_exactly():
     splits = Splits(train=2000, validation=2001, test=2003)
     days = needed_days(DAYS, CALENDAR, splits)
-    starts = [sample_starts(days, CALENDAR, splits, split) for split in SPLITS]
+    starts = [sample_starts(days, CALENDAR, splits, split, 12) for split in SPLITS]
     assert [(CALENDAR.iso(found[0]), CALENDAR.iso(found[-1])) for found in starts] == [
         ("2000-01-04", "2000-12-19"),
         ("2000-12-31", "2001-12-19"),
@@ -23,6 +23,7 @@ def test_targets_fill_the_split_exactly():
 
 @pytest.mark.parametrize("seed", range(6))
 def test_no_sample_crosses_a_gap_or_sees_a_split_held_out_from_it(seed):
+    leads = (12, 1, 30)[seed % 3]
     random = np.random.default_rng(seed)
     splits = Splits(**dict(zip(SPLITS, random.permutation([2000, 2001, 2002]).tolist(), strict=True)))
     days = DAYS[random.random(len(DAYS)) > 0.02]
@@ -32,10 +33,19 @@ def test_no_sample_crosses_a_gap_or_sees_a_split_held_out_from_it(seed):
         expected = [
             day
             for day in present
-            if all(other in present and year[other] not in held_out for other in range(day - 3, day + 13))
-            and year[day + 1] == year[day + 12] == own
+            if all(
+                other in present and year[other] not in held_out for other in range(day - 3, day + leads + 1)
+            )
+            and year[day + 1] == year[day + leads] == own
         ]
-        assert sample_starts(days, CALENDAR, splits, split).tolist() == sorted(expected)
+        assert sample_starts(days, CALENDAR, splits, split, leads).tolist() == sorted(expected)
+        remembered = memory_days(days, CALENDAR, splits, split)
+        assert not set(held_out) & set(CALENDAR.years(remembered))
+        assert set(remembered) >= {
+            day
+            for day in present
+            if own - 1 <= year[day] <= own and year[day] not in held_out and day > min(expected) - 365
+        }
 
 
 @pytest.mark.parametrize("count", [5, 250, 256])

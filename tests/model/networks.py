@@ -29,6 +29,13 @@ class Ordinary(nn.Module):
         return nn.Dense(12)(x)
 
 
+class AnyOutputs(nn.Module):
+    @nn.compact
+    def __call__(self, inputs, key):
+        targets, leads = distheat.output_shape()
+        return nn.Dense(targets * leads)(inputs)
+
+
 class ElevenLeads(nn.Module):
     @nn.compact
     def __call__(self, inputs, key):

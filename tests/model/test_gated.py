@@ -23,7 +23,7 @@ def test_members_have_the_predicted_mean_spread_skew_and_memory_in_every_cell():
     ones, half = np.ones((12, 96), np.float32), np.arange(96) < 48
     amplitudes = np.stack([0.8 * ones, 0.6 * ones])
     shared = gated.Distribution(
-        3 * ones, 2 * ones, 0.5 * half * ones, 0.7 * ones, amplitudes, np.zeros((*CUBE.shape, 0))
+        3 * ones, 2 * ones, 0.5 * half * ones, 0.7 * ones, amplitudes, ones[:0], np.zeros((*CUBE.shape, 0))
     )
     weights = {"params": architecture.initial_weights(0, 15)}
     with architecture.running():
@@ -65,3 +65,22 @@ def test_folding_gathers_blocks_of_cells_and_unfolding_undoes_it():
 def test_an_unfit_option_is_refused_by_name(option):
     with pytest.raises(UserError, match=f"model.options.{option.partition('=')[0]}"):
         Architecture.of(settings_of(f"model.options.{option}"), CUBE).initial_weights(0, 15)
+
+
+def test_targets_are_tied_to_each_other_and_each_keeps_its_own_spread_and_memory():
+    settings = settings_of("model.options.levels=[0]", "data.target=[a, b, c]", "model.leads=2")
+    architecture, ones = Architecture.of(settings, CUBE), np.ones((6, 96), np.float32)
+    ties = np.repeat([0.75, 0, 1], 2)[:, None] * ones  # b to a, c to a, and c to the fresh noise of b
+    memory = np.repeat([0.5, 0, 0], 2)[:, None] * ones
+    amplitudes = np.stack([0 * ones, ones])
+    shared = gated.Distribution(
+        0 * ones, ones, 0 * ones, memory, amplitudes, ties, np.zeros((*CUBE.shape, 0))
+    )
+    weights = {"params": architecture.initial_weights(0, 15)}
+    with architecture.running():
+        draw = jax.vmap(lambda key: architecture.module.apply(weights, shared, key, method="member"))
+        members = np.asarray(jax.jit(draw)(jax.random.split(jax.random.key(0), 400))).reshape(-1, 6)
+    found = np.cov(members.T)
+    np.testing.assert_allclose(found.diagonal(), 1, atol=0.03)
+    pairs = [found[0, 1], found[1, 2], found[0, 2], found[0, 4], found[2, 4]]
+    np.testing.assert_allclose(pairs, [0.5, 0, 0.6, 0, 0.8 / 2**0.5], atol=0.02)

@@ -35,3 +35,16 @@ def test_the_crps_of_differences_agrees_with_scoringrules_and_leaves_out_missing
     flat = both.reshape(4, 12, -1)
     found = jax.jit(difference_crps, static_argnums=(2, 3))(flat[1:], flat[0], (6, 8, 8), True)
     assert found == pytest.approx(np.mean(expected), rel=1e-5)
+
+
+def test_targets_are_compared_on_the_same_day_and_leads_within_a_target():
+    both = np.random.default_rng(0).normal(size=(4, 2, 3, 1, 4, 4))
+    differences = [np.diff(both, axis=axis) for axis in (1, 2, 4, 4, 5, 5)]
+    expected = [
+        scoringrules.crps_ensemble(own[0], np.moveaxis(own[1:], 0, -1), estimator="fair").mean()
+        for own in differences
+    ]
+    flat = both.reshape(4, 6, -1)
+    assert difference_crps(flat[1:], flat[0], (1, 4, 4), True, 2) == pytest.approx(
+        np.mean(expected), rel=1e-5
+    )

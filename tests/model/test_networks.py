@@ -127,3 +127,15 @@ def test_inflation_widens_the_members_about_their_mean_and_is_part_of_their_fing
     np.testing.assert_allclose(after.mean(axis=1), before.mean(axis=1), atol=1e-5)
     np.testing.assert_allclose(after.std(axis=1), 1.5 * before.std(axis=1), rtol=1e-4)
     assert infer_fingerprint(plain, "weights") != infer_fingerprint(wide, "weights")
+
+
+def test_a_network_of_twelve_leads_serves_for_fewer_and_is_told_how_to_give_more():
+    whole, short = (
+        forecaster(settings_of("Linear", *more))[0].members(WINDOW, 0, 2) for more in ([], ["model.leads=3"])
+    )
+    np.testing.assert_allclose(short, whole[:3], atol=1e-6)
+    for setting in ("model.leads=15", "data.target=[a, b]"):
+        with pytest.raises(UserError, match=r"distheat\.output_shape\(\)"):
+            try_network(settings_of("Linear", setting), CUBE, 2)
+    own = forecaster(settings_of("AnyOutputs", "model.leads=15", "data.target=[a, b]"))[0]
+    assert own.members(WINDOW, 0, 2).shape == (30, 2, 96)

@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 
+from distheat.core.errors import UserError
 from distheat.model.training import Learner, Samples, optimiser
 from distheat.settings.model import TrainSettings
 from tests.model.test_networks import CUBE, STATIC, settings_of
@@ -88,3 +89,20 @@ def test_muon_evens_out_the_singular_values_of_hidden_kernels_and_leaves_the_res
         assert singular.min() > 0.6 and singular.max() < 1.25
     np.testing.assert_allclose(steps["decoder"]["kernel"], -np.sign(gradient["decoder"]["kernel"]), atol=1e-4)
     np.testing.assert_allclose(steps["dense"]["bias"], -1, atol=1e-4)
+
+
+def test_training_begins_from_weights_that_fit_and_names_the_layer_of_those_that_do_not():
+    weights = {
+        "Dense_0/kernel": np.ones((15, 12), "f4"),
+        "Dense_0/bias": np.ones(12, "f4"),
+        "scale": np.float32(3),
+    }
+    state = Learner(settings_of("Linear"), CUBE, STATIC, 2, weights).arrays()
+    assert state["weights/scale"] == state["average/scale"] == 3
+    for unfit, message in (
+        (weights | {"Dense_0/kernel": np.ones((19, 12), "f4")}, r"Dense_0/kernel has the shape \(19, 12\)"),
+        (weights | {"more": np.ones(1, "f4")}, "layer more is not in this network"),
+        ({"scale": np.float32(3)}, "lack the layer Dense_0/bias, and 1 more"),
+    ):
+        with pytest.raises(UserError, match=message):
+            Learner(settings_of("Linear"), CUBE, STATIC, 2, unfit)

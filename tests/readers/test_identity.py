@@ -17,7 +17,7 @@ from distheat.readers.files.datasets import open_location
 from distheat.readers.files.identity import archive_identity, sources_identity
 from distheat.runs.migrations.readings import stamped_identity
 from distheat.runs.record import RunRecord
-from distheat.stages import run_pipeline
+from distheat.stages import run_inputs
 from tests.readers.flaky_server import FlakyServer
 from tests.readers.forecasts.ensembles import PERIODS, ensemble, saved
 from tests.running import TINY, succeed
@@ -119,7 +119,7 @@ def test_a_cube_of_an_earlier_release_is_kept_for_its_own_source_only(tmp_path, 
 
     with monkeypatch.context() as patch:
         patch.setattr(
-            run_pipeline, "archive_identity", lambda data, *_: archive_identity(data, stamped_identity)
+            run_inputs, "archive_identity", lambda data, *_: archive_identity(data, stamped_identity)
         )
         old = cube("a", 0)
     assert cube("b", 1) != old == cube("c", 0)

@@ -12,8 +12,9 @@ from distheat.core.errors import UserError
 from distheat.grids.cube import Cube
 from distheat.readers.archive.archive import open_archive
 from distheat.readers.files.identity import reference_identity
-from distheat.readers.forecasts.reference import open_reference
+from distheat.readers.forecasts.reference import ReferenceForecast
 from distheat.settings.data import DataSettings
+from distheat.settings.schema import Settings
 from distheat.settings.verify import Reference
 
 NAME = "2m_temperature"
@@ -44,20 +45,24 @@ def check(reference, start, values):
     assert_allclose(reference.read(FIRST + start), np.repeat(values[:, None], 96, axis=1), atol=1e-4)
 
 
+def open_reference(name, reference, leads=12, **data):
+    sections = {
+        "data": {"face_size": 4} | data,
+        "model": {"leads": leads},
+        "evaluate": {"references": {name: reference}},
+    }
+    settings = Settings(**sections)
+    return ReferenceForecast(name, settings, Calendar(), Cube(settings.data.face_size))
+
+
 @pytest.fixture
 def opened(tmp_path_factory):
-    def opened(*datasets, names=None, units=None, **data):
+    def opened(*datasets, names=None, units=None, leads=12, **data):
         folder = tmp_path_factory.mktemp("reference")
         for number, dataset in enumerate(datasets):
             dataset.to_netcdf(folder / f"{number}.nc")
         reference = Reference(source=str(folder), names=names or {}, units=units or {})
-        return open_reference(
-            "other",
-            reference,
-            DataSettings(**{"face_size": 4} | data),
-            Calendar(),
-            Cube(data.get("face_size", 4)),
-        )
+        return open_reference("other", reference, leads, **data)
 
     return opened
 
@@ -65,9 +70,7 @@ def opened(tmp_path_factory):
 def test_graphcast_is_taken_from_noon_of_the_last_day_seen(tmp_path):
     forecasts().to_zarr(tmp_path / "g.zarr", zarr_format=2)
     source = Reference(source=str(tmp_path / "g.zarr"))
-    reference = pickle.loads(
-        pickle.dumps(open_reference("g", source, DataSettings(face_size=4), Calendar(), Cube(4)))
-    )
+    reference = pickle.loads(pickle.dumps(open_reference("g", source)))
     assert_array_equal(reference.starts, [FIRST, FIRST + 1])
     assert reference.local_paths == [str(tmp_path / "g.zarr")]
     for start in (0, 1):  # day 10 lacks its last step
@@ -93,7 +96,7 @@ def test_the_truth_as_a_forecast_equals_the_archive(opened, tmp_path, daily, wit
         store.assign_coords(lon=(store.lon + 180) % 360 - 180).sortby("lon").sortby("lat", ascending=False)
     )
     data = DataSettings(source=str(tmp_path / "truth.nc"), inputs=NAME, face_size=4, daily=daily)
-    archived = open_archive(data).read(FIRST + 1 + DAYS[:9]).target
+    archived = open_archive(data).read(FIRST + 1 + DAYS[:9]).targets[:, 0]
     assert_allclose(opened(store, daily=daily).read(FIRST + 1)[:9], archived, atol=1e-4)
 
 
@@ -306,3 +309,7 @@ def test_identity_follows_the_files_and_their_reading_without_xarray(tmp_path):
     assert reference_identity(Reference(source=str(path))) != before
     code = "import sys, distheat.readers.files.identity; sys.exit('xarray' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_reference_has_the_run_s_leads(opened):
+    assert_array_equal(opened(forecasts(), leads=3).read(FIRST), opened(forecasts()).read(FIRST)[:3])

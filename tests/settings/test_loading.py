@@ -278,3 +278,15 @@ def test_loading_imports_no_numpy():
         "import sys, distheat.settings.loading as m; m.load_settings(None); sys.exit('numpy' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_one_target_is_stored_bare_and_a_short_forecast_is_tuned_at_its_last_lead():
+    assert load_settings(None, ["data.target=[tmax]"]).changed() == {"data": {"target": "tmax"}}
+    assert load_settings(None, ["model.leads=5"]).tune.lead == 5
+    assert load_settings(None, ["model.leads=5", "event.spell_days=3"]).tune.lead == 3
+    assert load_settings(None, ["model.leads=30", "tune.lead=21"]).tune.lead == 21
+    with pytest.raises(UserError, match=r"forecasts 5 days \(model.leads\)"):
+        load_settings(None, ["model.leads=5", "tune.lead=7"])
+    assert [
+        load_settings(None, values={"evaluate.linear": own}).evaluate.linear for own in ("yes", 1, "memory")
+    ] == [True, True, "memory"]

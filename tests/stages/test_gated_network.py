@@ -10,7 +10,7 @@ import pytest
 
 import distheat
 from distheat.core.storage import Folder
-from distheat.data.linear import fit_linear
+from distheat.data.linear import Predictors, fit_linear
 from distheat.data.prepared import Prepared
 from distheat.tracking.state import store_of
 from tests.running import TINY, succeed
@@ -37,7 +37,10 @@ def run(finished_run, tmp_path_factory):
 def test_the_linear_baseline_is_scored_on_the_network_s_cases(run):
     prepared = Prepared.open(Folder(run), json.loads((run / "run.json").read_text())["latest"]["prepare"])
     starts = prepared.starts["test"]
-    errors = fit_linear(prepared).forecast(prepared, starts)[:, 2] - prepared.anomalies(starts + 3)
+    errors = (
+        fit_linear(prepared).forecast(Predictors.of(prepared, starts, False))[:, 2]
+        - prepared.anomalies(starts + 3)[:, 0]
+    )
     chosen = "split == 'test' and lead == 3"
     rmse = pd.read_csv(run / "results" / "errors.csv").query(chosen).set_index("method")["rmse"]
     assert rmse["linear"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-3)

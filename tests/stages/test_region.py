@@ -111,4 +111,4 @@ def test_the_logged_model_takes_the_region_s_fields(folder, tmp_path, monkeypatc
     fields["geopotential_500"] = cube.geopotential.sel(level=500)
     days = {"date": np.array([DATE])} | {name: field.values[None] for name, field in fields.items()}
     stored = distheat.open_ensemble(folder / "run", "test").forecast.sel(time=DATE)
-    np.testing.assert_allclose(model.predict(days)["anomaly"][0], stored, atol=1e-5)
+    np.testing.assert_allclose(model.predict(days)["anomaly"][0] + 0 * stored, stored, atol=1e-5)

@@ -81,12 +81,12 @@ def test_a_lead_is_that_many_days_after_the_last_input(finished_run):
     anomaly, number = days.anomaly.values.reshape(16, -1), finished.prepared.starts["validation"][5]
     np.testing.assert_array_equal(ensemble.obs.sel(time=start, lead=2).values.ravel(), anomaly[3 + 2])
 
-    window, truth = TimeChunk.load(finished.prepared, np.array([number + 20, number])).sample(1)
+    window, truth, _ = TimeChunk.load(finished.prepared, np.array([number + 20, number])).sample(1, 12)
     np.testing.assert_array_equal(window[:, -1], anomaly[:4])
     np.testing.assert_array_equal(truth, anomaly[4:])
 
     inputs = np.stack([days["2m_temperature"][:4], days.geopotential[:4, 0]], axis=1).reshape(4, 2, -1)
-    members = finished.predictor.members(number, inputs, inputs[:, 0])
+    members = finished.predictor.members(number, inputs, inputs[:, :1])
     np.testing.assert_allclose(
         ensemble.forecast.sel(time=start, lead=2).values.reshape(6, -1), members[1], atol=1e-5
     )

@@ -22,8 +22,8 @@ def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_ru
     with trainers(Cluster.survey(settings.compute), settings, prepared, None) as group:
         asked = [trainer.gradient.remote(step, *own) for trainer, own in zip(group, shares, strict=True)]
         starts = training_starts(prepared.starts["train"], settings.seed, 4, 1)
-        windows, truth = zip(
-            *(TimeChunk.load(prepared, slot).sample(step % 32) for slot in starts), strict=True
+        windows, truth, _ = zip(
+            *(TimeChunk.load(prepared, slot).sample(step % 32, 12) for slot in starts), strict=True
         )
         grid = prepared.cube.grid
         alone = Learner(settings, grid, static_fields(grid, prepared.land, settings.model), 2, None)

@@ -44,7 +44,7 @@ def opened(source, **settings):
 def whole(archive):
     """Inputs and target of all days, read piece by piece."""
     pieces = [archive.read(days) for days in archive.pieces(archive.days)]
-    return np.concatenate([p.inputs for p in pieces]), np.concatenate([p.target for p in pieces])
+    return np.concatenate([p.inputs for p in pieces]), np.concatenate([p.targets[:, 0] for p in pieces])
 
 
 def reviewed(archive):

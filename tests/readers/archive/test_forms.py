@@ -142,4 +142,6 @@ def test_the_files_as_delivered(shared_data, expected):
     assert (len(archive.days), dates(archive)[0], dates(archive)[-1]) == (364, "2012-03-03", "2015-08-31")
     assert archive.land_mask() is None
     assert not archive.simulated
-    np.testing.assert_allclose(archive.read(archive.days[40 : 40 + DAYS]).target, expected[:DAYS], atol=1e-4)
+    np.testing.assert_allclose(
+        archive.read(archive.days[40 : 40 + DAYS]).targets[:, 0], expected[:DAYS], atol=1e-4
+    )

@@ -88,7 +88,7 @@ def test_the_target_need_not_be_an_input(tmp_path):
     source = saved(tmp_path, weather(), upper)
     archive = opened(source, target="temperature", target_level=850)
     inputs, target = whole(archive)
-    assert (archive.target, inputs.shape) == (("temperature", 850, "K"), (6, 1, 96))
+    assert (archive.targets[0], inputs.shape) == (("temperature", 850, "K"), (6, 1, 96))
     np.testing.assert_allclose(
         target, conservative(LATITUDE, upper.longitude, Cube(4))(upper.t[:, 0]), rtol=1e-6
     )
@@ -102,7 +102,7 @@ def test_any_variable_can_be_used_by_its_own_name(tmp_path):
     archive = opened(
         saved(tmp_path, uniform([20, 21], name="WBGT", units="degC")), inputs="wbgt", target="wbgt"
     )
-    assert archive.target == ("wbgt", None, "K")
+    assert archive.targets[0] == ("wbgt", None, "K")
     np.testing.assert_allclose(whole(archive)[1][:, 0], [293.15, 294.15])
 
 
@@ -207,4 +207,13 @@ def test_simulated_weather_is_read_a_year_at_a_time():
     assert [set(archive.calendar.years(days)) for days in pieces] == [{year} for year in range(2000, 2010)]
     year = simulated_weather(2001, 2001)
     expected = conservative(year.latitude, year.longitude, Cube(4))(year["2m_temperature"][:5])
-    np.testing.assert_array_equal(archive.read(pieces[1][:5]).target, expected)
+    np.testing.assert_array_equal(archive.read(pieces[1][:5]).targets[:, 0], expected)
+
+
+def test_extremes_among_several_targets_are_made_from_shorter_steps(tmp_path):
+    source = saved(tmp_path / "hourly", uniform([280.0, 290, 300, 286, 281, 279, 295, 285], hours=6))
+    archive = opened(source, target=["tmax", "minimum_2m_temperature", "2m_temperature"])
+    assert [target.name for target in archive.targets] == ["tmax", "minimum_2m_temperature", "2m_temperature"]
+    np.testing.assert_allclose(archive.read(archive.days).targets[..., 0], [[300, 280, 289], [295, 279, 285]])
+    with pytest.raises(UserError, match=r"lacks the target tmax.*one value a day"):
+        opened(saved(tmp_path / "daily", weather()), target=["tmax", "tmin"])
