@@ -51,7 +51,7 @@ def _options(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version and exit.")
     ] = False,
 ) -> None:
-    """Predict heat extremes 1 to 12 days ahead, and say how far to trust the prediction.
+    """Predict heat extremes days ahead, and say how far to trust the prediction.
 
     Start with: distheat run demo --out runs/demo
     """

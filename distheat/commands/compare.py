@@ -150,6 +150,10 @@ class _Study:
         self.settings = Settings.model_validate((RunRecord.existing(folder).finished or {})["settings"])
         self.starts = self.study.judged_starts(self.cases.starts("test"))
         self.warnings = list(self.subject.warnings)
+        if self.settings.train.repeats > 1:
+            self.warnings.append(
+                "Only its first training is compared, so the intervals leave out that chance."
+            )
         if own:
             self.warnings.append(f"Methods of your own are left out, since no code is run: {', '.join(own)}.")
 

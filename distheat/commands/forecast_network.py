@@ -25,7 +25,7 @@ from distheat.grids.regrid import to_latlon
 from distheat.model.predictor import Predictor
 from distheat.postprocess.postprocessor import Postprocessor
 from distheat.readers.archive.archive import Archive, Piece, open_archive
-from distheat.readers.archive.problems import review
+from distheat.readers.archive.problems import faults, review
 from distheat.report.forecast.product import Places, Subject
 from distheat.runs.migrations.readings import lacks_lead_in
 from distheat.runs.outputs import FinishedRun, open_finished
@@ -74,14 +74,15 @@ class NetworkSource:
         piece, warnings = _latest_inputs(archive) if date == LATEST else _inputs(archive, _day(archive, date))
         start, climatology = int(piece.days[-1]), predictor.climatology
         for target in range(len(predictor.targets)):
-            _check_climate(predictor, target, piece)
             warnings += _holes(predictor, target, piece)
         warnings += _other_grid(archive, predictor)
         reach, layout = int(np.ceil(needs.history_days)), self.post.study.layout
         linear = stored_linear(url) if (url := self._linear_url(needs.baselines)) else None
         span = MEMORY_DAYS if linear and linear.has_memory else predictor.target_days
         if (days := max(reach + span, needs.observed_days + HISTORY)) > HISTORY:
-            piece = _usable_days(archive, start, days)
+            piece, earlier = _usable_days(archive, start, days)
+            warnings += [f"On earlier days that it uses: {text}" for text in faults(earlier, warnings)]
+        _check_climate(predictor, piece)
         warnings += _short_memory(predictor, piece, start + np.arange(1 - span, 1))
         first = _RecentDays(layout, predictor, piece, linear)
         count = np.count_nonzero(first.starts(ANY_TIME) >= start - reach) - 1
@@ -187,16 +188,17 @@ def _latest_inputs(archive: Archive) -> tuple[Piece, list[str]]:
     raise refusals[0]
 
 
-def _usable_days(archive: Archive, start: int, count: int) -> Piece:
-    """The usable ones among so many days up to `start`."""
+def _usable_days(archive: Archive, start: int, count: int) -> tuple[Piece, list[str]]:
+    """The usable ones among so many days up to `start`, and the warnings about them."""
     days = archive.days[(archive.days <= start) & (archive.days > start - count)]
     pieces = [archive.read(some) for some in archive.pieces(days)]
     facts = {key: np.concatenate([piece.facts[key] for piece in pieces]) for key in pieces[0].facts}
-    usable = np.asarray(review(archive, days, facts).usable) | (days > start - HISTORY)  # those were checked
+    usable, warnings = review(archive, days, facts)
+    usable = usable | (days > start - HISTORY)  # those were checked
     inputs, targets = (
         np.concatenate([getattr(piece, name) for piece in pieces])[usable] for name in ("inputs", "targets")
     )
-    return Piece(days[usable], inputs, targets, {})
+    return Piece(days[usable], inputs, targets, {}), warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,16 +342,21 @@ def _check_fit(archive: Archive, predictor: Predictor) -> None:
         )
 
 
-def _check_climate(predictor: Predictor, target: int, piece: Piece) -> None:
-    anomalies = np.abs(predictor.climate.anomalies(piece.days, piece.targets)[:, target])
-    defined = anomalies[np.isfinite(anomalies)]
-    typical = np.median(defined) if defined.size else np.inf
-    if typical > _LARGEST_MEDIAN_ANOMALY:
-        raise UserError(
-            f"The source's {_channel_name(predictor.targets[target])} is typically {typical:.0f} standard "
-            "deviations from the run's climatology, which no weather is. Check its units and that it is the "
-            "same quantity; the run's data.units and data.names apply to it too."
-        )
+def _check_climate(predictor: Predictor, piece: Piece) -> None:
+    """Refuse targets that are no weather on an input day, or on an earlier day of a covered season."""
+    used = predictor.climatology.covers(piece.days) | (piece.days > piece.days[-1] - HISTORY)
+    days = piece.days[used]
+    by_target = np.abs(predictor.climate.anomalies(days, piece.targets[used])).swapaxes(0, 1)
+    for label, anomalies in zip(predictor.targets, by_target, strict=True):
+        defined = [day[np.isfinite(day)] for day in anomalies]
+        typical = np.array([np.median(day) if day.size else np.inf for day in defined])
+        if (far := typical > _LARGEST_MEDIAN_ANOMALY).any():
+            raise UserError(
+                f"The source's {_channel_name(label)} is typically {np.median(typical[far]):.0f} standard "
+                f"deviations from the run's climatology on {describe_days(days[far], predictor.calendar)}, "
+                "which no weather is. Check its units and that it is the same quantity; the run's "
+                "data.units and data.names apply to it too."
+            )
 
 
 def _holes(predictor: Predictor, target: int, piece: Piece) -> list[str]:

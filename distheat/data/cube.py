@@ -18,7 +18,6 @@ if TYPE_CHECKING:
 
 ChannelLabel = tuple[str, int | None, str]  # name, pressure level and units
 _FURTHER = "further_targets"  # the array, and the attribute, of all targets but the first
-_SPARSE = 0.1
 
 
 def cube_bytes(days: int, fields: int, cells: int) -> int:
@@ -37,7 +36,7 @@ class CubeStore:
     store: DayStore
 
     @classmethod
-    def create(cls, folder: Folder, archive: "Archive") -> "CubeStore":
+    def create(cls, folder: Folder, archive: "Archive", compressed: bool = False) -> "CubeStore":
         """The cube of an archive in `folder`, with its land mask. Days that are there already stay."""
         land = archive.land_mask()
         grid = {"source_latitude": archive.latitude, "source_longitude": archive.longitude}
@@ -54,7 +53,7 @@ class CubeStore:
         where = archive.calendar, archive.days, archive.domain
         return cls(
             folder,
-            DayStore.create(folder / "cube.zarr", "cube", *where, arrays, attributes, _is_sparse(archive)),
+            DayStore.create(folder / "cube.zarr", "cube", *where, arrays, attributes, compressed),
         )
 
     @classmethod
@@ -115,12 +114,6 @@ class CubeStore:
         self.store.write("target", piece.days, piece.targets[:, 0])
         if _FURTHER in self.store.leading:
             self.store.write(_FURTHER, piece.days, piece.targets[:, 1:])
-
-
-def _is_sparse(archive: "Archive") -> bool:
-    """Whether it is a region of which a day in the middle lacks many cells."""
-    middle = archive.days[len(archive.days) // 2 :][:1]
-    return isinstance(archive.domain, Region) and np.isnan(archive.read(middle).targets).mean() > _SPARSE
 
 
 def _plain(field: ChannelLabel) -> ChannelLabel:

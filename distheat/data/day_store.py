@@ -5,8 +5,7 @@ without a word, and because no two workers then ever write to the same file. A s
 missing, such as the sea around a country, is compressed, so that those take no room.
 """
 
-import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -23,6 +22,7 @@ from distheat.grids.domain import Domain, from_json
 
 COORDINATE_UNITS = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _REQUESTS_AT_ONCE = 16
+_ZSTD_MAGIC = bytes.fromhex("28b52ffd")  # as a float32 it is −1.5e37, which no stored value is
 _ZSTD: dict[str, Any] = {"name": "zstd", "configuration": {"level": -1, "checksum": False}}
 
 
@@ -57,7 +57,7 @@ class DayStore:
         `kind` names its format in `VERSIONS`. `arrays` gives each array's dimensions between time and the
         domain, with their sizes. If there are chunks, they decide whether it is `compressed`.
         """
-        compressed = next(_compressions(folder, arrays, domain.cells), compressed)
+        compressed = next(_compressions(folder, arrays), compressed)
         _write_whole(folder / "time", days, ("time",), {"units": TIME_UNITS, "calendar": calendar.name})
         for name, (dimensions, values) in domain.coordinates().items():
             _write_whole(folder / name, values, dimensions, {"units": COORDINATE_UNITS[name]})
@@ -139,12 +139,12 @@ def _zstd() -> Any:
     return Zstd(_ZSTD["configuration"]["level"])
 
 
-def _compressions(folder: Folder, arrays: Mapping[str, Mapping[str, int]], cells: int) -> Iterator[bool]:
+def _compressions(folder: Folder, arrays: Iterable[str]) -> Iterator[bool]:
     """Whether each whole chunk that is already stored is compressed."""
-    for name, sizes in arrays.items():
+    for name in arrays:
         for key in (key for key in (folder / name).names() if key.startswith("c.")):
             with suppress(DamagedFile):
-                yield len(_read_chunk(folder / name, key)) != 4 * math.prod(sizes.values()) * cells
+                yield _read_chunk(folder / name, key).startswith(_ZSTD_MAGIC)
 
 
 def _describe(

@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from distheat.core.errors import UserError
 from distheat.core.formats import VERSIONS, check_version
+from distheat.core.redaction import redact
 from distheat.core.storage import Arrays, DamagedFile, Folder
 from distheat.settings.model import TrainSettings
 
@@ -77,6 +79,24 @@ def read_weights(folder: Folder) -> Arrays:
     arrays = folder.read_arrays("weights.npz")
     check_version("forecaster", int(arrays.pop("format_version")), f"{folder}/weights.npz")
     return arrays
+
+
+def require_fit(given: Arrays, needed: Arrays, source: str) -> None:
+    """Refuse initial weights unless they have just the layers of this network, in the same shapes."""
+    faults = [f"they lack the layer {name}" for name in needed if name not in given]
+    faults += [f"their layer {name} is not in this network" for name in given if name not in needed]
+    faults += [
+        f"their layer {name} has the shape {given[name].shape}, where this network's has {array.shape}"
+        for name, array in needed.items()
+        if name in given and given[name].shape != array.shape
+    ]
+    if faults:
+        more = f", and {len(faults) - 1} more differ" if len(faults) > 1 else ""
+        raise UserError(
+            f"The weights of train.initial_weights ({redact(source)}) do not fit: {faults[0]}{more}. Give "
+            "`model` the settings of that run, with as many inputs and targets. The globe's weights do not "
+            "fit a region, and learned fields fit only a grid of the same size."
+        )
 
 
 def _files(folder: Folder) -> list[str]:

@@ -17,6 +17,7 @@ from distheat.core.storage import Arrays
 from distheat.data.background import Background
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture
+from distheat.model.checkpoints import require_fit
 from distheat.model.forecaster import (
     Forecaster,
     flat,
@@ -56,6 +57,13 @@ def try_network(settings: Settings, domain: Domain, fields: int) -> None:
         )
     with architecture.running():
         jax.eval_shape(jax.grad(lambda weights: members(weights, inputs).sum()), weights)
+
+
+def try_weights(settings: Settings, domain: Domain, fields: int, weights: Arrays) -> None:
+    """Raise a UserError if the network could not begin from these weights."""
+    channels = input_channels(settings.model, fields, len(settings.data.target))
+    needed = flat(Architecture.of(settings, domain).initial_weights(settings.seed, channels))
+    require_fit(weights, needed, str(settings.train.initial_weights))
 
 
 @dataclass(frozen=True)

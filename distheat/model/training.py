@@ -12,11 +12,10 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from distheat.core.errors import UserError
-from distheat.core.redaction import redact
 from distheat.core.storage import Arrays
 from distheat.grids.domain import Domain
 from distheat.model.architecture import Architecture, Weights
+from distheat.model.checkpoints import require_fit
 from distheat.model.devices import chunk_size, even_chunk, gpu_memory
 from distheat.model.forecaster import (
     TRAINING,
@@ -287,7 +286,7 @@ class Learner:
         channels = input_channels(settings.model, fields, architecture.targets)
         weights = architecture.initial_weights(settings.seed, channels)
         if saved is not None and not any(name.startswith("optimiser/") for name in saved):
-            _require_fit(saved, flat(weights), str(settings.train.initial_weights))
+            require_fit(saved, flat(weights), str(settings.train.initial_weights))
             weights, saved = nested(saved), None
         state = State(weights, weights, jax.device_get(jax.jit(optimiser(train).init)(weights)))
         if saved is not None:
@@ -319,24 +318,6 @@ class Learner:
     @staticmethod
     def _put(tree: Any, sharding: NamedSharding) -> Any:
         return jax.tree.map(lambda array: jax.make_array_from_process_local_data(sharding, array), tree)
-
-
-def _require_fit(given: Arrays, needed: Arrays, source: str) -> None:
-    """Refuse initial weights unless they have just the layers of this network, in the same shapes."""
-    faults = [f"they lack the layer {name}" for name in needed if name not in given]
-    faults += [f"their layer {name} is not in this network" for name in given if name not in needed]
-    faults += [
-        f"their layer {name} has the shape {given[name].shape}, where this network's has {array.shape}"
-        for name, array in needed.items()
-        if name in given and given[name].shape != array.shape
-    ]
-    if faults:
-        more = f", and {len(faults) - 1} more differ" if len(faults) > 1 else ""
-        raise UserError(
-            f"The weights of train.initial_weights ({redact(source)}) do not fit: {faults[0]}{more}. Give "
-            "`model` the settings of that run, with as many inputs and targets. The globe's weights do not "
-            "fit a region, and learned fields fit only a grid of the same size."
-        )
 
 
 def _name(path: tuple) -> str:

@@ -24,12 +24,14 @@ def repeats_opening(results: Results) -> Opening | None:
 
     def number(name: str, key: str, sign: str = "+") -> str:
         low, high = repeats[f"{name}_interval"][key] or (None, None)
-        return with_interval(repeats[name][key], low, high, sign=sign)
+        count = repeats[f"{name}_trainings"][key]
+        return with_interval(repeats[name][key], low, high, sign=sign) + _in_some(count, len(seeds))
 
     def power(quantile: str) -> str:
         value, ends = repeats["p_opt"][quantile], repeats["p_opt_interval"][quantile]
         texts = [f"{own:.3g}" if own < 100 else f"{own:.0f}" for own in (value, *(ends or ())) if own]
-        return "{} ({} to {})".format(*texts) if ends else "".join(texts) or "undefined"
+        text = "{} ({} to {})".format(*texts) if ends else "".join(texts) or "undefined"
+        return text + _in_some(repeats["p_opt_trainings"][quantile], len(seeds))
 
     fit = (
         f"ln p_opt against q has a slope of {number('fit', 'slope')} and an r² of {number('fit', 'r2', '')}."
@@ -39,13 +41,19 @@ def repeats_opening(results: Results) -> Opening | None:
         f"The mean of {len(seeds)} trainings, at day {lead:g}",
         ["q", "p_opt", "test RI %", "Brier skill"],
         [[key, power(key), number("test_ri", key), number("skill", key, "")] for key in repeats["p_opt"]],
-        "These 95% intervals allow for the chance of the weather and of training. Brier skill is the advised "
-        f"method's, over climatology. All else is of the first training, with seed {seeds[0]}, which makes "
-        "the forecasts. repeats.csv has each training, and over_repeats.csv every lead, method and event.",
+        "These 95% intervals allow for the chance of the weather and of training. The mean of p is "
+        "geometric, and Brier skill is the advised method's, over climatology. All else is of the first "
+        f"training, with seed {seeds[0]}, which makes the forecasts. repeats.csv has each training, and "
+        "over_repeats.csv every lead, method and event.",
     )
+
+
+def _in_some(count: int, trainings: int) -> str:
+    return f" (in {count} of {trainings} trainings)" if 0 < count < trainings else ""
 
 
 def _claim(name: str, claim: dict[str, Any]) -> str:
     counts = ", ".join(f"{verdict} in {count}" for verdict, count in Counter(claim["verdicts"]).most_common())
     estimate = with_interval(claim["value"], claim["low"], claim["high"])
+    estimate += _in_some(claim["trainings"], len(claim["verdicts"]))
     return f"{claim['statement']}: {claim['verdict']}. {_MEASURES[name]} {estimate}. Singly it is {counts}."

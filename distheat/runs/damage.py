@@ -24,12 +24,15 @@ _NOT_SEALED = ("tables/", "reading/", "spare/", "readers-", "sources.json", CHEC
 
 
 def seal(folder: Folder) -> None:
-    """List the files of a finished stage: shards by their size, and the others by their checksum."""
+    """List a finished stage's files: shards and compressed chunks by size, and the others by checksum."""
+    sizes = _own_files(folder)
+    chunks = {name: match[1] for name in sizes if (match := _CHUNK.fullmatch(name))}
+    compressed = {store for store in set(chunks.values()) if _open_store(folder, store).is_compressed}
     folder.write_checksums(
         {
-            name: size if _is_shard(name) else checksum(folder.read_bytes(name))
-            for name, size in _own_files(folder).items()
-            if not name.startswith("checkpoint-") and not _CHUNK.fullmatch(name)
+            name: size if _is_shard(name) or name in chunks else checksum(folder.read_bytes(name))
+            for name, size in sizes.items()
+            if not name.startswith("checkpoint-") and (name not in chunks or chunks[name] in compressed)
         }
     )
 
@@ -48,7 +51,7 @@ def damaged_files(folder: Folder, days: np.ndarray | None = None) -> list[str]:
         expected, damaged = {}, [CHECKSUMS]
     for store in {name.partition("/")[0] for name in sizes if ".zarr/" in name}:
         try:
-            expected |= _chunk_sizes(folder, store, days)
+            expected = _chunk_sizes(folder, store, days) | expected
         except DamagedFile:  # the description or the time axis; both are written again
             damaged.append(f"{store}/zarr.json")
     damaged += [name for name in expected if name not in sizes]
@@ -57,9 +60,7 @@ def damaged_files(folder: Folder, days: np.ndarray | None = None) -> list[str]:
         wanted = expected.get(name)
         if isinstance(wanted, int) or _is_shard(name) or _CHUNK.fullmatch(name):
             unread -= sizes[name]
-            is_whole = wanted in (None, sizes[name]) and (
-                unread < 0 < sizes[name] or _checks_itself(folder, name)
-            )
+            is_whole = wanted in (None, sizes[name]) and (unread < 0 or _checks_itself(folder, name))
         else:
             is_whole = checksum(folder.read_bytes(name)) == wanted if wanted else _checks_itself(folder, name)
         if not is_whole:

@@ -96,7 +96,9 @@ def infer_fingerprint(settings: Settings, trained: str) -> str:
     """The address of the stored members, given that of the weights."""
     mirrored = ["mirrored"] if settings.infer.mirrored else []
     inflated = [settings.infer.inflation] if settings.infer.inflation != 1 else []
-    return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored, *inflated)
+    is_usual = settings.outputs == settings.model.leads == LEADS  # then the stored leads tell `infer.store`
+    stored = ["all"] if settings.infer.store == "all" and not is_usual else []
+    return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored, *inflated, *stored)
 
 
 def tune_fingerprint(settings: Settings, members: str, ties: Sequence[Any] = ()) -> str:

@@ -60,7 +60,9 @@ class InitialWeights:
                 _origin(source / "initial" / addresses["initial"])["seen"] if "initial" in addresses else []
             )
         except DistheatError as error:
-            raise UserError(f"train.initial_weights cannot be read. {error}") from error
+            raise UserError(
+                f"The run that train.initial_weights names cannot be read. Of that run: {error}"
+            ) from error
         own = [
             {
                 "split": split,
@@ -107,6 +109,11 @@ class InitialWeights:
                     f"{subject} were trained on {period}, which holds validation days of this study "
                     f"({splits.validation}). Its probabilities may be calibrated to be too confident."
                 )
+        if settings.train.repeats > 1:
+            yield (
+                "All repeats begin from the same initial weights, so the intervals over them count only the "
+                "chance of the further training."
+            )
         if other := [key for key, own in _meaning(settings, prepared).items() if self.meaning[key] != own]:
             yield f"{subject} come from a run with other {' and '.join(other)}, so they may be a poor start."
 
@@ -121,6 +128,9 @@ def _meaning(settings: Settings, prepared: Prepared) -> dict[str, Any]:
     return {
         "data.inputs": [[name, level] for name, level, _ in prepared.cube.channels],
         "data.target": list(settings.data.target),
+        "data.daily": settings.data.daily,
+        "data.target_level": settings.data.target_level,
+        "model.options": settings.model.options,
         "model.extra_inputs": list(settings.model.extra_inputs),
         "model.baseline": settings.model.baseline,
     }

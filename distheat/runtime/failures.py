@@ -70,9 +70,13 @@ def gave_up(what: str, retries: int, error: BaseException) -> RunError:
     )
 
 
-def no_room(what: str, seconds: float) -> RunError:
-    """The error for work that the cluster did not start within `compute.wait_seconds`."""
-    return RunError(
+class NoRoom(RunError):
+    """The cluster did not start some work within `compute.wait_seconds`."""
+
+
+def no_room(what: str, seconds: float) -> NoRoom:
+    """The error for `what`, which waited that long."""
+    return NoRoom(
         f"The cluster had no room for {what} within compute.wait_seconds ({seconds:g}). Check `ray status` "
         "and your quota, or use fewer workers; then run the same command to resume."
     )

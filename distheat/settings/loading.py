@@ -17,6 +17,7 @@ from distheat.core.text import decode_text
 from distheat.settings.data import PLANETS
 from distheat.settings.events import FILE_SUFFIXES
 from distheat.settings.keys import Key, assignments, explain, shown
+from distheat.settings.model import LEADS
 from distheat.settings.schema import Settings
 from distheat.settings.yaml_text import format_yaml, parse_yaml, plain_value
 
@@ -45,7 +46,11 @@ def load_settings(
     draft = Draft.of(config, overrides, values)
     settings = draft.settings()
     last = settings.model.leads - settings.event.spell_days + 1
-    if ("tune", "lead") not in draft.origins and 1 <= last < settings.tune.lead > settings.model.leads:
+    if (
+        ("tune", "lead") not in draft.origins
+        and settings.model.leads < LEADS
+        and 1 <= last < settings.tune.lead
+    ):
         draft.change({"tune.lead": last}, "as the last of model.leads")
         settings = draft.settings()
     _require_network_leads(settings, draft.origins)

@@ -16,9 +16,10 @@ from distheat.data.climate import Climate, daily_moments, fit_climate, with_inpu
 from distheat.data.cube import CubeStore
 from distheat.data.memory import Marks, write_marks
 from distheat.data.prepared import from_spans, selection_file, to_spans
+from distheat.grids.region import Region
 from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.description import what_was_read
-from distheat.readers.archive.problems import review
+from distheat.readers.archive.problems import faults, review
 from distheat.runs.fingerprints import needs_input_anomalies, needs_memory
 from distheat.runs.ledger import Ledger
 from distheat.runs.migrations.readings import mark_current, with_all_facts
@@ -37,6 +38,8 @@ from distheat.settings.schema import Settings
 from distheat.stages.sizes import PROCESS_BYTES, size_text
 
 _LEAST_SHARD_DAYS = 32
+_SPARSE = 0.1
+_BEFORE_THE_TEST = "With the days before the test period: "
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,8 +71,8 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     """
     folder = runtime.out / "prepare" / address["cube"]
     mark_current(folder)
-    cube = CubeStore.create(folder, archive)
     days = needed_days(archive.days, archive.calendar, settings.splits)
+    cube = CubeStore.create(folder, archive, compressed=_is_sparse(archive, days))
     earlier = lead_in_days(archive.days, archive.calendar, settings.splits)
     reached = [memory_days(archive.days, archive.calendar, settings.splits, split) for split in SPLITS]
     filled = fill_cube(
@@ -106,6 +109,12 @@ def prepare(runtime: Runtime, settings: Settings, archive: Archive, address: dic
     )
 
 
+def _is_sparse(archive: Archive, days: np.ndarray) -> bool:
+    """Whether it is a region whose targets lack many cells on the middle one of these days."""
+    middle = days[len(days) // 2 :][:1]
+    return isinstance(archive.domain, Region) and np.isnan(archive.read(middle).targets).mean() > _SPARSE
+
+
 def _with_memory(
     out: Folder,
     settings: Settings,
@@ -117,7 +126,10 @@ def _with_memory(
     """The selection with the days that each split remembers, whose marks are stored beside the climate."""
     folder, days = out / "climate" / selection["climate"], filled["days"]
     climate = Climate.read(folder, selection["climate_file"])
-    sound = days[review(archive, days, _facts(filled)).usable & climate.climatology.covers(days)]
+    usable, warnings = review(archive, days, _facts(filled))
+    told = [text.removeprefix(_BEFORE_THE_TEST) for text in selection["warnings"]]
+    warnings = [f"With the days that only the memory uses: {text}" for text in faults(warnings, told)]
+    sound = days[usable & climate.climatology.covers(days)]
     known = {split: memory_days(sound, cube.calendar, settings.splits, split) for split in SPLITS}
     digests = {
         f"{split} memory": fingerprint(_digest(own, _of_days(filled, own)["digests"]))
@@ -135,6 +147,7 @@ def _with_memory(
         "memory_file": name,
         "remembered": remembered,
         "digests": selection["digests"] | digests,
+        "warnings": [*selection["warnings"], *warnings],
     }
 
 
@@ -146,7 +159,7 @@ def _sound_lead_in(
         usable, warnings = review(archive, filled["days"], _facts(filled))  # units may change between them
     except UserError as error:
         return lead_in[:0], [f"The days before the test period give no recent errors. {error}"]
-    new = [f"With the days before the test period: {line}" for line in warnings if line not in told]
+    new = [_BEFORE_THE_TEST + line for line in warnings if line not in told]
     return np.intersect1d(lead_in, filled["days"][usable]), new
 
 

@@ -15,6 +15,7 @@ from distheat.core.plugins.data_files import files_read
 from distheat.core.redaction import redact
 from distheat.core.storage import CHECKSUMS, DamagedFile, Folder, fingerprint
 from distheat.core.text import labelled_lines
+from distheat.data.climate import daily_channels
 from distheat.data.cube import ChannelLabel
 from distheat.data.linear import FILE, linear_folder, store_linear
 from distheat.data.prepared import Prepared, selection_file
@@ -158,13 +159,19 @@ class PreparingPipeline(Pipeline):
     def _find_initial_weights(self) -> InitialWeights | None:
         if not (source := self.settings.train.initial_weights):
             return None
+        known = self.record.sources.get(self._initial_key)
         try:
             initial = InitialWeights.of_run(Folder(source), self.out)
         except UserError as error:
-            if not (known := self.record.sources.get(self._initial_key)):
+            if not known:
                 raise
             initial = InitialWeights.read(self.out / "initial" / known)
             self._notes.append(f"The run's own copy of the initial weights is used. {error}")
+        if known not in (None, initial.fingerprint):
+            self._notes.append(
+                f"Warning: {redact(source)} has been trained again since this run took its weights, so "
+                "training begins anew from those that it holds now."
+            )
         self.settings = self.settings.with_initial(initial.fingerprint)
         self.addresses["initial"] = initial.fingerprint
         return initial
@@ -296,6 +303,12 @@ class PreparingPipeline(Pipeline):
             )
             read += before_the_work(archive)
         self._try_networks(domain, fields)
+        extras = settings.model.extra_inputs
+        if self._initial and "anomalies" not in extras:  # which inputs have those is known only after prepare
+            from distheat.model.probe import try_weights
+
+            daily = daily_channels(fields, 0, len(settings.data.target), extras)
+            try_weights(self.settings, domain, daily - 1, self._initial.weights)
         for name in settings.evaluate.references if "evaluate" in self.stages else ():
             from distheat.readers.forecasts.reference import ReferenceForecast
 

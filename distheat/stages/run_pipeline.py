@@ -117,6 +117,8 @@ class RunPipeline(PreparingPipeline):
             used += [True] if settings.model.baseline == "linear" else []
             used += [settings.evaluate.linear == "memory"] if settings.evaluate.linear else []
         folders = [linear_folder(self.prepared, with_memory) for with_memory in used]
+        if self._initial and (not self._is_done("initial") or damage.damaged_files(self.folder("initial"))):
+            return False
         return super()._is_whole() and all(
             own.exists(FILE) and not damage.damaged_files(own) for own in folders
         )

@@ -10,10 +10,12 @@ import numpy as np
 from distheat.core.errors import UserError
 from distheat.core.storage import Folder
 from distheat.data.cube import cube_bytes
+from distheat.data.linear import MOST_MODES
 from distheat.grids.cube import Cube
+from distheat.runs.fingerprints import needs_baseline, needs_memory
 from distheat.runtime.allowance import allowance
-from distheat.settings.model import HISTORY
-from distheat.settings.samples import SPLITS, lead_in_days, needed_days, sample_starts
+from distheat.settings.model import HALF_LIVES, HISTORY
+from distheat.settings.samples import SPLITS, lead_in_days, memory_days, needed_days, sample_starts
 from distheat.settings.schema import Settings
 
 if TYPE_CHECKING:
@@ -45,27 +47,40 @@ def estimate(settings: Settings, archive: "Archive") -> Sizes:
         split: len(sample_starts(days, archive.calendar, settings.splits, split, leads)) for split in SPLITS
     }
     days = np.union1d(days, lead_in_days(archive.days, archive.calendar, settings.splits))
+    for split in SPLITS if needs_memory(settings) else ():
+        days = np.union1d(days, memory_days(archive.days, archive.calendar, settings.splits, split))
     stored_leads = samples["validation"]
     if settings.infer.store == "all":
         stored_leads = outputs * (samples["validation"] + samples["test"])
-    weights = 4 * _COPIES_OF_WEIGHTS * _WEIGHTS_PER_SQUARE_WIDTH * width**2
     disk = {
         "cube": cube_bytes(len(days), channels + len(archive.targets), cells),
         "members": 4 * settings.train.repeats * stored_leads * (settings.infer.members + 1) * cells,
-        "checkpoints": 2 * settings.train.repeats * weights,
+        "checkpoints": 2 * settings.train.repeats * _weight_bytes(settings),
     }
     piece = max(map(len, archive.pieces(days)), default=0) * archive.day_bytes
-    batch = (
-        4 * settings.train.batch_size // settings.train.workers * (HISTORY * (channels + 1) + outputs) * cells
-    )
-    one_member = _ACTIVATION_BYTES * cells * width
+    members = _ACTIVATION_BYTES * cells * width + 3 * 4 * outputs * settings.infer.members * cells
     memory = {
-        "prepare": max(2 * piece, _CLIMATE_BYTES * cells),
-        "train": weights + 2 * batch + settings.train.members * one_member,
-        "infer": one_member + 3 * 4 * outputs * settings.infer.members * cells,
+        "prepare": PROCESS_BYTES + max(2 * piece, _CLIMATE_BYTES * cells),
+        "train": trainer_bytes(settings, cells, channels),
+        "infer": PROCESS_BYTES + members,
     }
-    memory = {stage: PROCESS_BYTES + size for stage, size in memory.items()}
+    if needs_baseline(settings) or settings.evaluate.linear == "memory":
+        # Each cell's normal equations twice, and three copies of the modes' slopes.
+        local = HISTORY + len(HALF_LIVES) + channels
+        memory["regression"] = PROCESS_BYTES + outputs * cells * (2 * 8 * local**2 + 3 * 4 * MOST_MODES)
     return Sizes(samples, archive.download_bytes(days), disk, memory)
+
+
+def trainer_bytes(settings: Settings, cells: int, channels: int) -> int:
+    """The memory of one trainer, for so many cells and input channels."""
+    train = settings.train
+    batch = 4 * train.batch_size // train.workers * (HISTORY * (channels + 1) + settings.outputs) * cells
+    members = train.members * _ACTIVATION_BYTES * cells * settings.model.width
+    return PROCESS_BYTES + _weight_bytes(settings) + 2 * batch + members
+
+
+def _weight_bytes(settings: Settings) -> int:
+    return 4 * _COPIES_OF_WEIGHTS * _WEIGHTS_PER_SQUARE_WIDTH * settings.model.width**2
 
 
 def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = None) -> None:
@@ -78,6 +93,7 @@ def refuse_absurd(settings: Settings, archive: "Archive", out: Folder | None = N
         "prepare": f"{cells}, or use a coarser source",
         "train": f"{cells}, model.width, train.members or train.batch_size",
         "infer": f"{cells}, model.width or infer.members",
+        "regression": f"{cells}, model.leads, or the number of inputs and targets",
     }
     for stage, needed in sizes.memory.items():
         if needed > installed:

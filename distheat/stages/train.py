@@ -15,11 +15,12 @@ from distheat.data.prepared import Prepared
 from distheat.data.time_chunks import ROUND, validation_starts
 from distheat.model.checkpoints import Checkpoint, read_weights, write_weights
 from distheat.runtime.context import Runtime
-from distheat.runtime.failures import LOST, after_loss, gave_up, no_room, stalled, unwrapped
+from distheat.runtime.failures import LOST, NoRoom, after_loss, gave_up, no_room, stalled, unwrapped
 from distheat.runtime.placement import Cluster
 from distheat.settings.compute import STALL_SECONDS
 from distheat.settings.schema import Settings
 from distheat.stages.feed import Feed
+from distheat.stages.sizes import trainer_bytes
 from distheat.stages.trainer import Trainer
 
 _CHECKPOINT_SECONDS = 60
@@ -47,11 +48,14 @@ def train(
     `ended` is given each folder once it holds the best weights and the history of the losses.
     """
     display, cluster, settings = runtime.display, runtime.cluster, trainings[0].settings.train
-    room = max(1, cluster.pool_size(None) // settings.workers)
+    size = trainer_bytes(trainings[0].settings, prepared.cube.grid.cells, prepared.daily_channels)
+    devices = cluster.gpus or min(cluster.pool_size(None), cluster.room_for(size))
+    room, waiting = max(1, devices // settings.workers), list(trainings)
     done = {job.folder.url: job.checkpoint.step for job in trainings}
     with display.bar("train (steps)", settings.max_steps * len(trainings), sum(done.values())) as update:
-        for first in range(0, len(trainings), room):
-            with closing(_in_turn(cluster, prepared, trainings[first : first + room], display.say)) as turns:
+        while waiting:
+            wave, count = waiting[:room], len(waiting)
+            with closing(_in_turn(cluster, prepared, wave, display.say)) as turns:
                 for job, now in turns:
                     done[job.folder.url] = settings.max_steps if now.ends(settings) else now.step
                     loss = f"validation CRPS {now.history[-1]['validation_loss']:.4f}" if now.history else ""
@@ -60,6 +64,9 @@ def train(
                         display.say(_outcome(job.settings, now))
                         keep_best(job.folder, now)
                         ended(job.folder)
+                        waiting = [other for other in waiting if other is not job]
+            room = count - len(waiting)  # fewer than were tried, if some found no room
+            waiting = [job._replace(checkpoint=Checkpoint.latest(job.folder, display.say)) for job in waiting]
 
 
 def _outcome(settings: Settings, last: Checkpoint) -> str:
@@ -71,7 +78,11 @@ def _outcome(settings: Settings, last: Checkpoint) -> str:
 def _in_turn(
     cluster: Cluster, prepared: Prepared, jobs: Sequence[Training], say: Callable[[str], None]
 ) -> Generator[tuple[Training, Checkpoint]]:
-    """The progress of trainings that run at once. Each has legs waiting while the others are attended to."""
+    """The progress of trainings that run at once. Each has legs waiting while the others are attended to.
+
+    One for which the cluster has no room is left unfinished, unless it is the last and none has ended.
+    """
+    has_ended = False
     with ExitStack() as stack:
         going = deque(
             (job, stack.enter_context(closing(_logged(cluster, prepared, job, say, len(jobs)))))
@@ -79,8 +90,18 @@ def _in_turn(
         )
         while going:
             job, progress = going.popleft()
-            now = next(progress)
+            try:
+                now = next(progress)
+            except NoRoom:
+                if not (going or has_ended):
+                    raise
+                say(
+                    f"The cluster has no room for the training with seed {job.settings.seed}. It waits its "
+                    "turn."
+                )
+                continue
             if now.ends(job.settings.train):
+                has_ended = True
                 progress.close()
             else:
                 going.append((job, progress))
@@ -91,6 +112,8 @@ def _logged(
     cluster: Cluster, prepared: Prepared, job: Training, say: Callable[[str], None], models: int
 ) -> Generator[Checkpoint]:
     logged = 0
+    if job.checkpoint.ends(job.settings.train):
+        yield job.checkpoint
     with closing(
         training(cluster, job.settings, prepared, job.folder, job.checkpoint, say, models)
     ) as progress:
@@ -182,9 +205,10 @@ def _attempt(
             validation_loss = gather(validation, seconds)[:1]
             if not all(map(math.isfinite, losses + validation_loss)):
                 raise Diverged(
-                    f"The loss turned NaN or infinite between steps {checkpoint.step} and {end}. Lower "
-                    f"train.learning_rate (now {settings.train.learning_rate:g}), and look at the data with "
-                    "`distheat check`. The cube and the checkpoints so far are kept."
+                    f"The loss{f' of seed {settings.seed}' if settings.train.repeats > 1 else ''} turned "
+                    f"NaN or infinite between steps {checkpoint.step} and {end}. Lower train.learning_rate "
+                    f"(now {settings.train.learning_rate:g}), and look at the data with `distheat check`. "
+                    "The cube and the checkpoints so far are kept."
                 )
             checkpoint.step = end
             checkpoint.losses += losses

@@ -16,7 +16,6 @@ from distheat.cases.weather import minutes
 from distheat.core.storage import Arrays
 from distheat.postprocess.follower import Followed
 from distheat.postprocess.members import CalibratedMembers
-from distheat.verify.accuracy import case_weights
 from distheat.verify.bootstrap import Bootstrap
 from distheat.verify.encoding import table
 from distheat.verify.plan import Plan
@@ -24,8 +23,11 @@ from distheat.verify.roc import ratio
 from distheat.verify.statistics import Totals
 
 _DAYS_APART = (1, 3, 7)
-_MOST_VALUES = 50_000_000  # members of one variable that are used; more are thinned to every few starts
-_TERMS = ("weight", "score", "shuffled", "members", "truth")
+_MOST_VALUES = (
+    50_000_000  # members of one variable that are used; more are thinned, by starts and then by sites
+)
+_FEWEST_STARTS = 200
+_TERMS = ("weight", "score", "shuffled", "members", "truth", "cases")
 
 
 class _Pairs(NamedTuple):
@@ -60,7 +62,11 @@ class Variograms:
         self._plan, self._pairs, self._sums = _plan(members), list(_pairs(members)), dict[str, np.ndarray]()
         layout, starts = self._plan.study.layout, self._plan.starts
         size = len(starts) * len(layout.leads) * layout.members * layout.sites
-        self._starts = starts[:: -(-size // _MOST_VALUES)]
+        self._starts = starts[:: max(1, min(-(-size // _MOST_VALUES), len(starts) // _FEWEST_STARTS))]
+        count = min(
+            layout.sites, max(1, layout.sites * len(starts) * _MOST_VALUES // (size * len(self._starts)))
+        )
+        self._sites = np.sort(np.random.default_rng(0).permutation(layout.sites)[:count])
 
     def add(self, followed: Followed) -> None:
         """Adds a batch's scores."""
@@ -68,9 +74,11 @@ class Variograms:
         if not (rows.any() and self._pairs):
             return
         batches = {name: study.judged_days(batch) for name, batch in followed.joint.batches.items()}
-        members = {name: np.asarray(batch.members)[rows] for name, batch in batches.items()}
-        truth = {name: batch.truth[rows] for name, batch in batches.items()}
-        sums = []
+        members = {
+            name: np.asarray(batch.members[rows].take(self._sites, -1)) for name, batch in batches.items()
+        }
+        truth = {name: batch.truth[rows].take(self._sites, -1) for name, batch in batches.items()}
+        sums, weights = [], 1.0 if study.layout.weights is None else study.layout.weights[self._sites]
         for variable, other, _, first, second in self._pairs:
             x, y = members[variable][:, first], members[other][:, second]
             observed = np.sqrt(np.abs(truth[variable][:, first] - truth[other][:, second]))
@@ -80,8 +88,8 @@ class Variograms:
             )
             known = np.isfinite(observed + own + shuffled)
             terms = 1, (own - observed) ** 2, (shuffled - observed) ** 2, own, observed
-            weights = case_weights(known, study.layout)
-            sums.append([(np.where(known, term, 0) * weights).sum(axis=(1, 2)) for term in terms])
+            weighted = [np.where(known, term, 0) * weights for term in terms]
+            sums.append([term.sum(axis=(1, 2)) for term in (*weighted, known)])
         for span, some in self._plan.spans(followed.starts[rows]):
             key = f"variograms/{span}"
             self._sums[key] = self._sums.get(key, 0) + np.array(sums)[..., some].sum(axis=-1)
@@ -122,4 +130,5 @@ def coherence_table(members: CalibratedMembers, shards: Iterable[Arrays]) -> pd.
         **skill.interval().columns("skill"),
         members_variogram=means["members"],
         truth_variogram=means["truth"],
+        cases=np.rint(terms["cases"].sum(axis=0)).astype(int),
     )

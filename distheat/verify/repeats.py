@@ -20,7 +20,8 @@ LEVEL = 0.95
 _KEYS = ["measure", "event", "method", "lead"]
 _NUMBERS = ["value", "low", "high"]
 _FIT = ("slope", "intercept", "r2")
-_LIMITS = {"p_opt": (1, np.inf), "fit_r2": (0, 1), "brier_skill": (-np.inf, 1)}
+_LIMITS = {"fit_r2": (0, 1), "brier_skill": (-np.inf, 1)}
+_ANY = (-np.inf, np.inf)
 _UPHELD = ("supported", "consistent")
 
 
@@ -29,8 +30,10 @@ def with_repeats(each: Sequence[Results], seeds: Sequence[int]) -> Results:
     parts = [rows.assign(seed=seed) for seed, own in zip(seeds, each, strict=True) for rows in _measures(own)]
     rows = pd.concat(parts, ignore_index=True).reindex(columns=["seed", *_KEYS, *_NUMBERS, "verdict"])
     rows = rows.astype(dict.fromkeys([*_NUMBERS, "lead"], float))
+    first = each[0]
+    limits = _LIMITS | {"p_opt": tuple(first.summary["floor_fit"][end] for end in ("floor", "ceiling"))}
     over = pd.DataFrame(
-        dict(zip(_KEYS, key, strict=True)) | _combined(str(key[0]), own)
+        dict(zip(_KEYS, key, strict=True)) | _combined(own, key[0] == "p_opt", limits.get(str(key[0]), _ANY))
         for key, own in rows.groupby(_KEYS, dropna=False, sort=False)
     ).reindex(
         columns=[
@@ -45,7 +48,6 @@ def with_repeats(each: Sequence[Results], seeds: Sequence[int]) -> Results:
             "verdict",
         ]
     )
-    first = each[0]
     summary = first.summary | {"repeats": {"seeds": list(seeds)} | _summary(first.summary, over, rows)}
     return Results(first.tables | {"repeats": rows, "over_repeats": over}, summary)
 
@@ -97,19 +99,20 @@ def _measures(results: Results) -> Iterator[pd.DataFrame]:
     yield main[["measure", *_NUMBERS, "verdict"]]
 
 
-def _combined(measure: str, rows: pd.DataFrame) -> dict[str, Any]:
-    """One row of `over_repeats.csv`, from those trainings in which the number is defined."""
+def _combined(rows: pd.DataFrame, is_power: bool = False, limits: Sequence[float] = _ANY) -> dict[str, Any]:
+    """One row of `over_repeats.csv`. A power is averaged on a log scale, so its deviation is a factor.
+
+    A number that some trainings lack gets no interval: the others are no fair sample.
+    """
     numbers = rows[_NUMBERS].dropna(subset="value").to_numpy().T
     found: dict[str, Any] = {}
     if numbers.size:
-        if measure == "p_opt":  # on a log scale, so the deviation is a factor
-            found = {key: np.exp(value) for key, value in over_trainings(*np.log(numbers)).items()}
-        else:
-            found = over_trainings(*numbers)
-        limits = _LIMITS.get(measure, (-np.inf, np.inf))
-        found |= {
-            key: np.clip(value, *limits) for key, value in found.items() if key.endswith(("low", "high"))
-        }
+        found = over_trainings(*(np.log(numbers) if is_power else numbers))
+        found = {key: np.exp(value) if is_power else value for key, value in found.items()}
+        for key in [key for key in found if key.endswith(("low", "high"))]:
+            found[key] = (
+                np.clip(found[key], limits[0], limits[1]) if numbers.shape[1] == len(rows) else np.nan
+            )
         found |= {"least": numbers[0].min(), "most": numbers[0].max()}
     if rows["verdict"].notna().any():
         found["verdict"] = _verdict(found.get("low", np.nan), found.get("high", np.nan), rows)
@@ -117,18 +120,19 @@ def _combined(measure: str, rows: pd.DataFrame) -> dict[str, Any]:
 
 
 def _verdict(low: float, high: float, rows: pd.DataFrame) -> str:
-    """The verdict on a claim over all trainings.
+    """The verdict on a claim over all trainings, from the interval of its measure and from their verdicts.
 
-    Upholding it takes an interval above zero, and that most trainings uphold it too, since they also test
-    what one number does not show: a law that does not fit, or a gain that is only climatology.
+    Those count too, since they test what one number does not show: a law that does not fit, a fall within a
+    rise, or a gain that is only climatology.
     """
     counts = rows["verdict"].value_counts()
     usual = str(counts.index[0]) if 2 * counts.iloc[0] > len(rows) else "unclear"
-    if usual in _UPHELD or usual == "mixed":
-        return usual if low > 0 else "unclear"
-    if high < 0 or (usual == "contradicted" and not (rows["high"] < 0).any()):
+    otherwise = (rows["verdict"] == "contradicted") & ~(rows["high"] < 0)
+    if high < 0 or 2 * otherwise.sum() > len(rows) or counts.get("contradicted", 0) == len(rows):
         return "contradicted"
-    return "untested" if usual == "untested" else "unclear"
+    if usual in _UPHELD:
+        return usual if low > 0 else "unclear"
+    return usual if usual in ("mixed", "untested") else "unclear"
 
 
 def _summary(first: dict[str, Any], over: pd.DataFrame, each: pd.DataFrame) -> dict[str, Any]:
@@ -137,7 +141,10 @@ def _summary(first: dict[str, Any], over: pd.DataFrame, each: pd.DataFrame) -> d
 
     def add(name: str, key: str, rows: pd.DataFrame) -> None:
         rows = rows[rows["lead"].isna() | (rows["lead"] == first["tuning_lead"])]
-        value, *ends = rows[_NUMBERS].to_numpy()[0] if len(rows) else np.full(3, np.nan)
+        count, value, *ends = (
+            rows[["trainings", *_NUMBERS]].to_numpy()[0] if len(rows) else [0, *[np.nan] * 3]
+        )
+        summary.setdefault(f"{name}_trainings", {})[key] = int(count)
         summary.setdefault(name, {})[key] = plain(value)
         summary.setdefault(f"{name}_interval", {})[key] = plain(ends)
 
@@ -153,6 +160,7 @@ def _summary(first: dict[str, Any], over: pd.DataFrame, each: pd.DataFrame) -> d
         row["measure"]: {
             "statement": first["claims"][row["measure"]]["statement"],
             "verdict": row["verdict"],
+            "trainings": int(row["trainings"]),
             "verdicts": each["verdict"][each["measure"] == row["measure"]].tolist(),
             **{name: plain(row[name]) for name in _NUMBERS},
         }

@@ -12,8 +12,11 @@ import pytest
 import xarray as xr
 
 import distheat
+from distheat.core.calendars import Calendar
 from distheat.core.errors import DistheatError
 from distheat.core.storage import DamagedFile, Folder
+from distheat.data.day_store import DayStore
+from distheat.grids.cube import Cube
 from distheat.readers.archive.simulated import simulated_weather
 from distheat.report import figures
 from distheat.runs import damage
@@ -299,3 +302,16 @@ def test_a_rebuilt_record_finds_the_cube_of_a_source_that_has_gone(ray_running, 
     cut(first(tmp_path, "out/prepare/*/cube.zarr/target/c.*"))
     status, text = command(*arguments)
     assert status == 2 and "source is needed to rebuild it" in text
+
+
+def test_a_cut_chunk_of_a_compressed_store_is_found_by_its_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(damage, "_READ_BYTES", 0)
+    folder = Folder(tmp_path)
+    store = DayStore.create(
+        folder / "cube.zarr", "cube", Calendar(), np.arange(2), Cube(2), {"target": {}}, {}, True
+    )
+    store.write("target", [0, 1], np.random.default_rng(0).normal(size=(2, 24)))
+    damage.seal(folder)
+    assert damage.damaged_files(folder) == []
+    (tmp_path / "cube.zarr/target/c.1.0.0.0").write_bytes(b"cut")
+    assert damage.damaged_files(folder) == ["cube.zarr/target/c.1.0.0.0"]

@@ -139,6 +139,11 @@ def test_a_forecast_remembers_what_the_study_did_though_that_year_is_in_no_split
     xr.load_dataset(folder / "region.nc").sel(time=slice("2003-04", DATE)).to_netcdf(folder / "short.nc")
     with pytest.warns(UserWarning, match="remembers the last 365 days, and the source lacks 325"):
         distheat.forecast(folder / "run", DATE, source=folder / "short.nc")
+    shifted = xr.load_dataset(folder / "region.nc").sel(time=slice("2002", DATE))
+    shifted["tmin"].loc["2002-08"] -= 100
+    shifted.to_netcdf(folder / "shifted.nc")
+    with pytest.raises(distheat.DistheatError, match=r"tmin is typically .* on 2002-08-01 to 2002-08-31"):
+        distheat.forecast(folder / "run", DATE, source=folder / "shifted.nc")
 
 
 def test_the_sea_takes_no_room_and_a_user_s_method_still_numbers_its_cells(folder):
@@ -189,7 +194,12 @@ def test_each_repeat_is_the_run_of_its_seed_and_a_child_in_mlflow(folder, tmp_pa
 def test_lost_weights_of_a_repeat_and_a_lost_memory_and_regression_are_made_again(folder, monkeypatch):
     monkeypatch.setattr(figures, "_FROM_TABLES", ())
     out = shutil.copytree(folder / "run", folder / "damaged")
-    for path in (*out.glob("train/*/weights.npz"), *out.glob("climate/*/memory-*"), *out.glob("linear/*/*")):
+    for path in (
+        *out.glob("train/*/weights.npz"),
+        *out.glob("climate/*/memory-*"),
+        *out.glob("linear/*/*"),
+        next(out.glob("prepare/*/cube.zarr/further_targets/c.*")),
+    ):
         path.write_bytes(b"cut")
     printed = succeed(*arguments(folder, "train.repeats=2", out="damaged"))
     assert printed.count("taken from the last checkpoint") == 2 and "Fitting the regression" in printed

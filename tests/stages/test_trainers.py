@@ -1,14 +1,21 @@
 """Trainers, against one process that takes the whole batch."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
+from distheat.core.errors import RunError
 from distheat.core.storage import Folder
 from distheat.data.time_chunks import TimeChunk, training_starts, validation_starts
+from distheat.grids.cube import Cube
+from distheat.model.checkpoints import Checkpoint
 from distheat.model.forecaster import static_fields
 from distheat.model.training import Learner, Samples
 from distheat.runs.outputs import open_finished
-from distheat.settings.loading import with_overrides
+from distheat.settings.compute import ComputeSettings
+from distheat.settings.loading import load_settings, with_overrides
+from tests.running import TINY
 
 
 def test_two_trainers_all_reduce_to_the_gradient_of_the_global_batch(finished_run):
@@ -89,3 +96,37 @@ def test_a_trainer_reads_its_tables_without_copying_them():
         assert _bytes_of(_binary(arrays), row).address == array.ctypes.data
         joined = pa.chunked_array([_binary(arrays).combine_chunks()])  # as Ray Data may hand them over
         np.testing.assert_array_equal(np.frombuffer(_bytes_of(joined, row), np.float32), array)
+
+
+def test_trainings_take_turns_and_one_that_finds_no_room_waits(tmp_path, monkeypatch):
+    from distheat.runtime.failures import no_room
+    from distheat.runtime.placement import Cluster
+    from distheat.runtime.progress import Display
+    from distheat.stages import train
+
+    free, steps, ended = [2], [], []
+
+    def training(cluster, settings, prepared, folder, checkpoint, say, models):
+        if not free[0]:
+            raise no_room("1 trainers", 1)
+        free[0] -= 1
+        try:
+            for checkpoint.step in (20, 40):
+                checkpoint.history.append({"step": checkpoint.step, "validation_loss": 1.0})
+                steps.append(settings.seed)
+                yield checkpoint
+        finally:
+            free[0] += 1
+
+    def jobs():
+        each = (load_settings(str(TINY), [f"seed={seed}"]) for seed in range(4))
+        return [train.Training(own, Folder(tmp_path / str(own.seed)), Checkpoint(), len) for own in each]
+
+    monkeypatch.setattr(train, "training", training)
+    runtime = SimpleNamespace(display=Display(), cluster=Cluster(ComputeSettings(), 3, (2,)))
+    prepared = SimpleNamespace(cube=SimpleNamespace(grid=Cube(4)), daily_channels=3)
+    train.train(runtime, prepared, jobs(), ended.append)
+    assert steps == [0, 1, 0, 1, 2, 3, 2, 3] and len(ended) == 4
+    free[0] = 0
+    with pytest.raises(RunError, match="no room"):
+        train.train(runtime, prepared, jobs(), ended.append)

@@ -51,13 +51,22 @@ def rows(values, reach, verdicts=None):
         ([1, 1.1, 0.9], ["contradicted", "contradicted", "consistent"], "contradicted"),  # no law fits
         ([-1, -1.1, -0.9], ["contradicted"] * 3, "contradicted"),
         ([-0.2, -3, 0.05], ["contradicted", "contradicted", "unclear"], "unclear"),
+        ([-1, -1.1, np.nan], ["contradicted", "contradicted", "untested"], "unclear"),
+        ([1, 1.1, np.nan], ["consistent", "consistent", "unclear"], "unclear"),
+        ([0, 0, -3], ["contradicted"] * 3, "contradicted"),
+        ([0, 0, 0], ["mixed"] * 3, "mixed"),
         ([np.nan] * 3, ["untested"] * 3, "untested"),
     ],
 )
 def test_a_claim_over_all_trainings(values, verdicts, expected):
-    assert _combined("gain_grows_with_q", rows(values, 0.1, verdicts))["verdict"] == expected
+    assert _combined(rows(values, 0.1, verdicts))["verdict"] == expected
 
 
-def test_p_is_averaged_on_a_log_scale_over_the_trainings_that_have_one():
-    found = _combined("p_opt", rows([2, 200, np.nan], 0))
-    assert (found["value"], found["low"], found["trainings"]) == pytest.approx((20, 1, 2))
+def test_p_is_averaged_on_a_log_scale_and_its_interval_stays_among_the_powers_tried():
+    found = _combined(rows([2, 200], 0), True, (1, 1000))
+    assert (found["value"], found["low"], found["high"]) == pytest.approx((20, 1, 1000))
+
+
+def test_a_number_that_a_training_lacks_has_no_interval():
+    found = _combined(rows([1, 1.1, np.nan], 0.1))
+    assert found["trainings"] == 2 and np.isnan([found["low"], found["high"]]).all()

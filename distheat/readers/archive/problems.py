@@ -1,6 +1,6 @@
 """Judges the values that were read: NaN fields, impossible values, stuck fields and masks that move."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from distheat.readers.archive.archive import Archive
 from distheat.readers.archive.catalog import Recipe
 from distheat.readers.archive.notes import dated
 from distheat.readers.contents.variable import MISSING_CODES, FileVariable
-from distheat.readers.conventions.names import KNOWN, limits_of
+from distheat.readers.conventions.names import EXTREMES, KNOWN, Description, limits_of, recognise
 
+_MASK_OF = "The mask of"
 _STEADY_DAYS = 5  # on each side of a change of units
 
 
@@ -35,7 +36,7 @@ def review(archive: Archive, days: np.ndarray, facts: Arrays) -> Review:
         own = {name: values[:, place] for name, values in facts.items()}
         empty = own["missing"] == 1
         file = archive.catalog.variable(recipe.needs[0], recipe.channel.level).files[0]
-        low, high = (len(recipe.needs) == 1 and file.stated("limits")) or limits_of(recipe.channel.name)
+        low, high = (len(recipe.needs) == 1 and file.stated("limits")) or limits_of(_meaning(recipe))
         impossible = ~empty & ((own["low"] < low) | (own["high"] > high))
         sound = ~(empty | impossible)
         if not sound.any():
@@ -62,6 +63,18 @@ def review(archive: Archive, days: np.ndarray, facts: Arrays) -> Review:
     if archive.mask_changes():
         warnings.append("The land-sea mask changes in time. Its earliest state is used throughout.")
     return Review(usable, list(dict.fromkeys(warnings)))
+
+
+def faults(warnings: Iterable[str], told: Collection[str] = ()) -> list[str]:
+    """The new warnings about days that are only remembered, where a changing mask does no harm."""
+    return [text for text in warnings if text not in told and not text.startswith(_MASK_OF)]
+
+
+def _meaning(recipe: Recipe) -> str:
+    """The standard name of a channel. One such as `tmax` is a daily extreme, if it is in kelvin."""
+    name, _, units = recipe.channel
+    meaning = (recognise(Description(name)) or [name])[0]
+    return meaning if meaning in EXTREMES.values() and units == KNOWN[meaning].units else name
 
 
 def _unusable(recipe: Recipe, file: FileVariable, facts: Arrays, limits: tuple, dates: str) -> UserError:
@@ -119,14 +132,14 @@ def _misread(
     with np.errstate(all="ignore"):
         factors = np.maximum(before.min(axis=1) / after.max(axis=1), after.min(axis=1) / before.max(axis=1))
     factors[~np.isfinite(factors)] = 0
-    if factors.max() > (2.5 if channel.name in KNOWN else 10):
+    if factors.max() > (2.5 if _meaning(recipe) in KNOWN else 10):
         text = (
             f"The values of {channel} change by a factor of {factors.max():.2g} or more on "
             f"{calendar.iso(days[factors.argmax() + _STEADY_DAYS])}, as if their units did. Give the true "
             "units of some files in data.units.PATTERN; or, if all is right, the range in "
             f"{file.setting('limits')}."
         )
-        if channel.name in KNOWN and factors.max() > 6:
+        if _meaning(recipe) in KNOWN and factors.max() > 6:
             raise UserError(text)
         yield text
 
@@ -156,7 +169,7 @@ def _masked(recipe: Recipe, days: np.ndarray, missing: np.ndarray, calendar: Cal
     if len(shares) > 1:
         lacking, unusual = (shares[-1] - shares[0]) / (1 - shares[0]), missing != shares[counts.argmax()]
         yield (
-            f"The mask of {recipe.channel} changes in time: a day lacks up to {100 * lacking:.3g}% of the "
+            f"{_MASK_OF} {recipe.channel} changes in time: a day lacks up to {100 * lacking:.3g}% of the "
             "points that the fullest has. The number is the same on all but "
             f"{dated(days[unusual], calendar)}."
         )

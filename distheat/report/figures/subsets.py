@@ -101,7 +101,7 @@ def skill_map(results: Results) -> Sheet | None:
         [len(np.unique(axis)) for axis in points.T],
         Places(len(points), points=points, on_axes=True),
     )
-    if min(lines) > 1 and np.prod(lines) <= len(points) ** 1.5:  # scattered points have a line each
+    if min(lines) > 1 and (np.prod(lines) == len(points) or all(map(_is_even, places.axes[:2]))):
         grid: tuple = *places.axes[:2], places.arranged
     elif (scattered := grid_of_points(points)) is not None:
         grid = scattered
@@ -120,6 +120,10 @@ def skill_map(results: Results) -> Sheet | None:
         draw_coasts(sheet, layout[0])
     sheet.colour_bar(colours, "Brier skill over climatology", extend="both")
     return sheet
+
+
+def _is_even(axis: np.ndarray) -> bool:
+    return np.allclose(np.diff(axis), axis[1] - axis[0], rtol=0.05)
 
 
 def skill_by_event(results: Results) -> Sheet | None:

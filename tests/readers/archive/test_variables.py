@@ -10,7 +10,7 @@ from distheat.grids.cube import Cube
 from distheat.grids.regrid import conservative
 from distheat.readers.archive.simulated import simulated_weather
 from distheat.settings.data import PAPER_INPUTS
-from tests.readers.archive.sources import LATITUDE, dates, opened, saved, uniform, weather, whole
+from tests.readers.archive.sources import LATITUDE, dates, opened, reviewed, saved, uniform, weather, whole
 
 UPPER = ["2m_temperature", "geopotential"]
 
@@ -217,3 +217,15 @@ def test_extremes_among_several_targets_are_made_from_shorter_steps(tmp_path):
     np.testing.assert_allclose(archive.read(archive.days).targets[..., 0], [[300, 280, 289], [295, 279, 285]])
     with pytest.raises(UserError, match=r"lacks the target tmax.*one value a day"):
         opened(saved(tmp_path / "daily", weather()), target=["tmax", "tmin"])
+
+
+def test_a_target_called_tmin_is_screened_as_a_temperature(tmp_path):
+    night = weather(name="mn2t")
+    night["mn2t"][2, 3, 4] = 0
+    archive = opened(
+        saved(tmp_path, xr.merge([weather(), weather(name="mx2t"), night])), target=["tmax", "tmin"]
+    )
+    usable, warnings = reviewed(archive)
+    assert (
+        usable.tolist() == [True, True, False, True, True, True] and "tmin has values outside" in warnings[0]
+    )
