@@ -13,7 +13,7 @@ GROUPS = {
     "Forecasts": ["forecast", "export"],
     "Stored fields and members": ["open_cube", "open_ensemble"],
     "Functions on arrays": ["power_mean", "auc", "auc_sweep", "crps"],
-    "Layers for networks": ["HaloConv", "PerlinNoise", "NormalNoise"],
+    "Layers for networks": ["HaloConv", "PerlinNoise", "NormalNoise", "output_shape"],
 }
 INTRODUCTION = """\
 <!-- Made from the docstrings by `make docs`. Edit those, not this page. -->

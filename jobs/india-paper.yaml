@@ -13,3 +13,6 @@ train:
   weight_decay: 0.1
   averaging: 0.995
   validate_every: 250
+  repeats: 5
+evaluate:
+  compare_with_paper: true

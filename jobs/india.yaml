@@ -1,4 +1,5 @@
 # Our best forecaster of India's daily maximum and minimum temperature, from IMD's analysis at 1°.
+# Its settings were chosen on the validation years.
 # docs/results.md discusses the results, and says how to get the data. Point data.source at your copy.
 data:
   source: ../../shared/data/imd-india/*.nc
@@ -9,7 +10,7 @@ model:
   network: gated
   width: 16
   baseline: linear
-  options: {learned_fields: 8, mean_scale: 0.25}
+  options: {mean_scale: 0.25}
   extra_inputs: [climatology, means, memory, season, tendencies]
   noise_frequencies: [1, 2, 4, 8]
   noise_sigma: 0
@@ -25,6 +26,7 @@ train:
   validation_samples: 544
 infer:
   mirrored: true
+  inflation: 1.1
 evaluate:
   linear: memory
   events:

@@ -111,10 +111,17 @@ def table_csv(table: pd.DataFrame) -> str:
 def _inert(table: pd.DataFrame) -> pd.DataFrame:
     safe = table.copy(deep=False)
     for column in safe.select_dtypes(exclude=["number", "bool"]):
-        texts = (cell for cell in safe[column].unique() if isinstance(cell, str))
-        if risky := {cell for cell in texts if cell.startswith(_FORMULA_STARTS)}:
-            safe[column] = safe[column].map(lambda cell, risky=risky: f"'{cell}" if cell in risky else cell)
+        try:
+            cells = safe[column].unique()
+        except TypeError:  # lists, such as the values that a search tried
+            cells = safe[column]
+        if any(map(_is_formula, cells)):
+            safe[column] = safe[column].map(lambda cell: f"'{cell}" if _is_formula(cell) else cell)
     return safe
+
+
+def _is_formula(cell: object) -> bool:
+    return isinstance(cell, str) and cell.startswith(_FORMULA_STARTS)
 
 
 def _large_csv(table: pd.DataFrame) -> bytes:

@@ -6,6 +6,7 @@ import pytest
 from distheat.core.errors import UserError
 from distheat.settings.loading import load_settings
 from distheat.stages.search.candidates import candidates
+from distheat.verify.results import table_csv
 from tests.running import TINY, succeed
 
 
@@ -65,3 +66,8 @@ def test_a_search_halves_resumes_logs_and_hands_over(finished_run, tmp_path):
     client = MlflowClient(store)
     runs = client.search_runs([client.get_experiment_by_name("distheat").experiment_id])
     assert sum(run.data.tags["distheat.kind"] == "trial" for run in runs) == 4
+
+
+def test_the_table_of_trials_takes_lists_beside_text():
+    table = pd.DataFrame({"model.extra_inputs": [["season"], "=1"]})
+    assert table_csv(table) == "model.extra_inputs\n['season']\n'=1\n"

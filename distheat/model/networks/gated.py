@@ -114,6 +114,8 @@ class Network(nn.Module):
         levels: The resolution of each block, in order: 0 for whole faces, 1 for halves, 2 for quarters.
         learned_fields: How many numbers each cell learns for itself, at each resolution. They stand for
             what the inputs do not say about a place, such as its mountains and its prevailing wind.
+        mean_scale: Multiplies the predicted mean. Below 1, a network that departs from `model.baseline`
+            begins closer to it, and the noise of its training moves it less.
     """
 
     settings: ModelSettings
@@ -132,6 +134,8 @@ class Network(nn.Module):
             raise UserError(
                 f"model.options.learned_fields is a whole number from 0 to 256, not {self.learned_fields!r}."
             )
+        if type(self.mean_scale) not in (int, float) or not 0 <= self.mean_scale <= 10:
+            raise UserError(f"model.options.mean_scale is a number from 0 to 10, not {self.mean_scale!r}.")
         super().__post_init__()
 
     def setup(self) -> None:
