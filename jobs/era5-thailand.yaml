@@ -8,11 +8,13 @@ splits: {train: [2000, 2008], validation: [2009, 2011], test: [2012, 2013]}
 model:
   network: gated
   width: 16
-  extra_inputs: [anomalies, climatology, means, season, tendencies]
+  baseline: linear
+  options: {mean_scale: 0.25}
+  extra_inputs: [anomalies, climatology, means, memory, season, tendencies]
   noise_frequencies: [1, 2, 4, 8]
   noise_sigma: 0
 train:
-  max_steps: 2000
+  max_steps: 1000
   difference_weight: 0.5
   lead_decay: 1.5
   optimiser: muon
@@ -26,4 +28,4 @@ infer:
   mirrored: true
   inflation: 1.08
 evaluate:
-  linear: true
+  linear: memory

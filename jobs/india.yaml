@@ -26,7 +26,7 @@ train:
   validation_samples: 544
 infer:
   mirrored: true
-  inflation: 1.1
+  inflation: [1.1, 1]
 evaluate:
   linear: memory
   events:

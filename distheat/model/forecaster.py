@@ -160,8 +160,9 @@ class Forecaster:
         )
         if background.baseline is not None:
             anomalies += background.baseline[:, None]
-        if settings.infer.inflation != 1:
-            anomalies += (settings.infer.inflation - 1) * (anomalies - anomalies.mean(axis=1, keepdims=True))
+        if (inflation := settings.infer.inflation) != (1,):
+            more = np.repeat(np.subtract(inflation, 1), len(anomalies) // len(inflation)).astype(np.float32)
+            anomalies += more[:, None, None] * (anomalies - anomalies.mean(axis=1, keepdims=True))
         # Further on, NaN would pass for a missing member.
         if self.architecture.code and not jnp.isfinite(anomalies).all():
             raise self.architecture.error(

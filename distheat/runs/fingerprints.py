@@ -95,7 +95,7 @@ def stored_leads(settings: Settings) -> tuple[float, ...]:
 def infer_fingerprint(settings: Settings, trained: str) -> str:
     """The address of the stored members, given that of the weights."""
     mirrored = ["mirrored"] if settings.infer.mirrored else []
-    inflated = [settings.infer.inflation] if settings.infer.inflation != 1 else []
+    inflated = settings.infer.inflation if settings.infer.inflation != (1,) else ()
     is_usual = settings.outputs == settings.model.leads == LEADS  # then the stored leads tell `infer.store`
     stored = ["all"] if settings.infer.store == "all" and not is_usual else []
     return fingerprint(trained, settings.infer.members, stored_leads(settings), *mirrored, *inflated, *stored)

@@ -1,13 +1,24 @@
 """What is read, how it is split into periods, and how anomalies are made from it."""
 
 from itertools import combinations
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from distheat.core import limits
 from distheat.core.periods import Period
-from distheat.settings.fields import Int, Listed, Real, Section, Sources, Span, Text, ascending, distinct
+from distheat.settings.fields import (
+    BareIfOne,
+    Int,
+    Listed,
+    Real,
+    Section,
+    Sources,
+    Span,
+    Text,
+    ascending,
+    distinct,
+)
 
 # The values of data.source that select built-in simulated weather: a toy planet, and one with three zones.
 SIMULATED, SIMULATED_ZONES = PLANETS = ("simulated", "simulated-zones")
@@ -51,11 +62,6 @@ def _box(box: tuple[float, float, float, float]) -> tuple[float, float, float, f
     return box
 
 
-def _bare_if_one(names: tuple[str, ...]) -> str | list[str]:
-    """One name is stored without a list, which would be another fingerprint."""
-    return names[0] if len(names) == 1 else list(names)
-
-
 class ReadingSettings(Section):
     """What the user states about a set of files, where they are ambiguous or wrong about themselves.
 
@@ -95,7 +101,7 @@ class DataSettings(ReadingSettings):
         Listed,
         Field(min_length=1, max_length=limits.TARGETS),
         AfterValidator(distinct),
-        PlainSerializer(_bare_if_one, Any),
+        BareIfOne,
     ] = ("2m_temperature",)
     target_level: Annotated[Int, Field(ge=1, le=1100)] | None = None
     daily: Literal["mean", "max", "min", "sum"] = "mean"

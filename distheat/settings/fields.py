@@ -60,6 +60,8 @@ Days = Annotated[Real, Field(ge=0), AfterValidator(_int_if_whole), PlainSerializ
 Text = Annotated[str, Field(min_length=1)]
 CodeReference = Annotated[Text, AfterValidator(_code_reference)]
 Listed = BeforeValidator(_listed)
+# For a setting that took one value before it took a list. A list of one would be another fingerprint.
+BareIfOne = PlainSerializer(lambda values: values[0] if len(values) == 1 else list(values), Any)
 Sources = Annotated[tuple[Text, ...], Listed, Field(min_length=1)]
 Span = Annotated[Period, PlainValidator(Period.parse), PlainSerializer(Period.ends)]
 Quantile = Annotated[Real, AfterValidator(_quantile)]

@@ -8,7 +8,7 @@ from pydantic import AfterValidator, Field, JsonValue, model_validator
 from distheat.core import limits
 from distheat.core.errors import did_you_mean
 from distheat.core.plugins.user_code import split_reference
-from distheat.settings.fields import Frequency, Int, Listed, Real, Section, Text, ascending
+from distheat.settings.fields import BareIfOne, Frequency, Int, Listed, Real, Section, Text, ascending
 
 HISTORY = 4  # days that the network sees
 LEADS = 12  # days that it predicts, unless `model.leads` says otherwise
@@ -92,7 +92,9 @@ class InferSettings(Section):
     workers: Annotated[Int, Field(ge=1, le=limits.WORKERS)] | None = None
     store: Literal["tuning_lead", "all"] = "tuning_lead"
     mirrored: bool = False
-    inflation: Real = Field(default=1.0, ge=0.1, le=10)
+    inflation: Annotated[
+        tuple[Annotated[Real, Field(ge=0.1, le=10)], ...], Listed, Field(min_length=1), BareIfOne
+    ] = (1.0,)
 
     @model_validator(mode="after")
     def _whole_pairs(self) -> Self:

@@ -116,6 +116,8 @@ class Settings(Section):
                 f"train.batch_size ({self.train.batch_size}) is the global batch, "
                 f"so it must be a multiple of train.workers ({self.train.workers})"
             )
+        if len(self.infer.inflation) not in (1, len(self.data.target)):
+            raise ValueError("infer.inflation is one number, or a list with one for each of data.target")
         if self.seed + self.train.repeats > 2**31:
             raise ValueError(
                 "train.repeats counts on from the seed, which must stay below 2³¹. Lower the seed"

@@ -84,3 +84,17 @@ def test_targets_are_tied_to_each_other_and_each_keeps_its_own_spread_and_memory
     np.testing.assert_allclose(found.diagonal(), 1, atol=0.03)
     pairs = [found[0, 1], found[1, 2], found[0, 2], found[0, 4], found[2, 4]]
     np.testing.assert_allclose(pairs, [0.5, 0, 0.6, 0, 0.8 / 2**0.5], atol=0.02)
+
+
+def test_each_target_has_its_own_inflation():
+    two = ("model.options.levels=[0]", "data.target=[a, b]", "model.leads=2")
+    weights = flat(Architecture.of(settings_of(*two), CUBE).initial_weights(0, 15))
+    window, static = np.ones((4, 3, 96), np.float32), np.zeros((3, 96), np.float32)
+    plain, wide = (
+        np.asarray(Forecaster.load(settings_of(*two, *more), CUBE, weights, static).members(window, 0, 4))
+        for more in ([], ["infer.inflation=[2, 1]"])
+    )
+    np.testing.assert_allclose(wide.mean(axis=1), plain.mean(axis=1), atol=1e-5)
+    np.testing.assert_allclose((wide.std(axis=1) / plain.std(axis=1)).mean(axis=1), [2, 2, 1, 1], rtol=1e-4)
+    with pytest.raises(UserError, match="one for each"):
+        settings_of(*two, "infer.inflation=[1, 2, 3]")
