@@ -26,6 +26,6 @@ train:
   validation_samples: 544
 infer:
   mirrored: true
-  inflation: 1.08
+  inflation: 1.1
 evaluate:
   linear: memory
