@@ -69,7 +69,7 @@ def test_each_public_name_is_described_and_typed(name):
     assert "\nExample:\n    >>> " in text
     if inspect.isfunction(value):
         parameters = list(inspect.signature(value).parameters)
-        described = text.split("\nArgs:\n")[1].split("\nReturns:\n")[0]
+        described = text.partition("\nArgs:\n")[2].split("\nReturns:\n")[0]
         assert re.findall(r"^    (\w+): ", described, re.MULTILINE) == parameters and "\nReturns:\n" in text
         assert list(value.__annotations__) == [*parameters, "return"]
         assert "Any" not in map(str, value.__annotations__.values())

@@ -83,7 +83,7 @@ def test_targets_are_tied_to_each_other_and_each_keeps_its_own_spread_and_memory
     found = np.cov(members.T)
     np.testing.assert_allclose(found.diagonal(), 1, atol=0.03)
     pairs = [found[0, 1], found[1, 2], found[0, 2], found[0, 4], found[2, 4]]
-    np.testing.assert_allclose(pairs, [0.5, 0, 0.6, 0, 0.8 / 2**0.5], atol=0.02)
+    np.testing.assert_allclose(pairs, [0.5, 0.3, 0.6, 0, 0.8 / 2**0.5], atol=0.02)
 
 
 def test_each_target_has_its_own_inflation():

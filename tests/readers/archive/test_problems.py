@@ -63,7 +63,7 @@ def test_masks_that_change_are_reported(tmp_path):
     )
     usable, (of_soil, of_land) = reviewed(archive)
     assert usable.all()
-    assert "from 50% to 75%" in of_soil
+    assert "lacks up to 50% of the points" in of_soil
     assert "2001-01-04" in of_soil
     assert "land-sea mask changes" in of_land
     np.testing.assert_array_equal(archive.land_mask(), 1)

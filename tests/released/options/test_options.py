@@ -1,5 +1,6 @@
 """Released run folders with other networks, users' code and the linear baseline still open."""
 
+import shutil
 import tarfile
 from pathlib import Path
 
@@ -9,6 +10,8 @@ import pytest
 import distheat
 from distheat.commands.forecast_network import with_network
 from distheat.core.storage import Folder
+from distheat.data.memory import running_means
+from distheat.runs.initial import InitialWeights
 from distheat.runs.outputs import open_finished
 from tests.released.tables import assert_tables_are_kept
 from tests.running import succeed
@@ -29,8 +32,11 @@ def test_the_stored_weights_give_the_stored_members(old):
     finished = with_network(open_finished(Folder(old[0])), None)
     stored = distheat.open_ensemble(old[0], "validation")
     cube, start = finished.prepared.cube, finished.prepared.starts["validation"][0]
-    days = start + np.arange(-3, 1)
-    members = finished.predictor.members(start, cube.inputs(days), cube.targets(days))[1]
+    days = start + np.arange(1 - finished.predictor.target_days, 1)
+    held = np.isin(days, np.union1d(finished.prepared.days, finished.prepared.remembered))
+    targets = np.full((len(days), len(cube.target_labels), cube.grid.cells), np.nan, np.float32)
+    targets[held] = cube.targets(days[held])
+    members = finished.predictor.members(start, cube.inputs(days[-4:]), targets)[1]
     expected = stored.forecast.isel(time=0).sel(lead=2).transpose("member", ...).values
     np.testing.assert_allclose(members, expected.reshape(members.shape), atol=1e-5)
 
@@ -40,7 +46,20 @@ def test_run_again_it_only_evaluates_and_keeps_its_aucs(old, ray_running):
     run, study = old
     before = distheat.open_results(run).tables["auc"]
     assert {"linear", "unbiased"} & set(before["method"])
-    assert succeed("run", study, "--out", run).count("already done") == 4
+    is_current = "skill" in distheat.open_results(run).tables  # then its evaluation and its events stand too
+    assert succeed("run", study, "--out", run).count("already done") == 4 + 2 * is_current
     after = distheat.open_results(run).tables["auc"]
     # Rounding in the members swaps a few close cases.
     assert_tables_are_kept({"auc": before}, {"auc": after}, atol=3e-4)
+
+
+@pytest.mark.parametrize("old", [HERE / "memory.tar.xz"], indirect=True, ids=["memory"])
+def test_its_stored_memory_and_weights_still_serve(old, tmp_path):
+    prepared = open_finished(Folder(old[0])).prepared
+    starts = prepared.starts["test"]
+    expected = running_means(starts, prepared.remembered, prepared.anomalies)
+    np.testing.assert_allclose(prepared.memory(starts), expected, atol=1e-5)
+    initial = InitialWeights.of_run(Folder(old[0]), Folder(tmp_path))
+    initial.write(Folder(tmp_path))
+    shutil.copy(HERE / "origin-1.json", tmp_path / "origin.json")
+    assert InitialWeights.read(Folder(tmp_path)).seen == initial.seen
