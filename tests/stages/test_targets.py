@@ -49,7 +49,7 @@ def arguments(folder, *more, out="run", stage="run"):
 def folder(ray_running, tmp_path_factory):
     folder = tmp_path_factory.mktemp("targets")
     weather = simulated_weather(2000, 2003).sel(level=[500], latitude=slice(20, 70), longitude=slice(0, 60))
-    mean = weather["2m_temperature"].where(weather.land_sea_mask > 0.5)
+    mean = weather["2m_temperature"].where(weather.latitude < 55)  # Sea lies to the north.
     night = mean - 6 + np.random.default_rng(0).normal(0, 0.5, mean.shape)
     extremes = {"tmax": mean + 6, "tmin": night}
     region = xr.Dataset({name: own.assign_attrs(units="K") for name, own in extremes.items()})
