@@ -44,7 +44,7 @@ from distheat.report.labels import PAPERS_METHOD, lookup, of_kind
 from distheat.runs.events import StoredEvents
 from distheat.runs.migrations.evaluation import lacked_history, method_scores
 from distheat.runs.outputs import open_postprocessor, read_site_skill
-from distheat.runs.record import STAGES, RunRecord
+from distheat.runs.record import FOLDERS, RunRecord
 from distheat.runs.results import read_results
 from distheat.runtime.progress import Display
 from distheat.settings.loading import load_settings
@@ -52,7 +52,7 @@ from distheat.settings.methods import METHODS
 from distheat.verify.named import of_event, of_quantiles
 from distheat.verify.results import Results
 
-_OWN_FOLDERS = (*STAGES, "events", "climate", "linear", "initial", "search", "results", "inputs", "logs")
+_OWN_FOLDERS = (*FOLDERS, "inputs", "logs")
 _LATEST_DAYS = 4  # before a start, whose absence gets a warning
 
 

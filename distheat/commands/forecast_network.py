@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from distheat.core.errors import UserError
 from distheat.core.plugins.trusted import recall
 from distheat.core.plugins.user_code import UserCode
 from distheat.core.storage import Folder
+from distheat.data.climatology import Climatology
 from distheat.data.ensemble import EnsembleStore
 from distheat.data.ensemble_files.new_start import LATEST, parse_start
 from distheat.data.ensemble_files.scored import ANY_TIME
@@ -237,10 +239,13 @@ class _RecentDays:
         return Past(self.piece.days, np.zeros(len(self.piece.days), bool))
 
     def observed(self, days: np.ndarray) -> tuple[np.ndarray, LocalClimate]:
-        days, kept = np.rint(days).astype(np.int64), self.layout.kept
-        climatology = self.predictor.climate.climatologies[self.target].at(kept)
-        values = at_sites(self._targets(days)[..., self.target, :], kept)
+        days, climatology = np.rint(days).astype(np.int64), self._climatology
+        values = at_sites(self._targets(days)[..., self.target, :], self.layout.kept)
         return climatology.anomalies(values, days), local_climate(climatology, days)
+
+    @cached_property
+    def _climatology(self) -> Climatology:
+        return self.predictor.climate.climatologies[self.target].at(self.layout.kept)
 
     def _targets(self, days: np.ndarray) -> np.ndarray:
         held = self.piece.days

@@ -109,4 +109,4 @@ def _has_climate(cases: FileCases) -> np.ndarray:
     standard = cases.anomalies.standard
     if standard is None:
         return np.ones(cases.layout.sites, bool)
-    return np.any([np.isfinite(own.means).any(axis=0) for own in standard.climatologies.values()], axis=0)
+    return np.any([own.has_values for own in standard.climatologies.values()], axis=0)

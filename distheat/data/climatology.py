@@ -187,6 +187,11 @@ class Climatology:
         packed = self.covered[_bins(self.calendar.phase(days))]
         return np.unpackbits(packed, axis=-1, count=self.means.shape[1]).view(bool)
 
+    @property
+    def has_values(self) -> np.ndarray:
+        """A mask of the sites that have a mean at some time of year."""
+        return np.isfinite(self.means).any(axis=0)
+
     def at(self, sites: np.ndarray | None) -> "Climatology":
         """The climatology of the sites that a mask picks. None picks all."""
         if sites is None:

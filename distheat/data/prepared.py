@@ -94,7 +94,7 @@ class Prepared:
     @cached_property
     def kept(self) -> np.ndarray | None:
         """A mask of a region's cells in which a target has a climatology. None if all cells are scored."""
-        kept = np.any([np.isfinite(own.means).any(axis=0) for own in self.climate.climatologies], axis=0)
+        kept = np.any([own.has_values for own in self.climate.climatologies], axis=0)
         return None if kept.all() or not self.cube.region else kept
 
     @cached_property

@@ -12,6 +12,7 @@ from distheat.readers.files.locations import require_outside
 
 FILE = "run.json"
 STAGES = ("prepare", "train", "infer", "tune", "evaluate")
+FOLDERS = (*STAGES, "events", "climate", "linear", "initial", "search", "results")  # that hold outputs
 
 
 @dataclass
@@ -74,17 +75,7 @@ class RunRecord:
         except DamagedFile:
             record = None
         if record is None:
-            ours = {
-                *STAGES,
-                "events",
-                "climate",
-                "linear",
-                "initial",
-                "results",
-                "search",
-                "best.yaml",
-                "tracking.json",
-            }
+            ours = {*FOLDERS, "best.yaml", "tracking.json"}
             if (taken := sorted(ours & set(out.names()))) and not _holds_our_work(out):
                 raise UserError(
                     f"{out} is not a run folder, and its {taken[0]!r} could be overwritten. "

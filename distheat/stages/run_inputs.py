@@ -199,7 +199,7 @@ class PreparingPipeline(Pipeline):
     def _locate_all(self) -> None:
         prepared, cube = self.prepared, self.prepared.cube
         bounds = [run_bounds(self.settings, prepared, target) for target in range(len(cube.target_labels))]
-        needed = [np.isfinite(own.means).any(axis=0) for own in prepared.climate.climatologies]
+        needed = [own.has_values for own in prepared.climate.climatologies]
         self.defined = self._define_events(cube.target_labels, cube.grid, prepared.kept, bounds, needed)
         self._locate_training()
 

@@ -13,10 +13,10 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from distheat.events.event import event_key
+from distheat.verify.bootstrap import LEVEL
 from distheat.verify.encoding import plain
 from distheat.verify.results import Results
 
-LEVEL = 0.95
 _KEYS = ["measure", "event", "method", "lead"]
 _NUMBERS = ["value", "low", "high"]
 _FIT = ("slope", "intercept", "r2")
